@@ -1,0 +1,34 @@
+"""Array types, and index helpers shared by all layers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Array = NDArray[Any]
+
+
+def offsets_of(counts: Array | list[int]) -> Ints:
+    """Where each of consecutive runs starts, and the total as the last entry."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)
+
+
+def ranges(starts: Array, counts: Array) -> Ints:
+    """The concatenation of arange(start, start + count)."""
+    offsets = offsets_of(counts)
+    return np.arange(offsets[-1], dtype=np.int64) + np.repeat(starts - offsets[:-1], counts)
+
+
+def even_split(count: int, parts: int) -> Ints:
+    """The bounds of `parts` consecutive runs whose lengths differ by one at most."""
+    return np.arange(parts + 1, dtype=np.int64) * count // parts
+
+
+def chunks(count: int, size: int, start: int = 0) -> Iterator[slice]:
+    """Slices of at most `size` items that cover start..count."""
+    size = max(1, int(size))
+    for first in range(start, count, size):
+        yield slice(first, min(first + size, count))

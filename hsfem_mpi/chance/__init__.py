@@ -1,0 +1,1 @@
+"""Laws, sample rules and random fields."""

@@ -1,0 +1,49 @@
+"""The ways a call can end early. Each has its own exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HsfemError(Exception):
+    """A run failed for a known cause, such as a full disk or a diverged solve."""
+
+    status = 1
+
+
+class InputError(HsfemError, ValueError):
+    """The input is wrong. The message names the file, the key and the mend."""
+
+    status = 2
+
+
+class Stopped(HsfemError):
+    """A build wrote a checkpoint and stopped. The same call resumes it."""
+
+    status = 75
+
+
+class AccuracyWarning(UserWarning):
+    """An answer or a model is less accurate than was asked for."""
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, so that a user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def quoted(text: object, longest: int = 60) -> str:
+    """A user's text as it appears in a message: in quotes, on one line, of bounded length."""
+    whole = str(text)
+    return f"'{printable(whole[:longest])}{'...' if len(whole) > longest else ''}'"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or the choices."""
+    choices = list(known)
+    near = difflib.get_close_matches(word[:100], choices[:5000], n=1)
+    if near:
+        return f"did you mean {quoted(near[0])}?"
+    if not choices:
+        return "there are none"
+    listed = ", ".join(quoted(choice) for choice in choices[:16])
+    return f"choose from {listed}{', ...' if len(choices) > 16 else ''}"

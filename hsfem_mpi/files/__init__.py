@@ -1,0 +1,1 @@
+"""The HDF5 formats: model, checkpoint and result."""

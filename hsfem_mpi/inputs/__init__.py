@@ -1,0 +1,1 @@
+"""Readers of what users write: text, tables, arrays and formulas."""

@@ -1,0 +1,1 @@
+"""Array kernels. Nothing here imports MPI or PETSc."""

@@ -1,0 +1,14 @@
+"""Bounds on input, far above real use. They are checked before anything large is allocated."""
+
+PROBLEM_BYTES = 16 * 2**20
+FORMULA_LENGTH = 20_000
+FORMULA_DEPTH = 60
+NAME_LENGTH = 200
+MESH_CELLS = 100_000_000
+VARIABLES = 20_000
+SAMPLES = 2**27
+GRID_POINTS = 2_000_000
+COLUMNS = 1024
+QUANTITIES = 500
+FORCINGS = 10_000_000
+TEXT_BYTES = 4 * 2**30

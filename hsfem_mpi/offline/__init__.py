@@ -1,0 +1,1 @@
+"""The offline stage: probes, moments, local bases and the coupled matrix."""

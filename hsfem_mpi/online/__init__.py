@@ -1,0 +1,1 @@
+"""The online stage: answers, their statistics and their error estimates."""

@@ -1,0 +1,1 @@
+"""MPI and PETSc start-up, collective errors, exchanges and progress."""

@@ -1,0 +1,1 @@
+"""The PETSc solvers: one sample's system, and the coupled system."""

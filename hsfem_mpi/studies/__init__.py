@@ -1,0 +1,1 @@
+"""Plain sampling, validation, the Monte Carlo correction and spectra."""
