@@ -1,0 +1,110 @@
+"""The operators and functions of the formula language, as functions of float64 arrays.
+
+None of them writes to an argument, and all can be pickled.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array
+
+Operation = Callable[..., Any]
+
+
+class Function(NamedTuple):
+    """An operation, and how many arguments it takes."""
+
+    operation: Operation
+    fewest: int = 1
+    most: float = 1
+
+
+def compare(tests: tuple[Operation, ...], *operands: Array) -> Array:
+    """1 where each test holds between its two neighbouring operands, else 0."""
+    holds = tests[0](operands[0], operands[1])
+    for i in range(1, len(tests)):
+        holds = holds & tests[i](operands[i], operands[i + 1])
+    return holds.astype(np.float64)
+
+
+def whole_power(exponent: int, base: Array) -> Array:
+    """base ** exponent by repeated squaring, many times faster than `np.power`."""
+    if exponent < 0:
+        return np.divide(1.0, whole_power(-exponent, base))
+    if exponent == 1:
+        return base
+    square = np.square(whole_power(exponent // 2, base))
+    return square * base if exponent % 2 else square
+
+
+def _logical(test: Operation, *operands: Array) -> Array:
+    return test(*operands).astype(np.float64)
+
+
+def _across(operation: Operation, *operands: Array) -> Array:
+    return reduce(operation, operands)
+
+
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    return np.where(condition != 0, yes, no)
+
+
+def _clip(value: Array, low: Array, high: Array) -> Array:
+    return np.minimum(np.maximum(value, low), high)
+
+
+def _special(name: str, value: Array) -> Array:
+    from scipy import special
+
+    return getattr(special, name)(value)
+
+
+CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+
+NOT = partial(_logical, np.logical_not)
+
+BINARY: dict[str, Operation] = {
+    "or": partial(_logical, np.logical_or),
+    "and": partial(_logical, np.logical_and),
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "%": np.mod,
+}
+
+COMPARISONS: dict[str, Operation] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_PLAIN = ("floor", "ceil", "abs", "sign", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p")
+
+FUNCTIONS: dict[str, Function] = {
+    **{name: Function(getattr(np, name)) for name in _PLAIN + _TRIGONOMETRIC},
+    **{
+        prefix + name: Function(getattr(np, "arc" + name))
+        for prefix in ("a", "arc")
+        for name in _TRIGONOMETRIC
+    },
+    **{name: Function(partial(_special, name)) for name in ("erf", "erfc")},
+    **dict.fromkeys(("atan2", "arctan2"), Function(np.arctan2, 2, 2)),
+    **dict.fromkeys(("min", "minimum"), Function(partial(_across, np.minimum), 2, math.inf)),
+    **dict.fromkeys(("max", "maximum"), Function(partial(_across, np.maximum), 2, math.inf)),
+    "hypot": Function(partial(_across, np.hypot), 2, math.inf),
+    "ln": Function(np.log),
+    "round": Function(np.rint),
+    "mod": Function(np.mod, 2, 2),
+    "pow": Function(np.power, 2, 2),
+    "clip": Function(_clip, 3, 3),
+    "where": Function(_where, 3, 3),
+}
