@@ -1,0 +1,51 @@
+"""A few cells that stand for a whole mesh, chosen alike on every machine."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+
+# No round number, so that the points of regular meshes do not lie where rounding turns.
+_RESOLUTION = 2**24 * 0.7390851332151607
+
+
+class Landmarks(NamedTuple):
+    """Cells, the share of the volume each stands for, and the mean distance to those it does."""
+
+    cells: Ints
+    weights: Floats
+    reach: float
+
+
+def rounded(points: Floats) -> Ints:
+    """Whole-number coordinates, so that the last bits of a centroid decide nothing."""
+    shifted = points - points.min(axis=0)
+    return np.rint(shifted / (shifted.max() or 1.0) * _RESOLUTION).astype(np.int64)
+
+
+def choose_landmarks(points: Floats, weights: Floats, count: int) -> Landmarks:
+    """Bisect the cells into `count` compact groups of like volume, and take the middle of each."""
+    if count >= len(points):
+        return Landmarks(np.arange(len(points), dtype=np.int64), weights, 0.0)
+    grid = rounded(points)
+    mass = 1 + np.rint(weights / weights.max() * (_RESOLUTION / 64)).astype(np.int64)
+    stand_in = np.empty(len(points), dtype=np.int64)
+    pending = [(np.arange(len(points)), count)]
+    while pending:
+        cells, quota = pending.pop()
+        where = grid[cells]
+        if quota == 1:
+            offsets = where - (mass[cells, None] * where).sum(axis=0) // mass[cells].sum()
+            stand_in[cells] = cells[np.argmin((offsets**2).sum(axis=1))]
+            continue
+        cells = cells[np.argsort(where[:, np.argmax(np.ptp(where, axis=0))], kind="stable")]
+        running = np.cumsum(mass[cells])
+        cut = int(np.argmin(np.abs(running[:-1] - running[-1] * (quota // 2 / quota)))) + 1
+        # Each side needs one group at least, and has no more groups than cells.
+        left = round(quota * (running[cut - 1] / running[-1]))
+        left = min(max(left, 1, quota - (len(cells) - cut)), cut, quota - 1)
+        pending += [(cells[:cut], left), (cells[cut:], quota - left)]
+    chosen, group = np.unique(stand_in, return_inverse=True)
+    reach = weights @ np.linalg.norm(points - points[stand_in], axis=1)
+    return Landmarks(chosen, np.bincount(group, weights).astype(np.float64), float(reach))
