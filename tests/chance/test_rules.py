@@ -62,3 +62,11 @@ def test_scrambling_keeps_the_net():
     points = sobol(unit(50), np.arange(1024, 2048), 3)
     assert (np.sort((points * 1024).astype(int), axis=0) == np.arange(1024)[:, None]).all()
     assert len(np.unique((points[:, :2] * 32).astype(int), axis=0)) == 1024
+
+
+def test_points_are_the_same_in_every_release():
+    points = [rule(unit(2), np.array([1000]), 7, 1)[0].tolist() for rule in (monte_carlo, sobol)]
+    assert points == [
+        [0.6373851244634413, 0.174484261445348],
+        [0.1449028220226115, 0.7489188215782899],
+    ]
