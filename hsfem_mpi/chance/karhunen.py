@@ -142,14 +142,11 @@ class _Field:
         return self._all_cells()
 
     def _dense(self, on: Landmarks, count: int) -> Floats:
-        from scipy.linalg import eigh
-
         root = np.sqrt(on.weights)
         matrix = self.between(self.points[on.cells], self.points[on.cells])
         matrix *= root
         matrix *= root[:, None]
-        values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
-        values, vectors = _above_noise(values, vectors)
+        values, vectors = _above_noise(*np.linalg.eigh(matrix))
         vectors *= np.sqrt(values)
         vectors /= root[:, None]
         return _canonical(vectors.T, values, on.weights, count).copy()
