@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from hsfem_mpi.inputs.text import read_text
 _SEARCHED_LINES = 100
 _UNIT = re.compile(r"(?<=.)(\([^,;|]*\)|\[[^,;|]*\])$")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
+_TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "somme"}
 _NUMBERED_NAME = re.compile(r"\s*#\d+\s*[,;\t|]")
 
 
@@ -100,13 +102,19 @@ def read_table(path: Path, expected: Sequence[str] = ()) -> Table:
             rows.append(_row(line, delimiter, len(header), f"{name}, line {number}"))
     if not rows:
         raise InputError(f"{name}: no rows follow the header on line {records[start][0]}; add one")
+    last = rows[-1]
+    if len(rows) > 2 and _key(last[0]).rstrip(":") in _TOTALS and _sums_up(rows, delimiter):
+        raise InputError(
+            f"{name}, line {lines[-1]}: {quoted(last[0])} adds up the rows above; "
+            "delete the line, or rename it if it is a row of its own"
+        )
 
     kept = [i for i, title in enumerate(header) if title]
     for i in (i for i, title in enumerate(header) if not title):
         counter = i == 0 and all(row[0].isdigit() for row in rows)
         if not counter and any(row[i] for row in rows):
             raise InputError(f"{name}, line {records[start][0]}: column {i + 1} needs a name")
-    rows = [[row[i] for i in kept] for row in rows]
+    rows = [[row[i].replace("\u00a0", " ") for i in kept] for row in rows]
     notation = Notation.of((cell for row in rows for cell in row), delimiter)
     return Table(path, [header[i] for i in kept], lines, rows, notation)
 
@@ -213,6 +221,17 @@ def _row(line: str, delimiter: str, width: int, where: str) -> list[str]:
             f"{mend} any cell that holds {quoted(delimiter)}"
         )
     return cells[:width]
+
+
+def _sums_up(rows: list[list[str]], delimiter: str) -> bool:
+    """Whether the last row holds the sum of some column."""
+    for column in zip(*rows, strict=True):
+        notation = Notation.of(column, delimiter)
+        with suppress(InputError):
+            *values, total = (notation.number(cell or "0") for cell in column)
+            if column[-1] and abs(sum(values) - total) <= 0.01 * sum(map(abs, values)):
+                return True
+    return False
 
 
 def _rejoined(cells: list[str], delimiter: str) -> list[str]:

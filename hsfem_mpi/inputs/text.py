@@ -17,6 +17,8 @@ from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+# Read as Windows-1252, other code pages give runs of accents, and UTF-8 gives telltale pairs.
+_GARBLED = re.compile("\ufffd|[\xa1-\xff]{4}|[ÂÃ][\xa0-\xbf]")
 _SNIFFED_BYTES = 4096
 
 
@@ -108,8 +110,8 @@ def _decode(data: bytes, name: str, wide: str | None) -> str:
                 "save the file again as UTF-8"
             ) from None
         text = data.decode("cp1252", errors="replace")
-        if "\ufffd" in text and not _CONTROL.search(text):
-            line = text.count("\n", 0, text.index("\ufffd")) + 1
+        if (garbled := _GARBLED.search(text)) and not _CONTROL.search(text):
+            line = text.count("\n", 0, garbled.start()) + 1
             raise InputError(
                 f"{printable(name)}, line {line}: the encoding is unknown; save the file as UTF-8"
             ) from None

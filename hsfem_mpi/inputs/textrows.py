@@ -78,8 +78,8 @@ class TextRows:
     def _find_delimiter(self, lines: list[str]) -> str:
         def score(delimiter: str) -> tuple[int, int]:
             rows = [_dense(split(line[:2000], delimiter)[:20]) for line in lines]
-            tails = [row for row in rows if len(row) > 1 and all(map(is_numeric, row[1:]))]
-            return sum(is_numeric(row[0]) for row in tails), len(tails)
+            flags = [[is_numeric(cell) for cell in row] for row in rows if len(row) > 1]
+            return sum(map(all, flags)), sum(2 * sum(row) >= len(row) for row in flags)
 
         # Spaces go before commas here, so that 1,5 200,5 is two numbers.
         best = max(sorted(DELIMITERS, key=lambda delimiter: delimiter == ","), key=score)
@@ -125,6 +125,12 @@ class TextRows:
         labels = [row[margin] for row in rows[start:] if len(row) > margin]
         unnamed = len(header) == len(first) and not header[0]
         shifted = len(header) == len(first) - 1 > 1 and len(labels) > 2 and _counts(labels)
+        widths = {len(split(line.text, self._delimiter)) for line in sample[max(start - 1, 0) :]}
+        if self._delimiter != " " and len(header) > len(first) and len(widths) == 1:
+            raise InputError(
+                f"{self._name}, line {sample[start].number}: the column {quoted(header[-1])} "
+                "is empty; write a number"
+            )
         return start, margin + (unnamed or shifted)
 
     def _cells(self, text: str, number: int) -> list[str]:

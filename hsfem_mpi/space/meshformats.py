@@ -108,10 +108,13 @@ def _load(path: Path, suffix: str, name: str) -> Any:
     with open_file(path) as file:
         head = file.read(1024).replace(b"\0", b"")
         text_vtk = suffix == ".vtk" and re.search(rb"[\r\n]\s*ASCII\s", head, re.IGNORECASE)
-        if suffix not in (*_TEXT, ".xml") and not text_vtk:
+        text_stl = suffix == ".stl" and re.search(rb"[\r\n]\s*facet normal", head)
+        if suffix not in (*_TEXT, ".xml") and not text_vtk and not text_stl:
             return read(str(path))
         file.seek(0)
         data = file.read() if suffix == ".xml" else decode(file.read(), name).encode()
+    if (text_stl and b"endsolid" not in data) or (suffix == ".su2" and _su2_is_cut(data)):
+        raise InputError(f"{name}: the file ends too early; save it again")
     # The readers want a real file. Alone in a folder, it has no neighbours for them to find.
     with TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + suffix)
@@ -120,6 +123,12 @@ def _load(path: Path, suffix: str, name: str) -> Any:
             return read(str(copy))
         with _Finite(copy.open("rb"), encoding="utf-8") as stream:
             return read(stream)
+
+
+def _su2_is_cut(data: bytes) -> bool:
+    """meshio takes as many elements as there are lines, whatever their stated count."""
+    counts = re.finditer(rb"(?:NELEM|MARKER_ELEMS) *= *(\d+)", data)
+    return any(data.rstrip().count(b"\n", match.end()) < int(match[1]) for match in counts)
 
 
 def _companions(path: Path, name: str) -> list[str]:

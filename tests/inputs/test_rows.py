@@ -121,6 +121,8 @@ def test_single_columns_and_counting_headers(read):
         ("1.5,,3\n4,5,6\n", "line 1, column 2: the cell is empty"),
         (",2.5,3\n4,5,6\n", "line 1, column 1"),
         ("1.5,2\n#N/A,3\n", "line 2, column 1"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "'c' is empty"),
+        ("1.5,2,ok\n3,4,ok\n", "column 3: 'ok'"),
         ("nan\n1.5\n", "line 1"),
         ("1,5;2\n1.250;3\n", "thousands"),
     ],

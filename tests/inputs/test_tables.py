@@ -80,6 +80,7 @@ def test_empty_cells_take_the_default(read):
         ("x,y\nnan,1\n", "not a finite"),
         ("x,y\n1_0,1\n", "not a finite"),
         ("x,y\n1e999,1\n", "too large"),
+        ("name,x\na,1\nb,2\nTotal,3\n", "adds up"),
         ("name,x\n#1,2\n", "row or a comment"),
         ('name,x\n"a,2\n', "never closed"),
     ],

@@ -34,6 +34,8 @@ def test_code_page_decomposed_accents_and_padding():
     [
         (bytes(range(256)), "binary"),
         (b"PK\x03\x04\x14\0\xff", "workbook"),
+        ("Скважина".encode("cp1251"), "encoding is unknown"),
+        ("Süd ".encode() + b"\xe9", "encoding is unknown"),
         (b"a\n\x81", "line 2: the encoding is unknown"),
         (TEXT.encode("utf-16")[:-1], "not valid UTF-16"),
     ],

@@ -129,6 +129,8 @@ def test_su2_markers(tmp_path):
     text = "NDIME= 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNELEM= 1\n5 0 1 2\n"
     text += "NMARK= 1\nMARKER_TAG= 4\nMARKER_ELEMS= 1\n3 0 1\n"
     assert read_mesh(saved(tmp_path, text, "a.su2")).part("4").members.tolist() == [[0, 1]]
+    with pytest.raises(InputError, match="ends too early"):
+        read_mesh(saved(tmp_path, text.replace("ELEMS= 1", "ELEMS= 2"), "a.su2"))
 
 
 def test_abaqus_sets(tmp_path):
