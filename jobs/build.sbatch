@@ -1,0 +1,50 @@
+#!/usr/bin/env bash
+# Builds a model. Near the time limit it writes a checkpoint and requeues itself.
+#
+#   sbatch [SBATCH OPTION...] jobs/build.sbatch PROBLEM MODEL [HSFEM ARGUMENT...]
+#
+#SBATCH --job-name=hsfem-build
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -eo pipefail
+say() { echo "build.sbatch: $*" >&2; }
+
+if (($# < 2)); then
+    say "usage: sbatch jobs/build.sbatch PROBLEM MODEL [HSFEM ARGUMENT...]"
+    exit 2
+fi
+# SLURM runs a copy of this file, so its own path does not lead to site.sh.
+site=${HSFEM_JOBS:-$SLURM_SUBMIT_DIR/jobs}/site.sh
+[[ -f $site ]] || { say "$site is missing; export HSFEM_JOBS, the folder of site.sh"; exit 2; }
+# shellcheck source=jobs/site.sh
+source "$site"
+
+# srun would take the first rank's 75 for a fault, kill the slower ranks and report their death.
+# So each rank turns 75 into a file, and USR1 does nothing until hsfem listens for it.
+stopped=$2.stopped-$SLURM_JOB_ID
+# shellcheck disable=SC2016
+rank='trap "" USR1; trap : TERM; "${@:2}"; status=$?; ((status == 75)) || exit $status; : >"$1"'
+rm -f -- "$stopped"
+
+# After scancel, the shell stays so that the ranks have time for their checkpoint.
+ended=no
+trap 'ended=yes' TERM
+status=0
+launch bash -c "$rank" rank "$stopped" "$HSFEM" build "$1" -o "$2" "${@:3}" || status=$?
+[[ -e $stopped ]] || exit "$status"
+rm -f -- "$stopped"
+((status == 0)) || exit "$status"
+
+# scontrol would revive a cancelled job, and the ranks may hear of scancel before this shell does.
+state=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T) || state=UNKNOWN
+restarts=${SLURM_RESTART_COUNT:-0}
+if [[ $ended == yes || $state != RUNNING ]]; then
+    say "the job was ended from outside; submit it again to resume from the checkpoint"
+elif ((restarts >= HSFEM_MOST_RESTARTS)); then
+    say "stopped after $restarts restarts (HSFEM_MOST_RESTARTS); submit it again to resume"
+else
+    say "requeueing: restart $((restarts + 1)) of at most $HSFEM_MOST_RESTARTS"
+    scontrol requeue "$SLURM_JOB_ID" || say "requeueing failed; submit the job again to resume"
+fi
+exit 75
