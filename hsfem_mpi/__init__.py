@@ -1,1 +1,72 @@
-"""Heterogeneous stochastic FEM."""
+"""Heterogeneous stochastic FEM for -div(a(x, omega) grad u) = f, asked for many forcings.
+
+The names in `__all__` are the public API, which docs/python.md describes. All else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hsfem_mpi.errors import AccuracyWarning, HsfemError, InputError, Stopped
+from hsfem_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from hsfem_mpi.api import build
+    from hsfem_mpi.files.result import Quantity, Result, load_result
+    from hsfem_mpi.offline.pilot import plan
+    from hsfem_mpi.online.model import Model, load_model
+    from hsfem_mpi.problem.problem import Problem, load_problem
+    from hsfem_mpi.studies.correct import correct
+    from hsfem_mpi.studies.direct import direct
+    from hsfem_mpi.studies.spectrum import spectrum
+    from hsfem_mpi.studies.validate import validate
+    from hsfem_mpi.views.export import export
+    from hsfem_mpi.views.plots import plot
+
+__all__ = [
+    "AccuracyWarning",
+    "HsfemError",
+    "InputError",
+    "Model",
+    "Problem",
+    "Quantity",
+    "Result",
+    "Stopped",
+    "__version__",
+    "build",
+    "correct",
+    "direct",
+    "export",
+    "load_model",
+    "load_problem",
+    "load_result",
+    "plan",
+    "plot",
+    "spectrum",
+    "validate",
+]
+
+# Imported on first use, so that `hsfem --help` and `hsfem doctor` need neither SciPy nor HDF5.
+_HOMES = {
+    "api": ("build",),
+    "files.result": ("Quantity", "Result", "load_result"),
+    "offline.pilot": ("plan",),
+    "online.model": ("Model", "load_model"),
+    "problem.problem": ("Problem", "load_problem"),
+    "studies.correct": ("correct",),
+    "studies.direct": ("direct",),
+    "studies.spectrum": ("spectrum",),
+    "studies.validate": ("validate",),
+    "views.export": ("export",),
+    "views.plots": ("plot",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,6 +18,13 @@ def beside(path: Path, suffix: str) -> Path:
     return path.with_name(f"{path.name}.{suffix}")
 
 
+def distinct(output: Path, *inputs: Path) -> Path:
+    """`output`, unless writing it would replace one of the inputs."""
+    if any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output}: is also an input; name another output")
+    return output
+
+
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Hold the right to write `path`. The system frees the claim when its process dies."""

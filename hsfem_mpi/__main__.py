@@ -1,0 +1,3 @@
+from hsfem_mpi.cli.main import main
+
+raise SystemExit(main())

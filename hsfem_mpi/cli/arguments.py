@@ -1,0 +1,193 @@
+"""The command line's grammar. It imports nothing heavy, so that --help starts no MPI."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hsfem_mpi.errors import InputError, printable
+from hsfem_mpi.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{printable(message)}; see `{self.prog} --help`")
+
+
+def _amount(text: str) -> float:
+    if not 0 <= float(text) < 1e12:
+        raise ValueError
+    return float(text)
+
+
+_amount.__name__ = "non-negative number"
+
+_PROBLEM = ("problem", {"type": Path, "metavar": "PROBLEM.toml"})
+_MODEL = ("model", {"type": Path, "metavar": "MODEL.h5"})
+_RESULT = ("result", {"type": Path, "metavar": "RESULT.h5"})
+_SET = (
+    "--set",
+    {
+        "action": "append",
+        "default": [],
+        "metavar": "KEY=VALUE",
+        "help": "override a key, such as basis.size=16.5; a model takes only parallel.*",
+    },
+)
+_FORCINGS = [
+    (
+        "-f --forcing",
+        {
+            "action": "append",
+            "default": [],
+            "metavar": "FORMULA",
+            "help": "a formula, or the name of one of the problem's forcings; repeatable",
+        },
+    ),
+    (
+        "--forcings",
+        {"type": Path, "metavar": "FILE", "help": "a table, TOML, array or list of forcings"},
+    ),
+]
+_ESTIMATE = [
+    ("--no-estimate", {"action": "store_true", "help": "skip the error estimate"}),
+    ("--warn-above", {"type": _amount, "metavar": "E", "help": "warn above this estimated error"}),
+]
+_BUILDING = [
+    ("--time-limit", {"type": _amount, "metavar": "SECONDS", "help": "stop with a checkpoint"}),
+    (
+        "--checkpoint-every",
+        {"type": _amount, "default": 1800, "metavar": "SECONDS", "help": "default: 1800"},
+    ),
+    (
+        "--keep-checkpoint",
+        {"action": "store_true", "help": "keep the moments, to build on them later"},
+    ),
+]
+
+
+def _output(name: str, required: bool = True) -> tuple[str, dict[str, Any]]:
+    return "-o --output", {"type": Path, "metavar": name, "required": required}
+
+
+_COMMANDS: dict[str, tuple[str, list[tuple[str, dict[str, Any]]]]] = {
+    "example": (
+        "list the bundled problems, or print one",
+        [
+            ("name", {"nargs": "?"}),
+            (
+                "-o --output",
+                {"type": Path, "metavar": "DIR", "help": "copy it there, with its data files"},
+            ),
+        ],
+    ),
+    "run": (
+        "build, solve and draw",
+        [_PROBLEM, _output("DIR"), *_FORCINGS, _SET, *_ESTIMATE, *_BUILDING],
+    ),
+    "build": (
+        "the offline stage",
+        [
+            *(_PROBLEM, _output("MODEL.h5", required=False), _SET, *_BUILDING),
+            ("--dry-run", {"action": "store_true", "help": "only foresee memory, time and disk"}),
+            (
+                "--ranks",
+                {"type": int, "metavar": "N", "help": "the ranks that --dry-run plans for"},
+            ),
+        ],
+    ),
+    "solve": (
+        "the online stage",
+        [
+            *(_MODEL, _output("RESULT.h5", required=False), *_FORCINGS, _SET, *_ESTIMATE),
+            ("--part", {"metavar": "I/N", "help": "take the I-th of N equal runs of the forcings"}),
+        ],
+    ),
+    "direct": (
+        "plain sampling: one exact solve per sample",
+        [_PROBLEM, _output("RESULT.h5", required=False), *_FORCINGS, _SET],
+    ),
+    "validate": ("a model's errors against direct solves", [_MODEL, *_FORCINGS, _SET]),
+    "correct": (
+        "the Monte Carlo correction of E[g(u)]",
+        [
+            *(_MODEL, *_FORCINGS, _SET),
+            ("-g", {"metavar": "FORMULA", "help": "in quantities, u(x, y) and integral(weight)"}),
+            ("--tolerance", {"type": float, "default": 0.01, "help": "relative; default: 0.01"}),
+            (
+                "--count",
+                {"type": int, "default": 100, "help": "the first sample count; default: 100"},
+            ),
+            ("--seed", {"type": int, "default": 0}),
+        ],
+    ),
+    "spectrum": (
+        "the singular values of T_i at a point",
+        [
+            ("source", {"type": Path, "metavar": "PROBLEM.toml|MODEL.h5"}),
+            (
+                "--point",
+                {"type": float, "nargs": "+", "metavar": "X", "help": "default: the middle"},
+            ),
+            ("--count", {"type": int, "default": 40, "help": "default: 40"}),
+            _SET,
+        ],
+    ),
+    "info": (
+        "describe a model, checkpoint or result",
+        [("file", {"type": Path, "metavar": "FILE.h5"})],
+    ),
+    "plot": (
+        "draw a result",
+        [
+            *(_RESULT, _output("PICTURE.png|pdf|svg")),
+            ("-f --forcing", {"metavar": "NAME", "help": "default: the first"}),
+            ("--quantity", {"metavar": "NAME", "help": "draw its histogram"}),
+        ],
+    ),
+    "export": (
+        "write fields for ParaView, or quantities as a table",
+        [
+            *(_RESULT, _output("FILE.vtu|csv")),
+            (
+                "-f --forcing",
+                {"action": "append", "metavar": "NAME", "help": "repeatable; default: all"},
+            ),
+        ],
+    ),
+    "doctor": ("check MPI, PETSc and BLAS", []),
+}
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """`petsc` holds the words after `--`."""
+    parser = _Parser(
+        prog="hsfem",
+        description="Mean and SD of a random diffusion problem, for many forcings.",
+        epilog="PETSc options follow `--`, with the prefixes -offline_ and -online_.",
+    )
+    parser.add_argument("--version", action="version", version=f"hsfem-mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, arguments) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        for flags, settings in arguments:
+            command.add_argument(*flags.split(), **settings)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("-q", "--quiet", action="store_true", help="log only warnings")
+    cut = words.index("--") if "--" in words else len(words)
+    ours: list[str] = []
+    for word in words[:cut]:
+        # A formula such as -x would be taken for a flag.
+        if (
+            ours
+            and ours[-1] in ("-f", "--forcing", "-g")
+            and word.startswith("-")
+            and word[:2] != "--"
+        ):
+            ours[-1] += f"={word}"
+        else:
+            ours.append(word)
+    return parser.parse_args(ours, argparse.Namespace(petsc=words[cut + 1 :]))

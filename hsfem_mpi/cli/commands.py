@@ -1,0 +1,143 @@
+"""The commands that compute. Each is a thin call into the API, and returns its JSON and its text."""
+
+import re
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+import hsfem_mpi as hsfem
+from hsfem_mpi.arrays import even_split
+from hsfem_mpi.cli.serial import Report, listing
+from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.files.atomic import distinct
+from hsfem_mpi.inputs.keys import parse_setting
+from hsfem_mpi.parallel.collective import say, together
+from hsfem_mpi.problem.problem import check_forcings
+from hsfem_mpi.views.tables import format_table, result_json, result_summary
+
+
+def _problem(arguments: Namespace, path: Path) -> "hsfem.Problem":
+    return hsfem.load_problem(path, dict(map(parse_setting, arguments.set)), arguments.comm)
+
+
+def _model(arguments: Namespace, path: Path) -> "hsfem.Model":
+    parallel = {}
+    for key, value in map(parse_setting, arguments.set):
+        if not key.startswith("parallel."):
+            raise InputError(f"--set {quoted(key)}: a model takes only parallel.*; build it again")
+        parallel[key.removeprefix("parallel.")] = value
+    return hsfem.load_model(path, arguments.comm, parallel)
+
+
+def _forcings(arguments: Namespace) -> list[Any] | None:
+    if arguments.forcings and getattr(arguments, "output", None):
+        distinct(arguments.output, arguments.forcings)
+    return [*arguments.forcing, *filter(None, [arguments.forcings])] or None
+
+
+def _built(arguments: Namespace, problem: "hsfem.Problem", path: Path) -> "hsfem.Model":
+    limit = arguments.time_limit
+    return hsfem.build(
+        problem,
+        path,
+        time_limit=None if limit is None else max(0, limit - time.monotonic() + arguments.started),
+        checkpoint_every=arguments.checkpoint_every,
+        keep_checkpoint=arguments.keep_checkpoint,
+    )
+
+
+def _solved(
+    arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None
+) -> "hsfem.Result":
+    return model.solve(
+        forcings, path, estimate=not arguments.no_estimate, warn_above=arguments.warn_above
+    )
+
+
+def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:
+    if arguments.comm.rank:
+        return {}, ""
+    return (result_json(result), "") if arguments.json else ({}, result_summary(result))
+
+
+def run(arguments: Namespace) -> Report:
+    comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
+    with together(comm):
+        forcings = problem.equation.chosen(_forcings(arguments))
+    check_forcings(forcings, comm)
+    model = _built(arguments, problem, folder / "model.h5")
+    result = _solved(arguments, model, forcings, folder / "result.h5")
+    with together(comm):
+        if comm.rank == 0:
+            hsfem.plot(result, folder / "result.png")
+    say(comm, f"wrote model.h5, result.h5 and result.png in {folder}")
+    return _result_report(arguments, result)
+
+
+def build(arguments: Namespace) -> Report:
+    if not (arguments.dry_run or arguments.output):
+        raise InputError("name the model with -o MODEL.h5")
+    if arguments.ranks is not None and not (arguments.dry_run and 0 < arguments.ranks < 10**7):
+        raise InputError("--ranks takes a count above 0, and goes with --dry-run")
+    problem = _problem(arguments, arguments.problem)
+    if arguments.dry_run:
+        data = hsfem.plan(problem, arguments.ranks)
+    else:
+        data = _built(arguments, problem, arguments.output).info
+    return data, listing(data)
+
+
+def solve(arguments: Namespace) -> Report:
+    model, forcings = _model(arguments, arguments.model), _forcings(arguments)
+    if arguments.part is not None:
+        match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", arguments.part)
+        part, parts = map(int, match.groups()) if match else (0, 0)
+        if not 1 <= part <= parts:
+            raise InputError(f"--part {quoted(arguments.part)}: write I/N with I from 1 to N")
+        with together(arguments.comm):
+            forcings = model._stored.equation.chosen(forcings)
+        forcings = forcings[slice(*even_split(len(forcings), parts)[part - 1 : part + 1])]
+        if not forcings:
+            return {"forcings": []}, f"part {part} of {parts} has no forcing"
+    return _result_report(arguments, _solved(arguments, model, forcings, arguments.output))
+
+
+def direct(arguments: Namespace) -> Report:
+    problem = _problem(arguments, arguments.problem)
+    return _result_report(arguments, hsfem.direct(problem, _forcings(arguments), arguments.output))
+
+
+def validate(arguments: Namespace) -> Report:
+    data = hsfem.validate(_model(arguments, arguments.model), _forcings(arguments))
+    header = ["forcing", "E", "E_KL", "mean error", "SD error"]
+    table = format_table(header, [list(row.values()) for row in data["forcings"]])
+    return data, f"k: mean {data['k_mean']:.2f}, max {data['k_max']}\n{table}"
+
+
+def correct(arguments: Namespace) -> Report:
+    settings = {key: getattr(arguments, key) for key in ("tolerance", "count", "seed")}
+    data = hsfem.correct(
+        _model(arguments, arguments.model), arguments.g, _forcings(arguments), **settings
+    )
+    shown = {("95% interval" if key == "interval" else key): value for key, value in data.items()}
+    return data, listing(shown)
+
+
+def spectrum(arguments: Namespace) -> Report:
+    load = _model if arguments.source.is_file() and h5py.is_hdf5(arguments.source) else _problem
+    values = hsfem.spectrum(
+        load(arguments, arguments.source), arguments.point, arguments.count
+    ).tolist()
+    return {"singular_values": values}, format_table(
+        ["j", "singular value"], list(enumerate(values, 1))
+    )
+
+
+COMMANDS: dict[str, Callable[[Namespace], Report]] = {
+    command.__name__: command
+    for command in (run, build, solve, direct, validate, correct, spectrum)
+}

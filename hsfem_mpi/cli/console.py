@@ -1,0 +1,46 @@
+"""Logs and warnings on stderr: a bar on a terminal, plain lines elsewhere."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+from hsfem_mpi.errors import AccuracyWarning, printable
+
+_BAR = 24
+
+
+class _Console(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._open = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, fraction = printable(record.getMessage()), getattr(record, "fraction", None)
+        if record.levelno >= logging.WARNING:
+            text = f"{record.levelname.lower()}: {text}"
+        start, end = "\n" * self._open, "\n"
+        self._open = False
+        if fraction is not None and sys.stderr.isatty():
+            text = f"[{'#' * round(_BAR * fraction):{_BAR}}] {text}\x1b[K"
+            self._open = fraction < 1
+            start, end = "\r", "\n" * (not self._open)
+        sys.stderr.write(f"{start}hsfem: {text}{end}")
+        sys.stderr.flush()
+
+
+def start_logging() -> logging.Logger:
+    log = logging.getLogger("hsfem")
+    log.handlers, log.propagate = [_Console()], False
+    log.setLevel(logging.INFO)
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            log.warning("%s", message)
+        else:
+            usual(message, category, *where)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("always", AccuracyWarning)
+    return log

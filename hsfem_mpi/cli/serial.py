@@ -1,0 +1,101 @@
+"""The commands that one process runs. Each returns its JSON and its text."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import hsfem_mpi as hsfem
+from hsfem_mpi.errors import HsfemError, InputError, printable, quoted, suggestion
+from hsfem_mpi.parallel.machine import size_text
+from hsfem_mpi.parallel.runtime import load_mpi
+
+Report = tuple[dict[str, Any], str]
+
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def listing(data: dict[str, Any]) -> str:
+    """A line for each key that has a plain value."""
+
+    def shown(key: str, value: Any) -> str:
+        if isinstance(value, list):
+            more = f", ... ({len(value)} in all)" * (len(value) > 8)
+            return ", ".join(shown(key, item) for item in value[:8]) + more
+        if isinstance(value, float):
+            return size_text(value) if key.endswith("_bytes") else f"{value:.6g}"
+        return printable(value)
+
+    lines = {
+        printable(key).removesuffix("_bytes").replace("_", " "): shown(key, value)
+        for key, value in data.items()
+        if value not in (None, []) and not isinstance(value, dict)
+    }
+    return "\n".join(f"{key:{max(map(len, lines))}}  {text}" for key, text in lines.items())
+
+
+def example(arguments: Namespace) -> Report:
+    texts = {path.stem: path.read_text("utf-8") for path in sorted(_EXAMPLES.glob("*.toml"))}
+    name, folder = arguments.name, arguments.output
+    if name is None:
+        titles = {stem: text.split("\n")[0].lstrip("# ") for stem, text in texts.items()}
+        return {"examples": titles}, listing(titles)
+    if name not in texts:
+        raise InputError(f"there is no example {quoted(name)}; {suggestion(name, texts)}")
+    text = texts[name]
+    data = [p for p in _EXAMPLES.iterdir() if p.suffix != ".toml" and f'"{p.name}"' in text]
+    if folder is None:
+        # The printed problem must work wherever it is saved.
+        for path in data:
+            place = str(path).replace("\\", "\\\\").replace('"', '\\"')
+            text = text.replace(f'"{path.name}"', f'"{place}"')
+        return {"name": name, "text": text}, text.rstrip("\n")
+    from hsfem_mpi.files.atomic import replacing
+
+    copies = {folder / path.name: path.read_bytes() for path in [_EXAMPLES / f"{name}.toml", *data]}
+    for path, content in copies.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == content):
+            raise InputError(f"{path}: exists and differs from the example; name another folder")
+    for path, content in copies.items():
+        with replacing(path) as partial:
+            partial.write_bytes(content)
+    return {"files": [str(path) for path in copies]}, "\n".join(map(printable, copies))
+
+
+def info(arguments: Namespace) -> Report:
+    from hsfem_mpi.files.describe import describe
+
+    data = describe(arguments.file)
+    return data, listing(data)
+
+
+def plot(arguments: Namespace) -> Report:
+    hsfem.plot(arguments.result, arguments.output, arguments.forcing, arguments.quantity)
+    return {"files": [str(arguments.output)]}, ""
+
+
+def export(arguments: Namespace) -> Report:
+    hsfem.export(arguments.result, arguments.output, arguments.forcing)
+    return {"files": [str(arguments.output)]}, ""
+
+
+def doctor(arguments: Namespace) -> Report:
+    from hsfem_mpi.cli.doctor import findings
+
+    try:
+        comm = load_mpi().COMM_WORLD
+    except HsfemError:
+        comm = None
+    found = findings(comm)
+    lines = []
+    for finding in found:
+        lines.append(f"{'ok   ' if finding.ok else 'FAULT'} {finding.topic}: {finding.text}")
+        lines += [f"      mend: {finding.mend}"] if finding.mend else []
+    data = {"ok": all(finding.ok for finding in found), "findings": [asdict(f) for f in found]}
+    return data, "\n".join(map(printable, lines))
+
+
+COMMANDS: dict[str, Callable[[Namespace], Report]] = {
+    command.__name__: command for command in (example, info, plot, export, doctor)
+}

@@ -1,0 +1,78 @@
+"""Sparse matrices of dense blocks whose sizes differ from node to node."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
+from hsfem_mpi.kernels.native import native
+from hsfem_mpi.kernels.pattern import Pattern
+
+
+def corners(heights: Ints, widths: Ints, shape: tuple[int, ...]) -> Array:
+    """The mask of the upper left heights[e] x widths[e] corner of each matrix in a stack."""
+    inside_rows = np.arange(shape[-2]) < heights[:, None]
+    return inside_rows[:, :, None] & (np.arange(shape[-1]) < widths[:, None])[:, None, :]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Entry (i, j) is a row-major heights[i] x widths[j] block; `values` holds them in turn."""
+
+    pattern: Pattern
+    heights: Ints
+    widths: Ints
+    values: Floats
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each entry's block starts in `values`."""
+        return offsets_of(self.heights[self.pattern.rows] * self.widths[self.pattern.columns])
+
+    def stack(self, entries: Ints, size: int) -> Floats:
+        """The blocks of these entries, each filled up with zeros to size x size."""
+        heights = self.heights[self.pattern.rows[entries]]
+        widths = self.widths[self.pattern.columns[entries]]
+        result = np.zeros((len(entries), size, size))
+        picked = self.values[ranges(self.starts[entries], heights * widths)]
+        result[corners(heights, widths, result.shape)] = picked
+        return result
+
+    def times(self, x: Floats) -> Floats:
+        return self._multiply(x, int(self.heights.sum()), sides=1)
+
+    def transposed_times(self, x: Floats) -> Floats:
+        return self._multiply(x, int(self.widths.sum()), sides=2)
+
+    def symmetric_times(self, x: Floats) -> Floats:
+        """The product with the symmetric matrix of which these are the last rows, lower part."""
+        return self._multiply(x, len(x), sides=3)
+
+    def _multiply(self, x: Floats, rows: int, sides: int) -> Floats:
+        y = np.zeros((rows, x.shape[1]))
+        row_start, column_start = offsets_of(self.heights), offsets_of(self.widths)
+        if sides == 3:
+            row_start += column_start[-1] - row_start[-1]
+        native().block_multiply(
+            self.pattern.size, self.pattern.indptr, self.pattern.columns, row_start, column_start,
+            self.values, sides, x.shape[1], x, y,
+        )  # fmt: skip
+        return y
+
+    def scalar_rows(self, column_start: Ints, columns: int) -> sparse.csr_array:
+        """The same rows as plain compressed rows, with block column j at column_start[j]."""
+        pattern = self.pattern
+        heights, widths = self.heights[pattern.rows], self.widths[pattern.columns]
+        # A strip is one row of one block.
+        entry = np.repeat(np.arange(pattern.entries), heights)
+        line = ranges(np.zeros_like(heights), heights)
+        row = offsets_of(self.heights)[pattern.rows[entry]] + line
+        order = np.argsort(row, kind="stable")
+        entry, line, lengths = entry[order], line[order], widths[entry[order]]
+        values = self.values[ranges(self.starts[entry] + line * lengths, lengths)]
+        indices = ranges(column_start[pattern.columns[entry]], lengths)
+        count = int(self.heights.sum())
+        indptr = offsets_of(np.bincount(row[order], lengths, minlength=count).astype(np.int64))
+        return sparse.csr_array((values, indices, indptr), shape=(count, columns))

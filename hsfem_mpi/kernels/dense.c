@@ -1,0 +1,56 @@
+/* Many small dense products. */
+#include "native.h"
+
+struct blas blas;
+
+void set_blas(const i64 *routines) { memcpy(&blas, routines, sizeof blas); }
+
+/* c[t] = a[t] b[t]. `a_steps` and `b_steps` hold: transposed, row stride, batch stride. */
+void batch_multiply(i64 count, i64 m, i64 n, i64 k, const double *a, const i64 *a_steps,
+                    const double *b, const i64 *b_steps, double *c)
+{
+    for (i64 t = 0; t < count; t++)
+        multiply(a_steps[0], b_steps[0], m, n, k, 1, a + t * a_steps[2], a_steps[1],
+                 b + t * b_steps[2], b_steps[1], 0, c + t * m * n, n);
+}
+
+/* y += B x (sides & 1) and y += B' x (sides & 2), for a sparse matrix B of dense blocks.
+   With both, B is the lower triangle of a symmetric matrix and its diagonal counts once. */
+void block_multiply(i64 rows, const i64 *indptr, const i64 *columns, const i64 *row_start,
+                    const i64 *column_start, const double *block, i64 sides, i64 width,
+                    const double *x, double *y)
+{
+    for (i64 i = 0; i < rows; i++)
+        for (i64 e = indptr[i]; e < indptr[i + 1]; e++) {
+            i64 r = row_start[i], m = row_start[i + 1] - r;
+            i64 c = column_start[columns[e]], n = column_start[columns[e] + 1] - c;
+            if (sides & 1)
+                multiply(0, 0, m, width, n, 1, block, n, x + c * width, width, 1, y + r * width,
+                         width);
+            if (sides == 2 || (sides == 3 && r != c))
+                multiply(1, 0, n, width, m, 1, block, n, x + r * width, width, 1, y + c * width,
+                         width);
+            block += m * n;
+        }
+}
+
+/* At each node, z = alpha + V' c and variance = z' C z, for `width` forcings. The unknowns of
+   node i are start[i] (its mean) to start[i + 1]. With z_step = 0, z is not kept. */
+CLONED void expand(i64 nodes, i64 size, i64 width, const i64 *start, const double *functions,
+                   const double *covariance, const double *alpha, const double *c, double *z,
+                   i64 z_step, double *restrict work, double *restrict variance)
+{
+    for (i64 i = 0; i < nodes; i++, z += z_step, variance += width) {
+        i64 k = start[i + 1] - start[i] - 1;
+        memcpy(z, alpha, size * width * sizeof *z);
+        if (k)
+            multiply(1, 0, size, width, k, 1, functions + (start[i] - i) * size, size,
+                     c + (start[i] + 1) * width, width, 1, z, width);
+        multiply(0, 0, size, width, size, 1, covariance + i * size * size, size, z, width, 0, work,
+                 width);
+        memset(variance, 0, width * sizeof *variance);
+        for (i64 p = 0; p < size; p++)
+            for (i64 f = 0; f < width; f++)
+                variance[f] += z[p * width + f] * work[p * width + f];
+    }
+}

@@ -1,0 +1,54 @@
+"""Dense products through SciPy's BLAS. NumPy 1.26 has one that is slow on recent processors."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.kernels.native import aligned, native
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """a @ b for matrices, or stacks of them. Transposed and sliced views are not copied."""
+    stack = a.shape[:-2] or b.shape[:-2]
+    (m, k), n = a.shape[-2:], b.shape[-1]
+    if b.shape[-2] != k or b.shape[:-2] not in ((), stack) or len(stack) > 1:
+        raise ValueError(f"cannot multiply shapes {a.shape} and {b.shape}")
+    if not (a.size and b.size):
+        return np.zeros((*stack, m, n))
+    (a, a_steps), (b, b_steps) = _operand(a), _operand(b)
+    result = np.empty((*stack, m, n))
+    native().batch_multiply(
+        stack[0] if stack else 1, m, n, k, a.ctypes.data, a_steps, b.ctypes.data, b_steps, result
+    )
+    return result
+
+
+def _operand(a: Floats) -> tuple[Floats, Ints]:
+    a = np.asarray(a, dtype=float)
+    rows, columns = a.shape[-2:]
+    down, across = (stride // 8 for stride in a.strides[-2:])
+    if across == 1 and columns <= down < 2**31:
+        steps = [0, down]
+    elif down == 1 and rows <= across < 2**31:
+        steps = [1, across]
+    else:
+        a, steps = a.copy(), [0, columns]
+    return a, np.array([*steps, a.strides[0] // 8 if a.ndim == 3 else 0], dtype=np.int64)
+
+
+def flipped(a: Floats) -> Floats:
+    """Each matrix of a stack transposed."""
+    return a.swapaxes(-1, -2)
+
+
+def expand(
+    start: Ints, functions: Floats, covariance: Floats, alpha: Floats, c: Floats, keep: bool
+) -> tuple[Floats, Floats | None]:
+    """The variance z_i' C_i z_i (nodes x F) for z_i = alpha + V_i c_i, and z itself if `keep`."""
+    nodes, (size, width) = len(covariance), alpha.shape
+    variance, z = np.zeros((nodes, width)), np.empty((nodes if keep else 1, size, width))
+    if size:
+        native().expand(
+            nodes, size, width, start, functions, covariance, alpha, c,
+            z, size * width * keep, aligned(size, width), variance,
+        )  # fmt: skip
+    return variance, z if keep else None

@@ -1,0 +1,96 @@
+"""Multifrontal factorisation by BLAS-3, for 3D samples and for the coupled matrix."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
+from hsfem_mpi.kernels.elimination import Elimination
+from hsfem_mpi.kernels.native import aligned, native
+
+
+class Frontal:
+    """Factors a symmetric matrix, definite or not, in which node i has sizes[i] unknowns.
+
+    The values are the row-major blocks of the lower triangle, in the order of the pattern.
+    """
+
+    at_once = 1
+
+    def __init__(self, elimination: Elimination, sizes: Ints) -> None:
+        pattern, order, original = elimination.pattern, elimination.order, elimination.original
+        bounds = _fronts(elimination, float(sizes.mean()))
+        front_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        members, children = _members(elimination, bounds, front_of)
+        start, nodes = offsets_of(sizes), order[np.concatenate(members)]
+        front_ptr = offsets_of(sizes[nodes])[offsets_of([len(steps) for steps in members])]
+        pivots, orders = np.diff(offsets_of(sizes[order])[bounds]), np.diff(front_ptr)
+        self._fronts = (len(pivots), front_ptr, ranges(start[nodes], sizes[nodes]), pivots)
+
+        owner = front_of[pattern.columns[elimination.entry]]
+        self._assembly = (
+            np.array([len(below) for below in children], dtype=np.int64),
+            offsets_of(np.bincount(owner, minlength=len(pivots))),
+            np.argsort(owner, kind="stable"),
+            *(original.rows, original.columns, start),
+            offsets_of(sizes[original.rows] * sizes[original.columns]),
+        )
+        updates = ((orders - pivots) * (orders - pivots + 1) // 2).tolist()
+        growth = [updates[t] - sum(updates[c] for c in below) for t, below in enumerate(children)]
+        self._stack, self._largest = int(np.cumsum(growth).max()), int(orders.max())
+        self._unknowns = int(start[-1])
+        self.size = int(orders @ pivots)
+        self.workspace = self._largest**2 + self._stack
+
+    def factor(self, values: Floats, factors: Floats) -> float:
+        """Fill factors (1 x size) from values (1 x all block entries).
+
+        Returns the least pivot / diagonal: negative if indefinite, and 0 if singular.
+        """
+        work = np.empty(self.workspace + self._largest)
+        front, stack, diagonal = np.split(work, [self._largest**2, self.workspace])
+        place, waiting = np.empty((2, self._unknowns), dtype=np.int64)
+        swaps = np.empty(self._largest, dtype=np.int32)
+        return native().factor_fronts(
+            *self._fronts, *self._assembly, values, factors,
+            front, stack, diagonal, place, waiting, swaps,
+        )  # fmt: skip
+
+    def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
+        """Both blocks are unknowns x width."""
+        solutions[:] = loads
+        width = loads.shape[1]
+        native().solve_fronts(
+            *self._fronts, factor, width, solutions, aligned(2 * self._largest, width)
+        )
+
+
+def _fronts(elimination: Elimination, block: float) -> Ints:
+    """Runs of steps that share a front. A few stored zeros buy larger matrix products."""
+    parent, counts = elimination.parent.tolist(), elimination.counts.tolist()
+    bounds, zeros = [0], 0
+    for step in range(1, len(parent)):
+        width = step - bounds[-1]
+        zeros += width * (counts[step] + 1 - counts[step - 1])
+        share = 0.5 if width * block < 8 else 0.08
+        if parent[step - 1] != step or zeros > share * (width + 1) * (counts[step] + width / 2 + 1):
+            bounds.append(step)
+            zeros = 0
+    return np.array([*bounds, len(parent)], dtype=np.int64)
+
+
+def _members(
+    elimination: Elimination, bounds: Ints, front_of: Ints
+) -> tuple[list[Ints], list[list[int]]]:
+    """The steps in each front, rising, and the fronts that pass their updates to it."""
+    graph, _ = elimination.pattern.mirrored()
+    cuts, edges = bounds.tolist(), graph.indptr[bounds].tolist()
+    members: list[Ints] = []
+    children: list[list[int]] = [[] for _ in cuts[1:]]
+    for front, below in enumerate(children):
+        steps = np.concatenate(
+            [graph.columns[edges[front] : edges[front + 1]], *(members[c] for c in below)]
+        )
+        members.append(np.unique(steps[steps >= cuts[front]]))
+        parent = elimination.parent[cuts[front + 1] - 1]
+        if parent >= 0:
+            children[front_of[parent]].append(front)
+    return members, children

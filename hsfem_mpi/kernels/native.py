@@ -1,0 +1,76 @@
+"""Calling the C kernels, which are compiled at install time and use SciPy's BLAS."""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import HsfemError
+
+LANES = 8
+
+# Arguments: n an integer, and contiguous arrays of D doubles, L int64 and I int32; P an address.
+_ARGUMENTS = {
+    "set_blas": "L",
+    "batch_multiply": "nnnn PL PL D",
+    "block_multiply": "nLLLL D nn DD",
+    "expand": "nnn L DDDD Dn DD",
+    "add_moments": "nnLL nLLn LDD nnDDD",
+    "add_powers": "nn DDDDD",
+    "add_distances": "nnD Pn Pn D",
+    "trace_rows": "nLL LLL LP",
+    "factor_lanes": "nLLL LII LI nDDD",
+    "sweep": "nL LI LI D nDD",
+    "factor_fronts": "nLLLL LL LLLL DDDDD LLI",
+    "solve_fronts": "nLLL D nDD",
+}
+_TYPES = {
+    "n": ctypes.c_int64,
+    "P": ctypes.c_void_p,
+    **{
+        letter: np.ctypeslib.ndpointer(dtype, flags="C_CONTIGUOUS")
+        for letter, dtype in (("D", np.float64), ("L", np.int64), ("I", np.int32))
+    },
+}
+
+
+@cache
+def native() -> Any:
+    """The library, with the argument types of its functions declared."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    try:
+        library = ctypes.CDLL(str(next(Path(__file__).parent.glob("_native*.so"))))
+    except (StopIteration, OSError):
+        raise HsfemError("the C kernels are not compiled; run scripts/install or pip") from None
+    for name, letters in _ARGUMENTS.items():
+        function = getattr(library, name)
+        function.argtypes = [_TYPES[letter] for letter in letters.replace(" ", "")]
+        function.restype = ctypes.c_double if name.startswith("factor") else None
+    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    names = ("dgemm", "dgemv", "dsyrk", "dtrsm", "dpotrf", "dpotri", "dgetrf", "dgetri")
+    library.set_blas(np.array([_address(capsules[name]) for name in names], dtype=np.int64))
+    return library
+
+
+def _address(capsule: object) -> int:
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    label = name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, label)
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + LANES)
+    first = -spare.ctypes.data // 8 % LANES
+    return spare[first : first + size].reshape(shape)
+
+
+def padded(count: int) -> int:
+    """The least multiple of LANES that holds `count`."""
+    return -(-count // LANES) * LANES

@@ -1,0 +1,101 @@
+/* Sparse L D L' for many matrices with one pattern. Rows are numbered in elimination order. */
+#include "native.h"
+
+/* The elimination tree, and the count of entries below the diagonal in each column of L.
+   With `found`, also the columns of each row of L, row after row. */
+void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *counts, i64 *seen,
+                i64 *found_indptr, i64 *found)
+{
+    i64 total = found_indptr[0] = 0;
+    for (i64 i = 0; i < n; i++) {
+        parent[i] = -1, counts[i] = 0, seen[i] = i;
+        for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
+            for (i64 j = columns[e]; seen[j] != i; j = parent[j]) {
+                if (parent[j] < 0)
+                    parent[j] = i;
+                if (found)
+                    found[total] = j;
+                seen[j] = i, counts[j]++, total++;
+            }
+        found_indptr[i + 1] = total;
+    }
+}
+
+/* Factors `count` <= LANES matrices at once, one in each lane. Entry e of row i of the matrix is
+   values[source[e]], and entry e of row i of L is entry where[e] in the order by columns.
+   A factor is stored as L by rows, L by columns, and 1/D. Returns the least D_i / A_ii. */
+CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i64 *source,
+                           const i64 *row_ptr, const int32_t *row_columns, const int32_t *where,
+                           const i64 *column_ptr, const int32_t *column_rows, i64 count,
+                           const double *values, lanes *work, double *factors)
+{
+    i64 stored = row_ptr[n], size = 2 * stored + n;
+    lanes *restrict lower = work, *restrict inverse = work + stored, *restrict row = inverse + n;
+    double least = 1;
+    memset(row, 0, n * sizeof *row);
+    for (i64 i = 0; i < n; i++) {
+        for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
+            for (int s = 0; s < LANES; s++)
+                row[columns[e]][s] = values[(s < count ? s : 0) * indptr[n] + source[e]];
+        lanes diagonal = row[i], pivot = diagonal;
+        row[i] = (lanes){0};
+        for (i64 e = row_ptr[i]; e < row_ptr[i + 1]; e++) {
+            i64 j = row_columns[e], end = where[e];
+            lanes y = row[j], l = y * inverse[j];
+            row[j] = (lanes){0};
+            for (i64 p = column_ptr[j]; p < end; p++)
+                row[column_rows[p]] -= lower[p] * y;
+            pivot -= l * y;
+            lower[end] = l;
+            for (i64 s = 0; s < count; s++)
+                factors[s * size + e] = lower[end][s];
+        }
+        inverse[i] = 1 / pivot;
+        lanes ratio = pivot / diagonal;
+        for (int s = 0; s < LANES; s++)
+            if (!(ratio[s] >= least))
+                least = ratio[s] > 0 ? ratio[s] : 0;
+    }
+    for (i64 first = 0; first < stored + n; first += 256)
+        for (i64 s = 0; s < count; s++)
+            for (i64 p = first; p < first + 256 && p < stored + n; p++)
+                factors[s * size + stored + p] = ((double *)work)[p * LANES + s];
+    return least;
+}
+
+/* x_node = scale b_node - sum of l x, for `vectors` registers of right-hand sides. */
+INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first, i64 last,
+                       const int32_t *nodes, const double *l, const double *b, double *x)
+{
+    lanes sum[6];
+    for (int v = 0; v < vectors; v++)
+        sum[v] = scale * ((const lanes *)(b + node * width))[v];
+    for (i64 e = first; e < last; e++)
+        for (int v = 0; v < vectors; v++)
+            sum[v] -= l[e] * ((lanes *)(x + nodes[e] * width))[v];
+    for (int v = 0; v < vectors; v++)
+        ((lanes *)(x + node * width))[v] = sum[v];
+}
+
+#define SWEEPS(vectors)                                                                            \
+    case vectors:                                                                                  \
+        for (i64 i = 0; i < n; i++)                                                                \
+            eliminate(vectors, width, order[i], 1, row_ptr[i], row_ptr[i + 1], row_nodes, factor,  \
+                      b + c, x + c);                                                               \
+        for (i64 i = n; i--;)                                                                      \
+            eliminate(vectors, width, order[i], factor[2 * stored + i], column_ptr[i],             \
+                      column_ptr[i + 1], column_nodes, factor + stored, x + c, x + c);             \
+        c += vectors * LANES;                                                                      \
+        break;
+
+/* Solves for n x width right-hand sides in the nodes' own order; LANES divides width. */
+CLONED void sweep(i64 n, const i64 *order, const i64 *row_ptr, const int32_t *row_nodes,
+                  const i64 *column_ptr, const int32_t *column_nodes, const double *factor,
+                  i64 width, const double *b, double *x)
+{
+    i64 stored = row_ptr[n];
+    for (i64 c = 0; c < width;)
+        switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {
+            SWEEPS(1) SWEEPS(2) SWEEPS(3) SWEEPS(4) SWEEPS(5) SWEEPS(6)
+        }
+}

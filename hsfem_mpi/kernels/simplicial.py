@@ -1,0 +1,42 @@
+"""Sparse Cholesky for thin factors: vectorised across samples, then across right-hand sides."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, offsets_of
+from hsfem_mpi.kernels.elimination import Elimination
+from hsfem_mpi.kernels.native import LANES, aligned, native
+
+
+class Simplicial:
+    """Factors up to `at_once` positive definite matrices of one pattern together."""
+
+    at_once = LANES
+
+    def __init__(self, elimination: Elimination) -> None:
+        pattern, rows, order = elimination.pattern, elimination.factor_rows(), elimination.order
+        by_column = np.argsort(rows.columns, kind="stable")
+        column_ptr, column_rows = offsets_of(elimination.counts), rows.rows[by_column]
+        self.size = 2 * rows.entries + rows.size
+        self._structure = (
+            *(pattern.size, pattern.indptr, pattern.columns, np.argsort(elimination.entry)),
+            *(rows.indptr, rows.columns.astype(np.int32), np.argsort(by_column).astype(np.int32)),
+            *(column_ptr, column_rows.astype(np.int32)),
+        )
+        self._sweeps = (
+            *(pattern.size, order, rows.indptr, order[rows.columns].astype(np.int32)),
+            *(column_ptr, order[column_rows].astype(np.int32)),
+        )
+        self._work = aligned(rows.entries + 2 * rows.size, LANES)
+
+    def factor(self, values: Floats, factors: Floats) -> float:
+        """Fill factors (s x size) from values (s x entries). Return the least pivot / diagonal."""
+        return native().factor_lanes(*self._structure, len(values), values, self._work, factors)
+
+    def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
+        """Both blocks are nodes x width, where the width is 1 or a multiple of LANES."""
+        if loads.shape[1] == 1:
+            wide = np.repeat(loads, LANES, axis=1)
+            self.solve(factor, wide, wide)
+            solutions[:] = wide[:, :1]
+        else:
+            native().sweep(*self._sweeps, factor, loads.shape[1], loads, solutions)

@@ -1,0 +1,36 @@
+"""When a build saves its work, and when it stops."""
+
+import signal
+import time
+
+from hsfem_mpi.parallel.collective import largest
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.signals import received_signal
+
+
+class Clock:
+    """Each rank has its own time and signals, so every question is collective."""
+
+    def __init__(self, comm: Comm, limit: float | None) -> None:
+        self._comm, self._limit = comm, limit
+        self._start = self._asked = self._saved = time.monotonic()
+
+    def elapsed(self) -> float:
+        return self._comm.bcast(time.monotonic() - self._start)
+
+    def unsaved(self) -> float:
+        """Seconds of work since the last checkpoint."""
+        return self._comm.bcast(time.monotonic() - self._saved)
+
+    def mark_saved(self) -> None:
+        self._saved = time.monotonic()
+
+    def reason_to_stop(self, timed: bool = True) -> str | None:
+        """A signal, or with `timed` a time limit that one more round would pass."""
+        now = time.monotonic()
+        late = (
+            timed and self._limit is not None and 2 * now - self._asked - self._start > self._limit
+        )
+        self._asked = now
+        code = int(largest(self._comm, received_signal() or int(late)))
+        return None if not code else "the time limit" if code == 1 else signal.Signals(code).name

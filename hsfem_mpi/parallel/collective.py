@@ -1,0 +1,150 @@
+"""Small collective operations. Each must be called by all ranks of its communicator."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks, even_split, offsets_of
+from hsfem_mpi.errors import AccuracyWarning, HsfemError, quoted
+from hsfem_mpi.parallel.runtime import Comm, load_mpi
+
+log = logging.getLogger("hsfem")
+
+# Items in one message, far below the range of a C int.
+MESSAGE_ITEMS = 2**24
+_SLAB_BYTES = 2**22
+_TAG = 7300
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """If the block fails on any rank, fail on all. The block must not communicate on `comm`."""
+    failure: Exception | None = None
+    try:
+        yield
+    except MemoryError:
+        failure = HsfemError("out of memory; use more ranks on more machines, or a smaller problem")
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=load_mpi().MIN)
+    if first == comm.size:
+        return
+    shared = failure
+    if not isinstance(failure, HsfemError):
+        shared = HsfemError(f"rank {first} failed: {type(failure).__name__} {quoted(failure, 200)}")
+    shared = comm.bcast(shared, root=first)
+    raise failure if comm.rank == first and failure else shared
+
+
+def total(comm: Comm, values: Any) -> Floats:
+    """The sum over the ranks, on every rank."""
+    result = np.array(values, dtype=float, order="C")
+    flat = result.reshape(-1)
+    for part in chunks(flat.size if comm.size > 1 else 0, MESSAGE_ITEMS):
+        comm.Allreduce(load_mpi().IN_PLACE, flat[part])
+    return result
+
+
+def largest(comm: Comm, value: float) -> float:
+    return comm.allreduce(value, op=load_mpi().MAX)
+
+
+@contextmanager
+def row_type(rows: Array) -> Iterator[Any]:
+    """The MPI type of one row. Counting rows keeps messages under MPI's count limit."""
+    width = rows.itemsize * int(np.prod(rows.shape[1:]))
+    datatype = load_mpi().BYTE.Create_contiguous(width).Commit()
+    try:
+        yield datatype
+    finally:
+        datatype.Free()
+
+
+def joined(comm: Comm, rows: Array, root: int | None = None) -> Array:
+    """The rows of all ranks in order: on `root` (no rows elsewhere), or else on every rank."""
+    if comm.size == 1:
+        return rows
+    rows = np.ascontiguousarray(rows)
+    counts = comm.allgather(len(rows))
+    whole = np.empty((sum(counts) if root in (None, comm.rank) else 0, *rows.shape[1:]), rows.dtype)
+    if 0 not in rows.shape[1:]:
+        with row_type(rows) as row:
+            target = [whole, (counts, offsets_of(counts)[:-1].tolist()), row]
+            if root is None:
+                comm.Allgatherv([rows, len(rows), row], target)
+            else:
+                comm.Gatherv([rows, len(rows), row], target if comm.rank == root else None, root)
+    return whole
+
+
+def streamed(comm: Comm, rows: Array) -> Iterator[Array]:
+    """The rows of all ranks in order, in slabs, on rank 0. Every rank must run the loop out."""
+    step = max(1, _SLAB_BYTES // max(1, rows[:1].nbytes))
+    counts = comm.gather((len(rows), step))
+    if comm.rank:
+        for part in chunks(len(rows), step):
+            with row_type(rows) as row:
+                comm.Ssend([np.ascontiguousarray(rows[part]), len(rows[part]), row], 0, _TAG)
+        return
+    yield from (rows[part] for part in chunks(len(rows), step))
+    for source, (count, step) in enumerate(counts):
+        for part in chunks(count * bool(source), step):
+            slab = np.empty((part.stop - part.start, *rows.shape[1:]), rows.dtype)
+            with row_type(rows) as row:
+                comm.Recv([slab, len(slab), row], source, _TAG)
+            yield slab
+
+
+def split(comm: Comm, size: int) -> Comm:
+    """Groups of `size` neighbouring ranks; the last may be smaller. Each is made only once."""
+    if size >= comm.size or size == 1:
+        return comm if size >= comm.size else load_mpi().COMM_SELF
+    made = comm.Get_attr(_groups_key())
+    if made is None:
+        comm.Set_attr(_groups_key(), made := {})
+    if size not in made:
+        made[size] = comm.Split(comm.rank // size)
+    return made[size]
+
+
+@cache
+def _groups_key() -> int:
+    return load_mpi().Comm.Create_keyval()
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """Some samples, dealt to the ranks in runs."""
+
+    indices: Ints
+    counts: Ints
+    mine: Ints
+
+    @classmethod
+    def of(cls, comm: Comm, indices: Ints) -> "Round":
+        bounds = even_split(len(indices), comm.size)
+        return cls(indices, np.diff(bounds), indices[bounds[comm.rank] : bounds[comm.rank + 1]])
+
+
+def rounds(comm: Comm, count: int, share: int) -> Iterator[Round]:
+    """The samples 0..count, at most `share` to a rank at a time. This does not communicate."""
+    for part in chunks(count, max(1, share) * comm.size):
+        yield Round.of(comm, np.arange(part.start, part.stop))
+
+
+def say(comm: Comm, message: str) -> None:
+    """Log once for all ranks. This does not communicate."""
+    if comm.rank == 0:
+        log.info(message)
+
+
+def warn(comm: Comm, message: str) -> None:
+    """Warn once for all ranks. This does not communicate."""
+    if comm.rank == 0:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,65 @@
+"""The memory and the threads that one rank may use."""
+
+import os
+import resource
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from hsfem_mpi.errors import InputError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def blas_threads() -> AbstractContextManager[Any]:
+    """One BLAS thread for the length of a block, unless the user has set a count."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return nullcontext()
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels use)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def host_memory() -> float:
+    """Bytes for all ranks on this host: its memory, or less under a cgroup or SLURM limit."""
+    bounds = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            for folder in (group, *group.parents):
+                for name in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        bounds.append(float(("/sys/fs/cgroup" / name).read_text()))
+    with suppress(KeyError, ValueError):
+        bounds.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    with suppress(KeyError, ValueError):
+        cores = float(os.environ["SLURM_CPUS_ON_NODE"])
+        bounds.append(float(os.environ["SLURM_MEM_PER_CPU"]) * cores * 2**20)
+    return min(bound for bound in bounds if bound > 0)
+
+
+def rank_memory(comm: Any) -> float:
+    """Bytes that every rank can count on. Collective."""
+    hosts = comm.allgather(os.uname().nodename)
+    share = host_memory() / hosts.count(hosts[comm.rank])
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(comm.allgather(share if limit == resource.RLIM_INFINITY else min(share, limit)))
+
+
+def size_text(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+
+
+def require_memory(needed: float, available: float, what: str, mend: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {size_text(needed)} of memory per rank, and there are "
+            f"{size_text(available)}; {mend}"
+        )

@@ -1,0 +1,171 @@
+"""Functions of space as a problem gives them: formulas, callables, arrays, values per region."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.inputs.formula import Formula
+from hsfem_mpi.inputs.keys import Keys, is_number, loose, plain
+from hsfem_mpi.inputs.rows import Rows, array_rows, open_rows
+from hsfem_mpi.space.elements import Quadrature
+from hsfem_mpi.space.locate import point_text
+from hsfem_mpi.space.mesh import Mesh
+
+# Gives the values at a rule's points: simplices x points.
+Field = Callable[..., Floats]
+
+AXES = ("x", "y", "z")
+FIELD_KEYS = ("formula", "regions", "file", "dataset", "at")
+
+
+def formula_field(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> Field:
+    """The field of a formula. Values of the `extra` variables follow the rule in each call."""
+    formula = Formula(text, AXES + extra)
+    for axis in formula.names.intersection(AXES[mesh.dimension :]):
+        raise InputError(f"{quoted(text)} uses {axis}, but the mesh is {mesh.dimension}D")
+    names = AXES[: mesh.dimension] + extra
+    return lambda rule, *more: formula(dict(zip(names, (*rule.coordinates, *more), strict=True)))
+
+
+def array_field(values: Floats, mesh: Mesh, at: str | None = None) -> Field:
+    """The field with one value per node or per cell."""
+    on_nodes = array_place(len(values), mesh, at) == "nodes"
+
+    def evaluate(rule: Quadrature) -> Floats:
+        if not (on_nodes or rule.on_cells):
+            raise InputError("on the boundary, give one value per node, not per cell")
+        return rule.from_nodes(values) if on_nodes else values[:, None]
+
+    return evaluate
+
+
+def array_place(count: int, mesh: Mesh, at: str | None) -> str:
+    sizes = {"nodes": len(mesh.points), "cells": len(mesh.cells)}
+    fitting = [place for place, size in sizes.items() if size == count and at in (None, place)]
+    if len(fitting) == 2:
+        raise InputError('the mesh has as many nodes as cells; add at = "nodes" or at = "cells"')
+    if not fitting:
+        raise InputError(
+            f"has {count} values, but the mesh has {sizes['nodes']} nodes and {sizes['cells']} "
+            "cells; give one value for each"
+        )
+    return fitting[0]
+
+
+def read_place(keys: Keys) -> str | None:
+    return keys.choice("at", ("nodes", "cells")) if "at" in keys else None
+
+
+def read_rows(keys: Keys, key: str) -> Rows:
+    """The array under `key`, or the one in the file that it names."""
+    with keys.blame(key):
+        if hasattr(keys.get(key), "shape"):
+            return array_rows(keys.get(key), "the array")
+        return open_rows(keys.path(key), keys.text("dataset", None))
+
+
+def finite(values: Any, rule: Quadrature) -> Floats:
+    """`values` spread over the rule's points, if all are finite."""
+    try:
+        spread = np.broadcast_to(np.asarray(values).astype(float, casting="same_kind"), rule.shape)
+    except (ValueError, TypeError):
+        raise InputError("a function must return one real number for each point") from None
+    if not np.isfinite(values).all():
+        where = np.unravel_index(np.isfinite(spread).argmin(), rule.shape)
+        point = point_text(axis[where] for axis in rule.coordinates)
+        raise InputError(f"is {spread[where]} at {point}; it must be finite everywhere")
+    return spread
+
+
+def read_field(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> Field:
+    """The field under `key`. Its values are checked at each use, and errors name the key."""
+    with keys.blame(key):
+        field = _unchecked(keys, key, mesh, extra)
+
+    def evaluate(rule: Quadrature, *more: float) -> Floats:
+        with keys.blame(key):
+            return finite(field(rule, *more), rule)
+
+    return evaluate
+
+
+def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> Field:
+    value = keys.get(key)
+    if is_number(value) or isinstance(value, str):
+        if is_number(value) and not abs(value) < 1e300:
+            raise InputError(f"must be finite, not {quoted(value)}")
+        return formula_field(str(value), mesh, extra)
+    if callable(value):
+        return lambda rule, *more: value(*(axis.copy() for axis in rule.coordinates), *more)
+    if not extra and isinstance(value, Mapping):
+        return table_field(keys.table(key, FIELD_KEYS), mesh)
+    if not extra and isinstance(value, np.ndarray):
+        return array_field(keys.numbers(key, (-1,)), mesh)
+    raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
+
+
+def table_field(keys: Keys, mesh: Mesh) -> Field:
+    """The field of a table that has one of `formula`, `regions` and `file`."""
+    kind = keys.one_of("formula", "regions", "file", required=True)
+    if kind != "file":
+        keys.refuse(("dataset", "at"), "without file")
+    if kind == "formula":
+        return read_field(keys, "formula", mesh)
+    if kind == "regions":
+        return _region_field(keys.table("regions"), mesh)
+    rows = read_rows(keys, "file")
+    if min(rows.shape) != 1:
+        raise keys.error("file", f"{rows.name} must hold one row or one column")
+    with keys.blame("file"):
+        return array_field(rows.take(np.arange(rows.shape[0])).ravel(), mesh, read_place(keys))
+
+
+def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array:
+    """For each of `count` items, the position in `members` of the piece that holds it, or -1.
+
+    A piece inside a larger one wins. Other overlaps must agree on their value.
+    """
+    names, owner = list(members), np.full(count, -1)
+    for position in sorted(range(len(names)), key=lambda p: -len(members[names[p]])):
+        name, items = names[position], members[names[position]]
+        for other in (names[p] for p in np.unique(owner[items]) if p >= 0):
+            nested = len(items) < len(members[other]) and np.isin(items, members[other]).all()
+            same = keys.resolved[name] == keys.resolved[other] and "<" not in str(
+                keys.resolved[name]
+            )
+            if not (nested or same):
+                raise keys.error(name, f"overlaps {quoted(other)}, which has another value")
+        owner[items] = position
+    return owner
+
+
+def _region_field(keys: Keys, mesh: Mesh) -> Field:
+    rest = next((name for name in keys.data if loose(name) == "elsewhere"), None)
+    members, fields = {}, {}
+    for name in keys.data:
+        with keys.blame(name):
+            fields[name] = _unchecked(keys, name, mesh)
+            if name != rest:
+                members[name] = mesh.region(name)
+    owner = assign_pieces(keys, members, len(mesh.cells))
+    if rest is None and (owner < 0).any():
+        raise keys.error(
+            None, f"{(owner < 0).sum()} cells lie in none of these regions; add elsewhere = ..."
+        )
+
+    def evaluate(rule: Quadrature) -> Floats:
+        if not rule.on_cells:
+            raise InputError("values per region have no meaning on the boundary")
+        values = np.zeros(rule.shape)
+        for position, name in enumerate([rest, *members], -1):
+            if name is not None:
+                inside = owner == position
+                values[inside] = finite(np.where(inside[:, None], fields[name](rule), 0), rule)[
+                    inside
+                ]
+        return values
+
+    return evaluate

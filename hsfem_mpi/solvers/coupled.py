@@ -1,0 +1,125 @@
+"""Choosing and running the solver of the coupled system."""
+
+from functools import partial
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.kernels.elimination import Elimination
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.parallel.collective import joined, together, total
+from hsfem_mpi.problem.settings import ParallelSettings
+from hsfem_mpi.solvers.ksp import Operator, PlainKsp, StackedKsp, has_options, has_package
+from hsfem_mpi.solvers.matrix import BlockFactor, CoupledMatrix, factor_size, solve_gathered
+from hsfem_mpi.solvers.twolevel import TwoLevel
+
+PREFIX = "online_"
+# The share of a rank's memory that a factor may take.
+_FACTOR_SHARE = 0.4
+# An iterative solve takes about as long as this many dense operations per matrix entry.
+_ITERATIVE_COST = 6000
+_ITERATIVE_WIDTH = 16
+
+
+def choose_method(
+    elimination: Elimination, sizes: Ints, ranks: int, settings: ParallelSettings, solves: float
+) -> str:
+    """One of "options", "block", "mumps" and "iterative", for about `solves` right-hand sides."""
+    if has_options(PREFIX):
+        return "options"
+    size, flops = factor_size(elimination, sizes)
+    direct = "mumps" if ranks > 1 and has_package("mumps") else "block"
+    if settings.solver != "auto":
+        return direct if settings.solver == "direct" else "iterative"
+    fits = size * (2.5 / ranks if direct == "mumps" else 1) < _FACTOR_SHARE * settings.memory
+    entries = float(sizes[elimination.original.rows] @ sizes[elimination.original.columns])
+    return direct if fits and flops < max(3e11, solves * entries * _ITERATIVE_COST) else "iterative"
+
+
+class CoupledSolver:
+    """Solves for blocks of right-hand sides, distributed as the matrix is. Collective.
+
+    `signed` says that some weights are negative, so that the matrix may be indefinite.
+    """
+
+    def __init__(
+        self,
+        matrix: CoupledMatrix,
+        elimination: Elimination,
+        settings: ParallelSettings,
+        signed: bool,
+        solves: float,
+    ) -> None:
+        self._matrix, self._refine, self.iterations = matrix, False, 0
+        self._comm = comm = matrix.layout.comm
+        self.method = choose_method(
+            elimination, matrix.sizes, comm.size, settings, np.inf if signed else solves
+        )
+        krylov = "gmres" if signed else "cg"
+        self._ksp: PlainKsp | StackedKsp
+        self._precondition: Operator
+        if self.method == "block":
+            values = joined(comm, matrix.values)
+            with together(comm):
+                factor = BlockFactor(elimination, matrix.sizes, values)
+            self._refine = factor.indefinite
+            self._ksp = StackedKsp(comm, PREFIX)
+            self._precondition = partial(solve_gathered, matrix.layout, factor)
+            self.name = "a block factorisation"
+        elif self.method == "iterative":
+            # Patches grow until the coarse factor, which every rank holds, fits.
+            excess = factor_size(elimination, matrix.sizes)[0] / (0.1 * settings.memory)
+            patch = 16 if elimination.flops < 300 * elimination.fill else 32
+            patch *= 2 ** int(np.ceil(np.log2(max(1, 2 * excess / patch))))
+            self._ksp = StackedKsp(comm, PREFIX, krylov)
+            self._precondition = TwoLevel(matrix, patch)
+            self.name = f"iterative {krylov} on two levels, with patches of {patch} nodes"
+        else:
+            fallback = "lu" if comm.size == 1 else "redundant"
+            self._ksp = PlainKsp(
+                comm, PREFIX, "mumps" if has_package("mumps") else fallback, krylov
+            )
+            self._ksp.take(matrix.petsc())
+            self.name = "MUMPS" if self.method == "mumps" else str(self._ksp)
+
+    def _multiply(self, x: Floats, y: Floats) -> None:
+        y[:] = self._matrix.times(x)
+
+    def solve(self, loads: Floats) -> Floats:
+        if isinstance(self._ksp, PlainKsp):
+            solutions = self._ksp.solve(loads)
+            self.iterations = self._ksp.iterations
+            return solutions
+        solutions = aligned(*loads.shape)
+        if self.method == "block":
+            self._ksp.solve(self._precondition, loads, solutions)
+            return self._refined(self._ksp, loads, solutions) if self._refine else solutions
+        # One residual norm covers all columns, so they must be of one size.
+        sizes = np.sqrt(total(self._comm, (loads**2).sum(axis=0)))
+        used = np.flatnonzero(sizes)
+        for part in chunks(len(used), _ITERATIVE_WIDTH):
+            block = np.ascontiguousarray(loads[:, used[part]] / sizes[used[part]])
+            found = np.empty_like(block)
+            self.iterations = self._ksp.solve(self._precondition, block, found, self._multiply)
+            solutions[:, used[part]] = found * sizes[used[part]]
+        return solutions
+
+    def _refined(self, ksp: StackedKsp, loads: Floats, solutions: Floats) -> Floats:
+        """The factor pivots only within its fronts, which an indefinite matrix may punish."""
+        step = np.empty_like(solutions)
+        for _ in range(6):
+            ksp.solve(self._precondition, loads - self._matrix.times(solutions), step)
+            solutions += step
+            change, size = total(self._comm, [(v**2).sum(axis=0) for v in (step, solutions)])
+            if (change <= 1e-16 * size).all():
+                return solutions
+        raise HsfemError(
+            "the coupled matrix is indefinite and close to singular, because the sparse grid has "
+            'negative weights; use samples.rule = "sobol", a higher order or a smaller basis'
+        )
+
+    def close(self) -> None:
+        """Free a distributed factor now. Otherwise it waits for PETSc's garbage collection."""
+        if isinstance(self._ksp, PlainKsp):
+            self._ksp.close()

@@ -1,0 +1,247 @@
+"""The two ways in which a block of right-hand sides goes through a PETSc KSP."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import HsfemError, InputError, quoted
+from hsfem_mpi.parallel.collective import total
+from hsfem_mpi.parallel.runtime import Comm, load_petsc
+
+# Writes the result for its first argument into its second. Both are rows x width.
+Operator = Callable[[Floats, Floats], None]
+
+TOLERANCE = 1e-12
+_FACTORS = ("cholesky", "lu")
+
+
+def has_options(prefix: str) -> bool:
+    """Whether the user has set any PETSc option with this prefix."""
+    return any(name.startswith(prefix) for name in load_petsc().Options().getAll())
+
+
+def has_package(name: str) -> bool:
+    return bool(load_petsc().Sys.hasExternalPackage(name))
+
+
+class _Kernel:
+    """One of our array functions, as a PETSc matrix or preconditioner.
+
+    It holds the function only during a solve: Python cannot collect a cycle through PETSc.
+    """
+
+    operator: Any = None
+    width = 1
+
+    @contextmanager
+    def running(self, operator: Operator | None, width: int) -> Iterator[None]:
+        self.operator, self.width = operator, width
+        try:
+            yield
+        finally:
+            self.operator = None
+
+    def apply(self, _: Any, x: Any, y: Any) -> None:
+        shape = (x.getLocalSize() // self.width, self.width)
+        self.operator(x.getArray(readonly=True).reshape(shape), y.getArray().reshape(shape))
+
+    mult = apply
+
+
+def _check_reason(ksp: Any, prefix: str) -> None:
+    code = ksp.getConvergedReason()
+    if code < 0:
+        names = vars(load_petsc().KSP.ConvergedReason)
+        reason = next((name for name, value in names.items() if value == code), code)
+        raise HsfemError(
+            f"the {prefix[:-1]} solve diverged ({reason} after {ksp.getIterationNumber()} "
+            f"iterations of {ksp.getType()}); change the -{prefix} options or use a direct solver"
+        )
+
+
+class StackedKsp:
+    """A KSP on kron(A, I): a row-major block is one vector, which kernels take without a copy."""
+
+    def __init__(self, comm: Comm, prefix: str, method: str = "preonly") -> None:
+        self._comm, self._prefix, self._method = comm, prefix, method
+        self._matrix, self._preconditioner = _Kernel(), _Kernel()
+        self._by_size: dict[int, Any] = {}
+
+    def solve(
+        self, precondition: Operator, loads: Floats, out: Floats, multiply: Operator | None = None
+    ) -> int:
+        """Returns the iteration count. Only iterations need `multiply`. Collective."""
+        petsc, width = load_petsc(), loads.shape[1]
+        ksp = self._by_size.get(loads.size) or self._create(loads.size)
+        b, x = (
+            petsc.Vec().createWithArray(block.reshape(-1), (block.size, None), comm=self._comm)
+            for block in (loads, out)
+        )
+        try:
+            with (
+                self._preconditioner.running(precondition, width),
+                self._matrix.running(multiply, width),
+            ):
+                ksp.solve(b, x)
+            _check_reason(ksp, self._prefix)
+            return ksp.getIterationNumber()
+        finally:
+            for item in (b, x) if self._by_size else (b, x, ksp):
+                item.destroy()
+
+    def _create(self, size: int) -> Any:
+        petsc, comm = load_petsc(), self._comm
+        if comm.allreduce(size) > np.iinfo(petsc.IntType).max:
+            raise HsfemError("the system is too large for a PETSc with 32-bit indices")
+        matrix = petsc.Mat().createPython(((size, None), (size, None)), self._matrix, comm=comm)
+        matrix.setUp()
+        ksp = petsc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        ksp.setType(self._method)
+        ksp.setTolerances(rtol=TOLERANCE, max_it=2000)
+        pc = ksp.getPC()
+        pc.setType("python")
+        pc.setPythonContext(self._preconditioner)
+        pc.destroy()
+        matrix.destroy()
+        # PETSc crashes on a Python object that outlives Python. Only a serial one can be
+        # destroyed whenever its owner goes, so only those are kept.
+        if comm.size == 1 and self._method == "preonly":
+            self._by_size[size] = ksp
+            weakref.finalize(self, ksp.destroy)
+        return ksp
+
+
+def aij(comm: Comm, rows: sparse.csr_array) -> Any:
+    """The distributed square matrix of which this rank has these rows. Collective."""
+    petsc = load_petsc()
+    if max(rows.shape[1], *comm.allgather(rows.nnz)) > np.iinfo(petsc.IntType).max:
+        raise HsfemError("the matrix is too large for a PETSc with 32-bit indices; use more ranks")
+    arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
+    return petsc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
+
+
+class PlainKsp:
+    """A KSP on an assembled matrix, which the user's options can change freely. Collective.
+
+    `default` is a PETSc preconditioner's name, "mumps", or "python" for one of our exact kernels.
+    """
+
+    def __init__(self, comm: Comm, prefix: str, default: str, krylov: str) -> None:
+        self._comm, self._prefix = comm, prefix
+        self._mumps = default == "mumps"
+        self._ksp = ksp = load_petsc().KSP().create(comm)
+        self._pc = pc = ksp.getPC()
+        self._kernel = _Kernel()
+        for item in (pc, ksp) if comm.size == 1 else ():
+            weakref.finalize(self, item.destroy)
+        with self._explained():
+            ksp.setOptionsPrefix(prefix)
+            options = load_petsc().Options(prefix)
+            chosen = options.getString("pc_type", "")
+            pc.setType(chosen or ("cholesky" if self._mumps else default))
+            self.uses_kernel = default == "python" and not chosen
+            if self.uses_kernel:
+                pc.setPythonContext(self._kernel)
+            if self._mumps and pc.getType() in _FACTORS:
+                pc.setFactorSolverType("mumps")
+                self._mumps = options.getString("pc_factor_mat_solver_type", "mumps") == "mumps"
+            exact = pc.getType() in (*_FACTORS, "python", "redundant", "svd")
+            ksp.setType("preonly" if exact else krylov)
+            ksp.setTolerances(rtol=TOLERANCE)
+            ksp.setFromOptions()
+        self.iterations = 0
+
+    def __str__(self) -> str:
+        return f"PETSc {self._ksp.getType()} with {self._pc.getType()}"
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn PETSc's error trace into one line."""
+        try:
+            yield
+        except load_petsc().Error as error:
+            cause = quoted(str(error).splitlines()[-1].split("] ", 1)[-1], 160)
+            if has_options(self._prefix):
+                raise InputError(f"PETSc refuses the -{self._prefix} options: {cause}") from None
+            raise HsfemError(f"PETSc failed in the {self._prefix[:-1]} solve: {cause}") from None
+
+    def take(self, matrix: Any) -> None:
+        """Factor or precondition this symmetric matrix, which now belongs to the KSP."""
+        petsc = load_petsc()
+        # PETSc's pivot tests are absolute, so it sees a matrix of norm 1.
+        self._scale = 1.0 if self.uses_kernel else matrix.norm(petsc.NormType.INFINITY)
+        matrix.scale(1 / self._scale)
+        matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
+        matrix.setOptionsPrefix(self._prefix)
+        with self._explained():
+            matrix.viewFromOptions("-mat_view")
+            self._pc.reset()
+            self._ksp.setOperators(matrix)
+            if self._mumps and self._pc.getType() in _FACTORS:
+                # Pivoting in an indefinite matrix needs more room than the analysis foresees.
+                self._pc.setFactorSetUpSolverType()
+                self._pc.getFactorMatrix().setMumpsIcntl(14, 60)
+            self._ksp.setUp()
+            self._pc.setUp()
+        matrix.destroy()
+
+    def solve(self, loads: Floats, kernel: Operator | None = None) -> Floats:
+        """From this rank's rows of the loads to those of the solutions."""
+        sizes = total(self._comm, np.abs(loads).sum(axis=0))
+        used, result = np.flatnonzero(sizes), np.zeros(loads.shape)
+        block = np.asfortranarray(loads[:, used] / sizes[used])
+        direct = self._ksp.getType() == "preonly"
+        at_once = direct and self._pc.getType() in _FACTORS and len(used) > 1
+        matrix = self._ksp.getOperators()[0]
+        x, b = matrix.createVecs()
+        with self._explained(), self._kernel.running(kernel, 1):
+            # Only a solve of one column reports that column's failure.
+            for column in range(1 if at_once else len(used)):
+                b.array[:] = block[:, column]
+                self._ksp.solve(b, x)
+                _check_reason(self._ksp, self._prefix)
+                self.iterations = self._ksp.getIterationNumber()
+                result[:, used[column]] = x.array_r
+                if column == 0 and (direct or self._ksp.getNormType() == 0):
+                    self._check_residual(matrix, b, x)
+            if at_once:
+                result[:, used] = self._apply_factor(block)
+        for item in (x, b, matrix):
+            item.destroy()
+        return result * (sizes / self._scale)
+
+    def _check_residual(self, matrix: Any, b: Any, x: Any) -> None:
+        residual = b.duplicate()
+        matrix.mult(x, residual)
+        residual.axpy(-1, b)
+        share = residual.norm() / b.norm()
+        residual.destroy()
+        if not share < 1e-5:
+            raise HsfemError(
+                f"the {self._prefix[:-1]} solve by {self} did not converge (relative residual "
+                f"{share:.1e}); change the -{self._prefix} options"
+            )
+
+    def _apply_factor(self, block: Floats) -> Floats:
+        size = ((len(block), None), (None, block.shape[1]))
+        b, x = (load_petsc().Mat().createDense(size, comm=self._comm) for _ in range(2))
+        for dense in (b, x):
+            dense.setUp()
+            dense.assemble()
+        if len(block):
+            b.getDenseArray()[:] = block
+        self._pc.matApply(b, x)
+        result = x.getDenseArray().copy() if len(block) else block
+        b.destroy()
+        x.destroy()
+        return result
+
+    def close(self) -> None:
+        self._pc.destroy()
+        self._ksp.destroy()

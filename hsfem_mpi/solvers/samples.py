@@ -1,0 +1,191 @@
+"""Exact solves: each sample is factored once, for a whole block of loads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Array, Floats, chunks, even_split
+from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.kernels.frontal import Frontal
+from hsfem_mpi.kernels.native import LANES, aligned, padded
+from hsfem_mpi.kernels.simplicial import Simplicial
+from hsfem_mpi.parallel.collective import joined
+from hsfem_mpi.parallel.runtime import Comm, load_mpi
+from hsfem_mpi.problem.problem import Equation
+from hsfem_mpi.problem.settings import ParallelSettings
+from hsfem_mpi.solvers.ksp import PlainKsp, StackedKsp, aij, has_options, has_package
+from hsfem_mpi.space.space import Affine, Space
+
+PREFIX = "offline_"
+# Operations per entry of the factor, above which dense fronts beat vectors across samples.
+_THIN = 150
+_LEAST_PIVOT = 1e-14
+
+
+class Loads:
+    """A block of right-hand sides (n x width), in which some columns depend on the coefficient."""
+
+    def __init__(self, fixed: Floats, varying: Sequence[tuple[Array, Affine]] = ()) -> None:
+        """Each of `varying` adds its vector to the given columns."""
+        self.width = 1 if fixed.shape[1] == 1 else padded(fixed.shape[1])
+        self._block = aligned(len(fixed), self.width)
+        self._block[:, : fixed.shape[1]] = fixed
+        self._varying = []
+        for columns, vector in varying:
+            self._block[:, columns] += vector.constant[:, None]
+            rows = np.flatnonzero(np.diff(vector.slope.indptr))
+            where = np.ix_(rows, columns)
+            if len(rows):
+                self._varying.append((where, self._block[where], vector.slope[rows]))
+
+    def at(self, a: Floats) -> Floats:
+        """The block for the coefficient a. It is valid until the next call."""
+        for where, fixed, slope in self._varying:
+            self._block[where] = fixed + (slope @ a)[:, None]
+        return self._block
+
+
+@dataclass(frozen=True)
+class Team:
+    """Ranks that share each sample's solve: by its columns ("probes") or its rows ("mesh")."""
+
+    comm: Comm
+    split: str = "probes"
+
+
+def is_thin(space: Space) -> bool:
+    return space.elimination.flops < _THIN * space.elimination.fill and space.elimination.fill < 4e6
+
+
+def choose_team(
+    equation: Equation, settings: ParallelSettings, ranks: int, room: float
+) -> tuple[int, str, float]:
+    """The size of the teams, how they split a sample, and the bytes that this takes on a rank.
+
+    Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
+    """
+    space = equation.space
+    factor = space.elimination.fill * (240 if is_thin(space) else 24)
+    size = settings.ranks_per_sample or max(1, ranks // equation.samples.count)
+    if settings.split == "probes" or (settings.split is None and factor <= room):
+        return min(size, ranks), "probes", factor
+    multigrid = 300.0 * space.pattern.entries
+    size = min(ranks, settings.ranks_per_sample or max(size, ceil(multigrid / max(room, 1))))
+    return size, "mesh", multigrid / size
+
+
+class SampleSolver:
+    """Solves A(a) u = loads for a = coefficient(omega), on the kernels or as options say."""
+
+    def __init__(
+        self, space: Space, coefficient: Callable[[Floats], Floats], team: Team | None = None
+    ) -> None:
+        self._space, self._coefficient = space, coefficient
+        self._team = team or Team(load_mpi().COMM_SELF)
+        self._factor = np.empty(0)
+        self._kept: dict[int, tuple[Floats, Floats]] = {}
+        self._plain: PlainKsp | None = None
+        self._stacked = StackedKsp(load_mpi().COMM_SELF, PREFIX)
+        if self._team.split == "mesh":
+            multigrid = "hypre" if has_package("hypre") else "gamg"
+            self._plain = PlainKsp(self._team.comm, PREFIX, multigrid, "cg")
+        elif has_options(PREFIX):
+            self._plain = PlainKsp(load_mpi().COMM_SELF, PREFIX, "python", "cg")
+
+    @cached_property
+    def _kernel(self) -> Simplicial | Frontal:
+        elimination = self._space.elimination
+        if is_thin(self._space):
+            return Simplicial(elimination)
+        return Frontal(elimination, np.ones(len(self._space.free), dtype=np.int64))
+
+    @cached_property
+    def _factors(self) -> Floats:
+        return np.empty((self._kernel.at_once, self._kernel.size))
+
+    def _sweep(self, loads: Floats, solutions: Floats) -> None:
+        self._kernel.solve(self._factor, loads, solutions)
+
+    def _factorise(self, values: Floats) -> Floats:
+        if not self._kernel.factor(values, self._factors) > _LEAST_PIVOT:
+            raise HsfemError(
+                "a sample's matrix is singular in double precision, because the coefficient "
+                "spans too many orders of magnitude; lower its variance"
+            )
+        return self._factors[: len(values)]
+
+    def solve(
+        self, omega: Floats, loads: Loads, out: Floats, stiffness: Floats | None = None
+    ) -> None:
+        """Fill out (s x n x width) and stiffness (s x entries). Collective over the team."""
+        if self._team.comm.size > 1 or self._plain:
+            self._solve_shared(omega, loads, out)
+            if stiffness is not None:
+                self.assemble(omega, stiffness)
+            return
+        for part in chunks(len(omega), self._kernel.at_once):
+            if part.start in self._kept:
+                a, factors = self._kept[part.start]
+            else:
+                a, values = self._values(omega[part])
+                factors = self._factorise(values)
+                if stiffness is not None:
+                    stiffness[part] = values
+            for self._factor, sample, solutions in zip(factors, a.T, out[part], strict=True):
+                self._stacked.solve(self._sweep, loads.at(sample), solutions)
+
+    def keep(self, omega: Floats, memory: float) -> None:
+        """Hold as many factors as fit, for a solver that will see only these samples."""
+        if self._plain is None and self._team.comm.size == 1:
+            fitting = int(memory / (8 * self._kernel.size * self._kernel.at_once))
+            for part in list(chunks(len(omega), self._kernel.at_once))[:fitting]:
+                a, values = self._values(omega[part])
+                self._kept[part.start] = a, self._factorise(values).copy()
+
+    def assemble(self, omega: Floats, stiffness: Floats) -> None:
+        for part in chunks(len(omega), LANES):
+            stiffness[part] = self._values(omega[part])[1]
+
+    def _values(self, omega: Floats) -> tuple[Floats, Floats]:
+        a = self._coefficient(omega)
+        return a, np.ascontiguousarray(self._space.stiffness.at(a).T)
+
+    def _solve_shared(self, omega: Floats, loads: Loads, out: Floats) -> None:
+        """The team takes its members' samples in turn, and hands each solution to its owner."""
+        comm, by_rows = self._team.comm, self._team.split == "mesh"
+        bounds = even_split(len(self._space.free) if by_rows else loads.width, comm.size)
+        mine = slice(*bounds[comm.rank : comm.rank + 2].tolist())
+        for owner, points in enumerate(comm.allgather(omega)):
+            for place, point in enumerate(points):
+                a, values = self._values(point[None])
+                block = loads.at(a[:, 0])
+                if by_rows:
+                    whole = joined(comm, self._solve_one(values, block[mine], mine), owner)
+                else:
+                    whole = joined(comm, self._solve_one(values, block[:, mine]).T, owner).T
+                if comm.rank == owner:
+                    out[place] = whole
+
+    def _solve_one(self, values: Floats, block: Floats, rows: slice = slice(None)) -> Floats:
+        if self._plain is None or self._plain.uses_kernel:
+            self._factor = self._factorise(values)[0]
+        if self._plain:
+            matrix = self._symmetric[rows]
+            matrix.data = values[0, matrix.data - 1]
+            shared = self._team.split == "mesh"
+            self._plain.take(aij(self._team.comm if shared else load_mpi().COMM_SELF, matrix))
+            return self._plain.solve(block, self._sweep)
+        loads = Loads(block if block.size else np.zeros((len(block), 1)))
+        solutions = aligned(len(block), loads.width)
+        self._stacked.solve(self._sweep, loads.at(values), solutions)
+        return solutions[:, : block.shape[1]]
+
+    @cached_property
+    def _symmetric(self) -> sparse.csr_array:
+        """The whole pattern, whose values count the lower entries from 1."""
+        pattern, entry = self._space.pattern.mirrored()
+        return sparse.csr_array((entry + 1, pattern.columns, pattern.indptr), (pattern.size,) * 2)
