@@ -1,10 +1,6 @@
 /* Many small dense products. */
 #include "native.h"
 
-struct blas blas;
-
-void set_blas(const i64 *routines) { memcpy(&blas, routines, sizeof blas); }
-
 /* c[t] = a[t] b[t]. `a_steps` and `b_steps` hold: transposed, row stride, batch stride. */
 void batch_multiply(i64 count, i64 m, i64 n, i64 k, const double *a, const i64 *a_steps,
                     const double *b, const i64 *b_steps, double *c)

@@ -34,15 +34,8 @@ struct blas {
 };
 extern struct blas blas __attribute__((visibility("hidden")));
 
-/* C (m x n) = alpha op(A) op(B) + beta C, where op transposes if its flag is set. */
-static inline void multiply(int flip_a, int flip_b, int m, int n, int k, double alpha,
-                            const double *a, int lda, const double *b, int ldb, double beta,
-                            double *c, int ldc)
-{
-    if (n == 1 && !flip_b)
-        blas.gemv(flip_a ? "N" : "T", flip_a ? &m : &k, flip_a ? &k : &m, &alpha, a, &lda, b, &ldb,
-                  &beta, c, &ldc);
-    else
-        blas.gemm(flip_b ? "T" : "N", flip_a ? "T" : "N", &n, &m, &k, &alpha, b, &ldb, a, &lda,
-                  &beta, c, &ldc);
-}
+/* C (m x n) = alpha op(A) op(B), plus C if `add`, where op transposes if its flag is set. */
+__attribute__((visibility("hidden"))) void multiply(int flip_a, int flip_b, int m, int n, int k,
+                                                    double alpha, const double *a, int lda,
+                                                    const double *b, int ldb, int add, double *c,
+                                                    int ldc);

@@ -14,7 +14,7 @@ LANES = 8
 
 # Arguments: n an integer, and contiguous arrays of D doubles, L int64 and I int32; P an address.
 _ARGUMENTS = {
-    "set_blas": "L",
+    "set_blas": "Ln",
     "batch_multiply": "nnnn PL PL D",
     "block_multiply": "nLLLL D nn DD",
     "expand": "nnn L DDDD Dn DD",
@@ -40,8 +40,6 @@ _TYPES = {
 @cache
 def native() -> Any:
     """The library, with the argument types of its functions declared."""
-    from scipy.linalg import cython_blas, cython_lapack
-
     try:
         library = ctypes.CDLL(str(next(Path(__file__).parent.glob("_native*.so"))))
     except (StopIteration, OSError):
@@ -50,10 +48,17 @@ def native() -> Any:
         function = getattr(library, name)
         function.argtypes = [_TYPES[letter] for letter in letters.replace(" ", "")]
         function.restype = ctypes.c_double if name.startswith("factor") else None
+    connect_blas(library, tiles=True)
+    return library
+
+
+def connect_blas(library: Any, tiles: bool) -> None:
+    """Hand over SciPy's routines. Without `tiles` they do all products, as without AVX-512."""
+    from scipy.linalg import cython_blas, cython_lapack
+
     capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
     names = ("dgemm", "dgemv", "dsyrk", "dtrsm", "dpotrf", "dpotri", "dgetrf", "dgetri")
-    library.set_blas(np.array([_address(capsules[name]) for name in names], dtype=np.int64))
-    return library
+    library.set_blas(np.array([_address(capsules[name]) for name in names], dtype=np.int64), tiles)
 
 
 def _address(capsule: object) -> int:

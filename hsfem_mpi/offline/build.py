@@ -1,6 +1,7 @@
 """The offline stage."""
 
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from hsfem_mpi.files.shared import SharedOutput
 from hsfem_mpi.offline.budget import Budget, make_budget
 from hsfem_mpi.offline.checkpoint import restore_checkpoint, resumed_probe_count, save_checkpoint
 from hsfem_mpi.offline.moments import Moments
-from hsfem_mpi.offline.reduction import Outcome, Reduction
+from hsfem_mpi.offline.reduction import Outcome, Reduction, best_error
 from hsfem_mpi.offline.stopping import Clock
 from hsfem_mpi.parallel.collective import say, split, together, warn
 from hsfem_mpi.parallel.machine import blas_threads, size_text
@@ -24,6 +25,16 @@ from hsfem_mpi.solvers.samples import Team
 
 # Work that took longer than this many seconds is saved before a step that may fail.
 _WORTH_SAVING = 30
+# After this many samples, a build for a tolerance checks that it has enough probes.
+_PILOT = 256
+
+
+@dataclass
+class _MoreProbes(Exception):
+    """New probes have new cross moments, so the pass starts again."""
+
+    count: int
+    cause: str
 
 
 class Build:
@@ -48,23 +59,22 @@ class Build:
             budget = make_budget(problem, count)
             check_samples(equation, comm)
             check_forcings(equation.forcings, comm)
-            outcome = None
-            while outcome is None:
+            while True:
                 team = Team(split(comm, budget.team_size), budget.split)
-                with closing(Moments(problem, count, team, self._path.parent)) as moments:
-                    self._sample(moments, budget)
-                    outcome, unmet = self._reduce(moments)
-                    if outcome is not None:
+                try:
+                    with closing(Moments(problem, count, team, self._path.parent)) as moments:
+                        self._sample(moments, budget)
+                        outcome, unmet = self._reduce(moments)
                         summary = self._summary(moments, outcome, unmet)
                         write_model(
                             output, moments.columns, outcome.reduced, moments.sampled(), summary
                         )
+                    break
+                except _MoreProbes as need:
+                    say(comm, f"{need.cause}; starting again with {need.count} probes")
+                    count, budget = need.count, make_budget(problem, need.count)
                 del moments
-                if outcome is None:
-                    count = min(2 * count, problem.basis.max_probe_count)
-                    say(comm, f"{unmet}; starting again with {count} probes")
-                    budget = make_budget(problem, count)
-                    self._drop_checkpoint()
+                self._drop_checkpoint()
         if not self._keep:
             self._drop_checkpoint()
         if unmet:
@@ -87,14 +97,18 @@ class Build:
             say(comm, f"resuming from {self._checkpoint} at sample {moments.done}")
         progress = Progress(comm, "samples", count, moments.done)
         self._clock.reason_to_stop()
+        # A part of a sparse grid is no rule.
+        pilot = count if self._problem.equation.samples.order else min(count, _PILOT)
         while moments.done < count:
             try:
-                moments.add_round(budget.share)
+                moments.add_round(budget.share, pilot if moments.done < pilot else count)
             except HsfemError:
                 if self._clock.unsaved() > _WORTH_SAVING:
                     with suppress(HsfemError):
                         self._save(moments)
                 raise
+            if moments.done == pilot:
+                self._check_probes(moments)
             progress.update(moments.done)
             self._stop_if_asked(moments, timed=moments.done < count)
             if self._clock.unsaved() > self._interval:
@@ -103,8 +117,24 @@ class Build:
         if self._keep or self._clock.unsaved() > _WORTH_SAVING:
             self._save(moments)
 
-    def _reduce(self, moments: Moments) -> tuple[Outcome | None, str | None]:
-        """The model, or None if K must double; and what falls short of the goal, if anything."""
+    def _check_probes(self, moments: Moments) -> None:
+        """Ask for more probes if K is open and would need nearly full bases for the tolerance."""
+        problem, basis, count = self._problem, self._problem.basis, moments.probe_count
+        if basis.goal != "tolerance" or basis.count_is_given or problem.transfer:
+            return
+        excess = 1.7 * best_error(moments) / basis.target
+        wanted = (count + 1) * (1.1 * excess) ** (problem.equation.space.mesh.dimension / 3)
+        wanted = min(basis.max_probe_count, 8 * int(np.ceil(wanted / 8)) - 1)
+        while (
+            wanted > count
+            and make_budget(problem, wanted, self._comm.size).peak > 0.6 * problem.parallel.memory
+        ):
+            wanted -= 8
+        if excess > 1 and wanted > count:
+            raise _MoreProbes(wanted, f"{count} probes are too few for the tolerance")
+
+    def _reduce(self, moments: Moments) -> tuple[Outcome, str | None]:
+        """The model, and what falls short of the goal, if anything."""
         basis, reduction = self._problem.basis, Reduction(moments)
         if basis.goal == "threshold":
             sizes, failing = reduction.candidates.within(basis.target)
@@ -113,7 +143,7 @@ class Build:
                 unmet = f"{failing} nodes miss basis.threshold with {moments.probe_count} probes"
                 full = not reduction.candidates_exhausted()
                 if moments.probe_count < basis.max_probe_count and full:
-                    return None, unmet
+                    raise _MoreProbes(min(2 * moments.probe_count, basis.max_probe_count), unmet)
                 unmet += "; raise the threshold" + " or basis.max_probe_count" * bool(full)
             return reduction.at(sizes), unmet
         if basis.goal != "tolerance":

@@ -51,7 +51,7 @@ def _signature(moments: Moments, done: int) -> dict[str, Any]:
             drawn[:1] += _fingerprint(samples.points(indices), first=part.start * width)
             drawn[1:] += _fingerprint(samples.weights(indices), first=part.start)
     coarse = [problem.transfer.prolongation, problem.transfer.average] if problem.transfer else []
-    shapes = [moments.columns.count, problem.basis.store_samples, moments.coarse_tests]
+    shapes = [moments.columns.count, problem.basis.store_samples, moments.probes.coarse_tests]
     functionals = [
         part
         for q in equation.quantities
@@ -69,7 +69,7 @@ def _signature(moments: Moments, done: int) -> dict[str, Any]:
             space.pattern.columns,
         ),
         "samples": total(comm, drawn).tolist(),
-        "basis": _fingerprint(moments.columns.probes, moments.tests, *shapes, *coarse),
+        "basis": _fingerprint(moments.columns.probes, moments.probes.tests, *shapes, *coarse),
         "quantities": _fingerprint(*functionals),
     }
 
@@ -158,7 +158,7 @@ def _read_sums(moments: Moments, file: h5py.File, marks: list[int]) -> None:
         for part in chunks(own.stop, 2**19 // max(1, sums[:1].size), own.start):
             rows = fetch(file, name, count, *sums.shape[1:], rows=part)
             sums[part.start - own.start : part.stop - own.start] = rows
-    tests = moments.tests.shape[1]
+    tests = moments.probes.tests.shape[1]
     moments.marks = {
         int(m): fetch(file, f"marks/{m}", size, 2, tests, rows=layout.own) for m in marks
     }

@@ -35,12 +35,12 @@ class Moments:
         self.problem, self.probe_count, self.done = problem, probe_count, 0
         self.layout = layout = Layout(comm, equation.space.pattern)
         with together(comm):
-            probes, self.tests, self.coarse_tests = make_probes(problem, probe_count)
-            self.columns = columns = Columns(equation, probes, basis.degree, problem.transfer)
+            self.probes = probes = make_probes(problem, probe_count)
+            self.columns = columns = Columns(equation, probes.loads, basis.degree, problem.transfer)
             narrow, wide = 1 + columns.count, 1 + columns.count + basis.test_count
             self.traces = Traces(columns, wide - 1)
             extras = [quantity.weights for quantity in self.traces.adjoint]
-            self._solver = ColumnSolver(columns, team, self.tests, self.coarse_tests, extras)
+            self._solver = ColumnSolver(columns, team, probes.tests, probes.coarse_tests, extras)
             self.shift = self._solver.at(equation.samples.points(np.arange(1)))[0]
             self.nodes = aligned(layout.count, wide, wide)
             self.entries = aligned(layout.rows.entries, narrow, narrow)
@@ -69,13 +69,11 @@ class Moments:
         usable = self.problem.equation.samples.signed_weights is None
         return block if usable and block >= max(4, self.layout.comm.size) else count
 
-    def add_round(self, share: int) -> None:
-        """Take the next samples, at most `share` on each rank."""
+    def add_round(self, share: int, until: int) -> None:
+        """Take the next samples, at most `share` on each rank, and none from `until` on."""
         samples, layout = self.problem.equation.samples, self.layout
         comm, size = layout.comm, layout.pattern.size
-        stop = min(
-            self.done + share * comm.size, (self.done // self.block + 1) * self.block, samples.count
-        )
+        stop = min(self.done + share * comm.size, (self.done // self.block + 1) * self.block, until)
         dealt = Round.of(comm, np.arange(self.done, stop))
         with together(comm):
             if len(self._y) < len(dealt.mine) or self._y.ndim == 1:
@@ -116,10 +114,10 @@ class Moments:
         tested = np.arange(1 + self.columns.count, self.nodes.shape[1])
         return np.stack([self.nodes[:, 0, tested], self.nodes[:, tested, tested]], axis=1)
 
-    def centred(self) -> tuple[Floats, Floats]:
+    def centred(self, nodes: slice = slice(None)) -> tuple[Floats, Floats]:
         """The mean less the shift, and the covariance, of the columns and held-out probes."""
-        weight = self.problem.equation.samples.weight
-        drift, covariance = self.nodes[:, 0, 1:] / weight, self.nodes[:, 1:, 1:] / weight
+        sums = self.nodes[nodes]
+        drift, covariance = sums[:, 0, 1:] / sums[:, 0, :1], sums[:, 1:, 1:] / sums[:, :1, :1]
         for row, value in enumerate(drift.T):
             covariance[:, row] -= value[:, None] * drift
         return drift, covariance

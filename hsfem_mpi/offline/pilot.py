@@ -44,12 +44,16 @@ def plan(problem: Problem, ranks: int | None = None) -> dict[str, Any]:
     with blas_threads():
         check_samples(equation, comm)
         with together(comm):
-            probes, tests, coarse_tests = make_probes(problem, basis.probe_count)
-            columns = Columns(equation, probes, basis.degree, problem.transfer)
+            probes = make_probes(problem, basis.probe_count)
+            columns = Columns(equation, probes.loads, basis.degree, problem.transfer)
             narrow, wide = 1 + columns.count, 1 + columns.count + basis.test_count
             traces, team = Traces(columns, wide - 1), Team(load_mpi().COMM_SELF, budget.split)
             solver = ColumnSolver(
-                columns, team, tests, coarse_tests, [q.weights for q in traces.adjoint]
+                columns,
+                team,
+                probes.tests,
+                probes.coarse_tests,
+                [q.weights for q in traces.adjoint],
             )
             omega = equation.samples.points(
                 np.arange(min(count, budget.share, 8 if nodes < 10**5 else 1))

@@ -1,5 +1,6 @@
 """The random forcings whose solutions span the local bases, and the held-out ones."""
 
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -52,36 +53,62 @@ def _normal(seed: int, stream: int, size: int, count: int) -> Floats:
     return np.random.default_rng([seed, stream]).standard_normal((count, size)).T
 
 
-def random_loads(
+def noise_loads(
     space: Space, kind: str, modes: int | None, count: int, seed: int, stream: int
 ) -> Floats:
-    """n x count loads of white noise, of a Fourier series, or of a cosine series that decays."""
+    """n x count loads of white noise, on the nodes or as a Fourier series."""
     if kind == "white":
         return np.sqrt(space.mass)[:, None] * _normal(seed, stream, len(space.free), count)
-    if kind == "smooth":
-        coordinates, sides = unit_coordinates(space)
-        numbers = np.arange(_COSINES[len(sides)])
-        factors = [
-            np.cos(np.pi * np.outer(x, numbers)) * np.where(numbers, 2**0.5, 1) for x in coordinates
-        ]
-        waves = np.meshgrid(*(numbers * sides.max() / side for side in sides), indexing="ij")
-        decay = 1 / (1 + sum(wave**2 for wave in waves)).reshape(-1, 1) / np.sqrt(sides.prod())
-    else:
-        factors = fourier_factors(space, kind == "fourier-printed", modes)
-        decay = np.ones((prod(factor.shape[1] for factor in factors), 1))
-    coefficients = decay * _normal(seed, stream, len(decay), count)
+    factors = fourier_factors(space, kind == "fourier-printed", modes)
+    coefficients = _normal(seed, stream, prod(factor.shape[1] for factor in factors), count)
     return space.mass[:, None] * tensor_series(factors, coefficients)
 
 
-def make_probes(problem: Problem, count: int) -> tuple[Floats, Floats, bool]:
-    """The probe loads, the held-out loads, and whether the latter lie on the coarse space.
+def smooth_loads(
+    space: Space, regularity: float, count: int, seed: int, stream: int, leading: int = 0
+) -> Floats:
+    """n x count loads of random cosine series, which have just under `regularity` derivatives.
 
-    Only a tolerance needs fine solves of the held-out probes.
+    The first `leading` are instead the slowest cosines themselves, which the rest then lack.
     """
+    coordinates, sides = unit_coordinates(space)
+    numbers = np.arange(max(_COSINES[len(sides)], round((2 * count) ** (1 / len(sides)))))
+    factors = [
+        np.cos(np.pi * np.outer(x, numbers)) * np.where(numbers, 2**0.5, 1) for x in coordinates
+    ]
+    # Rounded, so that equally fast cosines keep their order when the domain is scaled.
+    stretch = np.round(sides.max() / sides, 6)
+    squares = sum(
+        wave**2 for wave in np.meshgrid(*np.outer(stretch, numbers), indexing="ij")
+    ).ravel()
+    decay = (1 + squares) ** (-regularity / 2 - len(sides) / 4) / np.sqrt(sides.prod())
+    coefficients = _normal(seed, stream, len(decay), count)
+    slowest = np.argsort(squares, kind="stable")[:leading]
+    coefficients[:, :leading] = 0
+    coefficients[slowest] = np.eye(leading, count)
+    return space.mass[:, None] * tensor_series(factors, decay[:, None] * coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    loads: Floats  # n x K, on the coarse space if there is one
+    emphasis: Floats  # K: how much each counts in the choice of the local bases
+    tests: Floats  # n x r held-out loads
+    coarse_tests: bool  # whether those lie on the coarse space too
+
+
+def make_probes(problem: Problem, count: int) -> Probes:
     basis, space, transfer = problem.basis, problem.equation.space, problem.transfer
     seed, size = problem.equation.samples.seed, len(space.free)
-    blocks = [random_loads(space, basis.probes, basis.fourier_modes, count, seed, 1)]
-    tests = random_loads(space, basis.probes, basis.fourier_modes, basis.test_count, seed, 2)
+    # Enrichment answers the span of the probes exactly, so most of them are the slowest cosines.
+    # What it leaves to the local bases looks like the random rest, which therefore counts more.
+    leading = 3 * count // 4 if basis.enrich and basis.probes == "smooth" else 0
+    if basis.probes == "smooth":
+        blocks = [smooth_loads(space, 1, count, seed, 1, leading)]
+        tests = smooth_loads(space, 1.5, basis.test_count, seed, 2)
+    else:
+        blocks = [noise_loads(space, basis.probes, basis.fourier_modes, count, seed, 1)]
+        tests = noise_loads(space, basis.probes, basis.fourier_modes, basis.test_count, seed, 2)
     if basis.source_density is not None:
         # Noise on the region has the covariance of its point sources, and sees all of them at once.
         density = basis.source_density / basis.source_density.sum()
@@ -90,9 +117,12 @@ def make_probes(problem: Problem, count: int) -> tuple[Floats, Floats, bool]:
         tests[:, places] = 0
         tests[np.random.default_rng([seed, 4]).choice(size, len(places), p=density), places] = 1
     blocks += [t.load()[space.free, None] for forcing in basis.included for t in forcing.terms]
-    probes = np.hstack(blocks)
-    if transfer is None:
-        return probes, tests, False
-    coarse_tests = basis.goal != "tolerance"
-    restriction = transfer.prolongation.T
-    return restriction @ probes, restriction @ tests if coarse_tests else tests, coarse_tests
+    loads = np.hstack(blocks)
+    emphasis = np.ones(loads.shape[1])
+    emphasis[leading : count + basis.source_count] = 3 if basis.enrich else 1
+    # Only a tolerance needs fine solves of the held-out probes.
+    coarse_tests = transfer is not None and basis.goal != "tolerance"
+    if transfer:
+        loads = transfer.prolongation.T @ loads
+        tests = transfer.prolongation.T @ tests if coarse_tests else tests
+    return Probes(loads, emphasis, tests, coarse_tests)

@@ -17,10 +17,8 @@ from hsfem_mpi.solvers.matrix import CoupledMatrix
 from hsfem_mpi.solvers.reduced import Reduced, relative
 
 # The average sizes that the search for a tolerance tries. A fixed set keeps its outcome the same
-# on any number of ranks.
-_SIZES = np.append(0, np.unique(np.round(2 * 1.12 ** np.arange(63)) / 2))
-# Enrichment leaves a smaller error than the local bases alone: start where they give this multiple.
-_FIRST_TRY = 2.5
+# on any number of ranks. Smaller bases would save little, and serve rough forcings badly.
+_SIZES = np.unique(np.round(8 * 1.1 ** np.arange(60)) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +40,10 @@ class Reduction:
         self._spread = total(comm, self._mass @ np.einsum("icc->ic", covariance))
         self._size = total(comm, self._mass @ self._means**2)
         floor, count = noise_floor(covariance, drift, shift), columns.spanning
-        # Each probe counts alike, except under the paper's absolute threshold.
-        spread = np.abs(self._spread[:count]) + 1e-24 * self._size[:count]
-        scale = 1 / np.sqrt(np.where(spread > 0, spread, np.inf))
+        # Probes count by their emphasis and not their size, except under the paper's absolute threshold.
+        scale = _equalising(self._spread, self._size)[:count]
+        if columns.degree is None:
+            scale *= moments.probes.emphasis
         with together(comm):
             if problem.basis.finder == "gram-schmidt":
                 self.candidates = gram_schmidt_candidates(covariance, floor, count, columns.count)
@@ -75,7 +74,7 @@ class Reduction:
             problem.equation.space.lift is not None,
         )
         del functions
-        if moments.coarse_tests:
+        if moments.probes.coarse_tests:
             return Outcome(reduced, None)
         equation, solves = problem.equation, columns.count + problem.basis.test_count
         solver = CoupledSolver(
@@ -118,7 +117,7 @@ class Reduction:
 
     def _held_out_errors(self, reduced: Reduced, solver: CoupledSolver) -> Floats:
         """The true E of the held-out probes: their moments with the columns are known."""
-        tests, count = self._moments.tests[self._layout.own], self._moments.columns.count
+        tests, count = self._moments.probes.tests[self._layout.own], self._moments.columns.count
         answer = reduced.answer(solver, tests, np.zeros(tests.shape[1]), keep=True)
         exact = np.einsum("itt->it", self._covariance[:, count:, count:])
         shared = np.einsum("ict,ict->it", answer.z, self._covariance[:, :count, count:])  # type: ignore[arg-type]
@@ -127,26 +126,67 @@ class Reduction:
             total(self._layout.comm, self._mass @ errors), self._spread[count:], self._size[count:]
         )
 
-    def _projection_error(self, average: float) -> float:
-        """The largest E that the best use of the local bases would leave to a held-out probe."""
-        count, sizes = self._moments.columns.count, self.ranking.sizes(average)
-        left = self.candidates.residuals[np.arange(len(sizes)), sizes]
-        left = np.maximum(total(self._layout.comm, self._mass @ left), 0)
-        return float(relative(left, self._spread[count:], self._size[count:]).max())
+    def _left_out(self, average: float) -> float:
+        """The strength of the candidates that bases of this average size leave out."""
+        strengths = self.candidates.strengths
+        unused = np.arange(strengths.shape[1]) >= self.ranking.sizes(average)[:, None]
+        return float(total(self._layout.comm, self._mass @ (strengths * unused).sum(axis=1)))
 
     def to_tolerance(self, tolerance: float, between: Callable[[], None]) -> Outcome:
-        """The first model tried that meets the tolerance, or one near the best that can be had."""
+        """The first model tried that meets the tolerance, or one near the best that can be had.
+
+        Each try foresees the next: E^2 less its floor goes as a power of the strength left out.
+        """
         averages = _SIZES[: np.searchsorted(_SIZES, self.ranking.most) + 1]
-        projected = np.array([self._projection_error(average) for average in averages])
-        # Past this, more functions cost much and gain little.
-        enough = 1.3 * projected[-1] if projected[-1] > tolerance else projected[-1]
-        aim, step = tolerance * (_FIRST_TRY if self._moments.problem.basis.enrich else 1), 0
+        left = np.array([self._left_out(average) for average in averages]) + 1e-300
+        count, residuals = self._moments.columns.count, self.candidates.residuals[:, -1]
+        floor = np.maximum(total(self._layout.comm, self._mass @ residuals), 0)
+        floor = relative(floor, self._spread[count:], self._size[count:]).max()
+        # Out of reach, more functions soon cost much and gain little.
+        goal = tolerance if floor < tolerance else 1.5 * floor
+        step, power, last = 0, 0.6, None
         while True:
-            step += int(np.argmax(projected[step:] <= max(aim, enough)))
             outcome = self.at(self.ranking.sizes(averages[step]))
             error = 0.0 if outcome.errors is None else outcome.errors.max()
-            if error <= tolerance or projected[step] <= enough:
+            if error <= goal or step + 1 == len(averages):
                 return outcome
-            aim, step = 0.85 * projected[step] * tolerance / error, step + 1
+            here = np.log([left[step], error**2 - floor**2])
+            if last is not None and here[0] < last[0]:
+                power = np.clip((here[1] - last[1]) / (here[0] - last[0]), 0.2, 1)
+            wanted = here[0] + (np.log(0.85 * (goal**2 - floor**2)) - here[1]) / power
+            step = min(len(averages) - 1, max(step + 1, int((np.log(left) > wanted).sum())))
+            last = here
             del outcome
             between()
+
+
+def best_error(moments: Moments) -> float:
+    """The largest E that all the probes together leave to a held-out one, from some nodes.
+
+    It also holds when only the first samples are in. Collective.
+    """
+    layout, columns, equation = moments.layout, moments.columns, moments.problem.equation
+    step = 1 + layout.pattern.size // 500
+    some = slice(-layout.own.start % step, None, step)
+    drift, covariance = moments.centred(some)
+    shift, mass = (
+        moments.shift[layout.own][some, : drift.shape[1]],
+        equation.space.mass[layout.own][some],
+    )
+    spread, size = total(layout.comm, [mass @ np.einsum("icc->ic", covariance), mass @ shift**2])
+    scale = _equalising(spread, size)[: columns.spanning]
+    with together(layout.comm):
+        found = eigen_candidates(
+            covariance, noise_floor(covariance, drift, shift), scale, columns.count
+        )
+    left = np.maximum(total(layout.comm, mass @ found.residuals[:, -1]), 0)
+    # A fit to few samples flatters itself.
+    if moments.done < equation.samples.count:
+        left /= max(0.1, 1 - columns.spanning / moments.done)
+    return float(relative(left, spread[columns.count :], size[columns.count :]).max())
+
+
+def _equalising(spread: Floats, size: Floats) -> Floats:
+    """Factors that give each column a fluctuation of norm 1."""
+    spread = np.abs(spread) + 1e-24 * size
+    return 1 / np.sqrt(np.where(spread > 0, spread, np.inf))

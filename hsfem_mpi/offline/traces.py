@@ -10,7 +10,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.kernels.dense import flipped, product
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.offline.probes import random_loads
+from hsfem_mpi.offline.probes import noise_loads, smooth_loads
 from hsfem_mpi.parallel.collective import total
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.problem.quantities import point_nodes
@@ -32,8 +32,8 @@ class Traces:
         if self.adjoint:
             probes = columns.probes
             if columns.transfer or columns.degree is not None:
-                probes = random_loads(space, "smooth", None, 32, equation.samples.seed, 1)
-            white = random_loads(space, "white", None, _WHITE, equation.samples.seed, 6)
+                probes = smooth_loads(space, 1, 32, equation.samples.seed, 1, 24)
+            white = noise_loads(space, "white", None, _WHITE, equation.samples.seed, 6)
             self.sketch = np.hstack([probes, white])
         self.shape = (len(self.adjoint), 1 + self.sketch.shape[1])
         self.width = len(self._nodes) * columns.count + self.shape[0] * self.shape[1]

@@ -62,8 +62,9 @@ class Engine:
                     rows |= self._distributions.rows(
                         batch, self.quantities.on_samples(batch, weights)
                     )
-                if errors is not None and exact is not None:
+                if errors is not None:
                     rows["error_estimate"] = errors
+                if equation.quantities and exact is not None:
                     rows |= self.quantities.errors(batch, weights, exact, rows)
         return rows
 

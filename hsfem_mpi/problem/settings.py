@@ -20,6 +20,8 @@ BASIS_KEYS = (
     *("probe_count", "max_probe_count", "test_count", "include", "sources", "enrich"),
     *("coarse", "store_samples"),
 )
+# The most probes that a build takes of its own accord to meet a tolerance.
+_MOST_CHOSEN = 95
 PARALLEL_KEYS = ("memory_gb", "ranks_per_sample", "split", "ranks_per_group", "solver")
 
 
@@ -73,7 +75,7 @@ def read_parallel(keys: Keys, available: float) -> ParallelSettings:
 def read_basis(keys: Keys, space: Space, laws: Laws | None, own: list[Forcing]) -> BasisSettings:
     goal = keys.one_of("tolerance", "size", "threshold", "polynomial") or "tolerance"
     target = _read_target(keys, goal, laws)
-    keys.refuse(["finder", "max_probe_count"] * (goal != "threshold"), "without threshold")
+    keys.refuse(["finder"] * (goal != "threshold"), "without threshold")
     probes = keys.choice("probes", ("smooth", "white", "fourier", "fourier-printed"), "smooth")
     keys.refuse(["fourier_modes"] * ("fourier" not in probes), f"for {probes} probes")
     can_enrich = goal != "polynomial" and "coarse" not in keys
@@ -86,6 +88,8 @@ def read_basis(keys: Keys, space: Space, laws: Laws | None, own: list[Forcing]) 
     most = keys.integer("max_probe_count", None, high=limits.COLUMNS) or limits.COLUMNS
     usual = min(most, _usual_probe_count(goal, target, space.mesh.dimension))
     count = 0 if goal == "polynomial" else keys.integer("probe_count", usual, high=most)
+    if "max_probe_count" not in keys and goal == "tolerance":
+        most = max(count, _MOST_CHOSEN)
     density, source_count = _read_sources(keys, space)
     included = _read_included(keys, own)
     columns = count + source_count + sum(len(forcing.terms) for forcing in included)
@@ -134,8 +138,6 @@ def _usual_probe_count(goal: str, target: float, dimension: int) -> int:
     wanted = 48.0 if dimension == 3 else 32.0
     if goal == "size":
         wanted = max(wanted, min(2.5 * target, target + 48))
-    if goal == "tolerance":
-        wanted *= np.clip(1 + np.log10(0.01 / target), 1, 3)
     return 8 * ceil(wanted / 8) - 1
 
 

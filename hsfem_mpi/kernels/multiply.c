@@ -1,0 +1,100 @@
+/* The matrix product under all kernels.
+
+   Our products are small, and BLAS spends half their time on packing. With AVX-512 there are
+   registers enough for tiles that read their operands in place; elsewhere BLAS does the work. */
+#include "native.h"
+
+struct blas blas;
+static int tiled;
+
+#if defined(__x86_64__) && __has_attribute(target)
+#include <immintrin.h>
+
+#define AVX512 __attribute__((target("avx512f")))
+#define ROWS 6
+#define VECTORS 4
+#define DEPTH 128
+
+/* `rows` x `vectors` registers of C. The last vector has the lanes of `mask`. */
+AVX512 INLINED void tile(int rows, int vectors, __mmask8 mask, int k, double alpha, const double *a,
+                         i64 down, i64 across, const double *b, i64 ldb, int add, double *c,
+                         i64 ldc)
+{
+    __m512d sum[ROWS][VECTORS] = {0};
+    for (int t = 0; t < k; t++, a += across, b += ldb) {
+        __m512d row[VECTORS];
+#pragma GCC unroll 4
+        for (int v = 0; v < vectors; v++)
+            row[v] = _mm512_maskz_loadu_pd(v + 1 < vectors ? 255 : mask, b + LANES * v);
+#pragma GCC unroll 6
+        for (int r = 0; r < rows; r++)
+#pragma GCC unroll 4
+            for (int v = 0; v < vectors; v++)
+                sum[r][v] += a[r * down] * row[v];
+    }
+#pragma GCC unroll 6
+    for (int r = 0; r < rows; r++)
+#pragma GCC unroll 4
+        for (int v = 0; v < vectors; v++) {
+            __mmask8 used = v + 1 < vectors ? 255 : mask;
+            double *to = c + r * ldc + LANES * v;
+            _mm512_mask_storeu_pd(to, used,
+                                  _mm512_maskz_loadu_pd(add ? used : 0, to) + alpha * sum[r][v]);
+        }
+}
+
+#define TILE(r, v)                                                                                 \
+    case 8 * r + v:                                                                                \
+        tile(r, v, mask, depth, alpha, a + i * down + t * across, down, across, b + t * ldb + j,   \
+             ldb, add || t, c + i * ldc + j, ldc);                                                 \
+        break;
+#define TILES(r) TILE(r, 1) TILE(r, 2) TILE(r, 3) TILE(r, 4)
+
+AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const double *a, i64 down,
+                                  i64 across, const double *b, i64 ldb, int add, double *c, i64 ldc)
+{
+    /* A transposed A is read along its rows: few enough of them for the prefetcher to follow. */
+    i64 most = across > 256 && m * k > 1 << 16 && n <= 64 ? 32 : DEPTH;
+    for (i64 t = 0; t < k; t += most) {
+        int depth = k - t < most ? k - t : most;
+        for (i64 top = 0; top < m; top += 64 * ROWS)
+            for (i64 j = 0, vectors; j < n; j += LANES * vectors) {
+                i64 left = (n - j + LANES - 1) / LANES;
+                vectors = left == VECTORS + 1 ? 3 : left < VECTORS ? left : VECTORS;
+                __mmask8 mask = vectors < left ? 255 : 255 >> (LANES * left - n + j);
+                for (i64 i = top, rows; i < m && i < top + 64 * ROWS; i += rows) {
+                    rows = m - i < ROWS ? m - i : ROWS;
+                    switch (8 * rows + vectors) {
+                        TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6)
+                    }
+                }
+            }
+    }
+}
+
+#define HAS_TILES __builtin_cpu_supports("avx512f")
+#else
+#define HAS_TILES 0
+#define multiply_tiled(...) (void)0
+#endif
+
+/* `tiles` = 0 leaves every product to BLAS. */
+void set_blas(const i64 *routines, i64 tiles)
+{
+    memcpy(&blas, routines, sizeof blas);
+    tiled = tiles && HAS_TILES;
+}
+
+void multiply(int flip_a, int flip_b, int m, int n, int k, double alpha, const double *a, int lda,
+              const double *b, int ldb, int add, double *c, int ldc)
+{
+    double beta = add;
+    if (n == 1 && !flip_b)
+        blas.gemv(flip_a ? "N" : "T", flip_a ? &m : &k, flip_a ? &k : &m, &alpha, a, &lda, b, &ldb,
+                  &beta, c, &ldc);
+    else if (tiled && !flip_b)
+        multiply_tiled(m, n, k, alpha, a, flip_a ? 1 : lda, flip_a ? lda : 1, b, ldb, add, c, ldc);
+    else
+        blas.gemm(flip_b ? "T" : "N", flip_a ? "T" : "N", &n, &m, &k, &alpha, b, &ldb, a, &lda,
+                  &beta, c, &ldc);
+}
