@@ -19,7 +19,8 @@ from hsfem_mpi.problem.quantities import check_name
 from hsfem_mpi.problem.scenarios import Load, point_load, read_scenarios, row_loads, summed
 from hsfem_mpi.space.space import Space
 
-_KEYS = (*FIELD_KEYS, "point", "rate", "points", "table", "modes", "law", "range", "variables")
+_LOAD_KEYS = (*FIELD_KEYS, "point", "rate", "points")
+_KEYS = (*_LOAD_KEYS, "table", "scale", "modes", "law", "range", "variables")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +127,13 @@ def _read_entry(keys: Keys, name: str, space: Space, variables: int) -> list[For
         return [Forcing(name, (Term(_read_load(keys, name, space), formula=formula),))]
     table = keys.table(name, _KEYS)
     if "table" in table:
-        table.refuse([key for key in _KEYS if key not in ("table", "dataset", "at")], "with table")
+        allowed = ("table", "dataset", "at", "scale")
+        table.refuse([key for key in _KEYS if key not in allowed], "with table")
         path, dataset = table.path("table"), table.text("dataset", None)
-        return _plain(read_scenarios(path, space, name, dataset, read_place(table)))
+        scale = table.number("scale", 1.0, low=-1e300)
+        loads = read_scenarios(path, space, name, dataset, read_place(table))
+        return _plain((label, _scaled(load, scale)) for label, load in loads)
+    table.refuse(["scale"], "without table")
     return [Forcing(name, _read_terms(table, space, variables))]
 
 
@@ -158,9 +163,7 @@ def _read_terms(keys: Keys, space: Space, variables: int) -> tuple[Term, ...]:
 
 def _read_load(keys: Keys, key: str, space: Space) -> Load:
     if isinstance(keys.get(key), Mapping):
-        return _read_terms(keys.table(key, (*FIELD_KEYS, "point", "rate", "points")), space, 0)[
-            0
-        ].load
+        return _read_terms(keys.table(key, _LOAD_KEYS), space, 0)[0].load
     return _integrated(read_field(keys, key, space.mesh), space)
 
 
