@@ -1,10 +1,11 @@
 """The command line's grammar. It imports nothing heavy, so that --help starts no MPI."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hsfem_mpi.errors import InputError, printable
+from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.version import __version__
 
 
@@ -18,17 +19,17 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _amount(text: str) -> float:
-    if not 0 <= float(text) < 1e12:
-        raise ValueError
-    return float(text)
+    with suppress(ValueError):
+        if 0 <= float(text) < 1e12:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number, 0 or more, not {quoted(text)}")
 
 
-_amount.__name__ = "non-negative number"
-
-_PROBLEM = ("problem", {"type": Path, "metavar": "PROBLEM.toml"})
-_MODEL = ("model", {"type": Path, "metavar": "MODEL.h5"})
-_RESULT = ("result", {"type": Path, "metavar": "RESULT.h5"})
-_SET = (
+_Argument = tuple[str, dict[str, Any]]
+_PROBLEM: _Argument = ("problem", {"type": Path, "metavar": "PROBLEM.toml"})
+_MODEL: _Argument = ("model", {"type": Path, "metavar": "MODEL.h5"})
+_RESULT: _Argument = ("result", {"type": Path, "metavar": "RESULT.h5"})
+_SET: _Argument = (
     "--set",
     {
         "action": "append",
@@ -37,7 +38,7 @@ _SET = (
         "help": "override a key, such as basis.size=16.5; a model takes only parallel.*",
     },
 )
-_FORCINGS = [
+_FORCINGS: list[_Argument] = [
     (
         "-f --forcing",
         {
@@ -52,11 +53,11 @@ _FORCINGS = [
         {"type": Path, "metavar": "FILE", "help": "a table, TOML, array or list of forcings"},
     ),
 ]
-_ESTIMATE = [
+_ESTIMATE: list[_Argument] = [
     ("--no-estimate", {"action": "store_true", "help": "skip the error estimate"}),
     ("--warn-above", {"type": _amount, "metavar": "E", "help": "warn above this estimated error"}),
 ]
-_BUILDING = [
+_BUILDING: list[_Argument] = [
     ("--time-limit", {"type": _amount, "metavar": "SECONDS", "help": "stop with a checkpoint"}),
     (
         "--checkpoint-every",
@@ -69,11 +70,11 @@ _BUILDING = [
 ]
 
 
-def _output(name: str, required: bool = True) -> tuple[str, dict[str, Any]]:
+def _output(name: str, required: bool = True) -> _Argument:
     return "-o --output", {"type": Path, "metavar": name, "required": required}
 
 
-_COMMANDS: dict[str, tuple[str, list[tuple[str, dict[str, Any]]]]] = {
+_COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
     "example": (
         "list the bundled problems, or print one",
         [

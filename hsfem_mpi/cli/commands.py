@@ -1,4 +1,4 @@
-"""The commands that compute. Each is a thin call into the API, and returns its JSON and its text."""
+"""The commands that compute. Each calls the API, and returns its JSON and its text."""
 
 import re
 import time
@@ -16,12 +16,15 @@ from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.files.atomic import distinct
 from hsfem_mpi.inputs.keys import parse_setting
 from hsfem_mpi.parallel.collective import say, together
-from hsfem_mpi.problem.problem import check_forcings
+from hsfem_mpi.problem.problem import check_forcings, read_problem
 from hsfem_mpi.views.tables import format_table, result_json, result_summary
 
 
 def _problem(arguments: Namespace, path: Path) -> "hsfem.Problem":
-    return hsfem.load_problem(path, dict(map(parse_setting, arguments.set)), arguments.comm)
+    building = arguments.command == "run" or (
+        arguments.command == "build" and not arguments.dry_run
+    )
+    return read_problem(path, dict(map(parse_setting, arguments.set)), arguments.comm, building)
 
 
 def _model(arguments: Namespace, path: Path) -> "hsfem.Model":

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Ints
-from hsfem_mpi.files.result import Quantity, Result, load_result
-from hsfem_mpi.files.shared import SharedOutput, create, put
+from hsfem_mpi.files.datasets import create, put
+from hsfem_mpi.files.result import Result, assemble_result, load_result
+from hsfem_mpi.files.shared import SharedOutput
 from hsfem_mpi.parallel.collective import joined, together, warn
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm
@@ -57,7 +57,9 @@ class Answers(ExitStack):
             self._output.write(self._begin)
 
     def _begin(self, file: h5py.File) -> None:
-        file.create_dataset("forcings", data=self._names, dtype=h5py.string_dtype())
+        # Only strings of one length can have a checksum.
+        names = np.array([name.encode() for name in self._names])
+        put(file, forcings=names.astype(h5py.string_dtype("utf-8", names.itemsize)))
         file.create_group("quantities", track_order=True)
         put(file, **self._constants)
 
@@ -105,16 +107,5 @@ class Answers(ExitStack):
         arrays = dict(self._constants)
         for name, shape in self._comm.bcast([(n, a.shape) for n, a in self._arrays.items()]):
             arrays[name] = joined(self._comm, self._arrays.get(name, np.empty((0, *shape[1:]))))
-        quantities = {
-            q.name: Quantity(
-                *(arrays.get(f"quantities/{q.name}/{f.name}") for f in fields(Quantity))
-            )  # type: ignore[arg-type]
-            for q in self._equation.quantities
-        }
-        optional = ("covariance", "error_estimate", "sampling_error", "basis_size")
-        return Result(
-            *(arrays["mesh/points"], arrays["mesh/cells"], self._names),
-            *(arrays["mean"], arrays["std"], quantities),
-            **{name: arrays.get(name) for name in optional},
-            problem=self._equation.description,
-        )
+        quantities = [quantity.name for quantity in self._equation.quantities]
+        return assemble_result(arrays.get, self._names, quantities, self._equation.description)

@@ -11,7 +11,7 @@ from hsfem_mpi.inputs.hdf5 import reading
 
 def describe(path: Path) -> dict[str, Any]:
     with open_stored(path, "model", "checkpoint", "result") as file, reading(path):
-        data = {
+        data: dict[str, Any] = {
             "kind": kind_of(file),
             "format_version": int(file.attrs["format_version"]),
             "program_version": str(file.attrs["program_version"]),

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.chance.laws import Laws
+from hsfem_mpi.files.datasets import create, fetch, fetch_indices, put
 from hsfem_mpi.files.header import read_json, write_json
-from hsfem_mpi.files.shared import create, fetch, fetch_indices, put
 from hsfem_mpi.inputs.hdf5 import reading
 from hsfem_mpi.inputs.rows import array_rows
 from hsfem_mpi.problem.coefficient import Coefficient
@@ -103,9 +103,9 @@ def write_equation(file: h5py.File, equation: Equation, fresh: Floats) -> None:
     for place, quantity in enumerate(equation.quantities):
         inner = group.create_group(str(place))
         put(inner, direct=quantity.direct, levels=quantity.levels, thresholds=quantity.thresholds)
-        for name, part in (("weights", quantity.weights), ("offset", quantity.offset)):
-            put(inner, **{name: part.constant})
-            _put_sparse(inner, f"{name}_slope", part.slope)
+        for name, vector in (("weights", quantity.weights), ("offset", quantity.offset)):
+            put(inner, **{name: vector.constant})
+            _put_sparse(inner, f"{name}_slope", vector.slope)
 
 
 def _write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:

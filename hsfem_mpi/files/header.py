@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.files.datasets import whole
 from hsfem_mpi.inputs.hdf5 import open_hdf5, reading
 from hsfem_mpi.version import __version__
 
@@ -28,7 +29,7 @@ def write_json(group: h5py.Group, name: str, value: Any) -> None:
 
 
 def read_json(group: h5py.Group, name: str) -> Any:
-    return json.loads(group[name][()].tobytes())
+    return json.loads(whole(group[name])[()].tobytes())
 
 
 def kind_of(file: h5py.File) -> str | None:

@@ -9,9 +9,10 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
+from hsfem_mpi.files.datasets import fetch, fetch_indices, put
 from hsfem_mpi.files.equation import read_equation, read_space, write_equation, write_space
 from hsfem_mpi.files.header import open_stored, read_json, write_json
-from hsfem_mpi.files.shared import SharedOutput, Spool, fetch, fetch_indices, put
+from hsfem_mpi.files.shared import SharedOutput, Spool
 from hsfem_mpi.inputs.hdf5 import reading
 from hsfem_mpi.kernels.elimination import Elimination
 from hsfem_mpi.kernels.pattern import Pattern
@@ -78,6 +79,9 @@ class ModelFile:
         with reading(path):
             self.equation = equation = read_equation(self.file, path)
             self.summary = dict(read_json(self.file, "summary"))
+            for key in ("tolerance", "sampling_error"):
+                if not isinstance(self.summary[key], float | None):
+                    raise ValueError(f"its {key} is no number")
             transfer, degree = None, read_json(self.file, "basis/settings")["degree"]
             if "coarse" in self.file:
                 transfer = Transfer.between(equation.space, read_space(self.file["coarse"]))

@@ -1,5 +1,6 @@
 """The answer to a set of forcings, and reading it from a result file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.files.datasets import fetch_indices, whole
 from hsfem_mpi.files.header import open_stored, read_json
 from hsfem_mpi.inputs.hdf5 import reading
 
@@ -64,35 +66,48 @@ class Result:
     problem: dict[str, Any] = field(default_factory=dict)
 
 
+def assemble_result(
+    find: Callable[[str], Any], forcings: list[str], quantities: list[str], problem: dict[str, Any]
+) -> Result:
+    """`find` gives the array with a dataset's name, or None."""
+    return Result(
+        points=find("mesh/points"),
+        cells=find("mesh/cells"),
+        forcings=forcings,
+        mean=find("mean"),
+        std=find("std"),
+        quantities={
+            name: Quantity(*(find(f"quantities/{name}/{part.name}") for part in fields(Quantity)))
+            for name in quantities
+        },
+        covariance=find("covariance"),
+        error_estimate=find("error_estimate"),
+        sampling_error=find("sampling_error"),
+        basis_size=find("basis_size"),
+        problem=problem,
+    )
+
+
 def load_result(path: str | PathLike[str]) -> Result:
     """Read a result file. Its mean and std fields stay on disk until they are indexed."""
     path = Path(path)
     file = open_stored(path, "result")
 
-    def optional(group: Any, name: str) -> Any:
-        return group[name][()] if name in group else None
+    def find(name: str) -> Any:
+        if name in ("mean", "std"):
+            return StoredField(path, file[name])
+        return whole(file[name])[()] if name in file else None
 
     with reading(path):
-        quantities = {
-            name: Quantity(*(optional(group, part.name) for part in fields(Quantity)))
-            for name, group in file["quantities"].items()
-        }
-        result = Result(
-            points=file["mesh/points"][()],
-            cells=file["mesh/cells"][()],
-            forcings=list(file["forcings"].asstr()[()]),
-            mean=StoredField(path, file["mean"]),
-            std=StoredField(path, file["std"]),
-            quantities=quantities,
-            covariance=optional(file, "covariance"),
-            error_estimate=optional(file, "error_estimate"),
-            sampling_error=optional(file, "sampling_error"),
-            basis_size=optional(file, "basis_size"),
-            problem=read_json(file, "problem"),
-        )
-        nodes = len(result.points)
-        if not result.mean.shape == result.std.shape == (len(result.forcings), nodes):
+        names = [name.decode() for name in find("forcings")]
+        result = assemble_result(find, names, list(file["quantities"]), read_json(file, "problem"))
+        nodes, dimension = find("mesh/points").shape
+        fetch_indices(file, "mesh/cells", nodes, -1, dimension + 1)
+        if not result.mean.shape == result.std.shape == (len(names), nodes):
             raise ValueError("the fields do not fit the mesh")
-        if result.cells.min() < 0 or result.cells.max() >= nodes:
-            raise ValueError("the cells do not fit the nodes")
+        if any(
+            len(q.mean) != len(names) or len(q.std) != len(names)
+            for q in result.quantities.values()
+        ):
+            raise ValueError("the quantities do not fit the forcings")
     return result

@@ -6,7 +6,7 @@ from hsfem_mpi.chance.polynomials import polynomial_count
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.problem.domain import BYTES_PER_CELL
-from hsfem_mpi.problem.problem import Problem
+from hsfem_mpi.problem.problem import SMALLER_BUILD, Problem
 from hsfem_mpi.solvers.samples import choose_team
 
 # The samples of a round on all ranks together: enough for matrix products to run at full speed.
@@ -34,7 +34,7 @@ class Budget:
 
 
 def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = None) -> Budget:
-    """Refuse a problem that cannot fit, before anything large is made, unless it is only planned."""
+    """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
     equation, basis, settings = problem.equation, problem.basis, problem.parallel
     ranks = planned_ranks or problem.comm.size
     space, laws, memory = equation.space, equation.coefficient.laws, problem.parallel.memory
@@ -47,9 +47,8 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     sample = 8.0 * nodes * padded(wide - 1 + adjoint)
 
     def fit(needed: float) -> None:
-        mend = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
         if planned_ranks is None:
-            require_memory(needed, memory, f"{equation.source}: the build", mend)
+            require_memory(needed, memory, f"{equation.source}: the build", SMALLER_BUILD)
 
     # The first check comes before the pattern and its ordering, which take time.
     fit(8.0 * nodes * (wide**2 + 2 * narrow**2) / ranks)

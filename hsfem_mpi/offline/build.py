@@ -46,6 +46,7 @@ class Build:
         self._problem, self._path, self._interval, self._keep = problem, path, interval, keep
         self._comm, self._checkpoint = problem.comm, beside(path, "checkpoint")
         self._clock, self._saved = Clock(problem.comm, time_limit), 0
+        self._sampling_seconds = 0.0
 
     def run(self) -> None:
         problem, comm, equation = self._problem, self._comm, self._problem.equation
@@ -86,16 +87,18 @@ class Build:
         comm, count = self._comm, self._problem.equation.samples.count
         restore_checkpoint(moments, self._checkpoint)
         self._saved = moments.done
+        ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
         say(
             comm,
-            f"{moments.layout.pattern.size} free nodes, {count} samples, {moments.columns.spanning} "
-            f"probes; {comm.size} rank{'s' * (comm.size > 1)}, about {size_text(budget.peak)} each",
+            f"{moments.layout.pattern.size} free nodes, {count} samples, "
+            f"{moments.columns.spanning} probes; {ranks}, about {size_text(budget.peak)} each",
         )
         if budget.team_size > 1 or budget.split == "mesh":
             say(comm, f"teams of {budget.team_size} split each sample's {budget.split}")
         if moments.done:
             say(comm, f"resuming from {self._checkpoint} at sample {moments.done}")
         progress = Progress(comm, "samples", count, moments.done)
+        started = self._clock.elapsed()
         self._clock.reason_to_stop()
         # A part of a sparse grid is no rule.
         pilot = count if self._problem.equation.samples.order else min(count, _PILOT)
@@ -113,6 +116,7 @@ class Build:
             self._stop_if_asked(moments, timed=moments.done < count)
             if self._clock.unsaved() > self._interval:
                 self._save(moments)
+        self._sampling_seconds = self._clock.elapsed() - started
         moments.free_buffers()
         if self._keep or self._clock.unsaved() > _WORTH_SAVING:
             self._save(moments)
@@ -198,5 +202,6 @@ class Build:
             "sampling_error": moments.sampling_error(),
             "warning": unmet,
             "build_seconds": self._clock.elapsed(),
+            "sampling_seconds": self._sampling_seconds,
             "build_ranks": self._comm.size,
         }

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.files.datasets import fetch, put
 from hsfem_mpi.files.header import open_stored, read_json, write_json
-from hsfem_mpi.files.shared import SharedOutput, fetch, put
+from hsfem_mpi.files.shared import SharedOutput
 from hsfem_mpi.inputs.hdf5 import reading
 from hsfem_mpi.offline.moments import Moments
 from hsfem_mpi.parallel.collective import together, total

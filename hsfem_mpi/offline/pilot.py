@@ -59,9 +59,8 @@ def plan(problem: Problem, ranks: int | None = None) -> dict[str, Any]:
                 np.arange(min(count, budget.share, 8 if nodes < 10**5 else 1))
             )
             y = aligned(len(omega), nodes, solver.stride)
-            solving = _seconds(lambda: (solver.solve(omega, y), traces.rows(omega, y, y[0]))) / len(
-                omega
-            )
+            solving = _seconds(lambda: solver.solve(omega, y))
+            solving = (solving + _seconds(lambda: traces.rows(omega, y, y[0]))) / len(omega)
 
             some = min(nodes, _NODES, 2**22 // wide**2 + 1)
             rows = Pattern(

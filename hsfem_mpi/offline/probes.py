@@ -78,9 +78,7 @@ def smooth_loads(
     ]
     # Rounded, so that equally fast cosines keep their order when the domain is scaled.
     stretch = np.round(sides.max() / sides, 6)
-    squares = sum(
-        wave**2 for wave in np.meshgrid(*np.outer(stretch, numbers), indexing="ij")
-    ).ravel()
+    squares = np.square(np.meshgrid(*np.outer(stretch, numbers), indexing="ij")).sum(axis=0).ravel()
     decay = (1 + squares) ** (-regularity / 2 - len(sides) / 4) / np.sqrt(sides.prod())
     coefficients = _normal(seed, stream, len(decay), count)
     slowest = np.argsort(squares, kind="stable")[:leading]

@@ -40,7 +40,7 @@ class Reduction:
         self._spread = total(comm, self._mass @ np.einsum("icc->ic", covariance))
         self._size = total(comm, self._mass @ self._means**2)
         floor, count = noise_floor(covariance, drift, shift), columns.spanning
-        # Probes count by their emphasis and not their size, except under the paper's absolute threshold.
+        # A probe's size counts only under the paper's absolute threshold.
         scale = _equalising(self._spread, self._size)[:count]
         if columns.degree is None:
             scale *= moments.probes.emphasis

@@ -15,6 +15,7 @@ from hsfem_mpi.parallel.collective import total
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.problem.quantities import point_nodes
 from hsfem_mpi.solvers.columns import Columns
+from hsfem_mpi.solvers.reduced import inverse_factors
 
 _WHITE = 64
 
@@ -69,9 +70,9 @@ class Traces:
         return product(np.ascontiguousarray(phi.T), factors.transpose(1, 0, 2)).transpose(1, 0, 2)
 
     def readers(self, layout: Layout, means: Floats, shift: Floats) -> Floats:
-        """R (nodes x Q x (1 + sketch)) with phi . b = [1, T] . R' b, as near as T allows. Collective.
+        """R (nodes x Q x (1 + sketch)) with phi . b = [1, T] . R' b, as near as T allows.
 
-        `means` is `products` over the sum of the weights.
+        `means` is `products` over the sum of the weights. Collective.
         """
         result, sketch = np.zeros_like(means), self.sketch[layout.own]
         for q in range(len(self.adjoint)):
@@ -80,11 +81,8 @@ class Traces:
             cross = means[:, q, 1:] - np.outer(drift, centre)
             gram = total(layout.comm, product(sketch.T, cross))
             spread = np.abs(np.diag(gram)) + centre**2
-            scale = 1 / np.sqrt(np.where(spread > 0, spread, np.inf))
-            values, vectors = np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
-            vectors *= scale[:, None]
-            inverse = (vectors * (values / (values**2 + 1e-20))) @ vectors.T
-            result[:, q, 1:] = product(cross, layout.comm.bcast(inverse))
+            scaled, vectors = inverse_factors(layout.comm, gram, spread)
+            result[:, q, 1:] = product(product(cross, scaled), vectors.T)
             result[:, q, 0] = (
                 shift[layout.own, self.places.start + q] + drift - result[:, q, 1:] @ centre
             )

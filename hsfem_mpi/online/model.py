@@ -64,8 +64,8 @@ class Model:
     ) -> Result:
         """Mean, SD and quantities of each forcing, in memory or streamed to the file `output`.
 
-        With `estimate`, each gets an estimate of E = |u - u_h| / |u - E u| in L2(D x Omega), and an
-        AccuracyWarning if that passes `warn_above`.
+        With `estimate`, each gets an estimate of E = |u - u_h| / |u - E u| in L2(D x Omega), and
+        an AccuracyWarning if that passes `warn_above`.
         """
         comm, stored = self._comm, self._stored
         with blas_threads():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from hsfem_mpi.arrays import chunks, even_split
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.inputs.keys import Keys, loose, read_toml
 from hsfem_mpi.parallel.collective import say, together
-from hsfem_mpi.parallel.machine import blas_threads, rank_memory
+from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.runtime import Comm, communicator
 from hsfem_mpi.problem import coefficient as coefficients
 from hsfem_mpi.problem.domain import MESH_KEYS, box_counts, read_boundary, read_domain
@@ -31,6 +32,7 @@ from hsfem_mpi.space.locate import point_text
 from hsfem_mpi.space.space import Space
 from hsfem_mpi.space.transfer import Transfer
 
+SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
 _TABLES = (
     "mesh",
     "coefficient",
@@ -105,15 +107,19 @@ def load_problem(
 
     `overrides` maps dotted keys to values, such as {"basis.size": 16.5}.
     """
-    comm = communicator(comm)
+    return read_problem(source, overrides or {}, communicator(comm), building=False)
+
+
+def read_problem(source: Any, overrides: Mapping[str, Any], comm: Comm, building: bool) -> Problem:
+    """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
     available = rank_memory(comm)
     with blas_threads(), together(comm):
         if isinstance(source, Mapping):
             data, name, base = source, "problem", Path()
         else:
             data, name, base = read_toml(Path(source)), str(source), Path(source).parent
-        keys = Keys(_overridden(data, overrides or {}), name, base, known=_TABLES)
-        problem = _read(keys, available, comm)
+        keys = Keys(_overridden(data, overrides), name, base, known=_TABLES)
+        problem = _read(keys, available, comm, building)
     field = problem.equation.description["coefficient"].get("field")
     if field:
         say(comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance")
@@ -140,7 +146,7 @@ def _overridden(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
     return result
 
 
-def _read(keys: Keys, available: float, comm: Comm) -> Problem:
+def _read(keys: Keys, available: float, comm: Comm, building: bool) -> Problem:
     # All tables are opened first, so that a misspelt key is named before any long work.
     mesh_keys = keys.table("mesh", MESH_KEYS)
     random_keys = keys.table("coefficient", coefficients.COEFFICIENT_KEYS)
@@ -148,6 +154,11 @@ def _read(keys: Keys, available: float, comm: Comm) -> Problem:
     basis_keys = keys.table("basis", BASIS_KEYS, {})
     parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), available)
 
+    if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
+        counts, probes = box_counts(mesh_keys), basis_keys.integer("probe_count", None) or 31
+        needed = 8.0 * prod(count - 1 for count in counts) * (len(counts) + 2) * probes**2
+        with mesh_keys.blame("cells"):
+            require_memory(needed / comm.size, parallel.memory, "the build", SMALLER_BUILD)
     mesh = read_domain(mesh_keys, parallel.memory)
     anisotropy = coefficients.read_anisotropy(random_keys, mesh.dimension)
     space, conditions = read_boundary(keys.table("boundary", default={}), mesh, anisotropy)

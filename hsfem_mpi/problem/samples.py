@@ -72,7 +72,7 @@ def read_samples(keys: Keys, laws: Laws) -> Samples:
         order = keys.integer("order", high=1000)
         with keys.blame("order"):
             grid = SmolyakGrid(laws, order)
-        points = partial(grid.points.take, axis=0)
+        points: Callable[[Ints], Floats] = grid.points.__getitem__
         return Samples(rule, len(grid.weights), points, fresh, seed, order, grid.weights)
     keys.refuse(["order"], f"for the rule {rule}")
     count = keys.integer("count", 4096 if laws.count else 1, high=limits.SAMPLES)

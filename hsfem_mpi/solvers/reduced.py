@@ -12,20 +12,36 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.kernels.dense import expand, product
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.parallel.collective import total
+from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.solvers.coupled import CoupledSolver
 from hsfem_mpi.solvers.matrix import CoupledMatrix
 
-# Directions in which the local bases miss less than this share of the energy are not enriched.
-_CAPTURED = 1e-11
+# Eigenvalues of an equilibrated Gram matrix below this are taken for rounding.
+_NEGLIGIBLE = 1e-11
+
+
+def inverse_factors(comm: Comm, gram: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """L and R with L R' the regularised inverse of `gram`, whose rows have the scale sqrt(sizes).
+
+    Multiplied out, its largest entries would drown the rest in rounding. A smooth filter, unlike a
+    cut, keeps it continuous in the rounding errors of `gram`. Collective.
+    """
+    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+    values, vectors = comm.bcast(np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale))
+    vectors = scale[:, None] * vectors
+    return vectors * (values / (values**2 + _NEGLIGIBLE**2)), vectors
 
 
 @dataclass(frozen=True, eq=False)
 class Enrichment:
-    """alpha = gain gap' b. Rows are the owned nodes."""
+    """alpha = gain gap' b = inv(P' D) D' b. Rows are the owned nodes.
+
+    D holds the true mean solutions of the probes less those of the local bases.
+    """
 
     probes: Floats  # P, the K probe loads
-    gap: Floats  # their true mean solutions less those of the local bases
-    gain: Floats  # K x K, the filtered inverse of P' gap
+    gap: Floats  # D times the left factor of the inverse
+    gain: Floats  # K x K, its right factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +77,8 @@ class Reduced:
         comm, means = self.matrix.layout.comm, self.means[:, : probes.shape[1]]
         gap = means - self._local(solver, probes)[self.matrix.start[:-1]]
         energy = np.abs(total(comm, (probes * means).sum(axis=0)))
-        scale = 1 / np.sqrt(np.where(energy > 0, energy, np.inf))
-        missed = scale[:, None] * total(comm, product(probes.T, gap)) * scale
-        values, vectors = np.linalg.eigh((missed + missed.T) / 2)
-        vectors *= scale[:, None]
-        # A smooth filter, unlike a cut, keeps the answer continuous in rounding errors.
-        gain = (vectors * (values / (values**2 + _CAPTURED**2))) @ vectors.T
-        return replace(self, enrichment=Enrichment(probes, gap, comm.bcast(gain)))
+        scaled, vectors = inverse_factors(comm, total(comm, product(probes.T, gap)), energy)
+        return replace(self, enrichment=Enrichment(probes, product(gap, scaled), vectors))
 
     def answer(self, solver: CoupledSolver, loads: Floats, lifted: Floats, keep: bool) -> Answer:
         """`lifted` is each column's share of the boundary data; `keep` asks for z."""

@@ -16,7 +16,7 @@ def box_mesh(counts: Sequence[int], bounds: Sequence[Sequence[float]] | None = N
     limits = np.array([(0.0, 1.0)] * dimension if bounds is None else bounds, dtype=float)
     shape = np.array(counts) + 1
     index = np.indices(shape[::-1]).reshape(dimension, -1)[::-1].T
-    axes = [np.linspace(*limits[a], shape[a]) for a in range(dimension)]
+    axes = [np.linspace(limits[a, 0], limits[a, 1], shape[a]) for a in range(dimension)]
     points = np.column_stack([axes[a][index[:, a]] for a in range(dimension)])
 
     strides = np.concatenate([[1], np.cumprod(shape[:-1])])
@@ -26,7 +26,8 @@ def box_mesh(counts: Sequence[int], bounds: Sequence[Sequence[float]] | None = N
     inverted = np.linalg.det(index[cells[:, 1:]] - index[cells[:, :1]]) < 0
     cells[inverted, -2:] = cells[inverted, :-3:-1]
 
-    facets = Mesh(points, cells).boundary
+    outer = ((index == 0) | (index == counts)).any(axis=1)
+    facets = Mesh(points, cells[outer[cells].any(axis=1)]).boundary
     groups = [
         Group(name, None, dimension - 1, facets[(index[facets, a] == end).all(axis=1)])
         for a in range(dimension)

@@ -50,7 +50,7 @@ class Space:
         """The lumped mass of each free node, which weighs it in L2 norms."""
         corners = self.mesh.cells.shape[1]
         shares = np.repeat(self.mesh.volumes / corners, corners)
-        return np.bincount(self.mesh.cells.ravel(), shares)[self.free]
+        return np.bincount(self.mesh.cells.ravel(), shares)[self.free].astype(float)
 
     @cached_property
     def _system(self) -> tuple[Pattern, Affine]:

@@ -1,4 +1,4 @@
-"""The function g of a correction: a formula in quantities, point values and integrals, or Python."""
+"""The g of a correction: a formula in quantities, point values and integrals, or a function."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,0 +1,102 @@
+"""The cases, clocks and tables that the benchmarks share."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mixed import family
+
+import hsfem_mpi as hs
+
+OUT = Path("out/benchmark")
+EXAMPLES = Path(hs.__file__).parent / "examples"
+_DEFAULTS = {"samples.rule": "sobol", "samples.count": 8192, "basis.tolerance": 0.01}
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "reference": ("gauss", _DEFAULTS),
+    "line": ("line", _DEFAULTS),
+    "aquifer": ("aquifer", {}),
+    "heat": ("heat", {}),
+}
+
+# Taken before this process starts MPI, whose variables would confuse a child's mpiexec.
+_ENVIRONMENT = dict(os.environ)
+
+
+def load(case: str, overrides: dict[str, Any] | None = None) -> hs.Problem:
+    name, own = CASES[case]
+    overrides = overrides or {}
+    if "basis.size" in overrides:
+        own = {key: value for key, value in own.items() if key != "basis.tolerance"}
+    return hs.load_problem(EXAMPLES / f"{name}.toml", own | overrides)
+
+
+def forcings_of(case: str, equation: Any, count: int) -> Any:
+    """The aquifer's own layouts, over and over if need be; for the others, smooth forcings."""
+    if case != "aquifer":
+        return family("smooth", equation.space.mesh.dimension, count)
+    layouts = zip(range(count), cycle(equation.forcings))
+    return [replace(layout, name=str(number)) for number, layout in layouts]
+
+
+def seconds(action: Callable[[], object], repeats: int = 3) -> float:
+    """The best of some runs, since noise only adds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_bytes() -> float:
+    """Of this program alone: the figure from getrusage includes the process that started it."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return float(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
+
+
+def in_child(ranks: int, task: str, **arguments: Any) -> dict[str, Any]:
+    """Run a task of worker.py under mpiexec. `wall` is its time with all start-up."""
+    worker = [sys.executable, "-m", "mpi4py", str(Path(__file__).with_name("worker.py"))]
+    command = ["mpiexec", "-n", str(ranks), *worker, task, json.dumps(arguments)]
+    start = time.perf_counter()
+    done = subprocess.run(
+        command, env=_ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
+
+
+def field_errors(found: Any, wanted: Any, problem: hs.Problem) -> np.ndarray:
+    """The relative L2 error of each row."""
+    space = problem.equation.space
+    found, wanted = np.asarray(found)[:, space.free], np.asarray(wanted)[:, space.free]
+    return np.sqrt((found - wanted) ** 2 @ space.mass / (wanted**2 @ space.mass))
+
+
+def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return (
+            f"{value:,.0f}"
+            if value >= 1000
+            else f"{value:.1e}"
+            if 0 < value < 0.01
+            else f"{value:.3g}"
+        )
+
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(cell, row))} |", flush=True)

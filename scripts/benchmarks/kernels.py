@@ -1,0 +1,118 @@
+"""The hot kernels on the reference case, against this machine's gemm rate and bandwidth."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from common import OUT, load, seconds, show
+from scipy.linalg.blas import dgemm
+
+import hsfem_mpi as hs
+from hsfem_mpi.kernels.dense import expand, product
+from hsfem_mpi.kernels.frontal import Frontal
+from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.kernels.simplicial import Simplicial
+from hsfem_mpi.solvers.matrix import factor_size
+
+ROUND, BATCH = 128, 64
+
+
+def limits() -> tuple[float, float]:
+    """Operations and bytes per second."""
+    square, source, target = np.ones((1500, 1500), order="F"), np.ones(2**25), np.ones(2**25)
+    blas = 2 * 1500**3 / seconds(lambda: dgemm(1, square, square))
+    left, right = aligned(48, 128), np.broadcast_to(aligned(128, 32), (40, 128, 32))
+    small = 2 * 40 * 48 * 128 * 32 / seconds(lambda: product(left, right), 200)
+    copy = 2 * source.nbytes / seconds(lambda: np.copyto(target, source), 5)
+    rows = [["SciPy's dgemm, Gflop/s", blas / 1e9], ["our product in cache, Gflop/s", small / 1e9]]
+    show("The machine, one core", ["", "measured"], [*rows, ["copy, GB/s", copy / 1e9]])
+    return max(blas, small), copy
+
+
+def main() -> None:
+    rate, bandwidth = limits()
+    problem = load("reference", {"samples.count": 1024})
+    reduced = hs.build(problem, OUT / "kernels.h5")._engine(1, BATCH).reduced
+    space, count = problem.equation.space, reduced.means.shape[1]
+    pattern, elimination, nodes = space.pattern, space.elimination, space.pattern.size
+    rows = []
+
+    def row(
+        name: str, action: Callable[[], object], items: int, flops: float, moved: float
+    ) -> None:
+        spent = seconds(action, 5) / items
+        rows.append(
+            [
+                name,
+                1e3 * spent,
+                flops / spent / 1e9,
+                f"{flops / spent / rate:.0%}",
+                f"{moved / spent / bandwidth:.0%}",
+            ]
+        )
+
+    kernel, width = Simplicial(elimination), count + 9
+    values = np.ascontiguousarray(space.stiffness.at(np.ones((len(space.mesh.cells), ROUND))).T)
+    factors, loads, y = (
+        np.empty((8, kernel.size)),
+        aligned(nodes, width),
+        aligned(ROUND, nodes, width),
+    )
+    loads[:] = 1
+    row(
+        "factor a sample",
+        lambda: kernel.factor(values[:8], factors),
+        8,
+        elimination.flops,
+        8 * 2 * kernel.size,
+    )
+    row(
+        f"sweeps for {width} loads",
+        lambda: [kernel.solve(factors[s % 8], loads, y[s]) for s in range(ROUND)],
+        ROUND, 4 * elimination.fill * width, 12 * kernel.size + 4 * loads.nbytes,
+    )  # fmt: skip
+    sums = aligned(nodes, width, width), aligned(pattern.entries, count + 1, count + 1)
+    segment, size = Segment(y, np.arange(nodes), values, np.ones(ROUND)), sum(s.size for s in sums)
+    row(
+        "add a sample to the moments",
+        lambda: add_moments(pattern, [segment], loads, *sums),
+        ROUND,
+        2 * size,
+        loads.nbytes + 16 * size / ROUND,
+    )
+
+    matrix = reduced.matrix
+    frontal = Frontal(elimination, matrix.sizes)
+    factor, flops = np.empty(frontal.size), factor_size(elimination, matrix.sizes)[1]
+    row(
+        "factor the coupled matrix",
+        lambda: frontal.factor(matrix.values, factor),
+        1,
+        flops,
+        factor.nbytes,
+    )
+    for batch in (BATCH, 1):
+        right, c = aligned(matrix.start[-1], batch), aligned(matrix.start[-1], batch)
+        alpha, name = np.ones((count, batch)), "in a batch" if batch > 1 else "alone"
+        row(
+            f"coupled solve, {name}",
+            partial(frontal.solve, factor, right, c),
+            batch,
+            4 * frontal.size,
+            (2 * factor.nbytes + 6 * c.nbytes) / batch,
+        )
+        size = reduced.functions.size + reduced.covariance.size
+        parts = matrix.start, reduced.functions, reduced.covariance, alpha, c, False
+        row(
+            f"variance, {name}",
+            partial(expand, *parts),
+            batch,
+            2 * size,
+            (8 * size + c.nbytes) / batch,
+        )
+    show("Kernels", ["", "ms", "Gflop/s", "of the gemm rate", "of the bandwidth"], rows)
+
+
+if __name__ == "__main__":
+    main()

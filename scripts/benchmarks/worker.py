@@ -1,0 +1,53 @@
+"""The measurements that need a process of their own, or several ranks."""
+
+import json
+import sys
+import time
+import warnings
+from typing import Any
+
+from common import OUT, forcings_of, load, peak_bytes, seconds
+from mpi4py import MPI
+
+import hsfem_mpi as hs
+
+
+def build(case: str, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
+    info = hs.build(load(case, overrides), OUT / f"{case}.h5").info
+    return {key: value for key, value in info.items() if key not in ("problem", "forcings")}
+
+
+def plan(case: str, overrides: dict[str, Any], ranks: int) -> dict[str, Any]:
+    return hs.plan(load(case, overrides), ranks)
+
+
+def solve(
+    case: str, count: int, repeats: int = 0, estimate: bool = True, **parallel: Any
+) -> dict[str, Any]:
+    """The first call, which also sets the solver up, and then the best of `repeats` more."""
+    start = time.perf_counter()
+    model = hs.load_model(OUT / f"{case}.h5", parallel=parallel)
+    forcings = forcings_of(case, model._stored.equation, count)
+
+    def call() -> hs.Result:
+        return model.solve(forcings, OUT / "result.h5", estimate=estimate)
+
+    errors = call().error_estimate
+    first = time.perf_counter() - start
+    (engine,) = model._engines.values()
+    return {
+        "first": first,
+        "again": seconds(call, repeats) if repeats else None,
+        "solver": engine.solver.method,
+        "iterations": engine.solver.iterations,
+        "error": None if errors is None else errors.max(),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hs.AccuracyWarning)
+    task = {"build": build, "plan": plan, "solve": solve}[sys.argv[1]]
+    report = task(**json.loads(sys.argv[2]))
+    report["peak"] = MPI.COMM_WORLD.allreduce(peak_bytes(), op=MPI.MAX)
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(report))

@@ -1,0 +1,108 @@
+"""The C kernels against dense algebra, with the AVX-512 tiles and with BLAS alone."""
+
+import numpy as np
+import pytest
+from support import gap
+
+from hsfem_mpi.arrays import offsets_of
+from hsfem_mpi.kernels.blocks import Blocks
+from hsfem_mpi.kernels.dense import product
+from hsfem_mpi.kernels.elimination import Elimination
+from hsfem_mpi.kernels.frontal import Frontal
+from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.native import connect_blas, native
+from hsfem_mpi.kernels.pattern import Pattern
+from hsfem_mpi.kernels.simplicial import Simplicial
+
+
+@pytest.fixture(params=range(8))
+def rng(request):
+    connect_blas(native(), tiles=request.param % 2 == 0)
+    yield np.random.default_rng(request.param)
+    connect_blas(native(), tiles=True)
+
+
+def random_pattern(rng):
+    size = int(rng.integers(1, 60))
+    pairs = rng.integers(size, size=(2, int(rng.integers(0, 4 * size))))
+    return Pattern.of(size, *np.hstack([pairs, [np.arange(size)] * 2]))[0]
+
+
+def random_matrix(rng, pattern, sizes, definite):
+    """A dense symmetric matrix with this block pattern, and its lower blocks."""
+    present = np.zeros((pattern.size,) * 2)
+    present[pattern.rows, pattern.columns] = 1
+    dense = np.tril(present.repeat(sizes, 0).repeat(sizes, 1))
+    dense *= rng.standard_normal(dense.shape)
+    dense += dense.T
+    signs = 1 if definite else rng.choice([-1, 1], len(dense))
+    np.fill_diagonal(dense, signs * (np.abs(dense).sum(axis=1) + 1))
+    at = offsets_of(sizes)
+    pairs = zip(pattern.rows, pattern.columns, strict=True)
+    return dense, np.concatenate(
+        [dense[at[i] : at[i + 1], at[j] : at[j + 1]].ravel() for i, j in pairs]
+    )
+
+
+def test_product_takes_any_view(rng):
+    for _ in range(60):
+        m, k, n = rng.choice([0, 1, 2, 5, 6, 7, 8, 9, 31, 33, 40, 47, 130, 400], 3)
+        a, b = rng.standard_normal((2, m + 1, 2 * k)), rng.standard_normal((2, k, n + 3))
+        a = a[:, 1:, ::2] if rng.random() < 0.3 else a[:, 1:, :k]
+        a, b = (
+            np.swapaxes(np.swapaxes(v, 1, 2).copy(), 1, 2) if rng.random() < 0.4 else v
+            for v in (a, b[..., :n])
+        )
+        for left, right in ((a, b), (a[0], b), (a, b[1]), (a[1], b[0])):
+            np.testing.assert_allclose(product(left, right), left @ right, atol=1e-11)
+
+
+def test_simplicial_solves_each_lane(rng):
+    pattern = random_pattern(rng)
+    kernel, ones = Simplicial(Elimination.of(pattern)), np.ones(pattern.size, dtype=int)
+    pairs = [random_matrix(rng, pattern, ones, True) for _ in range(rng.integers(1, 9))]
+    factors = np.empty((len(pairs), kernel.size))
+    assert kernel.factor(np.array([values for _, values in pairs]), factors) > 0
+    for (dense, _), factor in zip(pairs, factors, strict=True):
+        for width in (1, 8, 24, 48, 56, 104):
+            loads = rng.standard_normal((pattern.size, width))
+            kernel.solve(factor, loads, solutions := np.empty_like(loads))
+            assert gap(solutions, np.linalg.solve(dense, loads)) < 1e-12
+    assert kernel.factor(-pairs[0][1][None] * 0, factors) == 0
+
+
+@pytest.mark.parametrize("definite", [True, False])
+@pytest.mark.parametrize("largest", [1, 5, 30])
+def test_frontal_solves_block_matrices(rng, definite, largest):
+    pattern = random_pattern(rng)
+    sizes = rng.integers(1, largest + 1, pattern.size)
+    dense, values = random_matrix(rng, pattern, sizes, definite)
+    kernel = Frontal(Elimination.of(pattern), sizes)
+    factor = np.empty(kernel.size)
+    assert (kernel.factor(values, factor) > 0) == (np.diag(dense).min() > 0)
+    for width in (1, 3, 40):
+        loads = rng.standard_normal((len(dense), width))
+        kernel.solve(factor, loads, solutions := np.empty_like(loads))
+        assert gap(solutions, np.linalg.solve(dense, loads)) < 1e-11
+        assert gap(Blocks(pattern, sizes, sizes, values).symmetric_times(solutions), loads) < 1e-11
+
+
+@pytest.mark.parametrize(("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41)])
+def test_moments_are_the_sums(rng, narrow, wide):
+    pattern, count, stride = random_pattern(rng), int(rng.integers(1, 300)), 8 * -(-wide // 8)
+    u, shift = (
+        rng.standard_normal((count, pattern.size, stride)),
+        rng.random((pattern.size, stride)),
+    )
+    a, weights = rng.standard_normal((count, pattern.entries)), rng.standard_normal(count)
+    nodes, entries = np.ones((pattern.size, wide, wide)), np.ones((pattern.entries, narrow, narrow))
+    order, cut = rng.permutation(pattern.size), count // 3
+    segments = [
+        Segment(np.ascontiguousarray(u[:cut, order]), np.argsort(order), a[:cut], weights[:cut]),
+        Segment(u[cut:], np.arange(pattern.size), a[cut:], weights[cut:]),
+    ]
+    add_moments(pattern, segments, shift, nodes, entries)
+    y = np.concatenate([np.ones((count, pattern.size, 1)), (u - shift)[:, :, : wide - 1]], axis=2)
+    assert gap(nodes - 1, np.einsum("s,sia,sib->iab", weights, y, y)) < 1e-12
+    left, right = y[:, pattern.rows, :narrow], y[:, pattern.columns, :narrow]
+    assert gap(entries - 1, np.einsum("se,sea,seb->eab", weights[:, None] * a, left, right)) < 1e-12

@@ -1,0 +1,80 @@
+"""Run under mpiexec by test_ranks.py: builds and answers each case, into the folder argv[1]."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import hsfem_mpi as hs
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from support import small
+
+BOUNDARY = {"left": {"value": "y"}, "top": {"robin": 2, "ambient": 1}, "right": {"flux": 0.5}}
+QUANTITIES = {"p": {"point": [0.41, 0.52]}, "i": {"integral": "x"}, "out": {"flow": "left"}}
+RICH = small(boundary=BOUNDARY, quantities=QUANTITIES)
+RANDOM = {"own": {"formula": 1, "modes": ["x"], "variables": [2]}, "free": {"modes": ["x", "y"]}}
+MANY = {f"f{k}": f"cos({k}*x/9 + y)" for k in range(70)}
+LINE = {
+    "mesh": {"cells": [48]},
+    "coefficient": {"modes": "cos(2*pi*k*x)", "count": 12, "law": "uniform"},
+    "samples": {"rule": "smolyak", "order": 3},
+    "basis": {"size": 14},
+    "forcings": {"cubic": "1 - x + x^2 - x^3", "wave": "sin(9*x)"},
+}
+CASES = {
+    "rich": RICH,
+    "tolerance": RICH | {"basis": {"tolerance": 1e-3}, "samples": {"rule": "mc", "count": 300}},
+    "many forcings": RICH | {"forcings": MANY},
+    "uneven groups": RICH | {"forcings": MANY, "parallel": {"ranks_per_group": 2}},
+    "random forcings": RICH | {"forcings": RANDOM, "basis": {"size": 5, "store_samples": True}},
+    "indefinite": LINE,
+    "cube": small(mesh={"cells": [4, 5, 4]}, basis={"size": 4, "probe_count": 7}),
+    "one node": small(
+        mesh={"cells": [2, 2]}, quantities={"p": QUANTITIES["p"], "i": QUANTITIES["i"]}
+    ),
+    "two samples": RICH | {"samples": {"count": 2}},
+    "one sample": RICH | {"samples": {"count": 1}},
+    "split probes": RICH | {"parallel": {"ranks_per_sample": 2}},
+    "split mesh": RICH
+    | {"parallel": {"ranks_per_sample": 3, "split": "mesh"}, "samples": {"count": 12}},
+    "iterative": RICH | {"parallel": {"solver": "iterative"}},
+    "gram-schmidt": small(
+        basis={"threshold": 1e-4, "finder": "gram-schmidt", "probes": "fourier", "probe_count": 4}
+    ),
+    "coarse": RICH | {"basis": {"size": 4, "coarse": {"cells": [5, 4]}}},
+    "polynomial": RICH | {"basis": {"polynomial": 2}},
+}
+
+
+def main(folder):
+    warnings.simplefilter("ignore", hs.AccuracyWarning)
+    figures = {}
+    for name, source in CASES.items():
+        problem = hs.load_problem(source)
+        model = hs.build(problem, folder / f"{name}.model.h5")
+        model.solve(output=folder / f"{name}.h5")
+        hs.direct(problem, output=folder / f"{name}.direct.h5")
+        if name in ("rich", "random forcings", "one node"):
+            forcing = model.info["forcings"][0]
+            figures[name] = [
+                *list(hs.validate(model)["forcings"][0].values())[1:],
+                *hs.spectrum(problem, count=1),
+                *hs.correct(model, "p*i", forcing, count=20)["interval"],
+                *hs.correct(model, lambda u: u.max(), forcing, count=20)["interval"],
+                *model.realisations(forcing, [5, 0]).sum(axis=1),
+                *model.realisations(forcing, at=np.ones(4)).sum(axis=1),
+                *model.solve().std.sum(axis=1),
+            ]
+    # Each rank works alone on a communicator of its own, with a model that all have built.
+    alone = hs.load_model(folder / "rich.model.h5", MPI.COMM_SELF).solve()
+    figures["alone"] = [MPI.COMM_WORLD.allreduce(alone.std.sum()) / MPI.COMM_WORLD.size]
+    if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+        (folder / "figures.json").write_text(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
