@@ -1,5 +1,6 @@
 """Functions of space as a problem gives them: formulas, callables, arrays, values per region."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,8 @@ Field = Callable[..., Floats]
 
 AXES = ("x", "y", "z")
 FIELD_KEYS = ("formula", "regions", "file", "dataset", "at")
+# How `plain` describes arrays and functions, of which two may look alike and differ.
+_DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
 
 
 def formula_field(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> Field:
@@ -133,9 +136,8 @@ def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array
         name, items = names[position], members[names[position]]
         for other in (names[p] for p in np.unique(owner[items]) if p >= 0):
             nested = len(items) < len(members[other]) and np.isin(items, members[other]).all()
-            same = keys.resolved[name] == keys.resolved[other] and "<" not in str(
-                keys.resolved[name]
-            )
+            value = keys.resolved[name]
+            same = value == keys.resolved[other] and not _DESCRIBED.search(str(value))
             if not (nested or same):
                 raise keys.error(name, f"overlaps {quoted(other)}, which has another value")
         owner[items] = position

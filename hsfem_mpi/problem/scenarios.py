@@ -1,5 +1,6 @@
 """Many forcings from one file: a table of scenarios, a formula per line, or an array's rows."""
 
+import difflib
 import re
 from collections.abc import Callable
 from functools import partial
@@ -20,8 +21,10 @@ from hsfem_mpi.space.space import Space
 # Gives the integral of a forcing against the hat function of each of the N nodes.
 Load = Callable[[], Floats]
 
-_NAME_COLUMNS = ("name", "scenario")
+# Beside a scenario, a name is that of one well.
+_NAME_COLUMNS = ("scenario", "name")
 _COLUMNS = (*_NAME_COLUMNS, "formula", "region", "rate", *AXES)
+_HEADER = re.compile(r"\b(formula|rate|name|scenario)\b(?!\s*=)|^x\s*[,;\t]\s*y\b", re.I)
 
 
 def summed(loads: list[Load], space: Space) -> Load:
@@ -44,9 +47,10 @@ def read_scenarios(
     head = [line[:2000] for _, line in lines[:200]]
     if not lines:
         raise InputError(f"{path}: holds no forcing")
-    if any(re.search(r"\b(formula|rate|name|scenario)\b(?!\s*=)", line, re.I) for line in head):
+    if any(map(_HEADER.search, head)):
         return _table_loads(read_table(path, _COLUMNS), space, stem)
-    if len(re.findall(r"[\d.][,;\s]+[-+]?[\d.]", head[-1])) >= 2 and "(" not in head[-1]:
+    gaps = len(re.findall(r"[\d.][,;\s]+[-+]?[\d.]", head[-1]))
+    if gaps >= 2 and not re.search(r"[(=*/^<>xyz]", head[-1]):
         return row_loads(open_rows(path), space, stem, at)
     loads = []
     for number, line in lines:
@@ -105,6 +109,7 @@ def _table_loads(table: Table, space: Space, stem: str) -> list[tuple[str, Load]
 
     if not len(table):
         raise InputError(f"{table.path}: has a header, but no rows")
+    _refuse_misspelt(table)
     named = any(table.column(word) is not None for word in _NAME_COLUMNS)
     names = texts(*_NAME_COLUMNS) if named else [f"{stem}-{r + 1}" for r in range(len(table))]
     sources = _point_loads(table, space)
@@ -123,6 +128,19 @@ def _table_loads(table: Table, space: Space, stem: str) -> list[tuple[str, Load]
             text = _with_points(text, table, where)
             loads.append(formula_load(text, space, where, region))
     return [(name, summed(loads, space)) for name, loads in scenarios.items()]
+
+
+def _refuse_misspelt(table: Table) -> None:
+    """Other columns are ignored, which would silently drop a misspelt optional one."""
+    absent = [word for word in ("formula", "region") if table.column(word) is None]
+    if all(table.column(word) is None for word in _NAME_COLUMNS):
+        absent += _NAME_COLUMNS
+    for title in table.header:
+        for word in difflib.get_close_matches(title[:100].casefold(), absent, 1, 0.75):
+            raise InputError(
+                f"{table.path}: the column {quoted(title)} may mean {quoted(word)}; "
+                "spell it so, or remove it"
+            )
 
 
 def _with_points(formula: str, table: Table, where: str) -> str:
