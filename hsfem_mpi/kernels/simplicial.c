@@ -88,13 +88,33 @@ INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first
         c += vectors * LANES;                                                                      \
         break;
 
-/* Solves for n x width right-hand sides in the nodes' own order; LANES divides width. */
+/* One right-hand side is bound by memory, so both sweeps read the same copy of L. */
+INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *nodes,
+                       const double *restrict l, double *restrict x)
+{
+    for (i64 j = 0; j < n; j++) {
+        double known = x[order[j]];
+        for (i64 e = column_ptr[j]; e < column_ptr[j + 1]; e++)
+            x[nodes[e]] -= l[e] * known;
+    }
+    for (i64 j = n; j--;) {
+        double even = l[column_ptr[n] + j] * x[order[j]], odd = 0;
+        i64 e = column_ptr[j + 1] - 1;
+        for (; e > column_ptr[j]; e -= 2)
+            even -= l[e] * x[nodes[e]], odd -= l[e - 1] * x[nodes[e - 1]];
+        x[order[j]] = even + odd - (e == column_ptr[j] ? l[e] * x[nodes[e]] : 0);
+    }
+}
+
+/* Solves for n x width right-hand sides in the nodes' own order. LANES divides width, or it is 1. */
 CLONED void sweep(i64 n, const i64 *order, const i64 *row_ptr, const int32_t *row_nodes,
                   const i64 *column_ptr, const int32_t *column_nodes, const double *factor,
                   i64 width, const double *b, double *x)
 {
     i64 stored = row_ptr[n];
-    for (i64 c = 0; c < width;)
+    if (width == 1)
+        sweep_one(n, order, column_ptr, column_nodes, factor + stored, memmove(x, b, n * sizeof *x));
+    for (i64 c = 0; c + LANES <= width;)
         switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {
             SWEEPS(1) SWEEPS(2) SWEEPS(3) SWEEPS(4) SWEEPS(5) SWEEPS(6)
         }

@@ -34,9 +34,4 @@ class Simplicial:
 
     def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
         """Both blocks are nodes x width, where the width is 1 or a multiple of LANES."""
-        if loads.shape[1] == 1:
-            wide = np.repeat(loads, LANES, axis=1)
-            self.solve(factor, wide, wide)
-            solutions[:] = wide[:, :1]
-        else:
-            native().sweep(*self._sweeps, factor, loads.shape[1], loads, solutions)
+        native().sweep(*self._sweeps, factor, loads.shape[1], loads, solutions)

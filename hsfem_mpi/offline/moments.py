@@ -81,6 +81,8 @@ class Moments:
                 self._stiffness = np.empty((len(dealt.mine), layout.pattern.entries))
             y, stiffness = self._y[: len(dealt.mine)], self._stiffness[: len(dealt.mine)]
             omega = samples.points(dealt.mine)
+        # A team communicates, so all of its ranks must have come this far.
+        with together(comm):
             self._solver.solve(omega, y, stiffness)
             traces = self.traces.rows(omega, y, self.shift)
 
