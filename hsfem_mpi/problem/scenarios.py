@@ -174,10 +174,10 @@ def _point_loads(table: Table, space: Space) -> dict[int, Load]:
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
 
+    rates: Floats = values[rows, -1]
+
     def load(place: int) -> Floats:
         part = slice(*hats.indptr[place : place + 2])
-        return np.bincount(
-            hats.indices[part], hats.data[part] * values[rows[place], -1], hats.shape[1]
-        )
+        return np.bincount(hats.indices[part], hats.data[part], hats.shape[1]) * rates[place]
 
     return {int(row): partial(load, place) for place, row in enumerate(rows)}
