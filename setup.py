@@ -13,7 +13,8 @@ setup(
             "hsfem_mpi.kernels._native",
             sources=sorted(map(str, KERNELS.glob("*.c"))),
             depends=sorted(map(str, KERNELS.glob("*.h"))),
-            extra_compile_args=["-O3", "-std=gnu11", "-ffp-contract=fast", "-Wno-psabi"],
+            extra_compile_args=["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno"],
+            libraries=["m"],
             py_limited_api=True,
         )
     ],

@@ -249,6 +249,7 @@ def test_scenario_tables(tmp_path, content):
         ("name,x,y,rate\na,0.5,0.5,1\n,0.2,0.2,1\n", "line 3: the name is empty"),
         ("name,x,y,rate\na,0.5,1.5,1\n", "outside"),
         ("name,formula,regoin\na,1,west\n", "regoin.*region"),
+        ("layout,x,y,rate\na,0.5,0.5,1\n", "layout.*call it 'scenario'"),
         ("nmae,x,y,rate\na,0.5,0.5,1\n", "nmae.*name"),
     ],
 )

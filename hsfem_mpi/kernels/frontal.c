@@ -1,51 +1,95 @@
 /* Multifrontal block L D L' of a symmetric matrix with a dense block for each pair of nodes.
 
    Front t holds the unknowns index[front_ptr[t] .. front_ptr[t + 1]], of which the first pivots[t]
-   are eliminated. It is the column-major lower triangle of [F11 F21'; F21 F22], and leaves the
-   panel [inv(F11); F21 inv(F11)], so that a solve is two matrix products for each front. */
+   are eliminated. It is the upper triangle of [F11 F12; F12' F22], and leaves the panel
+   inv(F11) [I F12], so that a solve is two matrix products for each front. */
 #include "native.h"
+#include <math.h>
 
-static void mirror(double *a, i64 n, i64 ld)
+/* Up to this order, a LAPACK call costs more than the work. */
+#define SMALL 24
+/* Triangles are multiplied in strips of this many rows. */
+#define STRIP 96
+
+/* Replaces the upper triangle of a with inv(U), where a = U'U. Returns 0 if a is not positive. */
+INLINED int invert_root(double *a, int n, int ld)
 {
-    for (i64 j = 0; j < n; j++)
-        for (i64 i = j + 1; i < n; i++)
-            a[i * ld + j] = a[j * ld + i];
+    int info = 0;
+    if (n > SMALL) {
+        blas.potrf("L", &n, a, &ld, &info);
+        if (!info)
+            blas.trtri("L", "N", &n, a, &ld, &info);
+        return !info;
+    }
+    for (int j = 0; j < n; j++) {
+        if (!(a[j * ld + j] > 0))
+            return 0;
+        double scale = a[j * ld + j] = 1 / sqrt(a[j * ld + j]);
+        for (int c = j + 1; c < n; c++)
+            a[j * ld + c] *= scale;
+        for (int r = j + 1; r < n; r++)
+            for (int c = r; c < n; c++)
+                a[r * ld + c] -= a[j * ld + r] * a[j * ld + c];
+    }
+    for (int j = n - 2; j >= 0; j--)
+        for (int c = n - 1; c > j; c--) {
+            double sum = 0;
+            for (int r = j + 1; r <= c; r++)
+                sum += a[j * ld + r] * a[r * ld + c];
+            a[j * ld + c] = -sum * a[j * ld + j];
+        }
+    return 1;
+}
+
+/* F22 -= a' b, for p x u matrices whose product is symmetric. */
+static void update(double *rest, const double *a, const double *b, i64 p, i64 u, i64 ld)
+{
+    for (i64 r = 0; r < u; r += STRIP)
+        multiply(1, 0, u - r < STRIP ? u - r : STRIP, u - r, p, -1, a + r, ld, b + r, ld, 1,
+                 rest + r * ld + r, ld);
 }
 
 /* Fills the panel and updates F22. Returns the least pivot over its entry of `diagonal`,
    -1 if F11 is indefinite, or 0 if it is singular. */
-static double eliminate(double *front, int size, int p, double *panel, const double *diagonal,
-                        int *swaps)
+INLINED double eliminate(double *front, int size, int p, double *panel, const double *diagonal,
+                         int *swaps)
 {
-    int u = size - p, info;
-    double one = 1, minus = -1, least = 1, *rest = front + (i64)p * size + p;
-    memcpy(panel, front, (i64)size * p * sizeof *panel);
-    blas.potrf("L", &p, panel, &size, &info);
-    if (!info) {
+    i64 u = size - p, ld = size;
+    double least = 1, *rest = front + p * ld + p;
+    for (i64 j = 0; j < p; j++)
+        memcpy(panel + j * ld + j, front + j * ld + j, (p - j) * sizeof *panel);
+    if (invert_root(panel, p, size)) {
+        /* With T = inv(U)' in place of F11: X = T F12, F22 -= X'X, and the panel is T' [T X]. */
         for (i64 j = 0; j < p; j++) {
-            double ratio = panel[j * size + j] * panel[j * size + j] / diagonal[j];
-            if (ratio > 0 && ratio < least)
-                least = ratio;
+            for (i64 c = 0; c < p; c++)
+                front[j * ld + c] = c <= j ? panel[c * ld + j] : 0;
+            double ratio = 1 / (panel[j * ld + j] * panel[j * ld + j] * diagonal[j]);
+            least = ratio > 0 && ratio < least ? ratio : least;
         }
-        if (u) {
-            blas.trsm("R", "L", "T", "N", &u, &p, &one, panel, &size, panel + p, &size);
-            blas.syrk("L", "N", &u, &p, &minus, panel + p, &size, &one, rest, &size);
-            blas.trsm("R", "L", "N", "N", &u, &p, &one, panel, &size, panel + p, &size);
+        for (i64 r = 0; r < p && u; r += STRIP) {
+            i64 rows = p - r < STRIP ? p - r : STRIP;
+            multiply(0, 0, rows, u, r + rows, 1, front + r * ld, ld, front + p, ld, 0,
+                     panel + r * ld + p, ld);
         }
-        blas.potri("L", &p, panel, &size, &info);
-        mirror(panel, p, size);
+        for (i64 j = 0; j < p; j++)
+            memcpy(front + j * ld + p, panel + j * ld + p, u * sizeof *panel);
+        update(rest, front + p, front + p, p, u, ld);
+        for (i64 r = 0; r < p; r += STRIP)
+            multiply(1, 0, p - r < STRIP ? p - r : STRIP, size, p - r, 1, front + r * ld + r, ld,
+                     front + r * ld, ld, 0, panel + r * ld, ld);
         return least;
     }
-    mirror(front, p, size);
-    memcpy(panel, front, (i64)size * p * sizeof *panel);
+    int info;
+    for (i64 j = 0; j < p; j++)
+        for (i64 c = 0; c < p; c++)
+            panel[j * ld + c] = c < j ? front[c * ld + j] : front[j * ld + c];
     blas.getrf(&p, &p, panel, &size, swaps, &info);
     if (info)
         return 0;
     blas.getri(&p, panel, &size, swaps, front, &p, &info);
-    if (u) {
+    if (u)
         multiply(0, 0, p, u, p, 1, panel, size, front + p, size, 0, panel + p, size);
-        multiply(1, 0, u, u, p, -1, front + p, size, panel + p, size, 1, rest, size);
-    }
+    update(rest, front + p, panel + p, p, u, ld);
     return -1;
 }
 
@@ -78,13 +122,13 @@ CLONED double factor_fronts(i64 fronts, const i64 *front_ptr, const i64 *index, 
         for (i64 q = 0; q < children[t]; q++) {
             i64 child = *--waiting, first = front_ptr[child] + pivots[child];
             i64 u = front_ptr[child + 1] - first;
-            const double *update = stack -= u * (u + 1) / 2;
+            const double *passed = stack -= u * (u + 1) / 2;
             for (i64 j = 0; j < u; j++)
                 swaps[j] = place[index[first + j]];
             for (i64 j = 0; j < u; j++) {
-                double *column = front + swaps[j] * size;
+                double *row = front + swaps[j] * size;
                 for (i64 i = j; i < u; i++)
-                    column[swaps[i]] += *update++;
+                    row[swaps[i]] += *passed++;
             }
         }
         double ratio = eliminate(front, size, p, panel, diagonal, swaps);

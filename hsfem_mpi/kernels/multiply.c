@@ -45,14 +45,15 @@ AVX512 INLINED void tile(int rows, int vectors, __mmask8 mask, int k, double alp
 
 #define TILE(r, v)                                                                                 \
     case 8 * r + v:                                                                                \
-        tile(r, v, mask, depth, alpha, a + i * down + t * across, down, across, b + t * ldb + j,   \
-             ldb, add || t, c + i * ldc + j, ldc);                                                 \
+        tile(r, v, mask, depth, alpha, a + i * down + t * across, down, across, strip, step,       \
+             add || t, c + i * ldc + j, ldc);                                                 \
         break;
 #define TILES(r) TILE(r, 1) TILE(r, 2) TILE(r, 3) TILE(r, 4)
 
 AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const double *a, i64 down,
                                   i64 across, const double *b, i64 ldb, int add, double *c, i64 ldc)
 {
+    __m512d packed[DEPTH * VECTORS];
     /* A transposed A is read along its rows: few enough of them for the prefetcher to follow. */
     i64 most = across > 256 && m * k > 1 << 16 && n <= 64 ? 32 : DEPTH;
     for (i64 t = 0; t < k; t += most) {
@@ -62,6 +63,16 @@ AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const doubl
                 i64 left = (n - j + LANES - 1) / LANES;
                 vectors = left == VECTORS + 1 ? 3 : left < VECTORS ? left : VECTORS;
                 __mmask8 mask = vectors < left ? 255 : 255 >> (LANES * left - n + j);
+                /* Many rows of A repay a copy of B's strip that is aligned and stays in L1. */
+                const double *strip = b + t * ldb + j;
+                i64 step = ldb;
+                if (m - top >= 8 * ROWS && ldb > 64) {
+                    for (int row = 0; row < depth; row++)
+                        for (int v = 0; v < vectors; v++)
+                            packed[row * vectors + v] = _mm512_maskz_loadu_pd(
+                                v + 1 < vectors ? 255 : mask, strip + row * ldb + LANES * v);
+                    strip = (double *)packed, step = LANES * vectors;
+                }
                 for (i64 i = top, rows; i < m && i < top + 64 * ROWS; i += rows) {
                     rows = m - i < ROWS ? m - i : ROWS;
                     switch (8 * rows + vectors) {

@@ -23,12 +23,8 @@ struct blas {
                  int *, double *, double *, int *);
     void (*gemv)(flag, int *, int *, double *, const double *, int *, const double *, int *,
                  double *, double *, int *);
-    void (*syrk)(flag, flag, int *, int *, double *, const double *, int *, double *, double *,
-                 int *);
-    void (*trsm)(flag, flag, flag, flag, int *, int *, double *, const double *, int *, double *,
-                 int *);
     void (*potrf)(flag, int *, double *, int *, int *);
-    void (*potri)(flag, int *, double *, int *, int *);
+    void (*trtri)(flag, flag, int *, double *, int *, int *);
     void (*getrf)(int *, int *, double *, int *, int *, int *);
     void (*getri)(int *, double *, int *, int *, double *, int *, int *);
 };

@@ -57,7 +57,7 @@ def connect_blas(library: Any, tiles: bool) -> None:
     from scipy.linalg import cython_blas, cython_lapack
 
     capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    names = ("dgemm", "dgemv", "dsyrk", "dtrsm", "dpotrf", "dpotri", "dgetrf", "dgetri")
+    names = ("dgemm", "dgemv", "dpotrf", "dtrtri", "dgetrf", "dgetri")
     library.set_blas(np.array([_address(capsules[name]) for name in names], dtype=np.int64), tiles)
 
 

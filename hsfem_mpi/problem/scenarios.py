@@ -141,6 +141,13 @@ def _refuse_misspelt(table: Table) -> None:
                 f"{table.path}: the column {quoted(title)} may mean {quoted(word)}; "
                 "spell it so, or remove it"
             )
+    known = {table.column(word) for word in _COLUMNS}
+    for place, title in enumerate(table.header if "name" in absent else []):
+        if place not in known and title:
+            raise InputError(
+                f"{table.path}: the column {quoted(title)} may say which rows belong together; "
+                "if so, call it 'scenario', and if not, remove it or add a column 'name'"
+            )
 
 
 def _with_points(formula: str, table: Table, where: str) -> str:

@@ -58,7 +58,7 @@ class Team:
 
 
 def is_thin(space: Space) -> bool:
-    return space.elimination.flops < _THIN * space.elimination.fill and space.elimination.fill < 4e6
+    return space.elimination.flops < _THIN * space.elimination.fill and space.elimination.fill < 1.2e6
 
 
 def choose_team(
