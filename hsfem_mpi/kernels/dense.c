@@ -30,23 +30,36 @@ void block_multiply(i64 rows, const i64 *indptr, const i64 *columns, const i64 *
         }
 }
 
-/* At each node, z = alpha + V' c and variance = z' C z, for `width` forcings. The unknowns of
-   node i are start[i] (its mean) to start[i + 1]. With z_step = 0, z is not kept. */
-CLONED void expand(i64 nodes, i64 size, i64 width, const i64 *start, const double *functions,
-                   const double *covariance, const double *alpha, const double *c, double *z,
-                   i64 z_step, double *restrict work, double *restrict variance)
+/* z_i = alpha + V_i' c_i (size x width). The unknowns of node i are start[i], its mean, to
+   start[i + 1]. */
+INLINED void combine(i64 i, i64 size, i64 width, const i64 *start, const double *functions,
+                     const double *alpha, const double *c, double *z)
 {
-    for (i64 i = 0; i < nodes; i++, z += z_step, variance += width) {
-        i64 k = start[i + 1] - start[i] - 1;
-        memcpy(z, alpha, size * width * sizeof *z);
-        if (k)
-            multiply(1, 0, size, width, k, 1, functions + (start[i] - i) * size, size,
-                     c + (start[i] + 1) * width, width, 1, z, width);
-        multiply(0, 0, size, width, size, 1, covariance + i * size * size, size, z, width, 0, work,
-                 width);
-        memset(variance, 0, width * sizeof *variance);
+    i64 k = start[i + 1] - start[i] - 1;
+    memcpy(z, alpha, size * width * sizeof *z);
+    if (k)
+        multiply(1, 0, size, width, k, 1, functions + (start[i] - i) * size, size,
+                 c + (start[i] + 1) * width, width, 1, z, width);
+}
+
+void expand(i64 first, i64 last, i64 size, i64 width, const i64 *start, const double *functions,
+            const double *alpha, const double *c, double *z)
+{
+    for (i64 i = first; i < last; i++, z += size * width)
+        combine(i, size, width, start, functions, alpha, c, z);
+}
+
+/* variance_i += z_i' C_i z_i, for each of `width` forcings. `work` holds two z. */
+CLONED void add_variances(i64 nodes, i64 size, i64 width, const i64 *start, const double *functions,
+                          const double *alpha, const double *c, const double *covariance,
+                          double *work, double *restrict variance)
+{
+    double *z = work, *cz = work + size * width;
+    for (i64 i = 0; i < nodes; i++, variance += width, covariance += size * size) {
+        combine(i, size, width, start, functions, alpha, c, z);
+        multiply(0, 0, size, width, size, 1, covariance, size, z, width, 0, cz, width);
         for (i64 p = 0; p < size; p++)
             for (i64 f = 0; f < width; f++)
-                variance[f] += z[p * width + f] * work[p * width + f];
+                variance[f] += z[p * width + f] * cz[p * width + f];
     }
 }

@@ -40,15 +40,21 @@ def flipped(a: Floats) -> Floats:
     return a.swapaxes(-1, -2)
 
 
-def expand(
-    start: Ints, functions: Floats, covariance: Floats, alpha: Floats, c: Floats, keep: bool
-) -> tuple[Floats, Floats | None]:
-    """The variance z_i' C_i z_i (nodes x F) for z_i = alpha + V_i c_i, and z itself if `keep`."""
-    nodes, (size, width) = len(covariance), alpha.shape
-    variance, z = np.zeros((nodes, width)), np.empty((nodes if keep else 1, size, width))
-    if size:
-        native().expand(
-            nodes, size, width, start, functions, covariance, alpha, c,
-            z, size * width * keep, aligned(size, width), variance,
-        )  # fmt: skip
-    return variance, z if keep else None
+def expand(nodes: slice, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
+    """z_i = alpha + V_i c_i at a run of nodes: nodes x columns x F."""
+    first, last, _ = nodes.indices(len(start) - 1)
+    z = np.empty((last - first, *alpha.shape))
+    native().expand(first, last, *alpha.shape, start, functions, alpha, c, z)
+    return z
+
+
+def variances(
+    covariance: Floats, start: Ints, functions: Floats, alpha: Floats, c: Floats
+) -> Floats:
+    """z_i' C_i z_i at all nodes (nodes x F), without storing z."""
+    result, work = np.zeros((len(covariance), alpha.shape[1])), aligned(2, *alpha.shape)
+    if alpha.size:
+        native().add_variances(
+            len(result), *alpha.shape, start, functions, alpha, c, covariance, work, result
+        )
+    return result

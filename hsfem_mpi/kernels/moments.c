@@ -71,11 +71,15 @@ CLONED void add_powers(i64 samples, i64 size, const double *restrict u, const do
     }
 }
 
-/* sums[f] += sum over nodes of mass (u - v)^2. A node's row of v lies v_step after the last. */
-CLONED void add_distances(i64 nodes, i64 width, const double *mass, const double *restrict u,
-                          i64 u_step, const double *restrict v, i64 v_step, double *restrict sums)
+/* sums[f] += sum of weight mass (u - v)^2 over samples and nodes, whose strides are in `steps`. */
+CLONED void add_distances(i64 samples, i64 nodes, i64 width, const double *weights,
+                          const double *mass, const double *u, const double *v, const i64 *steps,
+                          double *restrict sums)
 {
-    for (i64 i = 0; i < nodes; i++, u += u_step, v += v_step)
-        for (i64 f = 0; f < width; f++)
-            sums[f] += mass[i] * (u[f] - v[f]) * (u[f] - v[f]);
+    for (i64 s = 0; s < samples; s++)
+        for (i64 i = 0; i < nodes; i++) {
+            const double *a = u + s * steps[0] + i * steps[1], *b = v + s * steps[2] + i * steps[3];
+            for (i64 f = 0; f < width; f++)
+                sums[f] += weights[s] * mass[i] * (a[f] - b[f]) * (a[f] - b[f]);
+        }
 }

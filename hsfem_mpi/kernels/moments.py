@@ -58,10 +58,10 @@ class Powers:
         return self.shift + first, second - first**2
 
 
-def distances(mass: Floats, u: Floats, v: Floats) -> Floats:
-    """Sum mass_i (u_if - v_if)^2 over the nodes i. Each row of u and v must be contiguous."""
-    sums = np.zeros(u.shape[1])
-    native().add_distances(
-        *u.shape, mass, u.ctypes.data, u.strides[0] // 8, v.ctypes.data, v.strides[0] // 8, sums
-    )
+def distances(weights: Floats, mass: Floats, u: Floats, v: Floats) -> Floats:
+    """Sum w_s mass_i (u_sif - v_sif)^2 over samples s and nodes i. v may lack the first axis."""
+    u, v = (a if a.strides[-1] == 8 else a.copy() for a in (u, v))
+    v, sums = np.broadcast_to(v, u.shape), np.zeros(u.shape[2])
+    steps = np.array([*u.strides[:2], *v.strides[:2]]) // 8
+    native().add_distances(*u.shape, weights, mass, u.ctypes.data, v.ctypes.data, steps, sums)
     return sums

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.errors import HsfemError
 
 LANES = 8
@@ -17,23 +17,38 @@ _ARGUMENTS = {
     "set_blas": "Ln",
     "batch_multiply": "nnnn PL PL D",
     "block_multiply": "nLLLL D nn DD",
-    "expand": "nnn L DDDD Dn DD",
+    "expand": "nnnn LDDD D",
+    "add_variances": "nnn LDDD DDD",
     "add_moments": "nnLL nLLn LDD nnDDD",
     "add_powers": "nn DDDDD",
-    "add_distances": "nnD Pn Pn D",
+    "add_distances": "nnn DD PPL D",
     "trace_rows": "nLL LLL LP",
     "factor_lanes": "nLLL LII LI nDDD",
-    "sweep": "nL LI LI D nDD",
+    "factor_by_sums": "nLLL LII LI DDDD",
+    "sweep": "nL LII LI D nDD",
     "factor_fronts": "nLLLL LL LLLL DDDDD LLI",
     "solve_fronts": "nLLL D nDD",
 }
+
+
+class _Pointer:
+    """An argument type for ctypes, several times quicker than NumPy's ndpointer."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype: Any = np.dtype(dtype)
+
+    def from_param(self, array: Array) -> ctypes.c_void_p:
+        if array.dtype != self._dtype or not array.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous array of {self._dtype}")
+        return ctypes.c_void_p(array.ctypes.data)
+
+
 _TYPES = {
     "n": ctypes.c_int64,
     "P": ctypes.c_void_p,
-    **{
-        letter: np.ctypeslib.ndpointer(dtype, flags="C_CONTIGUOUS")
-        for letter, dtype in (("D", np.float64), ("L", np.int64), ("I", np.int32))
-    },
+    "D": _Pointer(np.float64),
+    "L": _Pointer(np.int64),
+    "I": _Pointer(np.int32),
 }
 
 

@@ -23,13 +23,13 @@ void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *
 
 /* Factors `count` <= LANES matrices at once, one in each lane. Entry e of row i of the matrix is
    values[source[e]], and entry e of row i of L is entry where[e] in the order by columns.
-   A factor is stored as L by rows, L by columns, and 1/D. Returns the least D_i / A_ii. */
+   A factor is stored as L by columns, and then 1/D. Returns the least D_i / A_ii. */
 CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i64 *source,
                            const i64 *row_ptr, const int32_t *row_columns, const int32_t *where,
                            const i64 *column_ptr, const int32_t *column_rows, i64 count,
                            const double *values, lanes *work, double *factors)
 {
-    i64 stored = row_ptr[n], size = 2 * stored + n;
+    i64 stored = row_ptr[n], size = stored + n;
     lanes *restrict lower = work, *restrict inverse = work + stored, *restrict row = inverse + n;
     double least = 1;
     memset(row, 0, n * sizeof *row);
@@ -47,8 +47,6 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
                 row[column_rows[p]] -= lower[p] * y;
             pivot -= l * y;
             lower[end] = l;
-            for (i64 s = 0; s < count; s++)
-                factors[s * size + e] = lower[end][s];
         }
         inverse[i] = 1 / pivot;
         lanes ratio = pivot / diagonal;
@@ -56,23 +54,60 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
             if (!(ratio[s] >= least))
                 least = ratio[s] > 0 ? ratio[s] : 0;
     }
-    for (i64 first = 0; first < stored + n; first += 256)
+    for (i64 first = 0; first < size; first += 256)
         for (i64 s = 0; s < count; s++)
-            for (i64 p = first; p < first + 256 && p < stored + n; p++)
-                factors[s * size + stored + p] = ((double *)work)[p * LANES + s];
+            for (i64 p = first; p < first + 256 && p < size; p++)
+                factors[s * size + p] = ((double *)work)[p * LANES + s];
     return least;
 }
 
-/* x_node = scale b_node - sum of l x, for `vectors` registers of right-hand sides. */
+/* Factors one matrix without reading its diagonal, from the sums of its rows. Each pivot is then a
+   sum of positive terms, which stays accurate at any contrast. Returns the least pivot. */
+double factor_by_sums(i64 n, const i64 *indptr, const i64 *columns, const i64 *source,
+                      const i64 *row_ptr, const int32_t *row_columns, const int32_t *where,
+                      const i64 *column_ptr, const int32_t *column_rows, const double *values,
+                      double *sums, double *work, double *lower)
+{
+    double *inverse = lower + row_ptr[n], least = 1;
+    for (i64 i = 0; i < n; i++) {
+        for (i64 e = indptr[i]; e + 1 < indptr[i + 1]; e++)
+            work[columns[e]] = values[source[e]];
+        for (i64 e = row_ptr[i]; e < row_ptr[i + 1]; work[row_columns[e++]] = 0)
+            lower[where[e]] = work[row_columns[e]];
+    }
+    for (i64 j = 0; j < n; j++) {
+        for (i64 p = column_ptr[j]; p < column_ptr[j + 1]; p++)
+            work[column_rows[p]] = lower[p];
+        for (i64 e = row_ptr[j]; e < row_ptr[j + 1]; e++) {
+            i64 k = row_columns[e];
+            double l = lower[where[e]], entry = l / inverse[k];
+            sums[j] -= l * sums[k];
+            for (i64 p = where[e] + 1; p < column_ptr[k + 1]; p++)
+                work[column_rows[p]] -= lower[p] * entry;
+        }
+        double pivot = sums[j];
+        for (i64 p = column_ptr[j]; p < column_ptr[j + 1]; p++)
+            pivot -= work[column_rows[p]];
+        for (i64 p = column_ptr[j]; p < column_ptr[j + 1]; p++)
+            lower[p] = work[column_rows[p]] / pivot;
+        inverse[j] = 1 / pivot;
+        least = pivot > 0 ? (pivot < least ? pivot : least) : 0;
+    }
+    return least;
+}
+
+/* x_node = scale b_node - sum of l x, for `vectors` registers of right-hand sides.
+   Entry e of l stands at where[e], if that is given. */
 INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first, i64 last,
-                       const int32_t *nodes, const double *l, const double *b, double *x)
+                       const int32_t *nodes, const int32_t *where, const double *l, const double *b,
+                       double *x)
 {
     lanes sum[6];
     for (int v = 0; v < vectors; v++)
         sum[v] = scale * ((const lanes *)(b + node * width))[v];
     for (i64 e = first; e < last; e++)
         for (int v = 0; v < vectors; v++)
-            sum[v] -= l[e] * ((lanes *)(x + nodes[e] * width))[v];
+            sum[v] -= l[where ? where[e] : e] * ((lanes *)(x + nodes[e] * width))[v];
     for (int v = 0; v < vectors; v++)
         ((lanes *)(x + node * width))[v] = sum[v];
 }
@@ -80,15 +115,15 @@ INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first
 #define SWEEPS(vectors)                                                                            \
     case vectors:                                                                                  \
         for (i64 i = 0; i < n; i++)                                                                \
-            eliminate(vectors, width, order[i], 1, row_ptr[i], row_ptr[i + 1], row_nodes, factor,  \
-                      b + c, x + c);                                                               \
+            eliminate(vectors, width, order[i], 1, row_ptr[i], row_ptr[i + 1], row_nodes, where,   \
+                      factor, b + c, x + c);                                                       \
         for (i64 i = n; i--;)                                                                      \
-            eliminate(vectors, width, order[i], factor[2 * stored + i], column_ptr[i],             \
-                      column_ptr[i + 1], column_nodes, factor + stored, x + c, x + c);             \
+            eliminate(vectors, width, order[i], factor[stored + i], column_ptr[i],                 \
+                      column_ptr[i + 1], column_nodes, 0, factor, x + c, x + c);                   \
         c += vectors * LANES;                                                                      \
         break;
 
-/* One right-hand side is bound by memory, so both sweeps read the same copy of L. */
+/* For one right-hand side, both sweeps go by columns. */
 INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *nodes,
                        const double *restrict l, double *restrict x)
 {
@@ -107,13 +142,15 @@ INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int
 }
 
 /* Solves for n x width right-hand sides in the nodes' own order. LANES divides width, or it is 1. */
-CLONED void sweep(i64 n, const i64 *order, const i64 *row_ptr, const int32_t *row_nodes,
-                  const i64 *column_ptr, const int32_t *column_nodes, const double *factor,
-                  i64 width, const double *b, double *x)
+CLONED __attribute__((nonnull)) void sweep(i64 n, const i64 *order, const i64 *row_ptr,
+                                           const int32_t *row_nodes, const int32_t *where,
+                                           const i64 *column_ptr, const int32_t *column_nodes,
+                                           const double *factor, i64 width, const double *b,
+                                           double *x)
 {
     i64 stored = row_ptr[n];
     if (width == 1)
-        sweep_one(n, order, column_ptr, column_nodes, factor + stored, memmove(x, b, n * sizeof *x));
+        sweep_one(n, order, column_ptr, column_nodes, factor, memmove(x, b, n * sizeof *x));
     for (i64 c = 0; c + LANES <= width;)
         switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {
             SWEEPS(1) SWEEPS(2) SWEEPS(3) SWEEPS(4) SWEEPS(5) SWEEPS(6)

@@ -16,14 +16,15 @@ class Simplicial:
         pattern, rows, order = elimination.pattern, elimination.factor_rows(), elimination.order
         by_column = np.argsort(rows.columns, kind="stable")
         column_ptr, column_rows = offsets_of(elimination.counts), rows.rows[by_column]
-        self.size = 2 * rows.entries + rows.size
+        self.size = rows.entries + rows.size
+        where = np.argsort(by_column).astype(np.int32)
         self._structure = (
             *(pattern.size, pattern.indptr, pattern.columns, np.argsort(elimination.entry)),
-            *(rows.indptr, rows.columns.astype(np.int32), np.argsort(by_column).astype(np.int32)),
+            *(rows.indptr, rows.columns.astype(np.int32), where),
             *(column_ptr, column_rows.astype(np.int32)),
         )
         self._sweeps = (
-            *(pattern.size, order, rows.indptr, order[rows.columns].astype(np.int32)),
+            *(pattern.size, order, rows.indptr, order[rows.columns].astype(np.int32), where),
             *(column_ptr, order[column_rows].astype(np.int32)),
         )
         self._work = aligned(rows.entries + 2 * rows.size, LANES)
@@ -31,6 +32,11 @@ class Simplicial:
     def factor(self, values: Floats, factors: Floats) -> float:
         """Fill factors (s x size) from values (s x entries). Return the least pivot / diagonal."""
         return native().factor_lanes(*self._structure, len(values), values, self._work, factors)
+
+    def factor_by_sums(self, values: Floats, sums: Floats, factor: Floats) -> bool:
+        """Factor one matrix of high contrast, given its row sums. Say if it is positive definite."""
+        sums, work = sums[self._sweeps[1]], np.zeros(len(sums))
+        return native().factor_by_sums(*self._structure, values, sums, work, factor) > 0
 
     def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
         """Both blocks are nodes x width, where the width is 1 or a multiple of LANES."""

@@ -10,7 +10,7 @@ from hsfem_mpi.problem.problem import SMALLER_BUILD, Problem
 from hsfem_mpi.solvers.samples import choose_team
 
 # The samples of a round on all ranks together: enough for matrix products to run at full speed.
-_ROUND = 128
+_ROUND = 256
 # The most operations in one rank's round, so that a signal is answered within seconds.
 _ROUND_FLOPS = 1e11
 _PROGRAM_BYTES = 130e6

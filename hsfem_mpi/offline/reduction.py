@@ -118,9 +118,9 @@ class Reduction:
     def _held_out_errors(self, reduced: Reduced, solver: CoupledSolver) -> Floats:
         """The true E of the held-out probes: their moments with the columns are known."""
         tests, count = self._moments.probes.tests[self._layout.own], self._moments.columns.count
-        answer = reduced.answer(solver, tests, np.zeros(tests.shape[1]), keep=True)
+        answer = reduced.answer(solver, tests, np.zeros(tests.shape[1]))
         exact = np.einsum("itt->it", self._covariance[:, count:, count:])
-        shared = np.einsum("ict,ict->it", answer.z, self._covariance[:, :count, count:])  # type: ignore[arg-type]
+        shared = np.einsum("ict,ict->it", reduced.z(answer), self._covariance[:, :count, count:])
         errors = answer.variance - 2 * shared + exact + (answer.mean - self._means[:, count:]) ** 2
         return relative(
             total(self._layout.comm, self._mass @ errors), self._spread[count:], self._size[count:]

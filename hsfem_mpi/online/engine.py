@@ -41,13 +41,13 @@ class Engine:
     def _estimator(self) -> Estimator:
         return Estimator(self._stored, self.realiser, self._settings.memory)
 
-    def answer(self, batch: Batch, keep: bool = True) -> Answer:
-        return self.reduced.answer(self.solver, batch.loads[self._nodes], batch.lifted, keep)
+    def answer(self, batch: Batch) -> Answer:
+        return self.reduced.answer(self.solver, batch.loads[self._nodes], batch.lifted)
 
     def rows(self, batch: Batch, estimate: bool) -> Rows:
         """The batch's rows of the result, on the group's first rank."""
         equation, comm = self._equation, self.comm
-        answer = self.answer(batch, keep=estimate or bool(batch.dependent))
+        answer = self.answer(batch)
         fields = self._merged(batch, answer) if batch.dependent else (answer.mean, answer.variance)
         mean, variance = (joined(comm, field, root=0) for field in fields)
         weights = self.quantities.weights(batch, answer)
@@ -79,7 +79,7 @@ class Engine:
     def batch_width(self, estimate: bool) -> int:
         """How many loads to take at once: enough for BLAS-3, within memory."""
         equation, nodes = self._equation, self.reduced.matrix.layout.pattern.size
-        own = 3 * self._stored.sizes.sum() + nodes * (self._stored.columns.count + 96) * estimate
+        own = 3 * self._stored.sizes.sum() + nodes * 64 * estimate
         column = (
             own / self.comm.size + 8 * nodes + 4 * equation.samples.count * len(equation.quantities)
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.files.model import ModelFile
 from hsfem_mpi.kernels.moments import distances
 from hsfem_mpi.online.realisations import Realiser
@@ -30,14 +30,15 @@ class Estimator:
         with together(layout.comm):
             exact, quantities = self._exact.solve(batch, self._omega[self._dealt.mine])
         exact = realiser.exchange.in_order(exact, self._dealt.counts)
-        reduced = realiser.assemble(batch, answer, self._columns, self._omega)
         # An independent factor has mean zero, so all of its term is fluctuation.
         centre = np.where(batch.independent, 0, mean)
-        mass = self._equation.space.mass[layout.own]
+        mass, ones = self._equation.space.mass[layout.own], np.ones(len(exact))
         sums = np.zeros((3, batch.loads.shape[1]))
-        for u, u_h in zip(exact, reduced, strict=True):
-            sums[0] += distances(mass, u, u_h)
-            sums[1] += distances(mass, u, centre)
+        # In runs of nodes that stay in the cache, because memory is what ranks compete for.
+        for part in chunks(layout.count, max(16, 2048 // sums.shape[1])):
+            reduced = realiser.assemble(batch, answer, self._columns, self._omega, part)
+            sums[0] += distances(ones, mass[part], exact[:, part], reduced)
+            sums[1] += distances(ones, mass[part], exact[:, part], centre[part])
         sums[2] = len(exact) * mass @ centre**2
         return relative(*batch.added(total(layout.comm, sums))), joined(
             layout.comm, quantities, root=0

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hsfem_mpi.arrays import chunks
 from hsfem_mpi.files.answers import Answers
 from hsfem_mpi.files.model import ModelFile
 from hsfem_mpi.online.engine import Engine
@@ -20,6 +21,8 @@ from hsfem_mpi.solvers.statistics import Rows
 
 # A group repays its own copy of the factor after about this many forcings.
 _FORCINGS_PER_GROUP = 16
+# The values of a field that a group gathers before it sends them.
+_WAVE_VALUES = 2**20
 
 
 def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcings: int) -> int:
@@ -45,33 +48,37 @@ def answer_all(
     answers: Answers,
     amend: Callable[[Rows], Rows],
 ) -> None:
-    """In each wave, every group takes one batch and sends its rows to rank 0. Collective."""
+    """In each wave, every group takes some batches and sends its rows to rank 0. Collective."""
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
     width = min(comm.allgather(engine.batch_width(estimate)))
     batches = list(runs(forcings, min(width, 8 * -(-len(forcings) // (8 * groups)))))
-    for first in range(0, len(batches), groups):
-        wave, rows = batches[first : first + groups], {}
+    # Long waves even out the groups' delays.
+    depth = max(1, _WAVE_VALUES // (width * engine.reduced.matrix.layout.pattern.size))
+    for part in chunks(len(batches), groups * min(depth, 16)):
+        wave, mine = batches[part], []
         with together(comm):
-            for run in wave[comm.rank // size :][:1]:
+            for run in wave[comm.rank // size :: groups]:
                 with together(engine.comm):
                     batch = Batch.of(forcings[run])
-                rows = engine.rows(batch, estimate)
-        for group, run in enumerate(wave):
-            if group and comm.rank in (0, group * size):
-                rows = _handed_over(comm, group * size, rows)
-            if comm.rank == 0:
-                answers.add(run.start, amend(rows))
+                mine.append(engine.rows(batch, estimate))
+        for place, run in enumerate(wave):
+            source = place % groups * size
+            if comm.rank == source and source:
+                _send(comm, mine.pop(0))
+            elif comm.rank == 0:
+                answers.add(run.start, amend(_receive(comm, source) if source else mine.pop(0)))
         progress.update(wave[-1].stop)
         if answers.failed():
             break
 
 
-def _handed_over(comm: Comm, source: int, rows: Rows) -> Rows:
-    if comm.rank == source:
-        comm.send({name: part.shape for name, part in rows.items()}, 0)
-        for part in rows.values():
-            comm.Send(np.ascontiguousarray(part), 0)
-        return rows
+def _send(comm: Comm, rows: Rows) -> None:
+    comm.ssend({name: part.shape for name, part in rows.items()}, 0)
+    for part in rows.values():
+        comm.Send(np.ascontiguousarray(part), 0)
+
+
+def _receive(comm: Comm, source: int) -> Rows:
     rows = {name: np.empty(shape) for name, shape in comm.recv(source=source).items()}
     for part in rows.values():
         comm.Recv(part, source)

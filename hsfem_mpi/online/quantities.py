@@ -40,7 +40,7 @@ class QuantityModel:
         parts = np.zeros((len(self._nodes), count + 1, width))
         for place, node in enumerate(self._nodes - layout.own.start):
             if 0 <= node < layout.count:
-                z = reduced.z_at(answer, node)
+                z = reduced.z(answer, slice(node, node + 1))[0]
                 parts[place] = np.vstack([z, answer.mean[node] - reduced.means[node] @ z])
         parts = total(layout.comm, parts)
         loads, (_, others, size) = (

@@ -19,7 +19,7 @@ class Realiser:
     """The columns at a sample come from the model if it stores them, or else from one solve."""
 
     def __init__(self, stored: ModelFile, reduced: Reduced, memory: float) -> None:
-        self._stored, self._means, self._memory = stored, reduced.means, memory
+        self._stored, self._reduced, self._memory = stored, reduced, memory
         self.layout = layout = reduced.matrix.layout
         self.exchange = Exchange(layout.comm, runs_of(layout.bounds))
         self.is_stored = "fields" in stored.file
@@ -52,15 +52,23 @@ class Realiser:
         return self._centred(self.exchange.in_order(y, dealt.counts))
 
     def _centred(self, y: Floats) -> Floats:
-        nodes, count = self._means.shape
+        nodes, count = self._reduced.means.shape
         centred = np.empty((nodes, len(y), count))
-        return np.subtract(y[:, :, :count].transpose(1, 0, 2), self._means[:, None], out=centred)
+        return np.subtract(
+            y[:, :, :count].transpose(1, 0, 2), self._reduced.means[:, None], out=centred
+        )
 
-    def assemble(self, batch: Batch, answer: Answer, columns: Floats, omega: Floats) -> Floats:
+    def assemble(
+        self,
+        batch: Batch,
+        answer: Answer,
+        columns: Floats,
+        omega: Floats,
+        nodes: slice = slice(None),
+    ) -> Floats:
         """u_h (s x owned nodes x merged columns), from `columns_at` and all its points."""
-        assert answer.z is not None
-        values = product(columns, answer.z)
-        values += answer.mean[:, None]
+        values = product(columns[nodes], self._reduced.z(answer, nodes))
+        values += answer.mean[nodes, None]
         return batch.merge(values.transpose(1, 0, 2), omega)
 
     def on_samples(self, batch: Batch, answer: Answer, dealt: Round) -> Floats:

@@ -155,7 +155,7 @@ def _read(keys: Keys, available: float, comm: Comm, building: bool) -> Problem:
     parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), available)
 
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
-        counts, probes = box_counts(mesh_keys), basis_keys.integer("probe_count", None) or 31
+        counts, probes = box_counts(mesh_keys), basis_keys.integer("probe_count", None) or 39
         needed = 8.0 * prod(count - 1 for count in counts) * (len(counts) + 2) * probes**2
         with mesh_keys.blame("cells"):
             require_memory(needed / comm.size, parallel.memory, "the build", SMALLER_BUILD)

@@ -135,7 +135,7 @@ def _read_target(keys: Keys, goal: str, laws: Laws | None) -> float:
 
 def _usual_probe_count(goal: str, target: float, dimension: int) -> int:
     """One less than a multiple of 8, so that with the constant the moments fill whole registers."""
-    wanted = 48.0 if dimension == 3 else 32.0
+    wanted = 48.0 if dimension == 3 else 40.0
     if goal == "size":
         wanted = max(wanted, min(2.5 * target, target + 48))
     return 8 * ceil(wanted / 8) - 1

@@ -56,6 +56,7 @@ class CoupledSolver:
         self.method = choose_method(
             elimination, matrix.sizes, comm.size, settings, np.inf if signed else solves
         )
+        self._signed = signed
         krylov = "gmres" if signed else "cg"
         self._ksp: PlainKsp | StackedKsp
         self._precondition: Operator
@@ -63,7 +64,7 @@ class CoupledSolver:
             values = joined(comm, matrix.values)
             with together(comm):
                 factor = BlockFactor(elimination, matrix.sizes, values)
-            self._refine = factor.indefinite
+            self._refine = factor.doubtful
             self._ksp = StackedKsp(comm, PREFIX)
             self._precondition = partial(solve_gathered, matrix.layout, factor)
             self.name = "a block factorisation"
@@ -106,18 +107,18 @@ class CoupledSolver:
         return solutions
 
     def _refined(self, ksp: StackedKsp, loads: Floats, solutions: Floats) -> Floats:
-        """The factor pivots only within its fronts, which an indefinite matrix may punish."""
+        """Iterative refinement, because the factor pivots only within its fronts."""
         step = np.empty_like(solutions)
         for _ in range(6):
             ksp.solve(self._precondition, loads - self._matrix.times(solutions), step)
             solutions += step
             change, size = total(self._comm, [(v**2).sum(axis=0) for v in (step, solutions)])
-            if (change <= 1e-16 * size).all():
+            if (change <= 1e-12 * size).all():
                 return solutions
-        raise HsfemError(
-            "the coupled matrix is indefinite and close to singular, because the sparse grid has "
-            'negative weights; use samples.rule = "sobol", a higher order or a smaller basis'
-        )
+        cause = "the coefficient spans too many orders of magnitude; lower its variance"
+        if self._signed:
+            cause = 'the sparse grid has negative weights; use samples.rule = "sobol" or a smaller basis'
+        raise HsfemError(f"the coupled matrix is singular in double precision, because {cause}")
 
     def close(self) -> None:
         """Free a distributed factor now. Otherwise it waits for PETSc's garbage collection."""

@@ -53,6 +53,12 @@ class _Kernel:
     mult = apply
 
 
+def _mend(prefix: str) -> str:
+    if has_options(prefix):
+        return f"change the -{prefix} options"
+    return "lower the coefficient's variance or contrast, or avoid a sparse grid"
+
+
 def _check_reason(ksp: Any, prefix: str) -> None:
     code = ksp.getConvergedReason()
     if code < 0:
@@ -60,7 +66,7 @@ def _check_reason(ksp: Any, prefix: str) -> None:
         reason = next((name for name, value in names.items() if value == code), code)
         raise HsfemError(
             f"the {prefix[:-1]} solve diverged ({reason} after {ksp.getIterationNumber()} "
-            f"iterations of {ksp.getType()}); change the -{prefix} options or use a direct solver"
+            f"iterations of {ksp.getType()}); {_mend(prefix)}"
         )
 
 
@@ -225,7 +231,7 @@ class PlainKsp:
         if not share < 1e-5:
             raise HsfemError(
                 f"the {self._prefix[:-1]} solve by {self} did not converge (relative residual "
-                f"{share:.1e}); change the -{self._prefix} options"
+                f"{share:.1e}); {_mend(self._prefix)}"
             )
 
     def _apply_factor(self, block: Floats) -> Floats:

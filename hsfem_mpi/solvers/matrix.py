@@ -66,7 +66,8 @@ class BlockFactor:
         pivot = self._frontal.factor(values, self._factor)
         if pivot == 0:
             raise HsfemError("the coupled matrix is singular; use more samples or a smaller basis")
-        self.indefinite = pivot < 0
+        # Indefinite, or with many digits lost to cancellation.
+        self.doubtful = pivot < 1e-9
 
     def solve(self, loads: Floats, solutions: Floats) -> None:
         self._frontal.solve(self._factor, loads, solutions)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.kernels.dense import expand, product
+from hsfem_mpi.kernels.dense import expand, product, variances
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.parallel.collective import total
 from hsfem_mpi.parallel.runtime import Comm
@@ -52,7 +52,6 @@ class Answer:
     variance: Floats  # nodes x F
     alpha: Floats  # columns x F
     c: Floats  # unknowns x F
-    z: Floats | None  # nodes x columns x F
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +79,8 @@ class Reduced:
         scaled, vectors = inverse_factors(comm, total(comm, product(probes.T, gap)), energy)
         return replace(self, enrichment=Enrichment(probes, product(gap, scaled), vectors))
 
-    def answer(self, solver: CoupledSolver, loads: Floats, lifted: Floats, keep: bool) -> Answer:
-        """`lifted` is each column's share of the boundary data; `keep` asks for z."""
+    def answer(self, solver: CoupledSolver, loads: Floats, lifted: Floats) -> Answer:
+        """`lifted` is each column's share of the boundary data."""
         alpha = np.zeros((self.means.shape[1], loads.shape[1]))
         if self.has_lift:
             alpha[-1] = lifted
@@ -90,14 +89,12 @@ class Reduced:
             alpha[: len(seen)] = product(more.gain, seen)
             loads = loads - product(more.probes, alpha[: len(seen)])
         c, start = self._local(solver, loads), self.matrix.start
-        variance, z = expand(start, self.functions, self.covariance, alpha, c, keep)
-        return Answer(c[start[:-1]] + product(self.means, alpha), variance, alpha, c, z)
+        variance = variances(self.covariance, start, self.functions, alpha, c)
+        return Answer(c[start[:-1]] + product(self.means, alpha), variance, alpha, c)
 
-    def z_at(self, answer: Answer, node: int) -> Floats:
-        """z (columns x F) of one owned node. This does not communicate."""
-        first, last = self.matrix.start[node : node + 2]
-        functions = self.functions[first - node : last - node - 1]
-        return answer.alpha + functions.T @ answer.c[first + 1 : last]
+    def z(self, answer: Answer, nodes: slice = slice(None)) -> Floats:
+        """nodes x columns x F, at a run of owned nodes. This does not communicate."""
+        return expand(nodes, self.matrix.start, self.functions, answer.alpha, answer.c)
 
 
 def relative(error: Floats, spread: Floats, size: Floats) -> Floats:

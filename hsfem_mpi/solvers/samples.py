@@ -23,7 +23,8 @@ from hsfem_mpi.space.space import Affine, Space
 PREFIX = "offline_"
 # Operations per entry of the factor, above which dense fronts beat vectors across samples.
 _THIN = 150
-_LEAST_PIVOT = 1e-14
+# A pivot this far below its diagonal entry has lost as many digits to cancellation.
+_SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
 
 
 class Loads:
@@ -58,7 +59,9 @@ class Team:
 
 
 def is_thin(space: Space) -> bool:
-    return space.elimination.flops < _THIN * space.elimination.fill and space.elimination.fill < 1.2e6
+    return (
+        space.elimination.flops < _THIN * space.elimination.fill and space.elimination.fill < 1.2e6
+    )
 
 
 def choose_team(
@@ -69,7 +72,7 @@ def choose_team(
     Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
     """
     space = equation.space
-    factor = space.elimination.fill * (240 if is_thin(space) else 24)
+    factor = space.elimination.fill * (180 if is_thin(space) else 24)
     size = settings.ranks_per_sample or max(1, ranks // equation.samples.count)
     if settings.split == "probes" or (settings.split is None and factor <= room):
         return min(size, ranks), "probes", factor
@@ -110,13 +113,19 @@ class SampleSolver:
     def _sweep(self, loads: Floats, solutions: Floats) -> None:
         self._kernel.solve(self._factor, loads, solutions)
 
-    def _factorise(self, values: Floats) -> Floats:
-        if not self._kernel.factor(values, self._factors) > _LEAST_PIVOT:
+    def _factorise(self, a: Floats, values: Floats) -> Floats:
+        kernel, factors = self._kernel, self._factors[: len(values)]
+        pivot = kernel.factor(values, factors)
+        usable = pivot > _LEAST_PIVOT
+        if isinstance(kernel, Simplicial) and not pivot > _SAFE_PIVOT:
+            sums = self._space.row_sums.at(a).T
+            usable = all(map(kernel.factor_by_sums, values, sums, factors))
+        if not usable:
             raise HsfemError(
-                "a sample's matrix is singular in double precision, because the coefficient "
-                "spans too many orders of magnitude; lower its variance"
+                f"a sample's coefficient runs from {a.min():.1e} to {a.max():.1e}, which makes its "
+                "matrix singular in double precision; lower the variance or the contrast"
             )
-        return self._factors[: len(values)]
+        return factors
 
     def solve(
         self, omega: Floats, loads: Loads, out: Floats, stiffness: Floats | None = None
@@ -132,7 +141,7 @@ class SampleSolver:
                 a, factors = self._kept[part.start]
             else:
                 a, values = self._values(omega[part])
-                factors = self._factorise(values)
+                factors = self._factorise(a, values)
                 if stiffness is not None:
                     stiffness[part] = values
             for self._factor, sample, solutions in zip(factors, a.T, out[part], strict=True):
@@ -144,7 +153,7 @@ class SampleSolver:
             fitting = int(memory / (8 * self._kernel.size * self._kernel.at_once))
             for part in list(chunks(len(omega), self._kernel.at_once))[:fitting]:
                 a, values = self._values(omega[part])
-                self._kept[part.start] = a, self._factorise(values).copy()
+                self._kept[part.start] = a, self._factorise(a, values).copy()
 
     def assemble(self, omega: Floats, stiffness: Floats) -> None:
         for part in chunks(len(omega), LANES):
@@ -164,15 +173,17 @@ class SampleSolver:
                 a, values = self._values(point[None])
                 block = loads.at(a[:, 0])
                 if by_rows:
-                    whole = joined(comm, self._solve_one(values, block[mine], mine), owner)
+                    whole = joined(comm, self._solve_one(a, values, block[mine], mine), owner)
                 else:
-                    whole = joined(comm, self._solve_one(values, block[:, mine]).T, owner).T
+                    whole = joined(comm, self._solve_one(a, values, block[:, mine]).T, owner).T
                 if comm.rank == owner:
                     out[place] = whole
 
-    def _solve_one(self, values: Floats, block: Floats, rows: slice = slice(None)) -> Floats:
+    def _solve_one(
+        self, a: Floats, values: Floats, block: Floats, rows: slice = slice(None)
+    ) -> Floats:
         if self._plain is None or self._plain.uses_kernel:
-            self._factor = self._factorise(values)[0]
+            self._factor = self._factorise(a, values)[0]
         if self._plain:
             matrix = self._symmetric[rows]
             matrix.data = values[0, matrix.data - 1]
@@ -181,7 +192,7 @@ class SampleSolver:
             return self._plain.solve(block, self._sweep)
         loads = Loads(block if block.size else np.zeros((len(block), 1)))
         solutions = aligned(len(block), loads.width)
-        self._stacked.solve(self._sweep, loads.at(values), solutions)
+        self._stacked.solve(self._sweep, loads.at(a[:, 0]), solutions)
         return solutions[:, : block.shape[1]]
 
     @cached_property

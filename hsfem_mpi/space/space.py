@@ -96,6 +96,13 @@ class Space:
         return Affine(self.robin @ values, slope)
 
     @cached_property
+    def row_sums(self) -> Affine:
+        """Of the matrix on the free nodes, from the boundary alone and so without cancellation."""
+        fixed = np.ones(len(self.mesh.points))
+        fixed[self.free] = 0
+        return Affine(self.robin @ (1 - fixed), -self.action(fixed).slope).rows(self.free)
+
+    @cached_property
     def lift(self) -> Affine | None:
         """The load that the boundary data put on the free nodes, if any."""
         if not (self.fixed_values.any() or self.boundary_load[self.free].any()):

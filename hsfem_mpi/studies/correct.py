@@ -136,8 +136,9 @@ class _Values:
             return comm.bcast(values)
         if not engine.realiser.is_stored:
             say(comm, "g needs a solve at every sample; declare its [quantities] to avoid that")
-        assert answer.z is not None
-        z, mean, means = (joined(comm, a) for a in (answer.z, answer.mean, engine.reduced.means))
+        z, mean, means = (
+            joined(comm, a) for a in (engine.reduced.z(answer), answer.mean, engine.reduced.means)
+        )
 
         def solve(indices: Ints) -> tuple[Floats, Floats]:
             y, omega = engine.realiser.whole_columns(indices) - means, self._samples.points(indices)

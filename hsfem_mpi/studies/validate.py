@@ -75,8 +75,7 @@ class _Pass:
             u = self._solutions(dealt)
             exact.add(u, weights)
             reduced.add(u_h, weights)
-            for weight, a, b in zip(weights / samples.weight, u, u_h, strict=True):
-                squares += weight * distances(mass, a, b)
+            squares += distances(weights / samples.weight, mass, u, u_h)
             for expansion, values in zip(expansions, self._scaled(u, dealt), strict=True):
                 expansion.add(values, weights)
             progress.update(dealt.indices[-1] + 1)

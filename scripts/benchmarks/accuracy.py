@@ -91,7 +91,7 @@ def rivals() -> None:
     variants: dict[str, dict[str, Any]] = {
         "default": {},
         "k = 16, K = 47": {"basis.size": 16},
-        "superposition, K = 31": {"basis.size": 0},
+        "superposition, K = 39": {"basis.size": 0},
         "superposition, K = 63": {"basis.size": 0, "basis.probe_count": 63},
     }
     for name, overrides in variants.items():

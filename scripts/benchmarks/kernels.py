@@ -8,14 +8,14 @@ from common import OUT, load, seconds, show
 from scipy.linalg.blas import dgemm
 
 import hsfem_mpi as hs
-from hsfem_mpi.kernels.dense import expand, product
+from hsfem_mpi.kernels.dense import product, variances
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.simplicial import Simplicial
 from hsfem_mpi.solvers.matrix import factor_size
 
-ROUND, BATCH = 128, 64
+ROUND, BATCH = 256, 64
 
 
 def limits() -> tuple[float, float]:
@@ -65,12 +65,12 @@ def main() -> None:
         lambda: kernel.factor(values[:8], factors),
         8,
         elimination.flops,
-        8 * 2 * kernel.size,
+        8 * 3 * kernel.size,
     )
     row(
         f"sweeps for {width} loads",
         lambda: [kernel.solve(factors[s % 8], loads, y[s]) for s in range(ROUND)],
-        ROUND, 4 * elimination.fill * width, 12 * kernel.size + 4 * loads.nbytes,
+        ROUND, 4 * elimination.fill * width, 20 * kernel.size + 4 * loads.nbytes,
     )  # fmt: skip
     sums = aligned(nodes, width, width), aligned(pattern.entries, count + 1, count + 1)
     segment, size = Segment(y, np.arange(nodes), values, np.ones(ROUND)), sum(s.size for s in sums)
@@ -103,10 +103,10 @@ def main() -> None:
             (2 * factor.nbytes + 6 * c.nbytes) / batch,
         )
         size = reduced.functions.size + reduced.covariance.size
-        parts = matrix.start, reduced.functions, reduced.covariance, alpha, c, False
+        parts = reduced.covariance, matrix.start, reduced.functions, alpha, c
         row(
             f"variance, {name}",
-            partial(expand, *parts),
+            partial(variances, *parts),
             batch,
             2 * size,
             (8 * size + c.nbytes) / batch,

@@ -6,7 +6,7 @@ from common import in_child, load, show
 
 from hsfem_mpi.parallel.layout import Layout
 
-FIXED = {"basis.size": 6, "basis.probe_count": 31}
+FIXED = {"basis.size": 6, "basis.probe_count": 39}
 MODEL_RANKS = (1, 10, 100, 1000)
 
 
@@ -56,7 +56,7 @@ def carried_far() -> None:
         planned = in_child(1, "plan", case="reference", overrides=overrides, ranks=ranks)
         layout = Layout(type("Ranks", (), {"size": ranks, "rank": 0}), pattern)
         local = max(map(len, layout.needed))
-        received = 8 * (40 * local + pattern.entries / ranks) * 65536 * (1 - 1 / ranks)
+        received = 8 * (48 * local + pattern.entries / ranks) * 65536 * (1 - 1 / ranks)
         ghosts = f"{local * ranks / pattern.size - 1:.0%}"
         rows.append(
             [

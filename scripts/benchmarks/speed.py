@@ -13,6 +13,7 @@ from hsfem_mpi.problem.batches import Batch, runs
 
 FORCINGS = 256
 LARGE_BATCH = 2048
+ALTERNATIONS = {"reference": 3, "line": 3, "aquifer": 1, "heat": 1}
 
 
 def loop_seconds(loop: Loop, loads: np.ndarray, samples: int) -> float:
@@ -30,12 +31,14 @@ def measure(case: str) -> dict[str, float]:
     loads = Batch.of(forcings).loads[equation.space.free]
 
     before = loop_seconds(loop, loads[:, :1], samples)
-    built, built_on_two = in_child(1, "build", case=case), in_child(2, "build", case=case)
+    # The ranks alternate, so that a slow spell of the machine meets both.
+    builds = [in_child(ranks, "build", case=case) for ranks in (1, 2) * ALTERNATIONS[case]]
+    built = builds[0]
     found = {
         "loop, one": min(before, loop_seconds(loop, loads[:, :1], samples)),
         "loop, batch": loop_seconds(loop, loads, samples) / FORCINGS,
-        "build": built["wall"],
-        "build on 2": built_on_two["wall"],
+        "build": min(run["wall"] for run in builds[::2]),
+        "build on 2": min(run["wall"] for run in builds[1::2]),
     }
     model = hs.load_model(OUT / f"{case}.h5")
     found["set-up"] = seconds(lambda: model.solve(forcings[0]), 1)
@@ -45,10 +48,9 @@ def measure(case: str) -> dict[str, float]:
     found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5")) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 9)
     count = LARGE_BATCH if found["all"] < 0.01 else FORCINGS
-    for ranks in (1, 2):
-        found[f"large on {ranks}"] = (
-            in_child(ranks, "solve", case=case, count=count, repeats=2)["again"] / count
-        )
+    for ranks in (1, 2) * ALTERNATIONS[case]:
+        each = in_child(ranks, "solve", case=case, count=count, repeats=2)["again"] / count
+        found[f"large on {ranks}"] = min(each, found.get(f"large on {ranks}", each))
 
     start = time.perf_counter()
     exact = hs.direct(problem, given)

@@ -277,3 +277,23 @@ def test_polynomial_basis_is_polynomial_chaos(built):
         assert result.std[0, 2] == pytest.approx(
             np.sqrt(weights @ (values - mean) ** 2 / 2), abs=1e-12
         )
+
+
+@pytest.mark.parametrize("contrast", [1e9, 1e30])
+def test_a_floating_conductor_of_any_contrast(contrast):
+    result = direct(
+        mesh={"cells": [9, 4]},
+        coefficient={"mean": f"log({contrast}) * (1/3 < x < 2/3)"},
+        boundary={"left": {"value": 1}, "right": {"robin": 3}, "elsewhere": {"flux": 0}},
+        forcings={"none": 0},
+    )
+    x = result.points[:, 0]
+    inside = np.clip(x - 1 / 3, 0, 1 / 3)
+    resistance = x - inside + inside / contrast
+    assert gap(result.mean[0], 1 - resistance / (resistance.max() + 1 / 3)) < 1e-13
+
+
+def test_a_contrast_past_the_digits_of_a_large_3d_factor_is_refused():
+    with pytest.raises(hs.HsfemError, match="singular in double precision"):
+        coefficient = {"mean": "40 * (hypot(x - 0.5, hypot(y - 0.5, z - 0.5)) < 0.3)"}
+        direct(mesh={"cells": [20] * 3}, coefficient=coefficient, forcings={"one": 1})
