@@ -19,6 +19,11 @@ class Segment:
     stiffness: Floats  # samples x the owned entries; a slice of longer rows is allowed
     weights: Floats
 
+    def part(self, samples: slice) -> "Segment":
+        return Segment(
+            self.values[samples], self.place, self.stiffness[samples], self.weights[samples]
+        )
+
 
 def add_moments(
     rows: Pattern, segments: Sequence[Segment], shift: Floats, nodes: Floats, entries: Floats

@@ -43,6 +43,10 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
             i64 j = row_columns[e], end = where[e];
             lanes y = row[j], l = y * inverse[j];
             row[j] = (lanes){0};
+            /* A column that has been idle is in no cache, and is too short to be foreseen. */
+            i64 soon = e + 2 < stored ? e + 2 : e;
+            for (i64 p = column_ptr[row_columns[soon]], stop = p + 8; p <= where[soon] && p < stop; p++)
+                __builtin_prefetch(lower + p);
             for (i64 p = column_ptr[j]; p < end; p++)
                 row[column_rows[p]] -= lower[p] * y;
             pivot -= l * y;
@@ -112,14 +116,27 @@ INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first
         ((lanes *)(x + node * width))[v] = sum[v];
 }
 
+/* The nodes come in an order that the processor cannot foresee. */
+#define AHEAD 8
+INLINED void fetch(int vectors, const double *row)
+{
+    for (int v = 0; v < vectors; v++)
+        __builtin_prefetch(row + v * LANES);
+}
+
 #define SWEEPS(vectors)                                                                            \
     case vectors:                                                                                  \
-        for (i64 i = 0; i < n; i++)                                                                \
+        for (i64 i = 0; i < n; i++) {                                                              \
+            i64 soon = order[i + AHEAD < n ? i + AHEAD : i] * width + c;                           \
+            fetch(vectors, b + soon), fetch(vectors, x + soon);                                    \
             eliminate(vectors, width, order[i], 1, row_ptr[i], row_ptr[i + 1], row_nodes, where,   \
                       factor, b + c, x + c);                                                       \
-        for (i64 i = n; i--;)                                                                      \
+        }                                                                                          \
+        for (i64 i = n; i--;) {                                                                    \
+            fetch(vectors, x + order[i < AHEAD ? i : i - AHEAD] * width + c);                      \
             eliminate(vectors, width, order[i], factor[stored + i], column_ptr[i],                 \
                       column_ptr[i + 1], column_nodes, 0, factor, x + c, x + c);                   \
+        }                                                                                          \
         c += vectors * LANES;                                                                      \
         break;
 

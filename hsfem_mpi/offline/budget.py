@@ -10,7 +10,8 @@ from hsfem_mpi.problem.problem import SMALLER_BUILD, Problem
 from hsfem_mpi.solvers.samples import choose_team
 
 # The samples of a round on all ranks together: enough for matrix products to run at full speed.
-_ROUND = 256
+# Large meshes take the lower count, to keep the round within the bytes.
+_ROUND, _LEAST_ROUND, _ROUND_BYTES = 256, 64, 5e8
 # The most operations in one rank's round, so that a signal is answered within seconds.
 _ROUND_FLOPS = 1e11
 _PROGRAM_BYTES = 130e6
@@ -69,6 +70,7 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
         3 * space.elimination.flops + 8 * space.elimination.fill * wide + 2.0 * entries * wide**2
     )
     room = 0.5 * (memory - replicated - moments)
-    share = int(max(1, min(max(LANES, _ROUND // ranks), room / per_sample, _ROUND_FLOPS / flops)))
+    count = min(_ROUND, max(_LEAST_ROUND, _ROUND_BYTES // sample))
+    share = int(max(1, min(max(LANES, count // ranks), room / per_sample, _ROUND_FLOPS / flops)))
     share -= share % LANES if share > LANES else 0
     return Budget(size, split, share, replicated, moments, share * per_sample, finishing)

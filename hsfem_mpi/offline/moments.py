@@ -67,13 +67,13 @@ class Moments:
         count = self.problem.equation.samples.count
         block = 2 ** max(0, int(np.ceil(np.log2(count / _BLOCKS))))
         usable = self.problem.equation.samples.signed_weights is None
-        return block if usable and block >= max(4, self.layout.comm.size) else count
+        return block if usable and block >= 4 else count
 
     def add_round(self, share: int, until: int) -> None:
         """Take the next samples, at most `share` on each rank, and none from `until` on."""
         samples, layout = self.problem.equation.samples, self.layout
         comm, size = layout.comm, layout.pattern.size
-        stop = min(self.done + share * comm.size, (self.done // self.block + 1) * self.block, until)
+        stop = min(self.done + share * comm.size, until)
         dealt = Round.of(comm, np.arange(self.done, stop))
         with together(comm):
             if len(self._y) < len(dealt.mine) or self._y.ndim == 1:
@@ -99,7 +99,19 @@ class Moments:
         ]
         self.trace_spool.append(traces)
         self.field_spool.append(y[:, :, : self.columns.count])
-        add_moments(layout.rows, segments, self.shift[layout.local], self.nodes, self.entries)
+        shift, first = self.shift[layout.local], self.done
+        while first < stop:
+            last = min(stop, (first // self.block + 1) * self.block)
+            parts = [
+                segment.part(slice(*np.searchsorted(indices, [first, last])))
+                for segment, indices in zip(
+                    segments, (dealt.mine, dealt.indices[others]), strict=True
+                )
+            ]
+            add_moments(layout.rows, parts, shift, self.nodes, self.entries)
+            if last % self.block == 0:
+                self.marks[last] = self._test_sums()
+            first = last
         if self.traces.adjoint:
             places, traces = self.traces.places, joined(comm, traces)
             phi = np.concatenate(
@@ -109,8 +121,6 @@ class Moments:
             phi -= self.shift[layout.own, places]
             self.sketched += self.traces.products(phi, traces[order], weights[order])
         self.done = stop
-        if stop % self.block == 0:
-            self.marks[stop] = self._test_sums()
 
     def _test_sums(self) -> Floats:
         tested = np.arange(1 + self.columns.count, self.nodes.shape[1])

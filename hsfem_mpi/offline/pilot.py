@@ -78,7 +78,9 @@ def plan(problem: Problem, ranks: int | None = None) -> dict[str, Any]:
             adding *= (nodes * wide**2 + entries * narrow**2) / sum(part.size for part in sums)
             covariance, scale = sums[0][:100, 1:, 1:], np.ones(columns.spanning)
             eigen = _seconds(
-                lambda: eigen_candidates(covariance, covariance[:, 0], scale, columns.count)
+                lambda: eigen_candidates(
+                    covariance, 1e-9 * covariance[:, 0] ** 2, scale, columns.count
+                )
             )
             square = np.ones((400, 400))
             rate = 2 * 400**3 / _seconds(lambda: product(square, square))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.errors import HsfemError, InputError, quoted
 from hsfem_mpi.parallel.collective import total
 from hsfem_mpi.parallel.runtime import Comm, load_petsc
@@ -82,22 +82,22 @@ class StackedKsp:
         self, precondition: Operator, loads: Floats, out: Floats, multiply: Operator | None = None
     ) -> int:
         """Returns the iteration count. Only iterations need `multiply`. Collective."""
-        petsc, width = load_petsc(), loads.shape[1]
-        ksp = self._by_size.get(loads.size) or self._create(loads.size)
-        b, x = (
-            petsc.Vec().createWithArray(block.reshape(-1), (block.size, None), comm=self._comm)
-            for block in (loads, out)
-        )
+        ksp, b, x = made = self._by_size.get(loads.size) or self._create(loads.size)
+        # Lent and taken back, because a KSP holds on to its last vectors.
+        b.placeArray(loads.reshape(-1))
+        x.placeArray(out.reshape(-1))
         try:
             with (
-                self._preconditioner.running(precondition, width),
-                self._matrix.running(multiply, width),
+                self._preconditioner.running(precondition, loads.shape[1]),
+                self._matrix.running(multiply, loads.shape[1]),
             ):
                 ksp.solve(b, x)
             _check_reason(ksp, self._prefix)
             return ksp.getIterationNumber()
         finally:
-            for item in (b, x) if self._by_size else (b, x, ksp):
+            b.resetArray()
+            x.resetArray()
+            for item in () if self._by_size else made:
                 item.destroy()
 
     def _create(self, size: int) -> Any:
@@ -115,12 +115,17 @@ class StackedKsp:
         pc.setPythonContext(self._preconditioner)
         pc.destroy()
         matrix.destroy()
+        vectors = (
+            petsc.Vec().createWithArray(np.empty(size), (size, None), comm=comm) for _ in "bx"
+        )
+        made = (ksp, *vectors)
         # PETSc crashes on a Python object that outlives Python. Only a serial one can be
         # destroyed whenever its owner goes, so only those are kept.
         if comm.size == 1 and self._method == "preonly":
-            self._by_size[size] = ksp
-            weakref.finalize(self, ksp.destroy)
-        return ksp
+            self._by_size[size] = made
+            for item in made:
+                weakref.finalize(self, item.destroy)
+        return made
 
 
 def aij(comm: Comm, rows: sparse.csr_array) -> Any:
@@ -216,8 +221,9 @@ class PlainKsp:
                 result[:, used[column]] = x.array_r
                 if column == 0 and (direct or self._ksp.getNormType() == 0):
                     self._check_residual(matrix, b, x)
-            if at_once:
-                result[:, used] = self._apply_factor(block)
+            # MUMPS gathers the columns on one rank, so more ranks take fewer at a time.
+            for part in chunks(len(used) * at_once, max(8, 64 // self._comm.size)):
+                result[:, used[part]] = self._apply_factor(block[:, part])
         for item in (x, b, matrix):
             item.destroy()
         return result * (sizes / self._scale)

@@ -65,7 +65,7 @@ def peak_bytes() -> float:
     return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
 
 
-def in_child(ranks: int, task: str, **arguments: Any) -> dict[str, Any]:
+def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
     """Run a task of worker.py under mpiexec. `wall` is its time with all start-up."""
     worker = [sys.executable, "-m", "mpi4py", str(Path(__file__).with_name("worker.py"))]
     command = ["mpiexec", "-n", str(ranks), *worker, task, json.dumps(arguments)]

@@ -128,7 +128,7 @@ def test_stopping_after_every_round_changes_nothing(built, tmp_path, basis):
             model = hs.build(problem, tmp_path / "m.h5", time_limit=0)
         except hs.Stopped:
             stops += 1
-    assert stops >= 7
+    assert stops >= 3
     assert_same_result(model.solve(), whole.solve())
     assert model.info["sampling_error"] == pytest.approx(whole.info["sampling_error"])
     assert np.allclose(model.realisations("tilt", [3, 900]), whole.realisations("tilt", [3, 900]))
