@@ -34,7 +34,7 @@ class Simplicial:
         return native().factor_lanes(*self._structure, len(values), values, self._work, factors)
 
     def factor_by_sums(self, values: Floats, sums: Floats, factor: Floats) -> bool:
-        """Factor one matrix of high contrast, given its row sums. Say if it is positive definite."""
+        """Factor one matrix of high contrast from its row sums. Say if it is positive definite."""
         sums, work = sums[self._sweeps[1]], np.zeros(len(sums))
         return native().factor_by_sums(*self._structure, values, sums, work, factor) > 0
 

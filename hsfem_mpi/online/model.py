@@ -110,7 +110,7 @@ class Model:
                 warn(
                     self._comm,
                     f"the estimated error{subject} passes {threshold:g} in {above} of {len(errors)} "
-                    f"forcings, and is {errors[worst]:.2g} for {quoted(result.forcings[worst])}; "
+                    f"forcings: {errors[worst]:.2g} for {quoted(result.forcings[worst])}; "
                     "build again with such forcings in basis.include or basis.sources, or with a "
                     "lower basis.tolerance or a larger basis.size",
                 )

@@ -109,10 +109,10 @@ def _table_loads(table: Table, space: Space, stem: str) -> list[tuple[str, Load]
 
     if not len(table):
         raise InputError(f"{table.path}: has a header, but no rows")
+    sources = _point_loads(table, space)
     _refuse_misspelt(table)
     named = any(table.column(word) is not None for word in _NAME_COLUMNS)
     names = texts(*_NAME_COLUMNS) if named else [f"{stem}-{r + 1}" for r in range(len(table))]
-    sources = _point_loads(table, space)
     scenarios: dict[str, list[Load]] = {}
     for row, (name, text, region) in enumerate(
         zip(names, texts("formula"), texts("region"), strict=True)

@@ -117,7 +117,7 @@ class CoupledSolver:
                 return solutions
         cause = "the coefficient spans too many orders of magnitude; lower its variance"
         if self._signed:
-            cause = 'the sparse grid has negative weights; use samples.rule = "sobol" or a smaller basis'
+            cause = 'the sparse grid has negative weights; use samples.rule = "sobol"'
         raise HsfemError(f"the coupled matrix is singular in double precision, because {cause}")
 
     def close(self) -> None:
