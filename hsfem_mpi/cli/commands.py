@@ -73,6 +73,7 @@ def run(arguments: Namespace) -> Report:
         forcings = problem.equation.chosen(_forcings(arguments))
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
+    arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")
     with together(comm):
         if comm.rank == 0:

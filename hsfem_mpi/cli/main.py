@@ -34,6 +34,7 @@ def main(words: list[str] | None = None) -> int:
         with ExitStack() as stack:
             if arguments.command in ("build", "run"):
                 stack.enter_context(catching_signals())
+                arguments.release_signals = stack.close
             if arguments.command not in (*_SERIAL, "doctor"):
                 runtime.pass_to_petsc(arguments.petsc)
                 comm = runtime.communicator(None)

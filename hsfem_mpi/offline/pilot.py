@@ -1,6 +1,6 @@
 """What a build will take, from a few samples and a few nodes."""
 
-import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -28,11 +28,8 @@ _USUAL_SIZE = 0.3
 
 
 def _seconds(action: Callable[[], object]) -> float:
-    """The second of two runs, because the first sets things up."""
-    action()
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
+    """The best of three runs, because the first sets things up and noise only adds."""
+    return min(timeit.repeat(action, number=1, repeat=3))
 
 
 def plan(problem: Problem, ranks: int | None = None) -> dict[str, Any]:

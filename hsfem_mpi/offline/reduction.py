@@ -18,7 +18,7 @@ from hsfem_mpi.solvers.reduced import Reduced, relative
 
 # The average sizes that the search for a tolerance tries. A fixed set keeps its outcome the same
 # on any number of ranks. Smaller bases would save little, and serve rough forcings badly.
-_SIZES = np.unique(np.round(8 * 1.1 ** np.arange(60)) / 2)
+_SIZES = np.unique(np.round(12 * 1.1 ** np.arange(60)) / 2)
 
 
 @dataclass(frozen=True, eq=False)

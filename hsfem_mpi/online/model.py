@@ -26,6 +26,9 @@ from hsfem_mpi.problem.settings import PARALLEL_KEYS, ParallelSettings, read_par
 from hsfem_mpi.solvers.reduced import Answer
 from hsfem_mpi.solvers.statistics import Rows, sparse_grid
 
+# Above this sampling error, an SD is hardly more than an order of magnitude.
+_POORLY_SAMPLED = 0.25
+
 
 class Model:
     """What `build` and `load_model` return. Its methods are collective."""
@@ -98,6 +101,12 @@ class Model:
         summary = self._stored.summary
         if summary.get("warning"):
             warn(self._comm, f"when this model was built: {summary['warning']}")
+        if (summary["sampling_error"] or 0) > _POORLY_SAMPLED:
+            warn(
+                self._comm,
+                f"the sampling error of an SD field is about {summary['sampling_error']:.0%}; "
+                "raise samples.count",
+            )
         if threshold is None:
             threshold = min(0.25, 5 * (summary.get("tolerance") or 0.01))
         subjects = {"": result.error_estimate} | {
@@ -109,9 +118,10 @@ class Model:
                 worst = int(np.nanargmax(errors))
                 warn(
                     self._comm,
-                    f"the estimated error{subject} passes {threshold:g} in {above} of {len(errors)} "
-                    f"forcings: {errors[worst]:.2g} for {quoted(result.forcings[worst])}; "
-                    "build again with such forcings in basis.include or basis.sources, or with a "
+                    f"the estimated error{subject} passes {threshold:g} in {above} of "
+                    f"{len(errors)} forcings, and is {errors[worst]:.2g} for "
+                    f"{quoted(result.forcings[worst])}; build again with such forcings in "
+                    "basis.include or basis.sources, or with a "
                     "lower basis.tolerance or a larger basis.size",
                 )
                 return

@@ -30,7 +30,7 @@ def correct(
     count: int = 100,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Correct E[g(u_h)] by tau, the mean of g(u) - g(u_h) on `count` drawn samples. Collective.
+    """Correct E[g(u_h)] by tau, an estimate of E[g(u) - g(u_h)] from `count` draws. Collective.
 
     With s the standard error of tau, the outcome is "accepted" if |tau| + 2 s is at most
     tolerance |E g(u_h)|, and "corrected" if s is below tolerance |E g(u_h) + tau|. Otherwise the
@@ -49,15 +49,14 @@ def correct(
         reduced = values.reduced()
         estimate = float(weights @ reduced)
 
-        # Negative weights are no probabilities: draw by their size, and carry their sign.
-        mass = np.abs(weights).sum()
+        chances = _chances(weights, reduced)
         drawn, terms, steps = everyone[:0], np.zeros(0), []
         exact, outcome = np.full(samples.count, np.nan), None
         while outcome is None:
             if count < samples.count:
                 drawn = np.append(
                     drawn,
-                    generator.choice(samples.count, count - len(drawn), p=np.abs(weights) / mass),
+                    generator.choice(samples.count, count - len(drawn), p=chances),
                 )
             wanted = np.unique(drawn) if count < samples.count else everyone
             wanted = wanted[np.isnan(exact[wanted])]
@@ -70,7 +69,7 @@ def correct(
                     "exact",
                 )
             else:
-                terms = mass * np.sign(weights[drawn]) * (exact - reduced)[drawn]
+                terms = weights[drawn] * (exact - reduced)[drawn] / chances[drawn]
                 tau, spread = float(terms.mean()), float(terms.std(ddof=1) / np.sqrt(count))
                 if abs(tau) + 2 * spread <= tolerance * abs(estimate):
                     outcome = "accepted"
@@ -90,10 +89,38 @@ def correct(
         "uncorrected": estimate,
         "correction": tau,
         "standard_error": spread,
-        "interval": [estimate + tau - 2 * spread, estimate + tau + 2 * spread],
+        "interval": [
+            estimate + tau + reach * spread for reach in _reaches(terms if spread else None)
+        ],
         "counts": steps,
         "covers": COVERS,
     }
+
+
+def _chances(weights: Floats, reduced: Floats) -> Floats:
+    """How likely each sample is to be drawn: as |w| (1 + z^2), for the standardised g(u_h).
+
+    Negative weights are no probabilities. And large errors come with extreme values, which
+    a hundred even draws would mostly miss, leaving the interval too short.
+    """
+    sizes = np.abs(weights) / np.abs(weights).sum()
+    squares = (reduced - sizes @ reduced) ** 2
+    chances = sizes * (squares + sizes @ (squares + 1e-20 * reduced**2))
+    return chances / chances.sum() if 0 < chances.sum() < np.inf else sizes
+
+
+def _reaches(terms: Floats | None) -> tuple[float, float]:
+    """The ends of the 95% interval in standard errors: -2 and 2, or further on a skewed side.
+
+    This inverts Hall's cubic transformation of Student's statistic.
+    """
+    skew = 0.0
+    if terms is not None:
+        skew = float((((terms - terms.mean()) / terms.std()) ** 3).mean() / np.sqrt(len(terms)))
+    if abs(skew) < 1e-6:
+        return -2.0, 2.0
+    low, high = (3 / skew * (1 - np.cbrt(1 + skew * (end - skew / 6))) for end in (2, -2))
+    return min(-2.0, float(low)), max(2.0, float(high))
 
 
 class _Values:

@@ -74,6 +74,9 @@ def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
     header = ["forcing", "quantity", "mean", "std", "error_estimate"]
     header += [f"quantile_{level}" for level in levels]
     header += [f"{word}_{k + 1}" for k in range(pairs) for word in ("threshold", "exceedance")]
+    covariance = result.covariance if len(quantities) > 1 else None
+    if covariance is not None:
+        header += [f"covariance: {_storable(name)}" for name in quantities]
 
     # Without a byte-order mark, Excel misreads accents; with one, plain readers misread the header.
     plain = all(name.isascii() for name in [*quantities, *(result.forcings[row] for row in rows)])
@@ -82,7 +85,7 @@ def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for row in rows:
             forcing = _defused(result.forcings[row])
-            for name, q in quantities.items():
+            for place, (name, q) in enumerate(quantities.items()):
                 quantiles = dict(zip(q.levels.tolist(), q.quantiles[row], strict=True))
                 numbers = [
                     q.mean[row],
@@ -91,5 +94,6 @@ def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
                     *(quantiles.get(level) for level in levels),
                     *np.column_stack([q.thresholds, q.exceedance[row]]).ravel(),
                     *[None, None] * (pairs - len(q.thresholds)),
+                    *([] if covariance is None else covariance[row, place]),
                 ]
                 writer.writerow([forcing, _defused(name), *map(finite, numbers)])

@@ -28,11 +28,18 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str
 
 
 def result_summary(result: Result, most_rows: int = 20) -> str:
-    """A table of the first `most_rows` forcings, and one of their quantities."""
+    """A table of the first `most_rows` forcings, their quantities, and the first covariance."""
     rows = range(min(len(result.forcings), most_rows))
     parts = [_forcing_table(result, rows)]
     if result.quantities:
         parts.append(_quantity_table(result, rows))
+    if result.covariance is not None and 1 < len(result.quantities) <= 6:
+        names = [shortened(name, _NAME_WIDTH) for name in result.quantities]
+        lines = [
+            [name, *row] for name, row in zip(names, result.covariance[0].tolist(), strict=True)
+        ]
+        title = f"covariance for {shortened(result.forcings[0], _NAME_WIDTH)}"
+        parts.append(format_table([title, *names], lines))
     if len(rows) < len(result.forcings):
         target = "table.csv" if result.quantities else "fields.vtu"
         parts.append(
@@ -60,6 +67,11 @@ def result_json(result: Result) -> dict[str, Any]:
                     }
                     for name, q in result.quantities.items()
                 },
+                **(
+                    {}
+                    if result.covariance is None
+                    else {"covariance": result.covariance[row].tolist()}
+                ),
             }
             for row, forcing in enumerate(result.forcings)
         ]

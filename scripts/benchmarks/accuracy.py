@@ -54,22 +54,16 @@ def estimates() -> None:
 
 def coverage() -> None:
     rows = []
-    for rule in ({}, {"samples.rule": "smolyak", "samples.order": 3}):
-        problem = hs.load_problem(EXAMPLES / "correction.toml", rule)
+    grid = {"mesh.cells": [16, 16], "basis.size": 6, "basis.probes": "white", "basis.enrich": False}
+    grid["quantities.middle.point"] = [0.5, 0.5]
+    for name, overrides, tolerance in (("correction", {}, 0.01), ("gauss", grid, 0.5)):
+        problem = hs.load_problem(EXAMPLES / f"{name}.toml", overrides)
         model, middle = hs.build(problem, MODEL), hs.direct(problem).quantities["middle"]
         truth = middle.mean[0] ** 2 + middle.std[0] ** 2
-        intervals = np.array(
-            [hs.correct(model, "middle^2", seed=seed)["interval"] for seed in range(400)]
-        )
-        covered = (intervals[:, 0] <= truth * (1 + 1e-9)) & (truth * (1 - 1e-9) <= intervals[:, 1])
-        rows.append(
-            [
-                model.info["rule"],
-                f"{covered.mean():.1%}",
-                int((np.ptp(intervals, axis=1) == 0).sum()),
-            ]
-        )
-    show("The correction's interval in 400 repeats", ["rule", "covers", "ended exact"], rows)
+        runs = [hs.correct(model, "middle^2", tolerance=tolerance, seed=s) for s in range(400)]
+        covered = np.mean([run["interval"][0] <= truth <= run["interval"][1] for run in runs])
+        rows.append([name, model.info["rule"], f"{covered:.1%}"])
+    show("The correction's interval in 400 repeats", ["example", "rule", "covers"], rows)
 
 
 def rivals() -> None:

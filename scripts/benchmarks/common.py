@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import cycle
@@ -31,12 +32,12 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
 _ENVIRONMENT = dict(os.environ)
 
 
-def load(case: str, overrides: dict[str, Any] | None = None) -> hs.Problem:
+def load(case: str, overrides: dict[str, Any] | None = None, comm: Any = None) -> hs.Problem:
     name, own = CASES[case]
     overrides = overrides or {}
     if "basis.size" in overrides:
         own = {key: value for key, value in own.items() if key != "basis.tolerance"}
-    return hs.load_problem(EXAMPLES / f"{name}.toml", own | overrides)
+    return hs.load_problem(EXAMPLES / f"{name}.toml", own | overrides, comm)
 
 
 def forcings_of(case: str, equation: Any, count: int) -> Any:
@@ -49,12 +50,7 @@ def forcings_of(case: str, equation: Any, count: int) -> Any:
 
 def seconds(action: Callable[[], object], repeats: int = 3) -> float:
     """The best of some runs, since noise only adds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(timeit.repeat(action, number=1, repeat=repeats))
 
 
 def peak_bytes() -> float:

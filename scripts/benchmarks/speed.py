@@ -34,11 +34,13 @@ def measure(case: str) -> dict[str, float]:
     # The ranks alternate, so that a slow spell of the machine meets both.
     builds = [in_child(ranks, "build", case=case) for ranks in (1, 2) * ALTERNATIONS[case]]
     built = builds[0]
+    twins = [in_child(2, "twin_builds", case=case)["wall"] for _ in range(ALTERNATIONS[case])]
     found = {
         "loop, one": min(before, loop_seconds(loop, loads[:, :1], samples)),
         "loop, batch": loop_seconds(loop, loads, samples) / FORCINGS,
         "build": min(run["wall"] for run in builds[::2]),
         "build on 2": min(run["wall"] for run in builds[1::2]),
+        "twins": min(twins),
     }
     model = hs.load_model(OUT / f"{case}.h5")
     found["set-up"] = seconds(lambda: model.solve(forcings[0]), 1)
@@ -47,6 +49,7 @@ def measure(case: str) -> dict[str, float]:
     found["fields"] = seconds(lambda: [engine.rows(b, False) for b in batches]) / FORCINGS
     found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5")) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 9)
+    found["alone, fields"] = seconds(lambda: model.solve(forcings[0], estimate=False), 9)
     count = LARGE_BATCH if found["all"] < 0.01 else FORCINGS
     for ranks in (1, 2) * ALTERNATIONS[case]:
         each = in_child(ranks, "solve", case=case, count=count, repeats=2)["again"] / count
@@ -89,10 +92,10 @@ def report(times: dict[str, dict[str, float]]) -> None:
         "a forcing in a batch, fields: faster than `direct`": lambda t: (
             t["direct, batch"] / t["fields"]
         ),
-        "one forcing alone, with estimate: faster than the loop": lambda t: (
-            t["loop, one"] / t["alone"]
-        ),
+        "one forcing alone: faster than the loop": lambda t: t["loop, one"] / t["alone, fields"],
+        "the same with its estimate": lambda t: t["loop, one"] / t["alone"],
         "`build`: 2 ranks faster than 1": lambda t: t["build"] / t["build on 2"],
+        "the machine's limit: 2 builds at once over 1 alone": lambda t: 2 * t["build"] / t["twins"],
         "a large batch: 2 ranks faster than 1": lambda t: t["large on 1"] / t["large on 2"],
         "break-even with the loop, forcings": lambda t: break_even(t, *rival(t, "loop")),
         "break-even with `direct`, forcings": lambda t: break_even(t, *rival(t, "direct")),
@@ -109,7 +112,7 @@ def report(times: dict[str, dict[str, float]]) -> None:
         "loading and first forcing, s": lambda t: t["set-up"],
         "a forcing in a batch, fields, ms": lambda t: 1e3 * t["fields"],
         "the same with everything, ms": lambda t: 1e3 * t["all"],
-        "one forcing alone, ms": lambda t: 1e3 * t["alone"],
+        "one forcing alone with its estimate, ms": lambda t: 1e3 * t["alone"],
         "SciPy loop, one forcing, s": lambda t: t["loop, one"],
         "SciPy loop, a forcing in a batch, ms": lambda t: 1e3 * t["loop, batch"],
         "`direct`, one forcing, s": lambda t: t["direct, one"],

@@ -17,6 +17,12 @@ def build(case: str, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
     return {key: value for key, value in info.items() if key not in ("problem", "forcings")}
 
 
+def twin_builds(case: str) -> dict[str, Any]:
+    """Each rank builds alone. They share no work, but the machine's cache and memory."""
+    hs.build(load(case, comm=MPI.COMM_SELF), OUT / f"twin-{MPI.COMM_WORLD.rank}.h5")
+    return {}
+
+
 def plan(case: str, overrides: dict[str, Any], ranks: int) -> dict[str, Any]:
     return hs.plan(load(case, overrides), ranks)
 
@@ -46,7 +52,7 @@ def solve(
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hs.AccuracyWarning)
-    task = {"build": build, "plan": plan, "solve": solve}[sys.argv[1]]
+    task = {"build": build, "twin_builds": twin_builds, "plan": plan, "solve": solve}[sys.argv[1]]
     report = task(**json.loads(sys.argv[2]))
     report["peak"] = MPI.COMM_WORLD.allreduce(peak_bytes(), op=MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:

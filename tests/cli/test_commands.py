@@ -171,3 +171,13 @@ def test_python_takes_callables_and_arrays(built):
     nodal = 1 + wanted.points @ [1, -2]
     for forcings in (None, nodal, [nodal], nodal[None], {"f": nodal}, "1 + x - 2*y"):
         assert gap(model.solve(forcings).std, wanted.std) < 1e-7
+
+
+def test_covariance_is_printed_and_exported(tmp_path):
+    quantities = {"a": {"point": [0.3, 0.5]}, "b": {"integral": 1}}
+    problem = write_problem(tmp_path / "p.toml", small(quantities=quantities))
+    assert "covariance for tilt" in hsfem("direct", problem, "-o", tmp_path / "r.h5").stdout
+    hs.export(tmp_path / "r.h5", tmp_path / "q.csv")
+    first, second = list(csv.DictReader((tmp_path / "q.csv").read_text().splitlines()))[:2]
+    assert float(first["covariance: a"]) == pytest.approx(float(first["std"]) ** 2)
+    assert float(first["covariance: b"]) == pytest.approx(float(second["covariance: a"]))

@@ -207,3 +207,9 @@ def test_too_little_memory_for_the_factor_picks_the_iterative_solver(built, capl
         found = hs.load_model(model._stored.path, parallel={"memory_gb": 0.001}).solve()
     assert "solved by iterative cg" in caplog.text
     assert_same_result(found, model.solve())
+
+
+def test_a_few_outliers_that_make_the_answer_are_warned_of(built):
+    _, model = built(small(coefficient={"modes": [4]}))
+    with pytest.warns(hs.AccuracyWarning, match="sampling error.*samples.count"):
+        model.solve()

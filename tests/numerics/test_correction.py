@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import small
+from support import ROOT, small
 
 import hsfem_mpi as hs
 
@@ -77,3 +77,12 @@ def test_bad_goals_are_refused(built, g, cause):
     model, _ = crude(built, {"count": 16})
     with pytest.raises(hs.InputError, match=cause):
         hs.correct(model, g, "tilt")
+
+
+def test_interval_covers_when_a_few_samples_hold_the_error(built):
+    overrides = {"mesh.cells": [128], "basis.coarse.cells": [64], "samples.count": 8000}
+    problem, model = built(ROOT / "hsfem_mpi" / "examples" / "correction.toml", overrides)
+    middle = hs.direct(problem).quantities["middle"]
+    intervals = np.array([hs.correct(model, "middle^2", seed=s)["interval"] for s in range(1200)])
+    truth = middle.mean[0] ** 2 + middle.std[0] ** 2
+    assert 0.92 <= np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])) <= 0.98
