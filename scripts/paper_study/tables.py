@@ -88,7 +88,7 @@ def _correction(part: Data) -> str:
 
     modes, exact = part["modes"], part["exact"]
     return _table(
-        ["run", "k", "E[g(u_h)]", "95% interval from 100 solves", "E[g(u)]", "σ[g(u) − g(u_h)]"],
+        ["run", "k", "E[g(u_h)]", "95% interval from 100 solves", "E[g(u)]", "σ of one draw"],
         [
             line("published", CORRECTION, CORRECTION["exact"]),
             *(line(name, modes[mode], exact) for mode, name in MODES.items()),

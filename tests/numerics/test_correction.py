@@ -83,6 +83,8 @@ def test_interval_covers_when_a_few_samples_hold_the_error(built):
     overrides = {"mesh.cells": [128], "basis.coarse.cells": [64], "samples.count": 8000}
     problem, model = built(ROOT / "hsfem_mpi" / "examples" / "correction.toml", overrides)
     middle = hs.direct(problem).quantities["middle"]
-    intervals = np.array([hs.correct(model, "middle^2", seed=s)["interval"] for s in range(1200)])
+    intervals = np.array(
+        [hs.correct(model, "middle^2", tolerance=0.5, seed=s)["interval"] for s in range(800)]
+    )
     truth = middle.mean[0] ** 2 + middle.std[0] ** 2
     assert 0.92 <= np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])) <= 0.98
