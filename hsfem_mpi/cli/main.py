@@ -68,7 +68,8 @@ def _run(arguments: Namespace, comm: Any, first: bool) -> int:
     if first and (arguments.json or text):
         text = json.dumps(_finite(data)) if arguments.json else text
         encoding = sys.stdout.encoding or "ascii"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        sys.stdout.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
     return 0 if data.get("ok", True) else 1
 
 

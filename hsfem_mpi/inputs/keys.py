@@ -26,6 +26,8 @@ _HINTS = {
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    if path.is_file() and path.suffix.lower() in (".h5", ".hdf5"):
+        raise InputError(f"{path}: is an HDF5 file; give the problem's .toml file here")
     text = read_text(path, limits.PROBLEM_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     # The parser's time and memory are quadratic in the depth of a dotted key.
     if re.search(r"^[ \t\[]*(?:[\w\"'-]++[ \t]*+\.[ \t]*+){40}", text, re.MULTILINE):

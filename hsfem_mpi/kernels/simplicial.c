@@ -45,7 +45,8 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
             row[j] = (lanes){0};
             /* A column that has been idle is in no cache, and is too short to be foreseen. */
             i64 soon = e + 2 < stored ? e + 2 : e;
-            for (i64 p = column_ptr[row_columns[soon]], stop = p + 8; p <= where[soon] && p < stop; p++)
+            i64 top = column_ptr[row_columns[soon]];
+            for (i64 p = top; p <= where[soon] && p < top + 8; p++)
                 __builtin_prefetch(lower + p);
             for (i64 p = column_ptr[j]; p < end; p++)
                 row[column_rows[p]] -= lower[p] * y;
@@ -158,7 +159,7 @@ INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int
     }
 }
 
-/* Solves for n x width right-hand sides in the nodes' own order. LANES divides width, or it is 1. */
+/* Solves for n x width right-hand sides in the nodes' order. LANES divides width, or it is 1. */
 CLONED __attribute__((nonnull)) void sweep(i64 n, const i64 *order, const i64 *row_ptr,
                                            const int32_t *row_nodes, const int32_t *where,
                                            const i64 *column_ptr, const int32_t *column_nodes,

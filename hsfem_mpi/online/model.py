@@ -121,8 +121,8 @@ class Model:
                     f"the estimated error{subject} passes {threshold:g} in {above} of "
                     f"{len(errors)} forcings, and is {errors[worst]:.2g} for "
                     f"{quoted(result.forcings[worst])}; build again with such forcings in "
-                    "basis.include or basis.sources, or with a "
-                    "lower basis.tolerance or a larger basis.size",
+                    "basis.include or basis.sources, or with a lower basis.tolerance or a "
+                    "larger basis.size",
                 )
                 return
 

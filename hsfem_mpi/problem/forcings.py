@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.inputs.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.inputs.rows import array_rows
 from hsfem_mpi.problem.coefficient import read_laws
@@ -85,6 +86,11 @@ def given_forcings(
         try:
             found += given_forcings({name: item}, space, variables)
         except InputError:
+            names = [forcing.name for forcing in own]
+            if name not in names and get_close_matches(name, names[:5000], 1, 0.7):
+                raise InputError(
+                    f"no forcing is named {quoted(name)}; {suggestion(name, names)}"
+                ) from None
             if not (named := [forcing for forcing in own if forcing.name == name]):
                 raise
             found += named
@@ -112,6 +118,8 @@ def _read_file(path: Path, space: Space, variables: int, stem: str) -> list[Forc
     keys = Keys(read_toml(path), str(path), path.parent)
     inner = next((key for key in keys.data if key.casefold() == "forcings"), None)
     table = keys.table(inner) if inner else keys
+    if not table.data:
+        raise InputError(f"{path}: holds no forcing")
     if any(
         isinstance(v, Mapping) and str(v.get("table")).lower().endswith(".toml")
         for v in table.data.values()

@@ -146,6 +146,9 @@ class PlainKsp:
     def __init__(self, comm: Comm, prefix: str, default: str, krylov: str) -> None:
         self._comm, self._prefix = comm, prefix
         self._mumps = default == "mumps"
+        if comm.size > 1:
+            # Frees the factors of distributed solvers that Python has collected.
+            load_petsc().garbage_cleanup(comm)
         self._ksp = ksp = load_petsc().KSP().create(comm)
         self._pc = pc = ksp.getPC()
         self._kernel = _Kernel()

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.inputs.formula import Formula
 from hsfem_mpi.problem.fields import finite, formula_field
 from hsfem_mpi.problem.problem import Equation
 from hsfem_mpi.problem.quantities import Functional, functional
-from hsfem_mpi.space.locate import interpolation
+from hsfem_mpi.space.locate import interpolation, point_text
 
 
 class Goal:
@@ -24,10 +24,9 @@ class Goal:
         self._function = given if callable(given) else None
         self._formula: Any = None
         if given is None and len(self._quantities) != 1:
-            raise InputError(
-                "say what to correct, such as -g 'u(0.5)^2' or the name of a quantity"
-                + f": the model has {len(self._quantities)}"
-            )
+            middle = point_text(self._space.mesh.points.mean(axis=0).round(6))
+            named = f", or a quantity: {suggestion('', self._names)}" if self._names else ""
+            raise InputError(f"say what to correct, such as -g 'u{middle}^2'{named}")
         self.text = "function" if self._function else str(given or self._quantities[0].name)
         if self.text in self._names and not self._function:
             self._names["q"], self._formula = self._names[self.text], Formula("q", ["q"])

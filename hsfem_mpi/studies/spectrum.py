@@ -17,6 +17,7 @@ from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.problem.problem import Equation, Problem, check_samples
+from hsfem_mpi.problem.settings import BASIS_KEYS
 from hsfem_mpi.solvers.samples import Loads, SampleSolver
 from hsfem_mpi.space.locate import interpolation
 from hsfem_mpi.studies.principal import Principal, spanning_samples
@@ -83,12 +84,12 @@ def _point_load(keys: Keys, equation: Equation) -> Floats:
 
 def _forcing_basis(equation: Equation, memory: float) -> Floats | None:
     """The loads of the Fourier modes, if the problem probes with them."""
-    settings = {loose(key): value for key, value in equation.description["basis"].items()}
-    if not loose(settings.get("probes")).startswith("fourier"):
+    basis = Keys(equation.description, equation.source, Path()).table("basis", BASIS_KEYS, {})
+    kind, space = loose(basis.get("probes", None)), equation.space
+    if not kind.startswith("fourier"):
         return None
-    printed, space = loose(settings["probes"]) == "fourier-printed", equation.space
-    modes = settings.get("fourier_modes")
-    factors = fourier_factors(space, printed, modes and int(modes))
+    modes = basis.integer("fourier_modes", None, high=2**14)
+    factors = fourier_factors(space, kind == "fourier-printed", modes)
     count = prod(factor.shape[1] for factor in factors)
     needed = 8.0 * count * (count + 2 * len(space.free))
     require_memory(needed, memory, "the Fourier basis", "lower basis.fourier_modes")

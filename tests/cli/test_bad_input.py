@@ -232,3 +232,16 @@ def test_a_strangers_model_runs_no_code_and_reads_no_files(built, tmp_path):
         with pytest.raises(hs.InputError, match="strange"):
             hs.load_model(strange).solve()
     assert not (tmp_path / "ran").exists()
+
+
+def test_slips_get_the_right_mend(built, tmp_path):
+    _, model = built(small())
+    (tmp_path / "empty.toml").touch()
+    with pytest.raises(hs.InputError, match=r"empty\.toml: holds no forcing"):
+        model.solve(tmp_path / "empty.toml")
+    with pytest.raises(hs.InputError, match="did you mean 'tilt'"):
+        model.solve("tlit")
+    with pytest.raises(hs.InputError, match=r"problem's \.toml"):
+        hs.load_problem(model._stored.path)
+    with pytest.raises(hs.InputError, match=r"u\(0\.5, 0\.5\)"):
+        hs.correct(model, forcing="tilt")
