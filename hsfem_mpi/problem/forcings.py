@@ -60,7 +60,7 @@ def given_forcings(
 ) -> list[Forcing]:
     """Forcings as the Python API takes them: one, a list, a mapping by name, or a file's Path.
 
-    A text that is no formula may name one of the problem's `own`.
+    A text is the name of one of the problem's `own` if it can be, and else a formula.
     """
     if isinstance(given, PathLike):
         return _checked(_read_file(Path(given), space, variables, Path(given).stem))
@@ -70,7 +70,9 @@ def given_forcings(
         return read_forcings(Keys(given, "forcings", Path()), space, variables)
     found: list[Forcing] = []
     repeats: dict[str, int] = {}
+    named = {forcing.name: forcing for forcing in own}
     for place, item in enumerate(given if is_list(given) else [given], 1):
+        item = named.get(item.strip(), item) if isinstance(item, str) else item
         if isinstance(item, Forcing):
             found.append(item)
             continue
@@ -86,14 +88,12 @@ def given_forcings(
         try:
             found += given_forcings({name: item}, space, variables)
         except InputError:
-            names = [forcing.name for forcing in own]
-            if name not in names and get_close_matches(name, names[:5000], 1, 0.7):
-                raise InputError(
-                    f"no forcing is named {quoted(name)}; {suggestion(name, names)}"
-                ) from None
-            if not (named := [forcing for forcing in own if forcing.name == name]):
+            if not get_close_matches(name, list(named)[:5000], 1, 0.7):
                 raise
-            found += named
+            hint = suggestion(name, named)
+            raise InputError(
+                f"{quoted(name)} is no formula and no forcing's name; {hint}"
+            ) from None
     return _checked(found)
 
 

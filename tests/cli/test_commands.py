@@ -181,3 +181,8 @@ def test_covariance_is_printed_and_exported(tmp_path):
     first, second = list(csv.DictReader((tmp_path / "q.csv").read_text().splitlines()))[:2]
     assert float(first["covariance: a"]) == pytest.approx(float(first["std"]) ** 2)
     assert float(first["covariance: b"]) == pytest.approx(float(second["covariance: a"]))
+
+
+def test_a_scenario_number_is_a_name_and_not_a_constant(built):
+    result = built(small(forcings={"2": 6}))[1].solve(["2", "(2)"])
+    assert gap(result.mean[0], 3 * result.mean[1]) < 1e-9
