@@ -11,16 +11,16 @@ from hsfem_mpi.version import __version__
 
 if TYPE_CHECKING:
     from hsfem_mpi.api import build
-    from hsfem_mpi.files.result import Quantity, Result, load_result
-    from hsfem_mpi.offline.pilot import plan
+    from hsfem_mpi.config.problem import Problem, load_problem
+    from hsfem_mpi.formats.result import Quantity, Result, load_result
+    from hsfem_mpi.offline.plan import plan
     from hsfem_mpi.online.model import Model, load_model
-    from hsfem_mpi.problem.problem import Problem, load_problem
+    from hsfem_mpi.postprocess.export import export
+    from hsfem_mpi.postprocess.plots import plot
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
     from hsfem_mpi.studies.spectrum import spectrum
     from hsfem_mpi.studies.validate import validate
-    from hsfem_mpi.views.export import export
-    from hsfem_mpi.views.plots import plot
 
 __all__ = [
     "AccuracyWarning",
@@ -48,16 +48,16 @@ __all__ = [
 # Imported on first use, so that `hsfem --help` and `hsfem doctor` need neither SciPy nor HDF5.
 _HOMES = {
     "api": ("build",),
-    "files.result": ("Quantity", "Result", "load_result"),
-    "offline.pilot": ("plan",),
+    "formats.result": ("Quantity", "Result", "load_result"),
+    "offline.plan": ("plan",),
     "online.model": ("Model", "load_model"),
-    "problem.problem": ("Problem", "load_problem"),
+    "config.problem": ("Problem", "load_problem"),
     "studies.correct": ("correct",),
     "studies.direct": ("direct",),
     "studies.spectrum": ("spectrum",),
     "studies.validate": ("validate",),
-    "views.export": ("export",),
-    "views.plots": ("plot",),
+    "postprocess.export": ("export",),
+    "postprocess.plots": ("plot",),
 }
 
 

@@ -1,35 +1,56 @@
-"""The calls that span both stages."""
+"""The call that spans both stages."""
 
 from os import PathLike
 from pathlib import Path
 
-from hsfem_mpi.files.atomic import distinct
-from hsfem_mpi.inputs.keys import Keys
-from hsfem_mpi.offline.build import Build
+from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.model import Model
-from hsfem_mpi.parallel.collective import together
-from hsfem_mpi.problem.problem import Problem
+from hsfem_mpi.online.stage import OnlineStage
+from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.problem import Problem
 
 
 def build(
-    problem: Problem,
+    problem: Problem | ProblemSource,
     output: str | PathLike[str],
     *,
     time_limit: float | None = None,
     checkpoint_every: float = 1800,
     keep_checkpoint: bool = False,
 ) -> Model:
-    """Run the offline stage, write the model file, and open it. Collective.
+    """Build a model that answers any forcing, write it to a file, and open it. Collective.
 
-    On SIGUSR1, SIGTERM or `time_limit` (seconds), it writes a checkpoint and raises `Stopped`.
-    The same call then resumes, on any number of ranks.
+    Args:
+        problem: A `Problem`, or a path or mapping that `load_problem` takes.
+        output: The model file to write. Its checkpoint is `output` with `.checkpoint` added.
+        time_limit: Seconds after which to write a checkpoint and stop.
+        checkpoint_every: Seconds between checkpoints.
+        keep_checkpoint: Keep the last one, so that a build with more samples or another basis
+            size solves no sample twice.
+
+    Returns:
+        The `Model`.
+
+    Raises:
+        Stopped: At the time limit, or on SIGUSR1 or SIGTERM. The same call resumes, on any
+            number of ranks.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> plate = {"mesh": {"cells": [8, 8]}, "coefficient": {"modes": ["x/2", "y/2"]}}
+        >>> model = hs.build(plate, "plate.h5")
+        >>> model.solve("1 + x*y").std.shape
+        (1, 81)
     """
-    with together(problem.comm):
+    problem = as_problem(problem)
+    with collective_errors(problem.comm):
         path = distinct(Path(output), Path(problem.equation.source))
-        keys = Keys(
-            {"time_limit": time_limit, "checkpoint_every": checkpoint_every}, "build", Path()
-        )
+        seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
+        keys = Keys(seconds, "build", Path())
         for key in keys.data:
             keys.number(key, low=-1e-300)
-    Build(problem, path, time_limit, checkpoint_every, keep_checkpoint).run()
-    return Model(path, problem.comm, problem.parallel)
+    build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
+    return Model(OnlineStage(path, problem.comm, problem.parallel))

@@ -11,7 +11,7 @@ class HsfemError(Exception):
 
 
 class InputError(HsfemError, ValueError):
-    """The input is wrong. The message names the file, the key and the mend."""
+    """The input is wrong. The message names the file, the key and the fix."""
 
     status = 2
 
@@ -35,6 +35,11 @@ def quoted(text: object, longest: int = 60) -> str:
     """A user's text as it appears in a message: in quotes, on one line, of bounded length."""
     whole = str(text)
     return f"'{printable(whole[:longest])}{'...' if len(whole) > longest else ''}'"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 rank" and "2 ranks"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

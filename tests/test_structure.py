@@ -1,6 +1,7 @@
-"""Imports run one way, and the public API is the documented list."""
+"""Imports run one way, the code avoids some tricks, and the public API is documented."""
 
 import ast
+import doctest
 import inspect
 import re
 
@@ -10,9 +11,9 @@ from support import ROOT
 import hsfem_mpi as hs
 
 LAYERS = [
-    *("version", "limits", "errors", "arrays", "inputs", "kernels", "parallel", "space", "chance"),
-    *("problem", "solvers", "files", "offline", "online", "studies", "views", "api", "__init__"),
-    *("cli", "__main__"),
+    *("version", "limits", "errors", "arrays", "kernels", "parallel", "linalg", "stochastic"),
+    *("mesh", "fem", "method", "problem", "io", "config", "formats", "results", "offline"),
+    *("online", "studies", "postprocess", "api", "__init__", "cli", "__main__"),
 ]
 SOURCES = sorted((ROOT / "hsfem_mpi").rglob("*.py"))
 
@@ -61,3 +62,72 @@ def test_the_api_is_documented_with_its_arguments(name):
         ]
         name += str(inspect.Signature(bare))
     assert f"`{name}`" in (ROOT / "docs" / "python.md").read_text()
+
+
+CALLS = [
+    *(name for name in hs.__all__ if inspect.isfunction(getattr(hs, name))),
+    *(f"Model.{name}" for name, item in vars(hs.Model).items() if inspect.isfunction(item)),
+]
+CALLS = [name for name in CALLS if "._" not in name]
+
+
+def public(name):
+    return getattr(hs.Model if "." in name else hs, name.rpartition(".")[2])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_help_names_every_parameter_and_the_result(name):
+    text, signature = inspect.getdoc(public(name)), inspect.signature(public(name))
+    for parameter in signature.parameters.keys() - {"self"}:
+        assert f"\n    {parameter}: " in text
+    assert ("Returns:" in text) == (signature.return_annotation is not None)
+
+
+@pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+@pytest.mark.parametrize("name", [*CALLS, "Problem", "Model", "Result", "Quantity"])
+def test_the_example_in_help_is_true(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(public(name)), {}, name, name, 0)
+    outcome = doctest.DocTestRunner(verbose=False).run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_method_reads_no_files_and_cites_the_paper():
+    for path in (ROOT / "hsfem_mpi" / "method").glob("*.py"):
+        assert not {"h5py", "tomllib", "pathlib"} & set(imports(path)), path
+        summary = " ".join(ast.get_docstring(ast.parse(path.read_text())).split())
+        assert path.stem == "settings" or re.search("[Ss]ection|[Nn]ot in the paper", summary), path
+
+
+def is_truth_value(node):
+    called = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "bool"
+    negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return called or negated or isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def is_text_or_list(node):
+    text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+    return text or isinstance(node, ast.JoinedStr | ast.List | ast.Tuple)
+
+
+def is_disguised_if(node):
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        sides = node.left, node.right
+        return any(map(is_text_or_list, sides)) and any(map(is_truth_value, sides))
+    if isinstance(node, ast.For):
+        optional = isinstance(node.iter, ast.IfExp) and "()" in (
+            ast.unparse(node.iter.body),
+            ast.unparse(node.iter.orelse),
+        )
+        return optional or isinstance(node.body[-1], ast.Raise)
+    return False
+
+
+def test_a_condition_is_written_as_an_if():
+    found = [
+        f"{path.relative_to(ROOT)}:{node.lineno}"
+        for path in [*SOURCES, *(ROOT / "scripts").rglob("*.py")]
+        for node in ast.walk(ast.parse(path.read_text()))
+        if is_disguised_if(node)
+    ]
+    assert found == []

@@ -65,7 +65,10 @@ _BUILDING: list[_Argument] = [
     ),
     (
         "--keep-checkpoint",
-        {"action": "store_true", "help": "keep the moments, to build on them later"},
+        {
+            "action": "store_true",
+            "help": "keep the checkpoint, to add samples or change the basis later",
+        },
     ),
 ]
 
@@ -90,7 +93,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         [_PROBLEM, _output("DIR"), *_FORCINGS, _SET, *_ESTIMATE, *_BUILDING],
     ),
     "build": (
-        "the offline stage",
+        "make a model that answers any forcing",
         [
             *(_PROBLEM, _output("MODEL.h5", required=False), _SET, *_BUILDING),
             ("--dry-run", {"action": "store_true", "help": "only foresee memory, time and disk"}),
@@ -101,7 +104,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         ],
     ),
     "solve": (
-        "the online stage",
+        "answer forcings with a model",
         [
             *(_MODEL, _output("RESULT.h5", required=False), *_FORCINGS, _SET, *_ESTIMATE),
             ("--part", {"metavar": "I/N", "help": "take the I-th of N equal runs of the forcings"}),
@@ -113,7 +116,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
     ),
     "validate": ("a model's errors against direct solves", [_MODEL, *_FORCINGS, _SET]),
     "correct": (
-        "the Monte Carlo correction of E[g(u)]",
+        "the expectation of any g(u), corrected by exact solves",
         [
             *(_MODEL, *_FORCINGS, _SET),
             ("-g", {"metavar": "FORMULA", "help": "in quantities, u(x, y) and integral(weight)"}),
@@ -126,7 +129,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         ],
     ),
     "spectrum": (
-        "the singular values of T_i at a point",
+        "show how many random functions the solution needs at a point",
         [
             ("source", {"type": Path, "metavar": "PROBLEM.toml|MODEL.h5"}),
             (
@@ -168,7 +171,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="hsfem",
         description="Mean and SD of a random diffusion problem, for many forcings.",
-        epilog="PETSc options follow `--`, with the prefixes -offline_ and -online_.",
+        epilog="PETSc options follow `--`: -offline_ for sample solves, -online_ for the model.",
     )
     parser.add_argument("--version", action="version", version=f"hsfem-mpi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -12,12 +12,14 @@ import h5py
 import hsfem_mpi as hsfem
 from hsfem_mpi.arrays import even_split
 from hsfem_mpi.cli.serial import Report, listing
+from hsfem_mpi.config.forcings import chosen_forcings
+from hsfem_mpi.config.keys import parse_setting
+from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.files.atomic import distinct
-from hsfem_mpi.inputs.keys import parse_setting
-from hsfem_mpi.parallel.collective import say, together
-from hsfem_mpi.problem.problem import check_forcings, read_problem
-from hsfem_mpi.views.tables import format_table, result_json, result_summary
+from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.postprocess.tables import format_table, result_json, result_summary
+from hsfem_mpi.problem import check_forcings
 
 
 def _problem(arguments: Namespace, path: Path) -> "hsfem.Problem":
@@ -69,16 +71,16 @@ def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:
 
 def run(arguments: Namespace) -> Report:
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
-    with together(comm):
-        forcings = problem.equation.chosen(_forcings(arguments))
+    with collective_errors(comm):
+        forcings = chosen_forcings(problem.equation, _forcings(arguments))
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             hsfem.plot(result, folder / "result.png")
-    say(comm, f"wrote model.h5, result.h5 and result.png in {folder}")
+    log_once(comm, f"wrote model.h5, result.h5 and result.png in {folder}")
     return _result_report(arguments, result)
 
 
@@ -89,10 +91,10 @@ def build(arguments: Namespace) -> Report:
         raise InputError("--ranks takes a count above 0, and goes with --dry-run")
     problem = _problem(arguments, arguments.problem)
     if arguments.dry_run:
-        data = hsfem.plan(problem, arguments.ranks)
-    else:
-        data = _built(arguments, problem, arguments.output).info
-    return data, listing(data)
+        plan = hsfem.plan(problem, arguments.ranks)
+        return plan, listing(plan)
+    info = _built(arguments, problem, arguments.output).info
+    return info, listing(info)
 
 
 def solve(arguments: Namespace) -> Report:
@@ -102,8 +104,7 @@ def solve(arguments: Namespace) -> Report:
         part, parts = map(int, match.groups()) if match else (0, 0)
         if not 1 <= part <= parts:
             raise InputError(f"--part {quoted(arguments.part)}: write I/N with I from 1 to N")
-        with together(arguments.comm):
-            forcings = model._stored.equation.chosen(forcings)
+        forcings = model.stage.forcings(forcings)
         forcings = forcings[slice(*even_split(len(forcings), parts)[part - 1 : part + 1])]
         if not forcings:
             return {"forcings": []}, f"part {part} of {parts} has no forcing"

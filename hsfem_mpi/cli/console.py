@@ -19,12 +19,12 @@ class _Console(logging.Handler):
         text, fraction = printable(record.getMessage()), getattr(record, "fraction", None)
         if record.levelno >= logging.WARNING:
             text = f"{record.levelname.lower()}: {text}"
-        start, end = "\n" * self._open, "\n"
+        start, end = "\n" if self._open else "", "\n"
         self._open = False
         if fraction is not None and sys.stderr.isatty():
             text = f"[{'#' * round(_BAR * fraction):{_BAR}}] {text}\x1b[K"
             self._open = fraction < 1
-            start, end = "\r", "\n" * (not self._open)
+            start, end = "\r", "" if self._open else "\n"
         sys.stderr.write(f"{start}hsfem: {text}{end}")
         sys.stderr.flush()
 

@@ -1,4 +1,4 @@
-"""What is wrong with this installation, and how to mend it.
+"""What is wrong with this installation, and how to fix it.
 
 `findings` gathers the facts; the `judge_*` functions are pure.
 """
@@ -37,12 +37,12 @@ _SLOW_GFLOPS = 4.0  # Reference BLAS stays below this; a tuned one is several ti
 
 @dataclass(frozen=True)
 class Finding:
-    """One line of the report. A fault has `ok` False and a mend; a note may have a mend too."""
+    """One line of the report. A fault has `ok` False and a fix; a note may have a fix too."""
 
     topic: str
     ok: bool
     text: str
-    mend: str = ""
+    fix: str = ""
 
 
 def findings(comm: Comm | None) -> list[Finding]:
@@ -102,10 +102,10 @@ def merged(by_rank: Sequence[Sequence[Finding]]) -> list[Finding]:
 def judge_failure(topic: str, error: HsfemError) -> Finding:
     """A failed import, whose message reads "cause (detail); mend"."""
     message = str(error).removesuffix("; `hsfem doctor` says more")
-    cause, bracket, mend = message.rpartition("); ")
+    cause, bracket, fix = message.rpartition("); ")
     if not bracket:
         return Finding(topic, False, message, "run scripts/install")
-    return Finding(topic, False, f"{cause})", mend)
+    return Finding(topic, False, f"{cause})", fix)
 
 
 def judge_launch(started: int | None, size: int) -> Finding:
@@ -121,8 +121,8 @@ def judge_launch(started: int | None, size: int) -> Finding:
 
 def judge_mpiexec(version: str | None, library: str) -> Finding:
     if version is None:
-        mend = "for several ranks, use srun, load the MPI module, or install openmpi-bin"
-        return Finding("mpiexec", True, "none on PATH", mend)
+        fix = "for several ranks, use srun, load the MPI module, or install openmpi-bin"
+        return Finding("mpiexec", True, "none on PATH", fix)
     launcher, linked = _family(version), _family(library)
     if launcher and linked and launcher != linked:
         return Finding(
@@ -173,8 +173,8 @@ def judge_petsc_mpi(petsc_library: str | None, library: str) -> Finding:
 def judge_package(name: str, present: bool) -> Finding:
     if present:
         return Finding(name, True, "present")
-    mend = f"to have it, configure PETSc with --download-{name.lower()}"
-    return Finding(name, True, "absent; it is optional", mend)
+    fix = f"to have it, configure PETSc with --download-{name.lower()}"
+    return Finding(name, True, "absent; it is optional", fix)
 
 
 def judge_blas(blas: Mapping[str, Any], flags: Collection[str], forced: str | None) -> Finding:
@@ -187,21 +187,21 @@ def judge_blas(blas: Mapping[str, Any], flags: Collection[str], forced: str | No
     if "avx2" not in flags or kernel.lower() not in _OLD_KERNELS:
         return Finding("BLAS", True, text)
     if blas["internal_api"] != "openblas":
-        mend = "install a build of it for this processor"
+        fix = "install a build of it for this processor"
     elif forced:
-        mend = f"unset OPENBLAS_CORETYPE, which is {printable(forced)}"
+        fix = f"unset OPENBLAS_CORETYPE, which is {printable(forced)}"
     else:
         best = "SkylakeX" if "avx512vl" in flags else "Haswell"
-        mend = f"install a newer OpenBLAS, or export OPENBLAS_CORETYPE={best}"
-    return Finding("BLAS", False, f"{text} is slow: it leaves this processor's AVX2 unused", mend)
+        fix = f"install a newer OpenBLAS, or export OPENBLAS_CORETYPE={best}"
+    return Finding("BLAS", False, f"{text} is slow: it leaves this processor's AVX2 unused", fix)
 
 
 def judge_rate(gflops: float) -> Finding:
     text = f"SciPy's dgemm reaches {gflops:.3g} Gflop/s on one thread"
     if gflops >= _SLOW_GFLOPS:
         return Finding("BLAS speed", True, text)
-    mend = "unless the machine is busy, install SciPy's wheel from PyPI, which brings a tuned BLAS"
-    return Finding("BLAS speed", False, f"{text}, which is slow", mend)
+    fix = "unless the machine is busy, install SciPy's wheel from PyPI, which brings a tuned BLAS"
+    return Finding("BLAS speed", False, f"{text}, which is slow", fix)
 
 
 def judge_kernels(libraries: Sequence[Path]) -> Finding:

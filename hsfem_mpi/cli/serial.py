@@ -1,7 +1,7 @@
 """The commands that one process runs. Each returns its JSON and its text."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,19 @@ from hsfem_mpi.errors import HsfemError, InputError, printable, quoted, suggesti
 from hsfem_mpi.parallel.machine import size_text
 from hsfem_mpi.parallel.runtime import load_mpi
 
-Report = tuple[dict[str, Any], str]
+Report = tuple[Mapping[str, object], str]
 
+_LISTED = 8
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def listing(data: dict[str, Any]) -> str:
+def listing(data: Mapping[str, object]) -> str:
     """A line for each key that has a plain value."""
 
     def shown(key: str, value: Any) -> str:
         if isinstance(value, list):
-            more = f", ... ({len(value)} in all)" * (len(value) > 8)
-            return ", ".join(shown(key, item) for item in value[:8]) + more
+            more = f", ... ({len(value)} in all)" if len(value) > _LISTED else ""
+            return ", ".join(shown(key, item) for item in value[:_LISTED]) + more
         if isinstance(value, float):
             return size_text(value) if key.endswith("_bytes") else f"{value:.6g}"
         return printable(value)
@@ -51,7 +52,7 @@ def example(arguments: Namespace) -> Report:
             place = str(path).replace("\\", "\\\\").replace('"', '\\"')
             text = text.replace(f'"{path.name}"', f'"{place}"')
         return {"name": name, "text": text}, text.rstrip("\n")
-    from hsfem_mpi.files.atomic import replacing
+    from hsfem_mpi.io.atomic import replacing
 
     copies = {folder / path.name: path.read_bytes() for path in [_EXAMPLES / f"{name}.toml", *data]}
     for path, content in copies.items():
@@ -64,7 +65,7 @@ def example(arguments: Namespace) -> Report:
 
 
 def info(arguments: Namespace) -> Report:
-    from hsfem_mpi.files.describe import describe
+    from hsfem_mpi.formats.describe import describe
 
     data = describe(arguments.file)
     return data, listing(data)
@@ -91,8 +92,13 @@ def doctor(arguments: Namespace) -> Report:
     lines = []
     for finding in found:
         lines.append(f"{'ok   ' if finding.ok else 'FAULT'} {finding.topic}: {finding.text}")
-        lines += [f"      mend: {finding.mend}"] if finding.mend else []
-    data = {"ok": all(finding.ok for finding in found), "findings": [asdict(f) for f in found]}
+        if finding.fix:
+            lines.append(f"      fix: {finding.fix}")
+    data = {
+        "ok": all(finding.ok for finding in found),
+        # "mend" is the released name of "fix".
+        "findings": [asdict(f) | {"mend": f.fix} for f in found],
+    }
     return data, "\n".join(map(printable, lines))
 
 

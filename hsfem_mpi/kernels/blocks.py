@@ -18,7 +18,7 @@ def corners(heights: Ints, widths: Ints, shape: tuple[int, ...]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class BlockMatrix:
     """Entry (i, j) is a row-major heights[i] x widths[j] block; `values` holds them in turn."""
 
     pattern: Pattern

@@ -6,7 +6,7 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.kernels.native import aligned, native
 
 
-def product(a: Floats, b: Floats) -> Floats:
+def matmul(a: Floats, b: Floats) -> Floats:
     """a @ b for matrices, or stacks of them. Transposed and sliced views are not copied."""
     stack = a.shape[:-2] or b.shape[:-2]
     (m, k), n = a.shape[-2:], b.shape[-1]
@@ -35,7 +35,7 @@ def _operand(a: Floats) -> tuple[Floats, Ints]:
     return a, np.array([*steps, a.strides[0] // 8 if a.ndim == 3 else 0], dtype=np.int64)
 
 
-def flipped(a: Floats) -> Floats:
+def transposed(a: Floats) -> Floats:
     """Each matrix of a stack transposed."""
     return a.swapaxes(-1, -2)
 

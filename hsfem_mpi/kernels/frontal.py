@@ -3,8 +3,8 @@
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
-from hsfem_mpi.kernels.elimination import Elimination
 from hsfem_mpi.kernels.native import aligned, native
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
 
 class Frontal:
@@ -15,17 +15,17 @@ class Frontal:
 
     at_once = 1
 
-    def __init__(self, elimination: Elimination, sizes: Ints) -> None:
-        pattern, order, original = elimination.pattern, elimination.order, elimination.original
-        bounds = _fronts(elimination, float(sizes.mean()))
+    def __init__(self, symbolic: SymbolicFactor, sizes: Ints) -> None:
+        pattern, order, original = symbolic.pattern, symbolic.order, symbolic.original
+        bounds = _fronts(symbolic, float(sizes.mean()))
         front_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-        members, children = _members(elimination, bounds, front_of)
+        members, children = _members(symbolic, bounds, front_of)
         start, nodes = offsets_of(sizes), order[np.concatenate(members)]
         front_ptr = offsets_of(sizes[nodes])[offsets_of([len(steps) for steps in members])]
         pivots, orders = np.diff(offsets_of(sizes[order])[bounds]), np.diff(front_ptr)
         self._fronts = (len(pivots), front_ptr, ranges(start[nodes], sizes[nodes]), pivots)
 
-        owner = front_of[pattern.columns[elimination.entry]]
+        owner = front_of[pattern.columns[symbolic.entry]]
         self._assembly = (
             np.array([len(below) for below in children], dtype=np.int64),
             offsets_of(np.bincount(owner, minlength=len(pivots))),
@@ -63,9 +63,9 @@ class Frontal:
         )
 
 
-def _fronts(elimination: Elimination, block: float) -> Ints:
+def _fronts(symbolic: SymbolicFactor, block: float) -> Ints:
     """Runs of steps that share a front. A few stored zeros buy larger matrix products."""
-    parent, counts = elimination.parent.tolist(), elimination.counts.tolist()
+    parent, counts = symbolic.parent.tolist(), symbolic.counts.tolist()
     bounds, zeros = [0], 0
     for step in range(1, len(parent)):
         width = step - bounds[-1]
@@ -78,10 +78,10 @@ def _fronts(elimination: Elimination, block: float) -> Ints:
 
 
 def _members(
-    elimination: Elimination, bounds: Ints, front_of: Ints
+    symbolic: SymbolicFactor, bounds: Ints, front_of: Ints
 ) -> tuple[list[Ints], list[list[int]]]:
     """The steps in each front, rising, and the fronts that pass their updates to it."""
-    graph, _ = elimination.pattern.mirrored()
+    graph, _ = symbolic.pattern.mirrored()
     cuts, edges = bounds.tolist(), graph.indptr[bounds].tolist()
     members: list[Ints] = []
     children: list[list[int]] = [[] for _ in cuts[1:]]
@@ -90,7 +90,7 @@ def _members(
             [graph.columns[edges[front] : edges[front + 1]], *(members[c] for c in below)]
         )
         members.append(np.unique(steps[steps >= cuts[front]]))
-        parent = elimination.parent[cuts[front + 1] - 1]
+        parent = symbolic.parent[cuts[front + 1] - 1]
         if parent >= 0:
             children[front_of[parent]].append(front)
     return members, children

@@ -46,7 +46,7 @@ def add_moments(
     )  # fmt: skip
 
 
-class Powers:
+class RunningMoments:
     """Weighted first and second powers of arrays, taken about `shift` against cancellation."""
 
     def __init__(self, shift: Floats) -> None:
@@ -63,7 +63,7 @@ class Powers:
         return self.shift + first, second - first**2
 
 
-def distances(weights: Floats, mass: Floats, u: Floats, v: Floats) -> Floats:
+def squared_distances(weights: Floats, mass: Floats, u: Floats, v: Floats) -> Floats:
     """Sum w_s mass_i (u_sif - v_sif)^2 over samples s and nodes i. v may lack the first axis."""
     u, v = (a if a.strides[-1] == 8 else a.copy() for a in (u, v))
     v, sums = np.broadcast_to(v, u.shape), np.zeros(u.shape[2])

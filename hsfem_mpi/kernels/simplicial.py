@@ -3,8 +3,8 @@
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, offsets_of
-from hsfem_mpi.kernels.elimination import Elimination
 from hsfem_mpi.kernels.native import LANES, aligned, native
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
 
 class Simplicial:
@@ -12,14 +12,14 @@ class Simplicial:
 
     at_once = LANES
 
-    def __init__(self, elimination: Elimination) -> None:
-        pattern, rows, order = elimination.pattern, elimination.factor_rows(), elimination.order
+    def __init__(self, symbolic: SymbolicFactor) -> None:
+        pattern, rows, order = symbolic.pattern, symbolic.factor_rows(), symbolic.order
         by_column = np.argsort(rows.columns, kind="stable")
-        column_ptr, column_rows = offsets_of(elimination.counts), rows.rows[by_column]
+        column_ptr, column_rows = offsets_of(symbolic.counts), rows.rows[by_column]
         self.size = rows.entries + rows.size
         where = np.argsort(by_column).astype(np.int32)
         self._structure = (
-            *(pattern.size, pattern.indptr, pattern.columns, np.argsort(elimination.entry)),
+            *(pattern.size, pattern.indptr, pattern.columns, np.argsort(symbolic.entry)),
             *(rows.indptr, rows.columns.astype(np.int32), where),
             *(column_ptr, column_rows.astype(np.int32)),
         )

@@ -1,20 +1,31 @@
-"""How a build uses the ranks and their memory."""
+"""How a build uses the ranks and their memory. docs/cluster.md derives these counts."""
 
 from dataclasses import dataclass
 
-from hsfem_mpi.chance.polynomials import polynomial_count
+from hsfem_mpi.config.mesh import BYTES_PER_CELL
+from hsfem_mpi.config.problem import SMALLER_BUILD
+from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.native import LANES, padded
+from hsfem_mpi.method.sketch import WHITE_COUNT
 from hsfem_mpi.parallel.machine import require_memory
-from hsfem_mpi.problem.domain import BYTES_PER_CELL
-from hsfem_mpi.problem.problem import SMALLER_BUILD, Problem
-from hsfem_mpi.solvers.samples import choose_team
+from hsfem_mpi.problem import Problem
+from hsfem_mpi.stochastic.polynomials import polynomial_count
 
 # The samples of a round on all ranks together: enough for matrix products to run at full speed.
 # Large meshes take the lower count, to keep the round within the bytes.
 _ROUND, _LEAST_ROUND, _ROUND_BYTES = 256, 64, 5e8
 # The most operations in one rank's round, so that a signal is answered within seconds.
 _ROUND_FLOPS = 1e11
+# A round may take this share of the memory that is left.
+_ROUND_SHARE = 0.5
+# Sparse factors and sweeps take as long as this many times their operations in dense products.
+_FACTOR_SLOWNESS, _SWEEP_SLOWNESS = 3, 2
 _PROGRAM_BYTES = 130e6
+# The mesh and the operator keep this share of what setting them up takes.
+_KEPT_OF_SETUP = 0.5
+# Arrays of one sample's size on each rank: the probes, the solver's loads and the shift, and with
+# a sketch its test loads.
+_LOAD_COPIES, _SKETCH_COPIES = 4, 3
 
 
 @dataclass(frozen=True)
@@ -36,41 +47,49 @@ class Budget:
 
 def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = None) -> Budget:
     """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
-    equation, basis, settings = problem.equation, problem.basis, problem.parallel
+    equation, basis, memory = problem.equation, problem.basis, problem.parallel.memory
+    operator, coefficient = equation.system.operator, equation.system.coefficient
+    mesh, nodes = equation.space.mesh, len(equation.space.free)
     ranks = planned_ranks or problem.comm.size
-    space, laws, memory = equation.space, equation.coefficient.laws, problem.parallel.memory
-    columns = probe_count + basis.source_count + sum(len(f.terms) for f in basis.included)
-    if basis.degree is not None and laws:
-        columns = polynomial_count(laws.count, basis.degree)
-    adjoint = sum(not quantity.is_point for quantity in equation.quantities)
-    narrow, nodes = columns + 2, len(space.free)
-    wide = narrow + basis.test_count
-    sample = 8.0 * nodes * padded(wide - 1 + adjoint)
 
-    def fit(needed: float) -> None:
+    def require(needed: float) -> None:
         if planned_ranks is None:
             require_memory(needed, memory, f"{equation.source}: the build", SMALLER_BUILD)
 
+    basis_count = probe_count + basis.source_count + sum(len(f.terms) for f in basis.included)
+    if basis.degree is not None:
+        basis_count = polynomial_count(coefficient.variables, basis.degree)
+    sketched = sum(not quantity.is_point for quantity in equation.quantities)
+    entry_size = basis_count + 2  # with the constant and the lift
+    node_size = entry_size + basis.test_count
+    sample = 8.0 * nodes * padded(node_size - 1 + sketched)
+
     # The first check comes before the pattern and its ordering, which take time.
-    fit(8.0 * nodes * (wide**2 + 2 * narrow**2) / ranks)
-    entries = space.pattern.entries
-    moments = 8.0 * (nodes * (wide**2 + adjoint * (narrow + 64)) + entries * narrow**2) / ranks
-    finishing = 8.0 * nodes * (wide**2 + 3 * narrow**2) / ranks
-    replicated = _PROGRAM_BYTES + 0.5 * BYTES_PER_CELL[space.mesh.dimension] * len(space.mesh.cells)
-    replicated += 8.0 * equation.coefficient.modes.size + (4 + 3 * bool(adjoint)) * sample
+    require(8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks)
+    entries = operator.pattern.entries
+    per_node = node_size**2 + sketched * (entry_size + WHITE_COUNT)
+    moments = 8.0 * (nodes * per_node + entries * entry_size**2) / ranks
+    finishing = 8.0 * nodes * (node_size**2 + 3 * entry_size**2) / ranks
+    copies = _LOAD_COPIES + _SKETCH_COPIES if sketched else _LOAD_COPIES
+    replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
+    replicated += 8.0 * coefficient.modes.size + copies * sample
+    # A rank holds its own samples, and its rows of everyone else's.
     per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks)
     least = replicated + moments + max(per_sample, finishing)
-    fit(least)
+    require(least)
 
-    size, split, solver = choose_team(equation, settings, ranks, memory - least)
-    replicated += solver
-    fit(replicated + moments + max(per_sample, finishing))
-
-    flops = (
-        3 * space.elimination.flops + 8 * space.elimination.fill * wide + 2.0 * entries * wide**2
+    team_size, split, solver = choose_team(
+        operator, equation.samples.count, problem.parallel, ranks, memory - least
     )
-    room = 0.5 * (memory - replicated - moments)
+    replicated += solver
+    require(least + solver)
+
+    sweep_flops = 4 * operator.symbolic.fill * node_size
+    flops = _FACTOR_SLOWNESS * operator.symbolic.flops + _SWEEP_SLOWNESS * sweep_flops
+    flops += 2.0 * entries * node_size**2
+    room = _ROUND_SHARE * (memory - replicated - moments)
     count = min(_ROUND, max(_LEAST_ROUND, _ROUND_BYTES // sample))
     share = int(max(1, min(max(LANES, count // ranks), room / per_sample, _ROUND_FLOPS / flops)))
-    share -= share % LANES if share > LANES else 0
-    return Budget(size, split, share, replicated, moments, share * per_sample, finishing)
+    if share > LANES:
+        share -= share % LANES
+    return Budget(team_size, split, share, replicated, moments, share * per_sample, finishing)

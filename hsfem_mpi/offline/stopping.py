@@ -3,9 +3,12 @@
 import signal
 import time
 
-from hsfem_mpi.parallel.collective import largest
+from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.signals import received_signal
+
+# Below the number of any signal that stops a build.
+_LATE = 1
 
 
 class Clock:
@@ -25,6 +28,9 @@ class Clock:
     def mark_saved(self) -> None:
         self._saved = time.monotonic()
 
+    def start_round(self) -> None:
+        self._asked = time.monotonic()
+
     def reason_to_stop(self, timed: bool = True) -> str | None:
         """A signal, or with `timed` a time limit that one more round would pass."""
         now = time.monotonic()
@@ -32,5 +38,7 @@ class Clock:
             timed and self._limit is not None and 2 * now - self._asked - self._start > self._limit
         )
         self._asked = now
-        code = int(largest(self._comm, received_signal() or int(late)))
-        return None if not code else "the time limit" if code == 1 else signal.Signals(code).name
+        code = int(allreduce_max(self._comm, received_signal() or (_LATE if late else 0)))
+        if code == _LATE:
+            return "the time limit"
+        return signal.Signals(code).name if code else None

@@ -1,84 +1,93 @@
 """Sharing out many forcings over groups of ranks, each of which holds the coupled system."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from hsfem_mpi.arrays import chunks
-from hsfem_mpi.files.answers import Answers
-from hsfem_mpi.files.model import ModelFile
-from hsfem_mpi.online.engine import Engine
-from hsfem_mpi.parallel.collective import together
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.kernels.native import padded
+from hsfem_mpi.linalg.coupled_matrix import factor_size
+from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
+from hsfem_mpi.linalg.ksp import has_options
+from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.parallel.collective import collective_errors
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
-from hsfem_mpi.problem.batches import Batch, runs
-from hsfem_mpi.problem.forcings import Forcing
-from hsfem_mpi.problem.settings import ParallelSettings
-from hsfem_mpi.solvers.coupled import PREFIX
-from hsfem_mpi.solvers.ksp import has_options
-from hsfem_mpi.solvers.matrix import factor_size
-from hsfem_mpi.solvers.statistics import Rows
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.results.collector import ResultCollector
+from hsfem_mpi.results.statistics import Datasets
+from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 # A group repays its own copy of the factor after about this many forcings.
 _FORCINGS_PER_GROUP = 16
 # The values of a field that a group gathers before it sends them.
 _WAVE_VALUES = 2**20
+_DEEPEST_WAVE = 16
+# The share of a rank's memory for its part of the factor and the bases.
+_SYSTEM_SHARE = 0.35
 
 
 def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcings: int) -> int:
     """The smallest groups that have enough to do, and room for the system."""
     if settings.ranks_per_group or has_options(PREFIX) or ranks == 1:
         return min(ranks, settings.ranks_per_group or ranks)
-    factor = factor_size(stored.elimination, stored.sizes)[0]
-    bases = 8.0 * stored.pattern.size * (stored.columns.count + 32) * stored.columns.count
+    factor = factor_size(stored.symbolic, stored.sizes)[0]
+    bases = (
+        8.0
+        * stored.pattern.size
+        * (stored.snapshots.count + VALIDATION_COUNT)
+        * stored.snapshots.count
+    )
     for size in range(1, ranks):
-        needed = (bases + factor * (1 if size == 1 else 2.5)) / size
+        needed = (bases + factor * (1 if size == 1 else MUMPS_OVERHEAD)) / size
         busy = forcings >= _FORCINGS_PER_GROUP * ranks // size
-        if ranks % size == 0 and busy and needed < 0.35 * settings.memory:
+        if ranks % size == 0 and busy and needed < _SYSTEM_SHARE * settings.memory:
             return size
     return ranks
 
 
-def answer_all(
+def answer_in_groups(
     comm: Comm,
     size: int,
-    engine: Engine,
+    solver: OnlineSolver,
     forcings: Sequence[Forcing],
     estimate: bool,
-    answers: Answers,
-    amend: Callable[[Rows], Rows],
+    collector: ResultCollector,
 ) -> None:
     """In each wave, every group takes some batches and sends its rows to rank 0. Collective."""
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
-    width = min(comm.allgather(engine.batch_width(estimate)))
-    batches = list(runs(forcings, min(width, 8 * -(-len(forcings) // (8 * groups)))))
+    width = min(comm.allgather(solver.batch_width(estimate)))
+    batches = list(batch_slices(forcings, min(width, padded(-(-len(forcings) // groups)))))
     # Long waves even out the groups' delays.
-    depth = max(1, _WAVE_VALUES // (width * engine.reduced.matrix.layout.pattern.size))
-    for part in chunks(len(batches), groups * min(depth, 16)):
+    depth = max(1, _WAVE_VALUES // (width * solver.reduced.matrix.layout.pattern.size))
+    for part in chunks(len(batches), groups * min(depth, _DEEPEST_WAVE)):
         wave, mine = batches[part], []
-        with together(comm):
+        with collective_errors(comm):
             for run in wave[comm.rank // size :: groups]:
-                with together(engine.comm):
+                with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])
-                mine.append(engine.rows(batch, estimate))
+                mine.append(solver.rows(batch, estimate))
         for place, run in enumerate(wave):
             source = place % groups * size
             if comm.rank == source and source:
                 _send(comm, mine.pop(0))
             elif comm.rank == 0:
-                answers.add(run.start, amend(_receive(comm, source) if source else mine.pop(0)))
+                collector.add(run.start, _receive(comm, source) if source else mine.pop(0))
         progress.update(wave[-1].stop)
-        if answers.failed():
+        if collector.failed():
             break
 
 
-def _send(comm: Comm, rows: Rows) -> None:
+def _send(comm: Comm, rows: Datasets) -> None:
     comm.ssend({name: part.shape for name, part in rows.items()}, 0)
     for part in rows.values():
         comm.Send(np.ascontiguousarray(part), 0)
 
 
-def _receive(comm: Comm, source: int) -> Rows:
+def _receive(comm: Comm, source: int) -> Datasets:
     rows = {name: np.empty(shape) for name, shape in comm.recv(source=source).items()}
     for part in rows.values():
         comm.Recv(part, source)

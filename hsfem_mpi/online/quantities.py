@@ -1,102 +1,122 @@
-"""The quantities on the samples, from the traces that the build kept."""
+"""The quantities on the samples, from the sketches that the build kept."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
-from hsfem_mpi.files.model import ModelFile
-from hsfem_mpi.kernels.dense import product
-from hsfem_mpi.parallel.collective import total
-from hsfem_mpi.problem.batches import Batch
-from hsfem_mpi.problem.quantities import point_nodes
-from hsfem_mpi.solvers.reduced import Answer, Reduced, relative
-from hsfem_mpi.solvers.statistics import Rows
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.functionals import Functional, point_nodes
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.method.norms import relative_error
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.machine import BUFFER_SHARE
+from hsfem_mpi.results.statistics import Datasets
 
-# For each quantity: the trace columns that it reads, their weights, and its constant part.
-Weights = list[tuple[Ints, Floats, Floats]]
+
+@dataclass(frozen=True, eq=False)
+class SketchMap:
+    """A quantity of a batch, as an affine function of a sample's sketch."""
+
+    columns: Ints  # of the sketch
+    weights: Floats  # columns x batch width
+    constant: Floats  # batch width
+
+    def __call__(self, sketches: Floats) -> Floats:
+        return matmul(sketches[:, self.columns], self.weights) + self.constant
 
 
 class QuantityModel:
-    """Each quantity is affine in a sample's traces."""
+    """Each quantity is affine in a sample's sketches."""
 
-    def __init__(self, stored: ModelFile, reduced: Reduced, memory: float) -> None:
+    def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
         self._stored, self._reduced, self._equation = stored, reduced, stored.equation
         quantities, layout = stored.equation.quantities, reduced.matrix.layout
         self._nodes, count = point_nodes(quantities), sum(not q.is_point for q in quantities)
-        self._readers = stored.read(
+        self._regression = stored.read(
             "traces/readers", layout.pattern.size, count, -1, rows=layout.own
         )
-        self._width = len(self._nodes) * stored.columns.count + count * self._readers.shape[2]
-        self._fresh = stored.read("traces/fresh", len(stored.equation.samples.fresh()), self._width)
-        self._keep = 8.0 * stored.equation.samples.count * self._width < 0.1 * memory
+        self._width = len(self._nodes) * stored.snapshots.count + count * self._regression.shape[2]
+        self._validation = stored.read(
+            "traces/fresh", len(stored.equation.samples.validation_points()), self._width
+        )
+        self._keep = 8.0 * stored.equation.samples.count * self._width < BUFFER_SHARE * memory
         self._kept: dict[int, Floats] = {}
 
-    def weights(self, batch: Batch, answer: Answer) -> Weights:
+    def maps(self, batch: Batch, solution: ReducedSolution) -> list[SketchMap]:
         """Collective."""
         if not self._equation.quantities:
             return []
+        layout, (_, sketched, size) = self._reduced.matrix.layout, self._regression.shape
+        at_nodes = self._at_point_nodes(solution)
+        loads = batch.loads[self._equation.space.free[layout.own]]
+        regression = self._regression.reshape(layout.count, sketched * size)
+        regressed = allreduce_sum(layout.comm, matmul(regression.T, loads))
+
+        maps, first = [], 0
+        for quantity in self._equation.quantities:
+            if quantity.is_point:
+                maps.append(self._point_map(quantity, batch, at_nodes))
+                continue
+            columns = len(self._nodes) * len(solution.alpha) + first + np.arange(size)
+            weights = np.vstack([batch.lifted, regressed[first + 1 : first + size]])
+            maps.append(
+                SketchMap(columns, weights, regressed[first] + quantity.load_part(batch.loads))
+            )
+            first += size
+        return maps
+
+    def _at_point_nodes(self, solution: ReducedSolution) -> Floats:
+        """For each node that a point value reads: z, and below it r, in u_h = y . z + r."""
         reduced, layout = self._reduced, self._reduced.matrix.layout
-        count, width = answer.alpha.shape
-        # For each point node: z, and below it the part of u_h that is not y . z.
+        count, width = solution.alpha.shape
         parts = np.zeros((len(self._nodes), count + 1, width))
         for place, node in enumerate(self._nodes - layout.own.start):
             if 0 <= node < layout.count:
-                z = reduced.z(answer, slice(node, node + 1))[0]
-                parts[place] = np.vstack([z, answer.mean[node] - reduced.means[node] @ z])
-        parts = total(layout.comm, parts)
-        loads, (_, others, size) = (
-            batch.loads[self._equation.space.free[layout.own]],
-            self._readers.shape,
-        )
-        read = total(
-            layout.comm, product(self._readers.reshape(layout.count, others * size).T, loads)
-        )
+                z = reduced.z(solution, slice(node, node + 1))[0]
+                parts[place] = np.vstack([z, solution.mean[node] - reduced.means[node] @ z])
+        return allreduce_sum(layout.comm, parts)
 
-        weights, first = [], 0
-        for quantity in self._equation.quantities:
-            if quantity.is_point:
-                places = np.searchsorted(self._nodes, quantity.nodes)
-                shares = quantity.weights.constant[quantity.nodes, None, None] * parts[places]
-                columns = (count * places[:, None] + np.arange(count)).ravel()
-                constant = shares[:, -1].sum(axis=0) + quantity.offset.constant * batch.lifted
-                weights.append((columns, shares[:, :-1].reshape(len(columns), width), constant))
-            else:
-                own, columns = (
-                    read[first : first + size],
-                    len(self._nodes) * count + first + np.arange(size),
-                )
-                weights.append(
-                    (
-                        columns,
-                        np.vstack([batch.lifted, own[1:]]),
-                        own[0] + quantity.direct_part(batch.loads),
-                    )
-                )
-                first += size
-        return weights
+    def _point_map(self, quantity: Functional, batch: Batch, at_nodes: Floats) -> SketchMap:
+        count, places = at_nodes.shape[1] - 1, np.searchsorted(self._nodes, quantity.nodes)
+        shares = quantity.weights.constant[quantity.nodes, None, None] * at_nodes[places]
+        columns = (count * places[:, None] + np.arange(count)).ravel()
+        constant = shares[:, -1].sum(axis=0) + quantity.offset.constant * batch.lifted
+        return SketchMap(columns, shares[:, :-1].reshape(len(columns), batch.width), constant)
 
-    def _values(self, weights: Weights, traces: Floats) -> Floats:
-        return np.stack([product(traces[:, c], w) + constant for c, w, constant in weights], axis=1)
+    def _values(self, maps: list[SketchMap], sketches: Floats) -> Floats:
+        return np.stack([one(sketches) for one in maps], axis=1)
 
-    def on_samples(self, batch: Batch, weights: Weights) -> Floats:
+    def on_samples(self, batch: Batch, maps: list[SketchMap]) -> Floats:
         """samples x Q x merged columns. This does not communicate."""
         samples = self._equation.samples
-        values = np.empty((samples.count, len(weights), batch.loads.shape[1]))
+        values = np.empty((samples.count, len(maps), batch.width))
         for part in chunks(samples.count, 2**18 // (self._width + 1)):
-            traces = self._kept.get(part.start)
-            if traces is None:
-                traces = self._stored.read("traces/samples", samples.count, self._width, rows=part)
+            sketches = self._kept.get(part.start)
+            if sketches is None:
+                sketches = self._stored.read(
+                    "traces/samples", samples.count, self._width, rows=part
+                )
             if self._keep:
-                self._kept[part.start] = traces
-            values[part] = self._values(weights, traces)
+                self._kept[part.start] = sketches
+            values[part] = self._values(maps, sketches)
             if batch.dependent:
                 batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
         return values
 
-    def errors(self, batch: Batch, weights: Weights, exact: Floats, rows: Rows) -> Rows:
-        """Each quantity's error at the fresh samples, relative to its SD."""
-        values = batch.merge(self._values(weights, self._fresh), self._equation.samples.fresh())
+    def errors(
+        self, batch: Batch, maps: list[SketchMap], exact: Floats, rows: Datasets
+    ) -> Datasets:
+        """Each quantity's error at the validation samples, relative to its SD."""
+        values = batch.merge(
+            self._values(maps, self._validation), self._equation.samples.validation_points()
+        )
         errors, found = batch.added(((values - exact) ** 2).mean(axis=0)), {}
         for quantity, error in zip(self._equation.quantities, errors, strict=True):
             mean, std = (rows[f"quantities/{quantity.name}/{part}"] for part in ("mean", "std"))
-            found[f"quantities/{quantity.name}/error_estimate"] = relative(error, std**2, mean**2)
+            found[f"quantities/{quantity.name}/error_estimate"] = relative_error(
+                error, std**2, mean**2
+            )
         return found

@@ -23,7 +23,7 @@ _TAG = 7300
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """If the block fails on any rank, fail on all. The block must not communicate on `comm`."""
     failure: Exception | None = None
     try:
@@ -42,16 +42,17 @@ def together(comm: Comm) -> Iterator[None]:
     raise failure if comm.rank == first and failure else shared
 
 
-def total(comm: Comm, values: Any) -> Floats:
+def allreduce_sum(comm: Comm, values: Any) -> Floats:
     """The sum over the ranks, on every rank."""
     result = np.array(values, dtype=float, order="C")
     flat = result.reshape(-1)
-    for part in chunks(flat.size if comm.size > 1 else 0, MESSAGE_ITEMS):
-        comm.Allreduce(load_mpi().IN_PLACE, flat[part])
+    if comm.size > 1:
+        for part in chunks(flat.size, MESSAGE_ITEMS):
+            comm.Allreduce(load_mpi().IN_PLACE, flat[part])
     return result
 
 
-def largest(comm: Comm, value: float) -> float:
+def allreduce_max(comm: Comm, value: float) -> float:
     return comm.allreduce(value, op=load_mpi().MAX)
 
 
@@ -66,7 +67,7 @@ def row_type(rows: Array) -> Iterator[Any]:
         datatype.Free()
 
 
-def joined(comm: Comm, rows: Array, root: int | None = None) -> Array:
+def gather_rows(comm: Comm, rows: Array, root: int | None = None) -> Array:
     """The rows of all ranks in order: on `root` (no rows elsewhere), or else on every rank."""
     if comm.size == 1:
         return rows
@@ -83,7 +84,7 @@ def joined(comm: Comm, rows: Array, root: int | None = None) -> Array:
     return whole
 
 
-def streamed(comm: Comm, rows: Array) -> Iterator[Array]:
+def stream_rows(comm: Comm, rows: Array) -> Iterator[Array]:
     """The rows of all ranks in order, in slabs, on rank 0. Every rank must run the loop out."""
     step = max(1, _SLAB_BYTES // max(1, rows[:1].nbytes))
     counts = comm.gather((len(rows), step))
@@ -93,15 +94,15 @@ def streamed(comm: Comm, rows: Array) -> Iterator[Array]:
                 comm.Ssend([np.ascontiguousarray(rows[part]), len(rows[part]), row], 0, _TAG)
         return
     yield from (rows[part] for part in chunks(len(rows), step))
-    for source, (count, step) in enumerate(counts):
-        for part in chunks(count * bool(source), step):
+    for source, (count, step) in enumerate(counts[1:], 1):
+        for part in chunks(count, step):
             slab = np.empty((part.stop - part.start, *rows.shape[1:]), rows.dtype)
             with row_type(rows) as row:
                 comm.Recv([slab, len(slab), row], source, _TAG)
             yield slab
 
 
-def split(comm: Comm, size: int) -> Comm:
+def subcommunicator(comm: Comm, size: int) -> Comm:
     """Groups of `size` neighbouring ranks; the last may be smaller. Each is made only once."""
     if size >= comm.size or size == 1:
         return comm if size >= comm.size else load_mpi().COMM_SELF
@@ -138,13 +139,13 @@ def rounds(comm: Comm, count: int, share: int) -> Iterator[Round]:
         yield Round.of(comm, np.arange(part.start, part.stop))
 
 
-def say(comm: Comm, message: str) -> None:
+def log_once(comm: Comm, message: str) -> None:
     """Log once for all ranks. This does not communicate."""
     if comm.rank == 0:
         log.info(message)
 
 
-def warn(comm: Comm, message: str) -> None:
+def warn_once(comm: Comm, message: str) -> None:
     """Warn once for all ranks. This does not communicate."""
     if comm.rank == 0:
         warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -10,6 +10,8 @@ from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.parallel.collective import row_type
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
+_TAG = 7301
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -152,6 +154,3 @@ class Exchange:
 def runs_of(bounds: Ints) -> list[Ints]:
     """The rows bounds[r] .. bounds[r + 1] for each rank r."""
     return np.split(np.arange(bounds[-1]), bounds[1:-1])
-
-
-_TAG = 7301

@@ -9,6 +9,8 @@ from typing import Any
 
 from hsfem_mpi.errors import InputError
 
+# The share of a rank's memory that any one work buffer or cache may take.
+BUFFER_SHARE = 0.1
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -53,13 +55,18 @@ def rank_memory(comm: Any) -> float:
     return min(comm.allgather(share if limit == resource.RLIM_INFINITY else min(share, limit)))
 
 
+def fitting_count(memory: float, doubles: float, most: int) -> int:
+    """How many items of this many doubles a work buffer takes: from 1 to `most`."""
+    return int(max(1, min(most, BUFFER_SHARE * memory / (8 * max(doubles, 1)))))
+
+
 def size_text(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
 
 
-def require_memory(needed: float, available: float, what: str, mend: str) -> None:
+def require_memory(needed: float, available: float, what: str, fix: str) -> None:
     if needed > available:
         raise InputError(
             f"{what} needs about {size_text(needed)} of memory per rank, and there are "
-            f"{size_text(available)}; {mend}"
+            f"{size_text(available)}; {fix}"
         )

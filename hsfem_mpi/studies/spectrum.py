@@ -1,4 +1,7 @@
-"""The singular values of T_i, which maps a forcing to the fluctuation of u at one point."""
+"""The singular values of T_i, which maps a forcing to the fluctuation of u at one point.
+
+Section 4.1 of the paper defines it, and section 6.2.1 draws them.
+"""
 
 from collections.abc import Sequence
 from math import prod
@@ -7,71 +10,95 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
-from hsfem_mpi.inputs.keys import Keys, loose
-from hsfem_mpi.kernels.dense import product
+from hsfem_mpi.config.basis import described_probes
+from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.native import aligned
-from hsfem_mpi.offline.probes import fourier_factors, tensor_series
+from hsfem_mpi.mesh.locate import interpolation
+from hsfem_mpi.method.pod import StreamingPod, subspace_samples
+from hsfem_mpi.method.probes import fourier_factors, tensor_series
 from hsfem_mpi.online.model import Model
-from hsfem_mpi.parallel.collective import Round, rounds, together
+from hsfem_mpi.parallel.collective import Round, collective_errors, rounds
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
-from hsfem_mpi.problem.problem import Equation, Problem, check_samples
-from hsfem_mpi.problem.settings import BASIS_KEYS
-from hsfem_mpi.solvers.samples import Loads, SampleSolver
-from hsfem_mpi.space.locate import interpolation
-from hsfem_mpi.studies.principal import Principal, spanning_samples
+from hsfem_mpi.problem import Equation, Problem, check_samples
+
+# The samples that span the Ritz space at least, and those on each rank in a round.
+_SUBSPACE, _SHARE = 1024, 64
 
 
 def spectrum(
-    source: Problem | Model, point: Sequence[float] | None = None, count: int = 40
+    source: Model | Problem | ProblemSource, point: Sequence[float] | None = None, count: int = 40
 ) -> Floats:
-    """The largest singular values at `point`, by default the node nearest the middle. Collective.
+    """How many random functions a point needs: the paper's singular values of T_i. Collective.
 
-    Forcings have the L2 norm, or with Fourier probes that of their Fourier coefficients.
+    T_i maps a forcing to u - E u at one point. Forcings have the L2 norm, or with Fourier probes
+    that of their Fourier coefficients. Values that fall fast mean that a small basis will do.
+
+    Args:
+        source: A `Model`, a `Problem`, or a path or mapping that `load_problem` takes.
+        point: Its coordinates. The default is the node nearest to the middle of the mesh.
+        count: How many values to find at most.
+
+    Returns:
+        The largest singular values, falling.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> rod = {"mesh": {"cells": [64]}, "coefficient": {"modes": [0.5]}}
+        >>> hs.spectrum(rod, [0.5], 1).round(2)  # the SD of 1/a, over sqrt(48)
+        array([0.09])
     """
-    is_model = isinstance(source, Model)
-    equation = source._stored.equation if isinstance(source, Model) else source.equation
-    comm = source._comm if isinstance(source, Model) else source.comm
+    holder = source.stage if isinstance(source, Model) else as_problem(source)
+    equation, comm = holder.equation, holder.comm
     space, samples, memory = equation.space, equation.samples, rank_memory(comm)
     with blas_threads():
-        with together(comm):
+        with collective_errors(comm):
             keys = Keys({"point": point, "count": count}, "spectrum", Path())
-            count, loads = keys.integer("count", high=1000), Loads(_point_load(keys, equation))
+            count, loads = (
+                keys.integer("count", high=1000),
+                RightHandSides(_point_load(keys, space)),
+            )
             basis = _forcing_basis(equation, memory)
-        if not is_model:
+        if not isinstance(source, Model):
             check_samples(equation, comm)
         size = len(space.free) if basis is None else basis.shape[1]
-        solver = SampleSolver(space, equation.coefficient.at)
+        solver = SampleSolver(equation.system.operator, equation.system.coefficient.at)
         exchange = Exchange(comm, runs_of(even_split(size, comm.size)))
 
         def responses(dealt: Round) -> Floats:
             """By symmetry, the solution for a point load holds the response to every forcing."""
-            with together(comm):
+            with collective_errors(comm):
                 green = aligned(len(dealt.mine), len(space.free), 1)
                 solver.solve(samples.points(dealt.mine), loads, green)
             mine = (
                 green[..., 0] * np.sqrt(space.mass)
                 if basis is None
-                else product(green[..., 0], basis)
+                else matmul(green[..., 0], basis)
             )
             return exchange.in_order(mine, dealt.counts)
 
-        picked = spanning_samples(samples.count, max(1024, 4 * count))
-        first = [responses(Round.of(comm, picked[p])) for p in chunks(len(picked), 32 * comm.size)]
-        principal, progress = (
-            Principal(comm, np.concatenate(first).T),
+        picked = subspace_samples(samples.count, max(_SUBSPACE, 4 * count))
+        first = [
+            responses(Round.of(comm, picked[p])) for p in chunks(len(picked), _SHARE * comm.size)
+        ]
+        pod, progress = (
+            StreamingPod(comm, np.concatenate(first).T),
             Progress(comm, "samples", samples.count),
         )
-        for dealt in rounds(comm, samples.count, 64):
-            principal.add(responses(dealt), samples.weights(dealt.indices))
+        for dealt in rounds(comm, samples.count, _SHARE):
+            pod.add(responses(dealt), samples.weights(dealt.indices))
             progress.update(dealt.indices[-1] + 1)
-        values = principal.eigenvalues()[:count]
+        values = pod.eigenvalues()[:count]
     return np.sqrt(values[values > 0])
 
 
-def _point_load(keys: Keys, equation: Equation) -> Floats:
-    mesh, free = equation.space.mesh, equation.space.free
+def _point_load(keys: Keys, space: Space) -> Floats:
+    mesh, free = space.mesh, space.free
     middle = (mesh.points.min(axis=0) + mesh.points.max(axis=0)) / 2
     nearest = mesh.points[free[((mesh.points[free] - middle) ** 2).sum(axis=1).argmin()]]
     with keys.blame("point"):
@@ -84,11 +111,9 @@ def _point_load(keys: Keys, equation: Equation) -> Floats:
 
 def _forcing_basis(equation: Equation, memory: float) -> Floats | None:
     """The loads of the Fourier modes, if the problem probes with them."""
-    basis = Keys(equation.description, equation.source, Path()).table("basis", BASIS_KEYS, {})
-    kind, space = loose(basis.get("probes", None)), equation.space
+    (kind, modes), space = described_probes(equation.description), equation.space
     if not kind.startswith("fourier"):
         return None
-    modes = basis.integer("fourier_modes", None, high=2**14)
     factors = fourier_factors(space, kind == "fourier-printed", modes)
     count = prod(factor.shape[1] for factor in factors)
     needed = 8.0 * count * (count + 2 * len(space.free))

@@ -9,6 +9,7 @@ from common import EXAMPLES, OUT, field_errors, load, seconds, show
 from mixed import KINDS, family, mixed_forcings
 
 import hsfem_mpi as hs
+from hsfem_mpi.config.forcings import chosen_forcings
 
 MODEL = OUT / "accuracy.h5"
 
@@ -91,7 +92,7 @@ def rivals() -> None:
     for name, overrides in variants.items():
         start = time.perf_counter()
         model = hs.build(load("reference", overrides), MODEL)
-        fixed, chosen = time.perf_counter() - start, finest.equation.chosen(batch)
+        fixed, chosen = time.perf_counter() - start, chosen_forcings(finest.equation, batch)
         each = seconds(lambda m=model, f=chosen: m.solve(f, estimate=False)) / len(batch)
         row(name, fixed, each, model.solve(forcings))
     show("Rivals on the reference case", ["", "fixed cost, s", "ms per forcing", *kinds], rows)

@@ -8,12 +8,12 @@ from common import OUT, load, seconds, show
 from scipy.linalg.blas import dgemm
 
 import hsfem_mpi as hs
-from hsfem_mpi.kernels.dense import product, variances
+from hsfem_mpi.kernels.dense import matmul, variances
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.simplicial import Simplicial
-from hsfem_mpi.solvers.matrix import factor_size
+from hsfem_mpi.linalg.coupled_matrix import factor_size
 
 ROUND, BATCH = 256, 64
 
@@ -23,7 +23,7 @@ def limits() -> tuple[float, float]:
     square, source, target = np.ones((1500, 1500), order="F"), np.ones(2**25), np.ones(2**25)
     blas = 2 * 1500**3 / seconds(lambda: dgemm(1, square, square))
     left, right = aligned(48, 128), np.broadcast_to(aligned(128, 32), (40, 128, 32))
-    small = 2 * 40 * 48 * 128 * 32 / seconds(lambda: product(left, right), 200)
+    small = 2 * 40 * 48 * 128 * 32 / seconds(lambda: matmul(left, right), 200)
     copy = 2 * source.nbytes / seconds(lambda: np.copyto(target, source), 5)
     rows = [["SciPy's dgemm, Gflop/s", blas / 1e9], ["our product in cache, Gflop/s", small / 1e9]]
     show("The machine, one core", ["", "measured"], [*rows, ["copy, GB/s", copy / 1e9]])
@@ -33,9 +33,10 @@ def limits() -> tuple[float, float]:
 def main() -> None:
     rate, bandwidth = limits()
     problem = load("reference", {"samples.count": 1024})
-    reduced = hs.build(problem, OUT / "kernels.h5")._engine(1, BATCH).reduced
+    reduced = hs.build(problem, OUT / "kernels.h5").stage.solver(1, BATCH).reduced
     space, count = problem.equation.space, reduced.means.shape[1]
-    pattern, elimination, nodes = space.pattern, space.elimination, space.pattern.size
+    operator = problem.equation.system.operator
+    pattern, symbolic, nodes = operator.pattern, operator.symbolic, operator.pattern.size
     rows = []
 
     def row(
@@ -52,8 +53,8 @@ def main() -> None:
             ]
         )
 
-    kernel, width = Simplicial(elimination), count + 9
-    values = np.ascontiguousarray(space.stiffness.at(np.ones((len(space.mesh.cells), ROUND))).T)
+    kernel, width = Simplicial(symbolic), count + 9
+    values = np.ascontiguousarray(operator.stiffness.at(np.ones((len(space.mesh.cells), ROUND))).T)
     factors, loads, y = (
         np.empty((8, kernel.size)),
         aligned(nodes, width),
@@ -64,13 +65,13 @@ def main() -> None:
         "factor a sample",
         lambda: kernel.factor(values[:8], factors),
         8,
-        elimination.flops,
+        symbolic.flops,
         8 * 3 * kernel.size,
     )
     row(
         f"sweeps for {width} loads",
         lambda: [kernel.solve(factors[s % 8], loads, y[s]) for s in range(ROUND)],
-        ROUND, 4 * elimination.fill * width, 20 * kernel.size + 4 * loads.nbytes,
+        ROUND, 4 * symbolic.fill * width, 20 * kernel.size + 4 * loads.nbytes,
     )  # fmt: skip
     sums = aligned(nodes, width, width), aligned(pattern.entries, count + 1, count + 1)
     segment, size = Segment(y, np.arange(nodes), values, np.ones(ROUND)), sum(s.size for s in sums)
@@ -83,8 +84,8 @@ def main() -> None:
     )
 
     matrix = reduced.matrix
-    frontal = Frontal(elimination, matrix.sizes)
-    factor, flops = np.empty(frontal.size), factor_size(elimination, matrix.sizes)[1]
+    frontal = Frontal(symbolic, matrix.sizes)
+    factor, flops = np.empty(frontal.size), factor_size(symbolic, matrix.sizes)[1]
     row(
         "factor the coupled matrix",
         lambda: frontal.factor(matrix.values, factor),

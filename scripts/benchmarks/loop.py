@@ -12,14 +12,14 @@ class Loop:
 
     def __init__(self, problem: hs.Problem) -> None:
         self._equation = equation = problem.equation
-        pattern, entries = equation.space.pattern.mirrored()
-        self._stiffness = equation.space.stiffness.rows(entries)
+        pattern, entries = equation.system.operator.pattern.mirrored()
+        self._stiffness = equation.system.operator.stiffness.rows(entries)
         arrays = np.ones(pattern.entries), pattern.columns.astype("i4"), pattern.indptr.astype("i4")
         self._matrix = sparse.csc_array(arrays, (pattern.size,) * 2)
 
     def statistics(self, loads: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Mean and SD (free nodes x forcings) on the first `count` samples."""
-        coefficient, lift = self._equation.coefficient, self._equation.space.lift
+        coefficient, lift = self._equation.system.coefficient, self._equation.system.lift
         loads = np.asfortranarray(loads)
         first, second = np.zeros_like(loads), np.zeros_like(loads)
         for omega in self._equation.samples.points(np.arange(count)):

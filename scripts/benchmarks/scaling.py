@@ -51,7 +51,7 @@ def division() -> None:
 def carried_far() -> None:
     """A model: the pilot's figures, and the bytes that the real partition would exchange."""
     overrides, rows = sized(512, 65536) | {"parallel.memory_gb": 64}, []
-    pattern = load("reference", overrides).equation.space.pattern
+    pattern = load("reference", overrides).equation.system.operator.pattern
     for ranks in MODEL_RANKS:
         planned = in_child(1, "plan", case="reference", overrides=overrides, ranks=ranks)
         layout = Layout(type("Ranks", (), {"size": ranks, "rank": 0}), pattern)

@@ -9,7 +9,8 @@ from common import CASES, OUT, field_errors, forcings_of, in_child, load, second
 from loop import Loop
 
 import hsfem_mpi as hs
-from hsfem_mpi.problem.batches import Batch, runs
+from hsfem_mpi.config.forcings import chosen_forcings
+from hsfem_mpi.fem.batches import Batch, batch_slices
 
 FORCINGS = 256
 LARGE_BATCH = 2048
@@ -27,7 +28,7 @@ def measure(case: str) -> dict[str, float]:
     problem = load(case)
     equation, loop = problem.equation, Loop(problem)
     given, samples = forcings_of(case, equation, FORCINGS), equation.samples.count
-    forcings = equation.chosen(given)
+    forcings = chosen_forcings(equation, given)
     loads = Batch.of(forcings).loads[equation.space.free]
 
     before = loop_seconds(loop, loads[:, :1], samples)
@@ -44,9 +45,9 @@ def measure(case: str) -> dict[str, float]:
     }
     model = hs.load_model(OUT / f"{case}.h5")
     found["set-up"] = seconds(lambda: model.solve(forcings[0]), 1)
-    engine = model._engine(1, FORCINGS)
-    batches = [Batch.of(forcings[run]) for run in runs(forcings, engine.batch_width(False))]
-    found["fields"] = seconds(lambda: [engine.rows(b, False) for b in batches]) / FORCINGS
+    solver = model.stage.solver(1, FORCINGS)
+    batches = [Batch.of(forcings[run]) for run in batch_slices(forcings, solver.batch_width(False))]
+    found["fields"] = seconds(lambda: [solver.rows(b, False) for b in batches]) / FORCINGS
     found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5")) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 9)
     found["alone, fields"] = seconds(lambda: model.solve(forcings[0], estimate=False), 9)

@@ -33,19 +33,19 @@ def solve(
     """The first call, which also sets the solver up, and then the best of `repeats` more."""
     start = time.perf_counter()
     model = hs.load_model(OUT / f"{case}.h5", parallel=parallel)
-    forcings = forcings_of(case, model._stored.equation, count)
+    forcings = forcings_of(case, model.stage.stored.equation, count)
 
     def call() -> hs.Result:
         return model.solve(forcings, OUT / "result.h5", estimate=estimate)
 
     errors = call().error_estimate
     first = time.perf_counter() - start
-    (engine,) = model._engines.values()
+    (solver,) = model.stage.solvers.values()
     return {
         "first": first,
         "again": seconds(call, repeats) if repeats else None,
-        "solver": engine.solver.method,
-        "iterations": engine.solver.iterations,
+        "solver": solver.coupled.method,
+        "iterations": solver.coupled.iterations,
         "error": None if errors is None else errors.max(),
     }
 

@@ -50,7 +50,7 @@ def cost(figure: Figure, part: Data) -> None:
     axes.loglog(beyond, batch[-1] * beyond / beyond[0], "--", color="C1")
     axes.loglog(queries, part["build"] + np.array(part["online"]), "o-", label="build + solve")
     axes.loglog(queries, part["online"], "o-", color="C2", label="solve alone")
-    ranks = f"{part['ranks']} rank{'s' * (part['ranks'] > 1)}"
+    ranks = "1 rank" if part["ranks"] == 1 else f"{part['ranks']} ranks"
     axes.set(xlabel="forcings", ylabel=f"wall time on {ranks} (s)")
     axes.grid(alpha=0.3)
     axes.legend(title="dashed: scaled from the last dot")

@@ -47,7 +47,7 @@ BAD = {
 
 @pytest.mark.parametrize("setting", BAD)
 def test_bad_keys_are_named(tmp_path, setting):
-    from hsfem_mpi.inputs.keys import parse_setting
+    from hsfem_mpi.config.keys import parse_setting
 
     path = write_problem(tmp_path / "p.toml", small())
     with pytest.raises(hs.InputError, match=BAD[setting]) as caught:
@@ -90,7 +90,7 @@ def test_one_message_on_any_ranks(tmp_path, ranks, words, cause):
 
 
 @pytest.mark.parametrize("package", ["petsc4py", "mpi4py", "h5py"])
-def test_a_failed_import_names_its_mend(tmp_path, package):
+def test_a_failed_import_names_its_fix(tmp_path, package):
     (tmp_path / f"{package}.py").write_text("raise ImportError('no such library')")
     path = write_problem(tmp_path / "p.toml", small())
     done = hsfem("direct", path, status=1, env={"PYTHONPATH": str(tmp_path)})
@@ -202,7 +202,7 @@ def test_any_value_gives_an_answer_or_a_refusal(place, value):
 
 
 def test_a_strangers_model_runs_no_code_and_reads_no_files(built, tmp_path):
-    path = built(small())[1]._stored.path
+    path = built(small())[1].stage.stored.path
     original = path.read_bytes()
 
     def changed(name, value):
@@ -234,7 +234,7 @@ def test_a_strangers_model_runs_no_code_and_reads_no_files(built, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_slips_get_the_right_mend(built, tmp_path):
+def test_slips_get_the_right_fix(built, tmp_path):
     _, model = built(small())
     (tmp_path / "empty.toml").touch()
     with pytest.raises(hs.InputError, match=r"empty\.toml: holds no forcing"):
@@ -242,6 +242,6 @@ def test_slips_get_the_right_mend(built, tmp_path):
     with pytest.raises(hs.InputError, match="did you mean 'tilt'"):
         model.solve("tlit")
     with pytest.raises(hs.InputError, match=r"problem's \.toml"):
-        hs.load_problem(model._stored.path)
+        hs.load_problem(model.stage.stored.path)
     with pytest.raises(hs.InputError, match=r"u\(0\.5, 0\.5\)"):
         hs.correct(model, forcing="tilt")

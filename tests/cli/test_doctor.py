@@ -39,7 +39,7 @@ def report(launcher=(), comm="None", **variables):
 
 
 @pytest.mark.parametrize(
-    ("finding", "cause", "mend"),
+    ("finding", "cause", "fix"),
     [
         (doctor.judge_launch(4, 1), "started 4", "--mpi=pmix"),
         (doctor.judge_mpiexec(HYDRA, OPEN_MPI), "belongs to MPICH", "of Open MPI"),
@@ -56,10 +56,10 @@ def report(launcher=(), comm="None", **variables):
         (doctor.judge_kernels([]), "missing", "scripts/install"),
     ],
 )
-def test_each_fault_has_its_cause_and_mend(finding, cause, mend):
+def test_each_fault_has_its_cause_and_fix(finding, cause, fix):
     assert not finding.ok
     assert cause in finding.text
-    assert mend in finding.mend
+    assert fix in finding.fix
 
 
 @pytest.mark.parametrize(
@@ -91,20 +91,20 @@ def test_a_fault_of_other_ranks_is_named_once():
 
 
 @pytest.mark.parametrize(
-    ("module", "error", "topic", "cause", "mend"),
+    ("module", "error", "topic", "cause", "fix"),
     [
         ("mpi4py", "ImportError('No module named mpi4py')", "MPI", "mpi4py", "scripts/install"),
         ("petsc4py", "ImportError('No module named petsc4py')", "PETSc", "petsc4py", "install"),
         ("petsc4py", "ValueError('numpy.dtype size changed')", "PETSc", "another NumPy", "numpy<2"),
     ],
 )
-def test_a_failed_import_is_a_finding(tmp_path, module, error, topic, cause, mend):
+def test_a_failed_import_is_a_finding(tmp_path, module, error, topic, cause, fix):
     (tmp_path / f"{module}.py").write_text(f"raise {error}")
     found = report(PYTHONPATH=str(tmp_path))
     assert not found[topic].ok
     assert cause in found[topic].text
-    assert mend in found[topic].mend
-    assert "doctor" not in found[topic].mend
+    assert fix in found[topic].fix
+    assert "doctor" not in found[topic].fix
     assert found["kernels"].ok
 
 

@@ -22,8 +22,8 @@ from support import (
 )
 
 import hsfem_mpi as hs
-from hsfem_mpi.files.describe import describe
-from hsfem_mpi.offline.moments import Moments
+from hsfem_mpi.formats.describe import describe
+from hsfem_mpi.offline.sampling import SamplingPass
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
@@ -137,14 +137,14 @@ def test_stopping_after_every_round_changes_nothing(built, tmp_path, basis):
 def test_a_kept_build_solves_no_sample_twice(built, tmp_path, monkeypatch):
     more = {"samples.count": 4096, "basis.tolerance": 0.003}
     wanted = built(RICH, more)[1]
-    solved, add_round = [], Moments.add_round
+    solved, add = [], SamplingPass.add
 
-    def counted(moments, *arguments):
-        first = moments.done
-        add_round(moments, *arguments)
-        solved.extend(range(first, moments.done))
+    def counted(sampling, *arguments):
+        first = sampling.done
+        add(sampling, *arguments)
+        solved.extend(range(first, sampling.done))
 
-    monkeypatch.setattr(Moments, "add_round", counted)
+    monkeypatch.setattr(SamplingPass, "add", counted)
     for overrides in ({"samples.count": 700}, {"samples.count": 4096}, more):
         model = hs.build(hs.load_problem(RICH, overrides), tmp_path / "m.h5", keep_checkpoint=True)
     assert solved == list(range(4096))

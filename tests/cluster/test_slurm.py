@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hsfem_mpi.files.result import load_result
+from hsfem_mpi.formats.result import load_result
 
 ROOT = Path(__file__).parents[2]
 HSFEM = Path(sys.executable).with_name("hsfem")

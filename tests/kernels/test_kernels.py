@@ -5,14 +5,14 @@ import pytest
 from support import gap
 
 from hsfem_mpi.arrays import offsets_of
-from hsfem_mpi.kernels.blocks import Blocks
-from hsfem_mpi.kernels.dense import product
-from hsfem_mpi.kernels.elimination import Elimination
+from hsfem_mpi.kernels.blocks import BlockMatrix
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import connect_blas, native
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.simplicial import Simplicial
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
 
 @pytest.fixture(params=range(8))
@@ -54,12 +54,12 @@ def test_product_takes_any_view(rng):
             for v in (a, b[..., :n])
         )
         for left, right in ((a, b), (a[0], b), (a, b[1]), (a[1], b[0])):
-            np.testing.assert_allclose(product(left, right), left @ right, atol=1e-11)
+            np.testing.assert_allclose(matmul(left, right), left @ right, atol=1e-11)
 
 
 def test_simplicial_solves_each_lane(rng):
     pattern = random_pattern(rng)
-    kernel, ones = Simplicial(Elimination.of(pattern)), np.ones(pattern.size, dtype=int)
+    kernel, ones = Simplicial(SymbolicFactor.of(pattern)), np.ones(pattern.size, dtype=int)
     pairs = [random_matrix(rng, pattern, ones, True) for _ in range(rng.integers(1, 9))]
     factors = np.empty((len(pairs), kernel.size))
     assert kernel.factor(np.array([values for _, values in pairs]), factors) > 0
@@ -77,14 +77,17 @@ def test_frontal_solves_block_matrices(rng, definite, largest):
     pattern = random_pattern(rng)
     sizes = rng.integers(1, largest + 1, pattern.size)
     dense, values = random_matrix(rng, pattern, sizes, definite)
-    kernel = Frontal(Elimination.of(pattern), sizes)
+    kernel = Frontal(SymbolicFactor.of(pattern), sizes)
     factor = np.empty(kernel.size)
     assert (kernel.factor(values, factor) > 0) == (np.diag(dense).min() > 0)
     for width in (1, 3, 40):
         loads = rng.standard_normal((len(dense), width))
         kernel.solve(factor, loads, solutions := np.empty_like(loads))
         assert gap(solutions, np.linalg.solve(dense, loads)) < 1e-11
-        assert gap(Blocks(pattern, sizes, sizes, values).symmetric_times(solutions), loads) < 1e-11
+        assert (
+            gap(BlockMatrix(pattern, sizes, sizes, values).symmetric_times(solutions), loads)
+            < 1e-11
+        )
 
 
 @pytest.mark.parametrize(("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41)])

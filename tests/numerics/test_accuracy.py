@@ -42,17 +42,17 @@ def test_tolerance_is_verified_on_the_true_error(built, tolerance):
     assert model.info["held_out_error"] <= tolerance
     assert errors(model, "tilt")[0] <= tolerance
 
-    from hsfem_mpi.offline.probes import make_probes
-    from hsfem_mpi.problem.forcings import Forcing, Term
+    from hsfem_mpi.fem.loads import Forcing, Term
+    from hsfem_mpi.method.probes import make_probes
 
     space = problem.equation.space
     loads = np.zeros((8, len(space.mesh.points)))
-    loads[:, space.free] = make_probes(problem, model.info["probes"]).tests.T
+    loads[:, space.free] = make_probes(space, problem.basis, model.info["probes"], seed=0).tests.T
     held_out = [Forcing(str(k), (Term(load.copy),)) for k, load in enumerate(loads)]
     assert errors(model, held_out).max() == pytest.approx(model.info["held_out_error"], rel=1e-3)
 
 
-def test_an_unmet_tolerance_is_told_with_its_mend(built):
+def test_an_unmet_tolerance_is_told_with_its_fix(built):
     with pytest.warns(hs.AccuracyWarning, match="not met.*raise basis.probe_count"):
         _, model = built(MEDIUM | {"basis": {"tolerance": 1e-4, "probe_count": 5}})
     with pytest.warns(hs.AccuracyWarning, match="when this model was built"):
@@ -142,7 +142,7 @@ def test_threshold_doubles_the_probes_up_to_the_cap(built, caplog, finder):
 
 
 def test_printed_fourier_modes_are_not_orthonormal():
-    from hsfem_mpi.offline.probes import fourier_factors
+    from hsfem_mpi.method.probes import fourier_factors
 
     free_ends = {"left": {"robin": 1}, "right": {"flux": 0}}
     space = hs.load_problem(
@@ -194,9 +194,9 @@ def test_iterations_grow_by_less_than_half_when_h_halves(built, dimension):
     for cells in (24, 48) if dimension == 2 else (10, 20):
         source = small(mesh={"cells": [cells] * dimension}, samples={"count": 64})
         _, model = built(source, {"basis.probe_count": 7, "basis.size": 4})
-        iterative = hs.load_model(model._stored.path, parallel={"solver": "iterative"})
+        iterative = hs.load_model(model.stage.stored.path, parallel={"solver": "iterative"})
         assert_same_result(iterative.solve(estimate=False), model.solve(estimate=False))
-        counts.append(iterative._engine(1, 1).solver.iterations)
+        counts.append(iterative.stage.solver(1, 1).coupled.iterations)
     assert 1 < counts[1] < 1.5 * counts[0]
 
 
@@ -204,7 +204,7 @@ def test_iterations_grow_by_less_than_half_when_h_halves(built, dimension):
 def test_too_little_memory_for_the_factor_picks_the_iterative_solver(built, caplog):
     _, model = built(MEDIUM)
     with caplog.at_level(logging.INFO, "hsfem"):
-        found = hs.load_model(model._stored.path, parallel={"memory_gb": 0.001}).solve()
+        found = hs.load_model(model.stage.stored.path, parallel={"memory_gb": 0.001}).solve()
     assert "solved by iterative cg" in caplog.text
     assert_same_result(found, model.solve())
 

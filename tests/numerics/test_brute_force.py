@@ -27,7 +27,7 @@ class Snapshots:
             forcings={"one": 1},
         )
         self.problem, self.model = built(source)
-        with h5py.File(self.model._stored.path) as file:
+        with h5py.File(self.model.stage.stored.path) as file:
             points, cells, self.free = (file[f"space/{n}"][()] for n in ("points", "cells", "free"))
             omega, self.probes = file["samples/points"][()], file["basis/probes"][()]
             equal = np.full(len(omega), 1 / len(omega))
@@ -50,7 +50,7 @@ class Snapshots:
 def test_coupled_matrix_is_the_papers(built, case):
     s = Snapshots(built, *CASES[case], enrich=False)
     wanted, starts = brute.coupled_matrix(s.matrices, s.bases, s.weights)
-    matrix = s.model._engine(1, 1).reduced.matrix
+    matrix = s.model.stage.solver(1, 1).reduced.matrix
     assert len(set(s.sizes)) > 1
     assert gap(matrix.times(np.eye(len(wanted))), wanted) < 1e-8
     assert gap(matrix.petsc()[:, :], wanted) < 1e-8

@@ -66,11 +66,11 @@ def test_parallel_settings_change_no_answer(folders, case):
 
 def test_the_indefinite_case_is_indefinite(folders):
     model = hs.load_model(folders[1] / "indefinite.model.h5")
-    matrix = model._engine(1, 1).reduced.matrix
+    matrix = model.stage.solver(1, 1).reduced.matrix
     dense = matrix.times(np.eye(matrix.start[-1]))
     assert np.linalg.eigvalsh(dense)[0] < 0
     loads = np.random.default_rng(0).standard_normal((len(dense), 3))
-    assert gap(model._engine(1, 1).solver.solve(loads), np.linalg.solve(dense, loads)) < 1e-8
+    assert gap(model.stage.solver(1, 1).coupled.solve(loads), np.linalg.solve(dense, loads)) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-"""Laws, sample rules and random fields."""

@@ -1,0 +1,103 @@
+"""The [coefficient] table."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.random_field import FIELD_KEYS, read_field_modes
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.machine import require_memory
+from hsfem_mpi.stochastic.coefficient import Coefficient
+from hsfem_mpi.stochastic.distributions import Distributions
+
+COEFFICIENT_KEYS = (
+    *("transform", "mean", "modes", "count", "law", "range"),
+    *("field", "realisations", "anisotropy"),
+)
+
+
+def read_distributions(keys: Keys, count: int) -> Distributions:
+    """`law` and `range`: one for all variables, or a list with an entry for each."""
+
+    def one(table: Keys, key: str, ranged: Keys) -> tuple[bool, float, float]:
+        if isinstance(table.data.get(key), Mapping):
+            inner = table.table(key, ("law", "range"))
+            return one(inner, "law", inner)
+        if table.choice(key, ("normal", "uniform"), "normal") == "normal":
+            if ranged is table:
+                table.refuse(["range"], "for a normal law")
+            return True, 0, 1
+        low, high = ranged.numbers("range", (2,), default=[-0.5, 0.5])
+        if not low < high:
+            raise ranged.error("range", "must be [low, high]")
+        return False, (low + high) / 2, (high - low) / 2
+
+    if is_list(keys.data.get("law")):
+        listed = keys.items("law")
+        if len(listed.data) != count:
+            raise keys.error("law", f"lists {len(listed.data)} laws for {count} variables")
+        rows = [one(listed, place, keys) for place in listed.data]
+    else:
+        rows = [one(keys, "law", keys)] * count
+    normal, centre, scale = np.array(rows, dtype=float).reshape(-1, 3).T.copy()
+    return Distributions(normal > 0, centre, scale)
+
+
+def read_coefficient(keys: Keys, mesh: Mesh, memory: float) -> tuple[Coefficient, Distributions]:
+    exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
+    rule = Quadrature(mesh, centroid=True)
+    mean = read_mean(keys, rule, 0 if exponential else 1)
+    modes = _modes(keys, rule, memory)
+    distributions = read_distributions(keys, len(modes))
+    if "field" in keys:
+        more = read_field_modes(keys.table("field", FIELD_KEYS), rule)
+        modes = np.concatenate([modes, more]) if len(modes) else more
+        distributions = distributions.with_normals(len(more))
+    return Coefficient(exponential, mean, np.ascontiguousarray(modes), distributions), distributions
+
+
+def read_mean(keys: Keys, rule: Quadrature, default: float) -> Floats:
+    if "mean" not in keys:
+        return np.full(rule.shape[0], float(keys.get("mean", default)))
+    return read_function(keys, "mean", rule.mesh)(rule)[:, 0].copy()
+
+
+def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
+    given = keys.get("modes", None)
+    if given is None:
+        keys.refuse(("count", "law", "range"), "without modes")
+        return np.zeros((0, rule.shape[0]))
+    listed = is_list(given) or isinstance(given, np.ndarray)
+    if listed and keys.integer("count", None) != len(given):
+        keys.refuse(["count"], "with a list of modes")
+    count = len(given) if listed else keys.integer("count", low=0, high=limits.VARIABLES)
+    if count > limits.VARIABLES:
+        raise keys.error("modes", f"there are more than {limits.VARIABLES:,}")
+    with keys.blame("modes"):
+        require_memory(16.0 * count * rule.shape[0], memory, "this", "use fewer modes or cells")
+    items = keys.items("modes") if listed else keys
+    family = None if listed else read_function(keys, "modes", rule.mesh, ("k",))
+    modes = np.empty((count, rule.shape[0]))
+    for k, mode in enumerate(modes, 1):
+        values = family(rule, float(k)) if family else read_function(items, str(k), rule.mesh)(rule)
+        mode[:] = values[:, 0]
+    return modes
+
+
+def read_anisotropy(keys: Keys, dimension: int) -> Floats:
+    if "anisotropy" not in keys:
+        return np.eye(dimension)
+    given = keys.numbers("anisotropy", (dimension,), (dimension, dimension))
+    matrix = np.diag(given) if given.ndim == 1 else given
+    values = np.linalg.eigvalsh(matrix)
+    if (
+        np.abs(matrix - matrix.T).max() > 1e-12 * values[-1]
+        or not values[0] > 1e-14 * values[-1] > 0
+    ):
+        raise keys.error("anisotropy", "must be positive numbers, or a positive definite matrix")
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,173 @@
+"""Functions of space as a problem gives them: formulas, callables, arrays, values per region."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.config.keys import Keys, is_number, loose, plain
+from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.io.arrays import RowArray, array_rows, open_rows
+from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.mesh.locate import point_text
+from hsfem_mpi.mesh.mesh import Mesh
+
+# Gives the values at a rule's points: simplices x points.
+SpatialFunction = Callable[..., Floats]
+
+AXES = ("x", "y", "z")
+FUNCTION_KEYS = ("formula", "regions", "file", "dataset", "at")
+# How `plain` describes arrays and functions, of which two may look alike and differ.
+_DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
+
+
+def formula_function(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
+    """The function of a formula. Values of the `extra` variables follow the rule in each call."""
+    formula = Formula(text, AXES + extra)
+    if absent := formula.names.intersection(AXES[mesh.dimension :]):
+        raise InputError(f"{quoted(text)} uses {min(absent)}, but the mesh is {mesh.dimension}D")
+    names = AXES[: mesh.dimension] + extra
+    return lambda rule, *more: formula(dict(zip(names, (*rule.coordinates, *more), strict=True)))
+
+
+def array_function(values: Floats, mesh: Mesh, at: str | None = None) -> SpatialFunction:
+    """The function with one value per node or per cell."""
+    on_nodes = array_place(len(values), mesh, at) == "nodes"
+
+    def evaluate(rule: Quadrature) -> Floats:
+        if not (on_nodes or rule.on_cells):
+            raise InputError("on the boundary, give one value per node, not per cell")
+        return rule.from_nodes(values) if on_nodes else values[:, None]
+
+    return evaluate
+
+
+def array_place(count: int, mesh: Mesh, at: str | None) -> str:
+    sizes = {"nodes": len(mesh.points), "cells": len(mesh.cells)}
+    fitting = [place for place, size in sizes.items() if size == count and at in (None, place)]
+    if len(fitting) == 2:
+        raise InputError('the mesh has as many nodes as cells; add at = "nodes" or at = "cells"')
+    if not fitting:
+        raise InputError(
+            f"has {count} values, but the mesh has {sizes['nodes']} nodes and {sizes['cells']} "
+            "cells; give one value for each"
+        )
+    return fitting[0]
+
+
+def read_place(keys: Keys) -> str | None:
+    return keys.choice("at", ("nodes", "cells")) if "at" in keys else None
+
+
+def read_rows(keys: Keys, key: str) -> RowArray:
+    """The array under `key`, or the one in the file that it names."""
+    with keys.blame(key):
+        if hasattr(keys.get(key), "shape"):
+            return array_rows(keys.get(key), "the array")
+        return open_rows(keys.path(key), keys.text("dataset", None))
+
+
+def checked_values(values: Any, rule: Quadrature) -> Floats:
+    """`values` spread over the rule's points, if all are finite."""
+    try:
+        spread = np.broadcast_to(np.asarray(values).astype(float, casting="same_kind"), rule.shape)
+    except (ValueError, TypeError):
+        raise InputError("a function must return one real number for each point") from None
+    if not np.isfinite(values).all():
+        where = np.unravel_index(np.isfinite(spread).argmin(), rule.shape)
+        point = point_text(axis[where] for axis in rule.coordinates)
+        raise InputError(f"is {spread[where]} at {point}; it must be finite everywhere")
+    return spread
+
+
+def read_function(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
+    """The function under `key`. Its values are checked at each use, and errors name the key."""
+    with keys.blame(key):
+        function = _unchecked(keys, key, mesh, extra)
+
+    def evaluate(rule: Quadrature, *more: float) -> Floats:
+        with keys.blame(key):
+            return checked_values(function(rule, *more), rule)
+
+    return evaluate
+
+
+def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
+    value = keys.get(key)
+    if is_number(value) or isinstance(value, str):
+        if is_number(value) and not abs(value) < 1e300:
+            raise InputError(f"must be finite, not {quoted(value)}")
+        return formula_function(str(value), mesh, extra)
+    if callable(value):
+        return lambda rule, *more: value(*(axis.copy() for axis in rule.coordinates), *more)
+    if not extra and isinstance(value, Mapping):
+        return table_function(keys.table(key, FUNCTION_KEYS), mesh)
+    if not extra and isinstance(value, np.ndarray):
+        return array_function(keys.numbers(key, (-1,)), mesh)
+    raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
+
+
+def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
+    """The function of a table that has one of `formula`, `regions` and `file`."""
+    kind = keys.one_of("formula", "regions", "file", required=True)
+    if kind != "file":
+        keys.refuse(("dataset", "at"), "without file")
+    if kind == "formula":
+        return read_function(keys, "formula", mesh)
+    if kind == "regions":
+        return _region_function(keys.table("regions"), mesh)
+    rows = read_rows(keys, "file")
+    if min(rows.shape) != 1:
+        raise keys.error("file", f"{rows.name} must hold one row or one column")
+    with keys.blame("file"):
+        return array_function(rows.take(np.arange(rows.shape[0])).ravel(), mesh, read_place(keys))
+
+
+def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array:
+    """For each of `count` items, the position in `members` of the piece that holds it, or -1.
+
+    A piece inside a larger one wins. Other overlaps must agree on their value.
+    """
+    names, owner = list(members), np.full(count, -1)
+    for position in sorted(range(len(names)), key=lambda p: -len(members[names[p]])):
+        name, items = names[position], members[names[position]]
+        for other in (names[p] for p in np.unique(owner[items]) if p >= 0):
+            nested = len(items) < len(members[other]) and np.isin(items, members[other]).all()
+            value = keys.resolved[name]
+            same = value == keys.resolved[other] and not _DESCRIBED.search(str(value))
+            if not (nested or same):
+                raise keys.error(name, f"overlaps {quoted(other)}, which has another value")
+        owner[items] = position
+    return owner
+
+
+def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
+    rest = next((name for name in keys.data if loose(name) == "elsewhere"), None)
+    members, functions = {}, {}
+    for name in keys.data:
+        with keys.blame(name):
+            functions[name] = _unchecked(keys, name, mesh)
+            if name != rest:
+                members[name] = mesh.region(name)
+    owner = assign_pieces(keys, members, len(mesh.cells))
+    if rest is None and (owner < 0).any():
+        raise keys.error(
+            None, f"{(owner < 0).sum()} cells lie in none of these regions; add elsewhere = ..."
+        )
+
+    def evaluate(rule: Quadrature) -> Floats:
+        if not rule.on_cells:
+            raise InputError("values per region have no meaning on the boundary")
+        values = np.zeros(rule.shape)
+        for position, name in enumerate([rest, *members], -1):
+            if name is not None:
+                inside = owner == position
+                values[inside] = checked_values(
+                    np.where(inside[:, None], functions[name](rule), 0), rule
+                )[inside]
+        return values
+
+    return evaluate

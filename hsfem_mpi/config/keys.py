@@ -1,0 +1,219 @@
+"""Reading the keys of a problem file, with messages that name the file, the key and the fix."""
+
+import math
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import InputError, printable, quoted, suggestion
+from hsfem_mpi.io.text import read_text, resolve
+
+REQUIRED: Any = object()
+_HINTS = {
+    r"=.*[“”„‘’]": "use straight quotes",
+    r"=\s*-?\d+,\d|=\s*\[.*;": "write decimals with a point, and separate items with commas",
+    r'=.*"[^"]*\\': "write paths with /, or in 'single quotes'",
+    r"=\s*[^\s\"'\[{]": "put formulas and words in quotes",
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if path.is_file() and path.suffix.lower() in (".h5", ".hdf5"):
+        raise InputError(f"{path}: is an HDF5 file; give the problem's .toml file here")
+    text = read_text(path, limits.PROBLEM_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    # The parser's time and memory are quadratic in the depth of a dotted key.
+    if re.search(r"^[ \t\[]*(?:[\w\"'-]++[ \t]*+\.[ \t]*+){40}", text, re.MULTILINE):
+        raise InputError(f"{path}: a key is nested too deeply")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: lists or tables are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1][:500] if place else ""
+        hint = next((h for pattern, h in _HINTS.items() if re.search(pattern, line)), "")
+        hint = "give each key once" if re.search("overwrite|twice", str(error)) else hint
+        cause = "; ".join(filter(None, (printable(error)[:160], hint)))
+        raise InputError(f"{path}: not valid TOML: {cause}") from None
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. A value that is not TOML is text."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(f"--set {quoted(text)}: write KEY=VALUE, such as basis.size=16.5")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def loose(word: object) -> str:
+    return str(word).strip().casefold()
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A value as JSON can hold it. Arrays and functions are only described."""
+    if depth < 12 and isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if depth < 12 and is_list(value):
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if isinstance(value, float | PathLike):
+        return value if isinstance(value, float) and math.isfinite(value) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    return f"<array {value.shape}>" if hasattr(value, "shape") else f"<{type(value).__name__}>"
+
+
+class Keys:
+    """One table of a problem. `resolved` gathers its values and the defaults that were used.
+
+    With `known`, other keys are errors and letter case is free. Without, the keys are names.
+    """
+
+    def __init__(
+        self, data: Any, source: str, base: Path, where: str = "", known: Sequence[str] = ()
+    ) -> None:
+        self.source, self.base, self.where = source, base, where
+        if not isinstance(data, Mapping):
+            raise self.error(None, f"must be a table, not {quoted(plain(data))}")
+        self.data: dict[str, Any] = {}
+        for given, value in data.items():
+            key = loose(given) if known else str(given).strip()
+            if known and key not in known:
+                raise self.error(None, f"unknown key {quoted(given)}; {suggestion(key, known)}")
+            if key in self.data:
+                raise self.error(key, "is given twice")
+            if value is not None:
+                self.data[key] = value
+        self.resolved: dict[str, Any] = plain(self.data)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.data
+
+    def _path_of(self, key: str | None) -> str:
+        return ".".join(part for part in (self.where, key and printable(key[:80])) if part)
+
+    def error(self, key: str | None, message: str) -> InputError:
+        return InputError(": ".join(filter(None, (self.source, self._path_of(key), message))))
+
+    @contextmanager
+    def blame(self, key: str | None) -> Iterator[None]:
+        """Name the file and this key in any InputError of the block."""
+        try:
+            yield
+        except InputError as error:
+            if str(error).startswith(f"{self.source}: {self.where}"):
+                raise
+            raise self.error(key, str(error)) from None
+
+    def one_of(self, *keys: str, required: bool = False) -> str | None:
+        given = [key for key in keys if key in self]
+        if len(given) > 1:
+            raise self.error(None, f"give {given[0]} or {given[1]}, not both")
+        if required and not given:
+            raise self.error(None, f"give one of: {', '.join(keys)}")
+        return given[0] if given else None
+
+    def refuse(self, keys: Sequence[str], reason: str) -> None:
+        for key in keys:
+            if key in self:
+                raise self.error(key, f"has no meaning {reason}; remove it")
+
+    def get(self, key: str, default: Any = REQUIRED) -> Any:
+        if key in self.data:
+            return self.data[key]
+        if default is REQUIRED:
+            raise self.error(key, "is missing")
+        if default is not None:
+            self.resolved[key] = plain(default)
+        return default
+
+    def table(self, key: str, known: Sequence[str] = (), default: Any = REQUIRED) -> "Keys":
+        table = Keys(self.get(key, default), self.source, self.base, self._path_of(key), known)
+        self.resolved[key] = table.resolved
+        return table
+
+    def items(self, key: str) -> "Keys":
+        """A list, as a table whose keys count from 1."""
+        values = self.get(key)
+        if not (is_list(values) or np.ndim(values) > 0):
+            raise self.error(key, "must be a list")
+        numbered = {str(place): value for place, value in enumerate(values, 1)}
+        return Keys(numbered, self.source, self.base, self._path_of(key))
+
+    def number(self, key: str, default: Any = REQUIRED, low: float = 0, high: float = 1e300) -> Any:
+        """A number in (low, high]."""
+        value = self.get(key, default)
+        if value is not None and not (is_number(value) and low < value <= high):
+            span = f" above {low:g}" if low > -1e300 else ""
+            if high < 1e300:
+                span += f", at most {high:g}"
+            raise self.error(key, f"must be a number{span}, not {quoted(plain(value))}")
+        return None if value is None else float(value)
+
+    def integer(self, key: str, default: Any = REQUIRED, low: int = 1, high: int = 2**62) -> Any:
+        value = self.get(key, default)
+        if value is not None and not (is_number(value) and low <= value <= high and value % 1 == 0):
+            raise self.error(
+                key, f"must be a whole number from {low} to {high:,}, not {quoted(plain(value))}"
+            )
+        return None if value is None else int(value)
+
+    def numbers(self, key: str, *shapes: tuple[int, ...], default: Any = REQUIRED) -> Floats:
+        """Finite numbers in one of these shapes, where -1 is any length."""
+        value = self.get(key, default)
+        try:
+            cells = np.array(value, dtype=object)
+            array = cells.astype(float) if all(map(is_number, cells.ravel())) else np.array(np.nan)
+        except (ValueError, OverflowError):
+            array = np.array(np.nan)
+        for shape in shapes:
+            candidate = np.atleast_1d(array) if len(shape) == 1 else array
+            if candidate.ndim == len(shape) and (np.abs(candidate) < 1e300).all():
+                wanted = np.where(np.array(shape) < 0, candidate.shape, shape)
+                if (wanted == candidate.shape).all():
+                    return candidate
+        forms = " or ".join(" lists of ".join(map(str, s)).replace("-1 ", "") for s in shapes)
+        forms = forms.replace("-1", "a list of")
+        raise self.error(key, f"must be {forms} finite numbers, not {quoted(plain(value))}")
+
+    def flag(self, key: str, default: bool) -> bool:
+        value = self.get(key, default)
+        if loose(value) not in ("true", "false"):
+            raise self.error(key, f"must be true or false, not {quoted(plain(value))}")
+        return loose(value) == "true"
+
+    def choice(self, key: str, choices: Sequence[str], default: Any = REQUIRED) -> str:
+        word = loose(self.get(key, default))
+        if word not in choices:
+            raise self.error(key, f"unknown value {quoted(word)}; {suggestion(word, choices)}")
+        return word
+
+    def text(self, key: str, default: Any = REQUIRED) -> Any:
+        value = self.get(key, default)
+        if value is not None and not (isinstance(value, str | PathLike) or is_number(value)):
+            raise self.error(key, f"must be text, not {quoted(plain(value))}")
+        return None if value is None else str(value)
+
+    def path(self, key: str) -> Path:
+        with self.blame(key):
+            return resolve(self.base, self.text(key))

@@ -1,0 +1,155 @@
+"""A whole problem file."""
+
+from collections.abc import Mapping
+from math import prod
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.config.basis import BASIS_KEYS, read_basis
+from hsfem_mpi.config.boundary import read_conditions
+from hsfem_mpi.config.coefficient import (
+    COEFFICIENT_KEYS,
+    read_anisotropy,
+    read_coefficient,
+)
+from hsfem_mpi.config.forcings import read_forcings
+from hsfem_mpi.config.keys import Keys, read_toml
+from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
+from hsfem_mpi.config.overrides import overridden
+from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.config.quantities import read_quantities
+from hsfem_mpi.config.realisations import read_realisations
+from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
+from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
+from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
+from hsfem_mpi.parallel.runtime import Comm, communicator
+from hsfem_mpi.problem import Equation, Problem
+
+ProblemSource = str | PathLike[str] | Mapping[str, Any]
+
+SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
+_TABLES = (
+    *("mesh", "coefficient", "samples", "basis"),
+    *("forcings", "boundary", "quantities", "parallel"),
+)
+
+
+def load_problem(
+    source: ProblemSource, overrides: Mapping[str, Any] | None = None, comm: Comm | None = None
+) -> Problem:
+    """Read a problem, check it and discretise it. Collective.
+
+    Args:
+        source: The path of a TOML problem file, or a mapping with the same tables. A mapping may
+            hold functions of the coordinates and arrays wherever a file takes a formula.
+        overrides: Dotted keys and their values, such as `{"basis.size": 16.5}`.
+        comm: The mpi4py communicator whose ranks share the work. The default is the world.
+
+    Returns:
+        A `Problem`, for `build`, `direct`, `plan` and `spectrum`.
+
+    Raises:
+        InputError: A key or a file is wrong. The message names it and the fix.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+        >>> problem = hs.load_problem(rod, {"samples.count": 64})
+        >>> hs.direct(problem, "1 + x").mean.shape
+        (1, 9)
+    """
+    return read_problem(source, overrides or {}, communicator(comm), building=False)
+
+
+def as_problem(problem: Problem | ProblemSource) -> Problem:
+    """Collective over the world, unless the problem is loaded already."""
+    return problem if isinstance(problem, Problem) else load_problem(problem)
+
+
+def read_problem(
+    source: ProblemSource, overrides: Mapping[str, Any], comm: Comm, building: bool
+) -> Problem:
+    """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
+    available = rank_memory(comm)
+    with blas_threads(), collective_errors(comm):
+        if isinstance(source, Mapping):
+            data, name, base = source, "problem", Path()
+        else:
+            data, name, base = read_toml(Path(source)), str(source), Path(source).parent
+        keys = Keys(overridden(data, overrides), name, base, known=_TABLES)
+        problem = _read(keys, available, comm, building)
+    if field := problem.equation.description["coefficient"].get("field"):
+        log_once(
+            comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance"
+        )
+    return problem
+
+
+def _read(keys: Keys, available: float, comm: Comm, building: bool) -> Problem:
+    # These tables are opened first, so that a misspelt key is named before any long work.
+    mesh_keys = keys.table("mesh", MESH_KEYS)
+    coefficient_keys = keys.table("coefficient", COEFFICIENT_KEYS)
+    sample_keys = keys.table("samples", SAMPLE_KEYS, {})
+    basis_keys = keys.table("basis", BASIS_KEYS, {})
+    parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), available)
+    if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
+        _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
+
+    mesh = read_mesh_table(mesh_keys, parallel.memory)
+    anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
+    boundary_keys = keys.table("boundary", default={})
+    conditions = read_conditions(boundary_keys, mesh)
+    with boundary_keys.blame(None):
+        operator = constrained_operator(mesh, anisotropy, conditions)
+    space, boundary = operator.space, boundary_data(mesh, conditions)
+    quantities = read_quantities(
+        keys.table("quantities", default={}), operator, boundary, conditions
+    )
+
+    if "realisations" in coefficient_keys:
+        boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
+        coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
+        samples = realised_samples(sample_keys, rows)
+    else:
+        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory)
+        samples = read_samples(sample_keys, distributions)
+    forcings = read_forcings(keys.table("forcings", default={}), space, coefficient.variables)
+    basis = read_basis(basis_keys, space, coefficient.distributions, forcings)
+    transfer = None
+    if "coarse" in basis_keys:
+        coarse_keys = basis_keys.table("coarse", MESH_KEYS)
+        transfer = _read_coarse(coarse_keys, boundary_keys, operator, parallel.memory)
+
+    system = System(operator, boundary, coefficient)
+    equation = Equation(keys.source, keys.resolved, system, samples, forcings, quantities)
+    return Problem(equation, basis, transfer, parallel, comm)
+
+
+def _check_moments_fit(mesh_keys: Keys, basis_keys: Keys, ranks: int, memory: float) -> None:
+    counts = box_counts(mesh_keys)
+    probes = basis_keys.integer("probe_count", None) or USUAL_PROBE_COUNT
+    # A node of a box has a block of its own, and one for each of its d + 1 stiffness entries.
+    needed = 8.0 * prod(count - 1 for count in counts) * (len(counts) + 2) * probes**2
+    with mesh_keys.blame("cells"):
+        require_memory(needed / ranks, memory, "the build", SMALLER_BUILD)
+
+
+def _read_coarse(keys: Keys, boundary_keys: Keys, fine: Operator, memory: float) -> Transfer:
+    mesh = fine.space.mesh
+    if "cells" in keys and "bounds" not in keys:
+        keys.data["bounds"] = np.transpose([mesh.points.min(0), mesh.points.max(0)])
+    coarse = read_mesh_table(keys, memory)
+    if coarse.dimension != mesh.dimension:
+        raise keys.error(None, f"must be {mesh.dimension}D, as the problem's mesh is")
+    conditions = read_conditions(boundary_keys, coarse)
+    with boundary_keys.blame(None):
+        operator = constrained_operator(coarse, fine.anisotropy, conditions)
+    return Transfer.between(fine.space, operator)

@@ -1,0 +1,68 @@
+"""The [samples] table."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.functions import read_rows
+from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.io.arrays import RowArray
+from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.rules import monte_carlo, sobol
+from hsfem_mpi.stochastic.samples import VALIDATION_COUNT, Samples
+from hsfem_mpi.stochastic.smolyak import SmolyakGrid
+
+SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", "dataset")
+
+
+def read_samples(keys: Keys, distributions: Distributions) -> Samples:
+    if keys.one_of("file", "rule") == "file":
+        keys.refuse(("order", "seed"), "with a file")
+        rows = read_rows(keys, "file")
+        if rows.shape[1] != distributions.count:
+            raise keys.error(
+                "file",
+                f"{rows.name} has {rows.shape[1]} columns, but the coefficient has "
+                f"{distributions.count} variables; give one row per sample",
+            )
+        count = _rows_used(keys, rows.shape[0])
+        # The file's points need not follow the laws, so the estimate draws from them.
+        picked = np.sort(
+            np.random.default_rng(0).choice(count, min(count, VALIDATION_COUNT), replace=False)
+        )
+        return Samples("file", count, rows.take, partial(rows.take, picked))
+
+    keys.refuse(["dataset"], "without file")
+    rule = keys.choice("rule", ("sobol", "mc", "smolyak"), "sobol")
+    seed = keys.integer("seed", 0, low=0)
+    validation = partial(sobol, distributions, np.arange(4 * VALIDATION_COUNT), seed, 1)
+    if rule == "smolyak":
+        keys.refuse(["count"], "for a sparse grid, whose size follows from its order")
+        order = keys.integer("order", high=1000)
+        with keys.blame("order"):
+            grid = SmolyakGrid(distributions, order)
+        points: Callable[[Ints], Floats] = grid.points.__getitem__
+        return Samples(rule, len(grid.weights), points, validation, seed, order, grid.weights)
+    keys.refuse(["order"], f"for the rule {rule}")
+    count = keys.integer("count", 4096 if distributions.count else 1, high=limits.SAMPLES)
+    draw = sobol if rule == "sobol" else monte_carlo
+    return Samples(rule, count, partial(draw, distributions, seed=seed), validation, seed)
+
+
+def realised_samples(keys: Keys, rows: RowArray) -> Samples:
+    """The user's realisations. The last rows are held back for the error estimate."""
+    keys.refuse(("rule", "seed", "order", "file", "dataset"), "with realisations")
+    total = rows.shape[0]
+    count = _rows_used(keys, total, default=total - min(VALIDATION_COUNT, total // 4))
+    held = np.arange(max(count, total - VALIDATION_COUNT), total)
+    keys.resolved["held_back"] = len(held)
+    return Samples("file", count, rows.take, partial(rows.take, held))
+
+
+def _rows_used(keys: Keys, total: int, default: int | None = None) -> int:
+    if not total:
+        raise keys.error(None, "the file has no rows")
+    return keys.integer("count", default or total, high=min(total, limits.SAMPLES))

@@ -1,0 +1,1 @@
+"""P1 finite elements: the operator, boundary data, loads, functionals and exact solves."""

@@ -1,0 +1,103 @@
+"""Forcings as blocks of right-hand sides, with a column for each term."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.kernels.native import padded
+from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.rules import monte_carlo
+
+# Random factors draw from streams of the seed that nothing else uses.
+_FIRST_STREAM = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The terms of some forcings, filled up with zero columns for the vector kernels."""
+
+    forcings: Sequence[Forcing]
+    loads: Floats  # N x width
+
+    @classmethod
+    def of(cls, forcings: Sequence[Forcing]) -> "Batch":
+        columns = [term.load() for forcing in forcings for term in forcing.terms]
+        loads = np.zeros((len(columns[0]), 1 if len(columns) == 1 else padded(len(columns))))
+        loads[:, : len(columns)] = np.array(columns).T
+        return cls(forcings, loads)
+
+    @property
+    def width(self) -> int:
+        return int(self.loads.shape[1])
+
+    @cached_property
+    def _factors(self) -> list[str | int]:
+        factors = [term.factor for forcing in self.forcings for term in forcing.terms]
+        return factors + ["zero"] * (self.width - len(factors))
+
+    @cached_property
+    def first_columns(self) -> Ints:
+        """The column of each forcing's first term."""
+        return offsets_of([len(forcing.terms) for forcing in self.forcings])[:-1]
+
+    @cached_property
+    def lifted(self) -> Floats:
+        """1 for the columns that carry the boundary data, and 0 for the others."""
+        return np.array([factor == "one" for factor in self._factors], dtype=float)
+
+    @cached_property
+    def independent(self) -> Array:
+        return np.array([factor in ("normal", "uniform") for factor in self._factors])
+
+    @cached_property
+    def dependent(self) -> list[tuple[int, int]]:
+        """(column, variable) of the terms that have one of the coefficient's variables."""
+        return [(c, factor) for c, factor in enumerate(self._factors) if isinstance(factor, int)]
+
+    def merge(self, values: Floats, omega: Floats) -> Floats:
+        """Move the dependent terms of values (samples x ... x width) into their first terms."""
+        for column, variable in self.dependent:
+            base = self.first_columns[np.searchsorted(self.first_columns, column) - 1]
+            values[..., base] += (values[..., column].T * omega[:, variable]).T
+            values[..., column] = 0
+        return values
+
+    def added(self, values: Floats) -> Floats:
+        """Sum each forcing's columns: from ... x width to ... x F."""
+        terms = self.first_columns[-1] + len(self.forcings[-1].terms)
+        if terms == len(self.forcings):
+            return values[..., :terms]
+        return np.add.reduceat(values[..., :terms], self.first_columns, axis=-1)
+
+    def collect(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Each forcing's mean and variance from those of merged columns, on the last axis."""
+        if len(self.forcings) == self.first_columns[-1] + len(self.forcings[-1].terms):
+            return self.added(mean), self.added(variance)
+        return mean[..., self.first_columns], self.added(variance + self.independent * mean**2)
+
+    def drawn(self, values: Floats, indices: Ints, seed: int) -> Floats:
+        """Each forcing's values, from merged ones (samples x ... x width), with factors drawn."""
+        if self.independent.any():
+            values = values.copy()
+        for column in np.flatnonzero(self.independent):
+            term = column - self.first_columns[np.searchsorted(self.first_columns, column) - 1]
+            normal = np.array([self._factors[column] == "normal"])
+            factor = Distributions(normal, np.zeros(1), np.where(normal, 1, 3**0.5))
+            factors = monte_carlo(factor, indices, seed, _FIRST_STREAM + int(term))[:, 0]
+            values[..., column] = (values[..., column].T * factors).T
+        return self.added(values)
+
+
+def batch_slices(forcings: Sequence[Forcing], columns: int) -> Iterator[slice]:
+    """Runs of forcings with at most this many terms. No forcing is split."""
+    first = used = 0
+    for place, forcing in enumerate(forcings):
+        if used and used + len(forcing.terms) > columns:
+            yield slice(first, place)
+            first, used = place, 0
+        used += len(forcing.terms)
+    yield slice(first, len(forcings))

@@ -1,0 +1,72 @@
+"""P1 elements on simplices of any dimension."""
+
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.mesh.mesh import Mesh, gradients, measures
+
+
+def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
+    """The integral of grad(phi_i) . K grad(phi_j) over each cell: cells x (d + 1) x (d + 1)."""
+    slopes = gradients(mesh)
+    local = mesh.volumes[:, None, None] * (slopes @ anisotropy @ slopes.transpose(0, 2, 1))
+    # Right angles give exact zeros. Dropping them thins the factor and the moments.
+    scale = np.sqrt(np.einsum("cii->ci", local))
+    local[np.abs(local) < 1e-11 * scale[:, :, None] * scale[:, None, :]] = 0
+    # Constants must stay in the kernel after the drop.
+    np.einsum("cii->ci", local)[:] -= local.sum(axis=2)
+    return local
+
+
+class Quadrature:
+    """Equal weights on points inside each simplex: exact to degree 2, or the centroid alone."""
+
+    def __init__(self, mesh: Mesh, simplices: Ints | None = None, centroid: bool = False) -> None:
+        self.mesh, self.on_cells = mesh, simplices is None
+        self.simplices = mesh.cells if simplices is None else simplices
+        corners = self.simplices.shape[1]
+        low = (corners + 1 - sqrt(corners + 1)) / (corners * (corners + 1))
+        self._hats = low + (1 - corners * low) * np.eye(corners)
+        if centroid:
+            self._hats = np.full((1, corners), 1 / corners)
+        self.shape = (len(self.simplices), len(self._hats))
+
+    @cached_property
+    def coordinates(self) -> list[Floats]:
+        """For each axis, simplices x points."""
+        return [self.from_nodes(axis) for axis in self.mesh.points.T]
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return measures(self.mesh.points, self.simplices) / len(self._hats)
+
+    @cached_property
+    def _loads(self) -> sparse.csr_array:
+        values = self._weights[:, None, None] * self._hats
+        rows = np.broadcast_to(self.simplices[:, None, :], values.shape)
+        columns = np.repeat(np.arange(np.prod(self.shape)), self.simplices.shape[1])
+        shape = (len(self.mesh.points), int(np.prod(self.shape)))
+        return sparse.csr_array((values.ravel(), (rows.ravel(), columns)), shape=shape)
+
+    def from_nodes(self, values: Floats) -> Floats:
+        return values[self.simplices] @ self._hats.T
+
+    def load(self, values: Floats | float) -> Floats:
+        """The integral of values times each node's hat function."""
+        return self._loads @ np.broadcast_to(values, self.shape).ravel()
+
+    def mass(self, values: Floats) -> sparse.csr_array:
+        """The integral of values times each product of two hat functions."""
+        local = np.einsum("sq,qi,qj->sij", self._weights[:, None] * values, self._hats, self._hats)
+        rows, columns = corner_pairs(self.simplices)
+        return sparse.csr_array((local.ravel(), (rows, columns)), (len(self.mesh.points),) * 2)
+
+
+def corner_pairs(simplices: Ints) -> tuple[Ints, Ints]:
+    """The row and column of each entry of the element matrices, flattened."""
+    corners = simplices.shape[1]
+    return np.repeat(simplices.ravel(), corners), np.tile(simplices, corners).ravel()

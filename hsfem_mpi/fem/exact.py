@@ -1,0 +1,62 @@
+"""The finite element solutions of a batch of forcings at given samples, with their quantities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.functionals import Functional
+from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.stochastic.coefficient import Coefficient
+
+
+class ExactSolver:
+    """Exact means without the reduced model: the mesh's error remains."""
+
+    def __init__(
+        self, system: System, quantities: Sequence[Functional], team: Team | None = None
+    ) -> None:
+        self._system, self._quantities = system, quantities
+        self.solver = SampleSolver(system.operator, system.coefficient.at, team)
+        self._last: tuple[Batch, RightHandSides] | None = None
+        self._buffer = np.empty(0)
+
+    def solve(self, batch: Batch, omega: Floats) -> tuple[Floats, Floats]:
+        """u (s x n x width), valid until the next call, and the quantities (s x Q x width).
+
+        The columns of both are merged.
+        """
+        system = self._system
+        if self._last is None or self._last[0] is not batch:
+            self._last = batch, right_hand_sides(system, batch)
+        shape = len(omega), len(system.space.free), batch.width
+        size = int(np.prod(shape))
+        if self._buffer.size < size:
+            self._buffer = aligned(size)
+        u = self._buffer[:size].reshape(shape)
+        self.solver.solve(omega, self._last[1], u)
+        values = quantity_values(self._quantities, system.coefficient, batch, omega, u)
+        return batch.merge(u, omega), values
+
+
+def right_hand_sides(system: System, batch: Batch) -> RightHandSides:
+    lift = [(batch.first_columns, system.lift)] if system.lift else []
+    return RightHandSides(batch.loads[system.space.free], lift)
+
+
+def quantity_values(
+    quantities: Sequence[Functional],
+    coefficient: Coefficient,
+    batch: Batch,
+    omega: Floats,
+    u: Floats,
+) -> Floats:
+    """From u (s x n x width, not merged) to the merged quantities (s x Q x width)."""
+    values = np.empty((len(u), len(quantities), u.shape[2]))
+    a = coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
+    for place, quantity in enumerate(quantities):
+        values[:, place] = quantity.evaluate(a, u, batch.loads, batch.lifted)
+    return batch.merge(values, omega)

@@ -1,0 +1,53 @@
+"""RightHandSides, and forcings as sums of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.mesh.locate import interpolation
+
+# Gives the integral of a forcing against the hat function of each of the N nodes. It is made when
+# it is asked for, because there may be millions.
+Load = Callable[[], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A load times a factor.
+
+    The factor is "one", an independent "normal" or "uniform" variable of mean 0 and variance 1,
+    or the index of one of the coefficient's variables.
+    """
+
+    load: Load
+    factor: str | int = "one"
+    formula: str | None = None  # if it alone defines the load
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """A sum of terms. The first has the factor one, and the others are random."""
+
+    name: str
+    terms: tuple[Term, ...]
+
+
+def point_load(space: Space, points: Floats, rates: Floats) -> Load:
+    values = interpolation(space.mesh, points)
+    return lambda: values.T @ rates
+
+
+def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
+    return lambda: space.quadrature.load(density(space.quadrature))
+
+
+def summed_load(space: Space, loads: Sequence[Load]) -> Load:
+    return lambda: sum((load() for load in loads), np.zeros(len(space.mesh.points)))
+
+
+def scaled_load(load: Load, factor: float) -> Load:
+    return lambda: factor * load()

@@ -1,0 +1,206 @@
+"""Exact solves: each sample is factored once, for a whole block of loads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Array, Floats, chunks, even_split
+from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.fem.affine import Affine
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.kernels.frontal import Frontal
+from hsfem_mpi.kernels.native import LANES, aligned, padded
+from hsfem_mpi.kernels.simplicial import Simplicial
+from hsfem_mpi.linalg.ksp import PlainKsp, StackedKsp, aij, has_options, has_package
+from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.runtime import Comm, load_mpi
+from hsfem_mpi.parallel.settings import ParallelSettings
+
+PREFIX = "offline_"
+# Operations per entry of the factor, above which dense fronts beat vectors across samples.
+_THIN_FLOPS = 150
+# Entries of the factor, above which a vector of factors no longer fits in the caches.
+_THIN_FILL = 1.2e6
+# Bytes for each entry of the factor, with its indices and work arrays. A thin one holds two vectors
+# of samples. Multigrid's bytes are for each entry of the matrix.
+_THIN_BYTES, _FRONTAL_BYTES, _MULTIGRID_BYTES = 180, 24, 300.0
+# A pivot this far below its diagonal entry has lost as many digits to cancellation.
+_SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
+
+
+class RightHandSides:
+    """A block of right-hand sides (n x width), in which some columns depend on the coefficient."""
+
+    def __init__(self, fixed: Floats, varying: Sequence[tuple[Array, Affine]] = ()) -> None:
+        """Each of `varying` adds its vector to the given columns."""
+        self.width = 1 if fixed.shape[1] == 1 else padded(fixed.shape[1])
+        self._block = aligned(len(fixed), self.width)
+        self._block[:, : fixed.shape[1]] = fixed
+        self._varying = []
+        for columns, vector in varying:
+            self._block[:, columns] += vector.constant[:, None]
+            rows = np.flatnonzero(np.diff(vector.slope.indptr))
+            where = np.ix_(rows, columns)
+            if len(rows):
+                self._varying.append((where, self._block[where], vector.slope[rows]))
+
+    def at(self, a: Floats) -> Floats:
+        """The block for the coefficient a. It is valid until the next call."""
+        for where, fixed, slope in self._varying:
+            self._block[where] = fixed + (slope @ a)[:, None]
+        return self._block
+
+
+@dataclass(frozen=True)
+class Team:
+    """Ranks that share each sample's solve: by its columns ("probes") or its rows ("mesh")."""
+
+    comm: Comm
+    split: str = "probes"
+
+
+def is_thin(operator: Operator) -> bool:
+    symbolic = operator.symbolic
+    return symbolic.flops < _THIN_FLOPS * symbolic.fill and symbolic.fill < _THIN_FILL
+
+
+def choose_team(
+    operator: Operator, samples: int, settings: ParallelSettings, ranks: int, room: float
+) -> tuple[int, str, float]:
+    """The size of the teams, how they split a sample, and the bytes that this takes on a rank.
+
+    Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
+    """
+    factor = operator.symbolic.fill * (_THIN_BYTES if is_thin(operator) else _FRONTAL_BYTES)
+    size = settings.ranks_per_sample or max(1, ranks // samples)
+    if settings.split == "probes" or (settings.split is None and factor <= room):
+        return min(size, ranks), "probes", factor
+    multigrid = _MULTIGRID_BYTES * operator.pattern.entries
+    size = min(ranks, settings.ranks_per_sample or max(size, ceil(multigrid / max(room, 1))))
+    return size, "mesh", multigrid / size
+
+
+class SampleSolver:
+    """Solves A(a) u = loads for a = coefficient(omega), on the kernels or as options say."""
+
+    def __init__(
+        self, operator: Operator, coefficient: Callable[[Floats], Floats], team: Team | None = None
+    ) -> None:
+        self._operator, self._coefficient = operator, coefficient
+        self._team = team or Team(load_mpi().COMM_SELF)
+        self._factor = np.empty(0)
+        self._kept: dict[int, tuple[Floats, Floats]] = {}
+        self._plain: PlainKsp | None = None
+        self._stacked = StackedKsp(load_mpi().COMM_SELF, PREFIX)
+        if self._team.split == "mesh":
+            multigrid = "hypre" if has_package("hypre") else "gamg"
+            self._plain = PlainKsp(self._team.comm, PREFIX, multigrid, "cg")
+        elif has_options(PREFIX):
+            self._plain = PlainKsp(load_mpi().COMM_SELF, PREFIX, "python", "cg")
+
+    @cached_property
+    def _kernel(self) -> Simplicial | Frontal:
+        symbolic = self._operator.symbolic
+        if is_thin(self._operator):
+            return Simplicial(symbolic)
+        return Frontal(symbolic, np.ones(len(self._operator.space.free), dtype=np.int64))
+
+    @cached_property
+    def _factors(self) -> Floats:
+        return np.empty((self._kernel.at_once, self._kernel.size))
+
+    def _sweep(self, loads: Floats, solutions: Floats) -> None:
+        self._kernel.solve(self._factor, loads, solutions)
+
+    def _factorise(self, a: Floats, values: Floats) -> Floats:
+        kernel, factors = self._kernel, self._factors[: len(values)]
+        pivot = kernel.factor(values, factors)
+        usable = pivot > _LEAST_PIVOT
+        if isinstance(kernel, Simplicial) and not pivot > _SAFE_PIVOT:
+            sums = self._operator.row_sums.at(a).T
+            usable = all(map(kernel.factor_by_sums, values, sums, factors))
+        if not usable:
+            raise HsfemError(
+                f"a sample's coefficient runs from {a.min():.1e} to {a.max():.1e}, which makes its "
+                "matrix singular in double precision; lower the variance or the contrast"
+            )
+        return factors
+
+    def solve(
+        self, omega: Floats, loads: RightHandSides, out: Floats, stiffness: Floats | None = None
+    ) -> None:
+        """Fill out (s x n x width) and stiffness (s x entries). Collective over the team."""
+        if self._team.comm.size > 1 or self._plain:
+            self._solve_shared(omega, loads, out)
+            if stiffness is not None:
+                self.assemble(omega, stiffness)
+            return
+        for part in chunks(len(omega), self._kernel.at_once):
+            if part.start in self._kept:
+                a, factors = self._kept[part.start]
+            else:
+                a, values = self._values(omega[part])
+                factors = self._factorise(a, values)
+                if stiffness is not None:
+                    stiffness[part] = values
+            for factor, sample, solutions in zip(factors, a.T, out[part], strict=True):
+                self._factor = factor
+                self._stacked.solve(self._sweep, loads.at(sample), solutions)
+
+    def keep(self, omega: Floats, memory: float) -> None:
+        """Hold as many factors as fit, for a solver that will see only these samples."""
+        if self._plain is None and self._team.comm.size == 1:
+            fitting = int(memory / (8 * self._kernel.size * self._kernel.at_once))
+            for part in list(chunks(len(omega), self._kernel.at_once))[:fitting]:
+                a, values = self._values(omega[part])
+                self._kept[part.start] = a, self._factorise(a, values).copy()
+
+    def assemble(self, omega: Floats, stiffness: Floats) -> None:
+        for part in chunks(len(omega), LANES):
+            stiffness[part] = self._values(omega[part])[1]
+
+    def _values(self, omega: Floats) -> tuple[Floats, Floats]:
+        a = self._coefficient(omega)
+        return a, np.ascontiguousarray(self._operator.stiffness.at(a).T)
+
+    def _solve_shared(self, omega: Floats, loads: RightHandSides, out: Floats) -> None:
+        """The team takes its members' samples in turn, and hands each solution to its owner."""
+        comm, by_rows = self._team.comm, self._team.split == "mesh"
+        bounds = even_split(len(self._operator.space.free) if by_rows else loads.width, comm.size)
+        mine = slice(*bounds[comm.rank : comm.rank + 2].tolist())
+        for owner, points in enumerate(comm.allgather(omega)):
+            for place, point in enumerate(points):
+                a, values = self._values(point[None])
+                block = loads.at(a[:, 0])
+                if by_rows:
+                    whole = gather_rows(comm, self._solve_one(a, values, block[mine], mine), owner)
+                else:
+                    whole = gather_rows(comm, self._solve_one(a, values, block[:, mine]).T, owner).T
+                if comm.rank == owner:
+                    out[place] = whole
+
+    def _solve_one(
+        self, a: Floats, values: Floats, block: Floats, rows: slice = slice(None)
+    ) -> Floats:
+        if self._plain is None or self._plain.uses_kernel:
+            self._factor = self._factorise(a, values)[0]
+        if self._plain:
+            matrix = self._symmetric[rows]
+            matrix.data = values[0, matrix.data - 1]
+            shared = self._team.split == "mesh"
+            self._plain.take(aij(self._team.comm if shared else load_mpi().COMM_SELF, matrix))
+            return self._plain.solve(block, self._sweep)
+        loads = RightHandSides(block if block.size else np.zeros((len(block), 1)))
+        solutions = aligned(len(block), loads.width)
+        self._stacked.solve(self._sweep, loads.at(a[:, 0]), solutions)
+        return solutions[:, : block.shape[1]]
+
+    @cached_property
+    def _symmetric(self) -> sparse.csr_array:
+        """The whole pattern, whose values count the lower entries from 1."""
+        pattern, entry = self._operator.pattern.mirrored()
+        return sparse.csr_array((entry + 1, pattern.columns, pattern.indptr), (pattern.size,) * 2)

@@ -1,0 +1,37 @@
+"""The random linear system A(omega) u = b + lift(omega)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.affine import Affine
+from hsfem_mpi.fem.boundary import BoundaryData
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.stochastic.coefficient import Coefficient
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """All that a solve at a point omega needs, but for the load b."""
+
+    operator: Operator
+    boundary: BoundaryData
+    coefficient: Coefficient
+
+    @property
+    def space(self) -> Space:
+        return self.operator.space
+
+    @cached_property
+    def lift(self) -> Affine | None:
+        """The load of the boundary data, if there are any."""
+        return self.boundary.lift(self.operator)
+
+    def nodal(self, solutions: Floats) -> Floats:
+        """From solutions on the free nodes (count x n) to u on all nodes (count x N)."""
+        values = np.tile(self.boundary.dirichlet, (len(solutions), 1))
+        values[:, self.space.free] = solutions
+        return values

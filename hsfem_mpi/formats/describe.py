@@ -1,0 +1,27 @@
+"""What a stored file holds, for `hsfem info`."""
+
+from pathlib import Path
+
+from hsfem_mpi.formats.header import kind_of, open_stored, read_json
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.formats.result import load_result
+from hsfem_mpi.io.hdf5 import reading
+
+
+def describe(path: Path) -> dict[str, object]:
+    with open_stored(path, "model", "checkpoint", "result") as file, reading(path):
+        data: dict[str, object] = {
+            "kind": kind_of(file),
+            "format_version": int(file.attrs["format_version"]),
+            "program_version": str(file.attrs["program_version"]),
+        }
+        if data["kind"] == "model":
+            return {**data, **ModelFile(path).describe()}
+        if data["kind"] == "checkpoint":
+            state = read_json(file, "state")
+            data |= {"samples_done": state["done"], "probes": state["probe_count"]}
+        else:
+            result = load_result(path)
+            data |= {"nodes": len(result.points), "cells": len(result.cells)}
+            data |= {"forcings": result.forcings, "quantities": list(result.quantities)}
+        return data | {"problem": read_json(file, "problem")}

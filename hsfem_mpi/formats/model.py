@@ -1,0 +1,186 @@
+"""The model file. docs/file-formats.md lists its datasets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypedDict, cast
+
+import h5py
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Floats, Ints, offsets_of
+from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.formats.datasets import fetch, fetch_indices, put
+from hsfem_mpi.formats.equation import read_equation, read_operator, write_equation, write_operator
+from hsfem_mpi.formats.header import open_stored, read_json, write_json
+from hsfem_mpi.formats.shared import SharedOutput
+from hsfem_mpi.formats.spool import Spool
+from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.kernels.pattern import Pattern
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
+from hsfem_mpi.method.enrichment import Enrichment
+from hsfem_mpi.method.reduced_model import ReducedModel
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.parallel.layout import Layout
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.problem import Description, Equation
+
+
+class BuildSummary(TypedDict):
+    k_mean: float
+    k_max: int
+    probes: int
+    tolerance: float | None
+    held_out_error: float | None
+    sampling_error: float | None
+    warning: str | None
+    build_seconds: float
+    sampling_seconds: float
+    build_ranks: int
+
+
+class ModelInfo(BuildSummary):
+    nodes: int
+    free_nodes: int
+    cells: int
+    variables: int
+    rule: str
+    samples: int
+    unknowns: int
+    forcings: list[str]
+    quantities: list[str]
+    problem: Description
+
+
+@dataclass(frozen=True, eq=False)
+class SampleRecords:
+    """What a model keeps sample by sample."""
+
+    sketches: Spool  # of the quantities
+    snapshots: Spool  # at all nodes, if they are stored
+    validation_points: Floats
+    validation_sketches: Floats
+    regression: Floats  # from a load to the weights of the sketches
+
+
+def write_model(
+    output: SharedOutput,
+    equation: Equation,
+    snapshots: Snapshots,
+    reduced: ReducedModel,
+    records: SampleRecords,
+    summary: BuildSummary,
+) -> None:
+    """Collective."""
+
+    def write_common(file: h5py.File) -> None:
+        write_equation(file, equation, records.validation_points)
+        write_json(file, "summary", summary)
+        if snapshots.transfer:
+            write_operator(file.create_group("coarse"), snapshots.transfer.coarse, None)
+        group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
+        write_json(group, "settings", {"degree": snapshots.degree})
+        put(group, probes=snapshots.probes, sizes=reduced.matrix.sizes - 1)
+        if reduced.enrichment:
+            put(group, gain=reduced.enrichment.gain)
+        put(file.create_group("coupled"), rows=pattern.rows, columns=pattern.columns)
+        put(file.create_group("traces"), fresh=records.validation_sketches)
+
+    output.write(write_common)
+    output.write_rows("basis/functions", reduced.functions)
+    output.write_rows("basis/means", reduced.means)
+    output.write_rows("basis/covariance", reduced.covariance)
+    if reduced.enrichment:
+        output.write_rows("basis/gap", reduced.enrichment.gap)
+    output.write_rows("coupled/values", reduced.matrix.values)
+    output.write_rows("traces/readers", records.regression)
+    records.sketches.store(output, "traces/samples", equation.samples.count)
+    if 0 not in records.snapshots.row:
+        records.snapshots.store(output, "fields", equation.samples.count)
+
+
+class ModelFile:
+    """An open model. Each rank reads its own rows, and nothing here communicates."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.file = path, open_stored(path, "model")
+        with reading(path):
+            self.equation = equation = read_equation(self.file, path)
+            self.summary = cast(BuildSummary, dict(read_json(self.file, "summary")))
+            figures = self.summary["tolerance"], self.summary["sampling_error"]
+            if not all(isinstance(figure, float | None) for figure in figures):
+                raise ValueError("its tolerance or sampling error is no number")
+            transfer, degree = None, read_json(self.file, "basis/settings")["degree"]
+            if "coarse" in self.file:
+                transfer = Transfer.between(equation.space, read_operator(self.file["coarse"]))
+            probed = transfer.coarse.space if transfer else equation.space
+            probes = fetch(self.file, "basis/probes", len(probed.free), -1)
+            degree = None if degree is None else range(limits.DEGREE + 1)[degree]
+            self.snapshots = Snapshots(equation.system, probes, degree, transfer)
+            size = len(equation.space.free)
+            self.sizes: Ints = 1 + fetch_indices(
+                self.file, "basis/sizes", self.snapshots.count + 1, size
+            )
+            self.read("basis/means", size, self.snapshots.count, rows=slice(1))
+            self.pattern = self._read_pattern(size)
+
+    def _read_pattern(self, size: int) -> Pattern:
+        rows = fetch_indices(self.file, "coupled/rows", size, -1)
+        columns = fetch_indices(self.file, "coupled/columns", size, len(rows))
+        pattern, entries = Pattern.of(size, rows, columns)
+        if (entries != np.arange(len(rows))).any() or (rows == columns).sum() != size:
+            raise ValueError("the coupled matrix has no valid pattern")
+        return pattern
+
+    @cached_property
+    def symbolic(self) -> SymbolicFactor:
+        operator = self.equation.system.operator
+        same = np.array_equal(operator.pattern.columns, self.pattern.columns)
+        return operator.symbolic if same else SymbolicFactor.of(self.pattern)
+
+    def describe(self) -> ModelInfo:
+        equation, mesh = self.equation, self.equation.space.mesh
+        return {
+            "nodes": len(mesh.points),
+            "free_nodes": len(equation.space.free),
+            "cells": len(mesh.cells),
+            "variables": equation.system.coefficient.width,
+            "rule": equation.samples.rule,
+            "samples": equation.samples.count,
+            "unknowns": int(self.sizes.sum()),
+            **self.summary,
+            "forcings": [forcing.name for forcing in equation.forcings],
+            "quantities": [quantity.name for quantity in equation.quantities],
+            "problem": equation.description,
+        }
+
+    def read(self, name: str, *shape: int, rows: slice = slice(None)) -> Floats:
+        with reading(self.path):
+            return fetch(self.file, name, *shape, rows=rows)
+
+    def reduced(self, comm: Comm) -> ReducedModel:
+        """The part that this rank of `comm` owns."""
+        layout, count = Layout(comm, self.pattern), self.snapshots.count
+        own, size = layout.own, self.pattern.size
+
+        def ragged(name: str, lengths: Ints, part: slice, *row: int) -> Floats:
+            ends = offsets_of(lengths)
+            return self.read(name, ends[-1], *row, rows=slice(ends[part.start], ends[part.stop]))
+
+        areas = self.sizes[self.pattern.rows] * self.sizes[self.pattern.columns]
+        enrichment = None
+        if "basis/gain" in self.file:
+            probes = self.snapshots.probes
+            gap = self.read("basis/gap", *probes.shape, rows=own)
+            gain = self.read("basis/gain", *(self.snapshots.basis_count,) * 2)
+            enrichment = Enrichment(probes[own], gap, gain)
+        return ReducedModel(
+            CoupledMatrix(layout, self.sizes, ragged("coupled/values", areas, layout.entries)),
+            ragged("basis/functions", self.sizes - 1, own, count),
+            self.read("basis/means", size, count, rows=own),
+            self.read("basis/covariance", size, count, count, rows=own),
+            self.snapshots.has_lift,
+            enrichment,
+        )

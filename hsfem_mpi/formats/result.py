@@ -1,0 +1,147 @@
+"""The answer to a set of forcings, and reading it from a result file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.formats.datasets import fetch_indices, whole
+from hsfem_mpi.formats.header import open_stored, read_json
+from hsfem_mpi.formats.stored_array import StoredArray
+from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.problem import Description
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """The statistics of one quantity. The first axis runs over the F forcings.
+
+    Attributes:
+        mean: F means.
+        std: F standard deviations.
+        levels: The L probabilities of the quantiles.
+        quantiles: F x L.
+        thresholds: The T values of the problem's `exceeds`.
+        exceedance: F x T chances of a value above each threshold.
+        edges: F x 49 edges of the histogram's bins.
+        histogram: F x 48 chances of each bin.
+        error_estimate: F root mean square errors of the model's values, over the SD.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+        >>> rod["quantities"] = {"middle": {"point": [0.5], "exceeds": [1]}}
+        >>> hs.direct(rod, 8).quantities["middle"].exceedance
+        array([[0.5]])
+    """
+
+    mean: Floats
+    std: Floats
+    levels: Floats
+    quantiles: Floats
+    thresholds: Floats
+    exceedance: Floats
+    edges: Floats
+    histogram: Floats
+    error_estimate: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Mean and standard deviation at every node, and the quantities, for F forcings.
+
+    The fields of a result in a file stay there until they are used, and behave as arrays do.
+
+    Attributes:
+        points: Nodes x d coordinates.
+        cells: The nodes of each cell.
+        forcings: The F names.
+        mean: F x nodes.
+        std: F x nodes. NaN where a sparse grid gave a negative variance.
+        quantities: A `Quantity` for each name.
+        covariance: F x Q x Q, in the order of `quantities`.
+        error_estimate: F estimates of the model's E = |u - u_h| / |u - E u|; None from `direct`.
+        sampling_error: F relative errors of the SD field that come from the finite samples.
+        basis_size: The number of random functions at each node; None from `direct`.
+        problem: The problem's keys, with defaults filled in.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> result = hs.direct({"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}, [8, 16])
+        >>> result.std.max(axis=1).round(1)
+        array([0.6, 1.2])
+    """
+
+    points: Floats
+    cells: Ints
+    forcings: list[str]
+    mean: Floats | StoredArray
+    std: Floats | StoredArray
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    covariance: Floats | None = None
+    error_estimate: Floats | None = None
+    sampling_error: Floats | None = None
+    basis_size: Ints | None = None
+    problem: Description = field(default_factory=dict)
+
+
+def assemble_result(
+    find: Callable[[str], Any], forcings: list[str], quantities: list[str], problem: Description
+) -> Result:
+    """`find` gives the array with a dataset's name, or None."""
+    return Result(
+        points=find("mesh/points"),
+        cells=find("mesh/cells"),
+        forcings=forcings,
+        mean=find("mean"),
+        std=find("std"),
+        quantities={
+            name: Quantity(*(find(f"quantities/{name}/{part.name}") for part in fields(Quantity)))
+            for name in quantities
+        },
+        covariance=find("covariance"),
+        error_estimate=find("error_estimate"),
+        sampling_error=find("sampling_error"),
+        basis_size=find("basis_size"),
+        problem=problem,
+    )
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """Read a result file. This needs no MPI.
+
+    Args:
+        path: A file that `Model.solve` or `direct` wrote.
+
+    Returns:
+        A `Result`, whose fields stay on disk until they are used.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> _ = hs.direct({"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}, 8, "r.h5")
+        >>> hs.load_result("r.h5").std.max(axis=1).round(1)
+        array([0.6])
+    """
+    path = Path(path)
+    file = open_stored(path, "result")
+
+    def find(name: str) -> Any:
+        if name in ("mean", "std"):
+            return StoredArray(path, file[name])
+        return whole(file[name])[()] if name in file else None
+
+    with reading(path):
+        names = [name.decode() for name in find("forcings")]
+        result = assemble_result(find, names, list(file["quantities"]), read_json(file, "problem"))
+        nodes, dimension = find("mesh/points").shape
+        fetch_indices(file, "mesh/cells", nodes, -1, dimension + 1)
+        if not result.mean.shape == result.std.shape == (len(names), nodes):
+            raise ValueError("the fields do not fit the mesh")
+        if any(
+            len(q.mean) != len(names) or len(q.std) != len(names)
+            for q in result.quantities.values()
+        ):
+            raise ValueError("the quantities do not fit the forcings")
+    return result

@@ -1,0 +1,77 @@
+"""Files that all ranks fill and rank 0 writes, in slabs, so that serial HDF5 is enough."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.formats.datasets import create
+from hsfem_mpi.formats.header import write_header
+from hsfem_mpi.io.atomic import Hdf5Output
+from hsfem_mpi.parallel.collective import collective_errors, stream_rows
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.problem import Description
+
+
+class SharedOutput:
+    """A new file of hsfem. Entering and leaving are collective, and fail on all ranks or none."""
+
+    def __init__(self, comm: Comm, path: Path, kind: str, problem: Description) -> None:
+        self._comm, self._path, self._header = comm, path, (kind, problem)
+        self._output: Hdf5Output | None = None
+        self._error: Exception | None = None
+
+    def __enter__(self) -> Self:
+        with collective_errors(self._comm):
+            if self._comm.rank == 0:
+                self._output = Hdf5Output(self._path)
+        self.write(lambda file: write_header(file, *self._header))
+        return self
+
+    def write(self, action: Callable[[h5py.File], object]) -> None:
+        """Run `action` on rank 0. Its error waits, so that the other ranks are not left sending."""
+        if self._output is not None and self._error is None:
+            try:
+                action(self._output.file)
+                self._output.check()
+            except Exception as error:
+                self._error = error
+
+    def failed(self) -> bool:
+        """Whether a write has failed, so that leaving will raise its error. Collective."""
+        return self._comm.bcast(self._error is not None)
+
+    def write_slabs(self, name: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> None:
+        """Store rank 0's slabs, one below the other."""
+
+        def store(file: h5py.File) -> None:
+            dataset, first = create(file, name, shape), 0
+            if 0 in shape:
+                return
+            for slab in slabs:
+                dataset[first : first + len(slab)] = slab
+                first += len(slab)
+                if self._output:
+                    self._output.check()
+
+        self.write(store)
+
+    def write_rows(self, name: str, rows: Floats) -> None:
+        """Store the rows of all ranks, in order. Collective."""
+        slabs = stream_rows(self._comm, rows)
+        self.write_slabs(name, (self._comm.allreduce(len(rows)), *rows.shape[1:]), slabs)
+        for _ in slabs:
+            pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if error is not None:
+            if self._output is not None:
+                self._output.__exit__(kind, error, trace)
+            return
+        with collective_errors(self._comm):
+            if self._output is not None:
+                with self._output:
+                    if self._error is not None:
+                        raise self._error

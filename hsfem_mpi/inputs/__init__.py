@@ -1,1 +1,0 @@
-"""Readers of what users write: text, tables, arrays and formulas."""

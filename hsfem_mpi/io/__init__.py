@@ -1,0 +1,1 @@
+"""Users' files as people save them: text, tables, arrays, formulas and meshes."""

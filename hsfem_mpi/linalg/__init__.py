@@ -1,0 +1,1 @@
+"""PETSc KSP, and the solvers of the coupled system."""

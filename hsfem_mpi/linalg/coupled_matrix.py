@@ -1,0 +1,101 @@
+"""The coupled matrix, distributed by node."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints, chunks, offsets_of, ranges
+from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.kernels.blocks import BlockMatrix
+from hsfem_mpi.kernels.frontal import Frontal
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
+from hsfem_mpi.linalg.ksp import aij
+from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.layout import Halo, Layout
+
+_DOUBTFUL_PIVOT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledMatrix:
+    """Each rank has its nodes' rows of the lower triangle. All methods are collective.
+
+    Node i has sizes[i] = 1 + k_i unknowns: its mean, then one for each basis function.
+    """
+
+    layout: Layout
+    sizes: Ints  # of all nodes
+    values: Floats
+
+    @cached_property
+    def blocks(self) -> BlockMatrix:
+        layout = self.layout
+        return BlockMatrix(
+            layout.rows, self.sizes[layout.own], self.sizes[layout.local], self.values
+        )
+
+    @cached_property
+    def halo(self) -> Halo:
+        return Halo(self.layout, self.sizes)
+
+    @cached_property
+    def start(self) -> Ints:
+        """The first unknown of each owned node, and their count at the end."""
+        return offsets_of(self.sizes[self.layout.own])
+
+    def times(self, x: Floats) -> Floats:
+        return self.halo.folded(self.blocks.symmetric_times(self.halo.extended(x)))
+
+    def petsc(self) -> Any:
+        """Both triangles, as a distributed AIJ matrix."""
+        layout, start, blocks = self.layout, offsets_of(self.sizes), self.blocks
+        values, diagonal = self.values.copy(), layout.rows.diagonal
+        values[ranges(blocks.starts[diagonal], blocks.heights**2)] /= 2
+        halved = BlockMatrix(blocks.pattern, blocks.heights, blocks.widths, values)
+        matrix = aij(layout.comm, halved.scalar_rows(start[layout.local], int(start[-1])))
+        mirror = matrix.copy().transpose()
+        matrix.axpy(1, mirror)
+        mirror.destroy()
+        return matrix
+
+
+class BlockFactor:
+    """The factor of a whole block matrix, held by one rank."""
+
+    def __init__(self, symbolic: SymbolicFactor, sizes: Ints, values: Floats) -> None:
+        self._frontal = Frontal(symbolic, sizes)
+        self._factor = np.empty(self._frontal.size)
+        pivot = self._frontal.factor(values, self._factor)
+        if pivot == 0:
+            raise HsfemError("the coupled matrix is singular; use more samples or a smaller basis")
+        # Indefinite, or with many digits lost to cancellation.
+        self.doubtful = pivot < _DOUBTFUL_PIVOT
+
+    def solve(self, loads: Floats, solutions: Floats) -> None:
+        self._frontal.solve(self._factor, loads, solutions)
+
+
+def factor_size(symbolic: SymbolicFactor, sizes: Ints) -> tuple[float, float]:
+    """The bytes and the operations of factoring a block matrix, about."""
+    column, block = symbolic.counts + 1.0, sizes[symbolic.order].astype(float)
+    front = (column * block).max()
+    return 8 * (1.1 * column @ block**2 + 2 * front**2), float(column**2 @ block**3)
+
+
+def solve_gathered(layout: Layout, factor: BlockFactor, loads: Floats, solutions: Floats) -> None:
+    """Solve for distributed rows with a factor that every rank holds. Collective."""
+    comm = layout.comm
+    if comm.size == 1:
+        factor.solve(loads, solutions)
+        return
+    whole = gather_rows(comm, loads)
+    factor.solve(whole, whole)
+    first = sum(comm.allgather(len(loads))[: comm.rank])
+    solutions[:] = whole[first : first + len(loads)]
+
+
+def entry_chunks(count: int, size: int) -> list[Ints]:
+    """Runs of entries whose padded blocks (size x size) take a few megabytes."""
+    return [np.arange(part.start, part.stop) for part in chunks(count, 2**19 // size**2)]

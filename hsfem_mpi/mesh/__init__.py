@@ -1,0 +1,1 @@
+"""Simplex meshes: boxes, cleaning, and finding points."""

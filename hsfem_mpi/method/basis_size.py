@@ -1,0 +1,124 @@
+"""How many candidates each node takes: its k_i. All functions are collective.
+
+`by_threshold` is the paper's rule (section 4.4, step 6). The others compare eigenvalues across
+nodes, and aim at an average size or at a true error.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.method.moments import Covariances, Moments
+from hsfem_mpi.method.projection import TestedModel
+from hsfem_mpi.method.range_finders import Candidates, svd_range_finder, unit_scales
+from hsfem_mpi.parallel.collective import allreduce_max, allreduce_sum, collective_errors
+from hsfem_mpi.parallel.runtime import Comm
+
+_LEVELS_PER_OCTAVE = 256
+_LEVELS = 160 * _LEVELS_PER_OCTAVE
+# The average sizes that the search for a tolerance tries. A fixed set keeps its outcome the same
+# on any number of ranks. Smaller bases would save little, and serve rough forcings badly.
+_AVERAGES = np.unique(np.round(12 * 1.1 ** np.arange(60)) / 2)
+# Where the tolerance is out of reach, the search ends this near the least possible error: more
+# functions soon cost much and gain little.
+_NEAR_LEAST = 1.5
+# The search aims a little low, because a miss costs one more factorisation.
+_AIM = 0.85
+# The first guess at the power of `to_tolerance`, and its range.
+_FIRST_POWER, _POWERS = 0.6, (0.2, 1.0)
+# About this many nodes stand for the mesh in `least_error`.
+_SAMPLED_NODES = 500
+
+
+def by_threshold(comm: Comm, candidates: Candidates, threshold: float) -> tuple[Ints, int]:
+    """The least sizes that leave every test within the threshold, and how many nodes fail."""
+    passed = candidates.residuals.max(axis=2) <= threshold**2
+    succeeds = passed.any(axis=1)
+    sizes = np.where(succeeds, passed.argmax(axis=1), candidates.counts)
+    return sizes, comm.allreduce(int((~succeeds).sum()))
+
+
+def are_exhausted(comm: Comm, candidates: Candidates) -> bool:
+    """Whether no node finds a function in every probe, so that more probes would add none."""
+    full = candidates.counts == candidates.eigenvalues.shape[1]
+    return not comm.allreduce(int(full.sum()))
+
+
+class Ranking:
+    """Turns an average k into each node's k, by one threshold on all eigenvalues.
+
+    Eigenvalues are compared in levels, so that rounding cannot break ties between nodes.
+    """
+
+    def __init__(self, comm: Comm, eigenvalues: Floats) -> None:
+        top = allreduce_max(comm, eigenvalues.max(initial=0)) or 1.0
+        with np.errstate(divide="ignore"):
+            levels = np.log2(top / eigenvalues) * _LEVELS_PER_OCTAVE + 0.5
+        self._levels = np.minimum(levels, _LEVELS).astype(np.int64)
+        counts = allreduce_sum(comm, np.bincount(self._levels.ravel(), minlength=_LEVELS + 1)[:-1])
+        self._averages = np.cumsum(counts) / comm.allreduce(len(eigenvalues))
+        self.largest_average = float(self._averages[-1])
+
+    def sizes(self, average: float) -> Ints:
+        """The largest bases whose average size is at most this. It does not communicate."""
+        return (self._levels < np.searchsorted(self._averages, average + 1e-9, "right")).sum(axis=1)
+
+
+def to_tolerance(
+    covariances: Covariances,
+    candidates: Candidates,
+    project: Callable[[Ints], TestedModel],
+    tolerance: float,
+) -> TestedModel:
+    """The first model tried whose held-out E meets the tolerance, or one near the best possible.
+
+    Each try foresees the next: E^2 less its least value goes as a power of the eigenvalues that
+    the bases leave out.
+    """
+    comm, eigenvalues = covariances.comm, candidates.eigenvalues
+    ranking = Ranking(comm, eigenvalues)
+    averages = _AVERAGES[: np.searchsorted(_AVERAGES, ranking.largest_average) + 1]
+
+    def left_out(average: float) -> float:
+        unused = np.arange(eigenvalues.shape[1]) >= ranking.sizes(average)[:, None]
+        return float(covariances.mass @ np.where(unused, eigenvalues, 0).sum(axis=1))
+
+    tails = allreduce_sum(comm, [left_out(average) for average in averages])
+    log_tails = np.log(tails + np.finfo(float).tiny)
+    least = _least_error(covariances, candidates)
+    goal = tolerance if least < tolerance else _NEAR_LEAST * least
+    step, power, previous = 0, _FIRST_POWER, None
+    while True:
+        model = project(ranking.sizes(averages[step]))
+        if model.error is None or model.error <= goal or step + 1 == len(averages):
+            return model
+        log_tail, log_excess = log_tails[step], np.log(model.error**2 - least**2)
+        del model
+        if previous is not None and log_tail < previous[0]:
+            power = np.clip((log_excess - previous[1]) / (log_tail - previous[0]), *_POWERS)
+        previous = log_tail, log_excess
+        wanted = log_tail + (np.log(_AIM * (goal**2 - least**2)) - log_excess) / power
+        step = min(len(averages) - 1, max(step + 1, int((log_tails > wanted).sum())))
+
+
+def _least_error(covariances: Covariances, candidates: Candidates) -> float:
+    return float(covariances.test_errors(np.maximum(candidates.residuals[:, -1], 0)).max())
+
+
+def least_error(moments: Moments, basis_count: int, pilot: int | None) -> float:
+    """The largest E that all the probes together leave to a held-out one, from some nodes.
+
+    `pilot` is the number of samples so far, if there are more to come.
+    """
+    layout = moments.layout
+    step = 1 + layout.pattern.size // _SAMPLED_NODES
+    covariances = moments.covariances(slice(-layout.own.start % step, None, step))
+    scale = unit_scales(covariances)[:basis_count]
+    with collective_errors(layout.comm):
+        candidates = svd_range_finder(
+            covariances.matrices, covariances.noise, scale, covariances.snapshot_count
+        )
+    # A fit to few samples flatters itself, by its share of their degrees of freedom.
+    unfitted = 1.0 if pilot is None else max(0.1, 1 - basis_count / pilot)
+    return _least_error(covariances, candidates) / unfitted**0.5

@@ -1,0 +1,94 @@
+"""The Monte Carlo estimation and correction of E[g(u)]: section 5.2.
+
+    E[g(u)] = E[g(u_h)] + E[tau],      tau = g(u) - g(u_h)
+
+The paper draws the samples of tau evenly. Here they are drawn by importance.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.stochastic.intervals import skewed_reach
+
+# The paper's interval reaches this many standard errors to each side.
+_REACH = 2.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state after `count` draws."""
+
+    count: int
+    outcome: str | None  # "accepted", "corrected", "exact", or None if the count must double
+    uncorrected: float
+    tau: float
+    standard_error: float
+    interval: tuple[float, float]
+
+
+def correction_steps(
+    weights: Floats,
+    reduced: Floats,
+    solve: Callable[[Ints], Floats],
+    tolerance: float,
+    count: int,
+    generator: np.random.Generator,
+) -> Iterator[Step]:
+    """Double the count of draws until a step has an outcome.
+
+    Args:
+        weights: Of all samples. They sum to 1, and may be negative.
+        reduced: g(u_h) on all samples.
+        solve: Gives g(u) on the samples with these indices.
+        tolerance: The paper's epsilon, relative to the expectation.
+        count: The first number of draws.
+        generator: Makes the draws.
+    """
+    uncorrected, chances = float(weights @ reduced), _chances(weights, reduced)
+    exact, drawn = np.full(len(weights), np.nan), np.arange(0)
+
+    def solve_missing(indices: Ints) -> None:
+        missing = indices[np.isnan(exact[indices])]
+        exact[missing] = solve(missing)
+
+    while count < len(weights):
+        drawn = np.append(drawn, generator.choice(len(weights), count - len(drawn), p=chances))
+        solve_missing(np.unique(drawn))
+        terms = weights[drawn] * (exact - reduced)[drawn] / chances[drawn]
+        step = _judged(uncorrected, terms, tolerance)
+        yield step
+        if step.outcome:
+            return
+        count *= 2
+    solve_missing(np.arange(len(weights)))
+    value = float(weights @ exact)
+    yield Step(len(weights), "exact", uncorrected, value - uncorrected, 0.0, (value, value))
+
+
+def _judged(uncorrected: float, terms: Floats, tolerance: float) -> Step:
+    tau, error = float(terms.mean()), float(terms.std(ddof=1) / np.sqrt(len(terms)))
+    outcome = None
+    if abs(tau) + _REACH * error <= tolerance * abs(uncorrected):
+        outcome = "accepted"
+    elif error < tolerance * abs(uncorrected + tau):
+        outcome = "corrected"
+    skewness = (((terms - tau) / terms.std()) ** 3).mean() if error else 0.0
+    below, above = skewed_reach(skewness / np.sqrt(len(terms)), _REACH)
+    value = uncorrected + tau
+    interval = float(value - below * error), float(value + above * error)
+    return Step(len(terms), outcome, uncorrected, tau, error, interval)
+
+
+def _chances(weights: Floats, reduced: Floats) -> Floats:
+    """How likely each sample is to be drawn: as |w| (1 + z^2), for the standardised g(u_h).
+
+    Negative weights are no probabilities. And large errors come with extreme values, which
+    a hundred even draws would mostly miss, leaving the interval too short.
+    """
+    sizes = np.abs(weights) / np.abs(weights).sum()
+    squares = (reduced - sizes @ reduced) ** 2
+    chances = sizes * (squares + sizes @ (squares + 1e-20 * reduced**2))
+    return chances / chances.sum() if 0 < chances.sum() < np.inf else sizes

@@ -1,0 +1,41 @@
+"""Enrichment: the probes' solutions join the trial space as global functions. Not in the paper.
+
+Their Galerkin equations need only means. With P the probe loads, and D their true mean solutions
+less those that the local bases give, a load b takes the combination
+
+    alpha = inv(P' D) D' b
+
+of the probes' solutions, and leaves b - P alpha to the local bases.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.linalg.gram import inverse_factors
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.runtime import Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Enrichment:
+    """inv(P' D) D' = gain gap'. Rows are the owned nodes, and methods are collective."""
+
+    probes: Floats  # P
+    gap: Floats  # D times the left factor of the inverse
+    gain: Floats  # K x K, its right factor
+
+    @classmethod
+    def of(cls, comm: Comm, probes: Floats, means: Floats, local_means: Floats) -> "Enrichment":
+        """From the probes' true mean solutions, and those of the local bases alone."""
+        gap = means - local_means
+        energies = np.abs(allreduce_sum(comm, (probes * means).sum(axis=0)))
+        left, right = inverse_factors(comm, allreduce_sum(comm, matmul(probes.T, gap)), energies)
+        return cls(probes, matmul(gap, left), right)
+
+    def project(self, comm: Comm, loads: Floats) -> tuple[Floats, Floats]:
+        """alpha (K x F), and the loads that are left to the local bases."""
+        alpha = matmul(self.gain, allreduce_sum(comm, matmul(self.gap.T, loads)))
+        return alpha, loads - matmul(self.probes, alpha)

@@ -1,0 +1,90 @@
+"""The Galerkin projection of section 3: from bases of given sizes to a tested model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.method.coupled_stiffness import coupled_stiffness
+from hsfem_mpi.method.moments import Covariances, Moments
+from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.method.range_finders import Candidates
+from hsfem_mpi.method.reduced_model import ReducedModel
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.parallel.collective import gather_rows, log_once
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.stochastic.samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class TestedModel:
+    reduced: ReducedModel
+    error: float | None  # the largest E of the held-out probes, if they were solved on the mesh
+
+
+@dataclass(frozen=True, eq=False)
+class GalerkinProjection:
+    """Makes a model for any basis sizes, with no further sample solve."""
+
+    snapshots: Snapshots
+    probes: Probes
+    samples: Samples
+    moments: Moments
+    covariances: Covariances
+    candidates: Candidates
+    enrich: bool
+    parallel: ParallelSettings
+
+    def __call__(self, sizes: Ints) -> TestedModel:
+        """The model whose owned nodes take their first sizes[i] candidates. Collective."""
+        reduced = self._local_model(sizes)
+        if self.probes.coarse_tests:
+            return TestedModel(reduced, None)
+        layout = self.moments.layout
+        solver = CoupledSolver(
+            reduced.matrix,
+            self.snapshots.system.operator.symbolic,
+            self.parallel,
+            self.samples.has_negative_weights,
+            self.snapshots.count + self.probes.tests.shape[1],
+        )
+        if self.enrich:
+            reduced = reduced.enriched(solver, self.snapshots.probes[layout.own])
+        error = float(self._held_out_errors(reduced, solver).max())
+        solver.close()
+        average = reduced.matrix.sizes.mean() - 1
+        log_once(layout.comm, f"k = {average:.1f}: held-out E up to {error:.2e}, by {solver.name}")
+        return TestedModel(reduced, error)
+
+    def _local_model(self, sizes: Ints) -> ReducedModel:
+        layout, count, covariances = self.moments.layout, self.snapshots.count, self.covariances
+        unknowns = gather_rows(layout.comm, sizes) + 1
+        largest = int(unknowns.max()) - 1
+        functions = np.zeros((layout.count, largest, count))
+        functions[:, :, : self.snapshots.basis_count] = self.candidates.functions[:, :largest]
+        matrix = coupled_stiffness(
+            layout,
+            self.moments.entry_sums,
+            self.samples.total_weight,
+            functions,
+            covariances.drift[:, :count],
+            unknowns,
+        )
+        return ReducedModel(
+            matrix,
+            functions[np.arange(largest) < sizes[:, None]],
+            np.ascontiguousarray(covariances.means[:, :count]),
+            np.ascontiguousarray(covariances.matrices[:, :count, :count]),
+            self.snapshots.has_lift,
+        )
+
+    def _held_out_errors(self, reduced: ReducedModel, solver: CoupledSolver) -> Floats:
+        """The true E of the held-out probes, whose covariance with the snapshots is known."""
+        tests, count = self.probes.tests[self.moments.layout.own], self.snapshots.count
+        matrices, means = self.covariances.matrices, self.covariances.means[:, count:]
+        solution = reduced.solve(solver, tests, np.zeros(tests.shape[1]))
+        exact = np.einsum("itt->it", matrices[:, count:, count:])
+        cross = np.einsum("ict,ict->it", reduced.z(solution), matrices[:, :count, count:])
+        squares = solution.variance - 2 * cross + exact + (solution.mean - means) ** 2
+        return self.covariances.test_errors(squares)

@@ -1,0 +1,100 @@
+"""The two randomized range finders of section 4.3, applied to every node's operator T_i.
+
+Both work on the covariance of a node's snapshots and held-out probes, and so need no sample. They
+return all candidates in order; basis_size.py decides how many a node takes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.kernels.dense import matmul, transposed
+from hsfem_mpi.method.moments import Covariances
+from hsfem_mpi.method.settings import BasisSettings
+from hsfem_mpi.parallel.collective import collective_errors
+
+# A snapshot whose variance is below this share of its squared mean is not scaled up further.
+_NOT_RANDOM = 1e-24
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Orthonormal random variables of mean zero. Beyond a node's count, the arrays hold zeros."""
+
+    functions: Floats  # nodes x K x K: row l combines the snapshots into function l
+    eigenvalues: Floats  # nodes x K, falling; from the adaptive finder, only ranks
+    residuals: Floats  # nodes x (K + 1) x r: the variance of each test that l functions leave
+
+    @property
+    def counts(self) -> Ints:
+        return np.count_nonzero(self.eigenvalues, axis=1)
+
+
+def find_candidates(covariances: Covariances, basis: BasisSettings, emphasis: Floats) -> Candidates:
+    """`emphasis` (K) is how much each snapshot counts. Collective."""
+    # A probe's size counts only under the paper's absolute threshold.
+    scale = np.ones(len(emphasis))
+    if basis.goal != "threshold":
+        scale = emphasis * unit_scales(covariances)[: len(emphasis)]
+    matrices, noise = covariances.matrices, covariances.noise
+    with collective_errors(covariances.comm):
+        if basis.finder == "gram-schmidt":
+            return adaptive_range_finder(matrices, noise, len(scale), covariances.snapshot_count)
+        return svd_range_finder(matrices, noise, scale, covariances.snapshot_count)
+
+
+def unit_scales(covariances: Covariances) -> Floats:
+    """Factors that give each column a fluctuation of norm 1."""
+    norms = np.abs(covariances.variance_norms) + _NOT_RANDOM * covariances.mean_norms
+    return 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
+
+
+def svd_range_finder(
+    covariance: Floats, noise: Floats, scale: Floats, first_test: int
+) -> Candidates:
+    """Algorithm 2, as section 4.4 carries it out in steps 4 to 6.
+
+    The candidates are the eigenvectors of the covariance of the first len(scale) columns.
+    """
+    nodes, count, tests = len(covariance), len(scale), covariance.shape[1] - first_test
+    functions, eigenvalues = np.zeros((nodes, count, count)), np.zeros((nodes, count))
+    residuals = np.empty((nodes, count + 1, tests))
+    for part in chunks(nodes, 2**18 // (count + 1) ** 2):
+        values, vectors = np.linalg.eigh(covariance[part, :count, :count] * np.outer(scale, scale))
+        values, vectors = values[:, ::-1], transposed(vectors[:, :, ::-1])
+        kept = values > (noise[part, :count] @ scale**2)[:, None]
+        eigenvalues[part] = np.where(kept, values, 0)
+        functions[part] = vectors * scale / np.sqrt(np.where(kept, values, np.inf))[:, :, None]
+        captured = matmul(functions[part], covariance[part, :count, first_test:]) ** 2
+        residuals[part] = np.einsum("itt->it", covariance[part, first_test:, first_test:])[:, None]
+        residuals[part, 1:] -= np.cumsum(captured, axis=1)
+    return Candidates(functions, eigenvalues, residuals)
+
+
+def adaptive_range_finder(
+    covariance: Floats, noise: Floats, count: int, first_test: int
+) -> Candidates:
+    """Algorithm 1: Gram-Schmidt on the first `count` columns in turn, tested on the next r."""
+    nodes, tests = len(covariance), covariance.shape[1] - first_test
+    order = np.r_[:count, first_test : first_test + tests]
+    functions, ranks = np.zeros((nodes, count, count)), np.zeros((nodes, count))
+    residuals = np.full((nodes, count + 1, tests), np.inf)
+    # Row l holds the covariance of function l with every column.
+    projections = np.zeros((nodes, count, count + tests))
+    remaining, taken = covariance[:, order, order].copy(), np.zeros(nodes, dtype=np.int64)
+    residuals[:, 0] = remaining[:, :tests]
+    for column in range(count):
+        overlap = projections[:, None, :column, column]
+        row = covariance[:, column, order] - matmul(overlap, projections[:, :column])[:, 0]
+        function = np.eye(count)[column] - matmul(overlap, functions[:, :column])[:, 0]
+        # Cancellation grows with the function's coefficients, and so does its noise.
+        new = np.flatnonzero(row[:, column] > (function**2 * noise[:, :count]).sum(axis=1))
+        norm = np.sqrt(row[new, column])[:, None]
+        projections[new, taken[new]] = row[new] / norm
+        functions[new, taken[new]] = function[new] / norm
+        ranks[new, taken[new]] = count - column
+        remaining[new] -= (row[new] / norm) ** 2
+        taken[new] += 1
+        residuals[np.arange(nodes), taken] = remaining[:, column + 1 : column + 1 + tests]
+    return Candidates(functions, ranks, residuals)

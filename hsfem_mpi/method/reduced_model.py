@@ -1,0 +1,67 @@
+"""The reduced model, and the Galerkin solve of the online stage: sections 3 and 5.1.
+
+At node i the solution is u_h = mean_i + (y_i - E y_i) . z_i, where y_i holds the snapshots and
+z_i = alpha + V_i' c_i. The c_i solve the coupled system; alpha is the enrichment and the lift.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.kernels.dense import expand, matmul, variances
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
+from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.method.enrichment import Enrichment
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSolution:
+    """For F right-hand sides, at the owned nodes."""
+
+    mean: Floats  # nodes x F
+    variance: Floats  # nodes x F
+    alpha: Floats  # snapshots x F
+    c: Floats  # unknowns x F
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """One rank's part. Methods that take a solver are collective."""
+
+    matrix: CoupledMatrix
+    functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
+    means: Floats  # nodes x snapshots: E y
+    covariance: Floats  # nodes x snapshots x snapshots
+    has_lift: bool
+    enrichment: Enrichment | None = None
+
+    def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
+        """The basis functions have mean zero, so a load reaches only each node's first unknown."""
+        start = self.matrix.start
+        right = aligned(int(start[-1]), loads.shape[1])
+        right[start[:-1]] = loads
+        return solver.solve(right)
+
+    def enriched(self, solver: CoupledSolver, probes: Floats) -> "ReducedModel":
+        local_means = self._coupled_solve(solver, probes)[self.matrix.start[:-1]]
+        means = self.means[:, : probes.shape[1]]
+        enrichment = Enrichment.of(self.matrix.layout.comm, probes, means, local_means)
+        return replace(self, enrichment=enrichment)
+
+    def solve(self, solver: CoupledSolver, loads: Floats, lifted: Floats) -> ReducedSolution:
+        """`lifted` is each column's share of the boundary data."""
+        alpha = np.zeros((self.means.shape[1], loads.shape[1]))
+        if self.has_lift:
+            alpha[-1] = lifted
+        if self.enrichment:
+            of_probes, loads = self.enrichment.project(self.matrix.layout.comm, loads)
+            alpha[: len(of_probes)] = of_probes
+        c, start = self._coupled_solve(solver, loads), self.matrix.start
+        variance = variances(self.covariance, start, self.functions, alpha, c)
+        return ReducedSolution(c[start[:-1]] + matmul(self.means, alpha), variance, alpha, c)
+
+    def z(self, solution: ReducedSolution, nodes: slice = slice(None)) -> Floats:
+        """nodes x snapshots x F, at a run of owned nodes."""
+        return expand(nodes, self.matrix.start, self.functions, solution.alpha, solution.c)

@@ -1,0 +1,31 @@
+"""How the local bases are to be found."""
+
+from dataclasses import dataclass
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.loads import Forcing
+
+
+@dataclass(frozen=True, eq=False)
+class BasisSettings:
+    """`goal` names the rule that sets k, and `target` is its value."""
+
+    goal: str  # "tolerance", "size", "threshold" or "polynomial"
+    target: float
+    finder: str  # "svd" or "gram-schmidt"
+    probes: str  # "smooth", "white", "fourier" or "fourier-printed"
+    fourier_modes: int | None
+    probe_count: int
+    count_is_given: bool
+    max_probe_count: int
+    test_count: int  # the paper's r
+    included: list[Forcing]  # forcings that join the probes
+    source_density: Floats | None  # where point sources are expected, on the free nodes
+    source_count: int
+    enrich: bool
+    store_samples: bool
+
+    @property
+    def degree(self) -> int | None:
+        """Of a polynomial basis."""
+        return int(self.target) if self.goal == "polynomial" else None

@@ -1,0 +1,101 @@
+"""A sketch of the quantities: the few numbers that each sample keeps for them. Not in the paper.
+
+A point value keeps the snapshots at its cell's nodes. An integral or a flow is phi(omega) . b, for
+the solution phi of an adjoint problem. It keeps T = phi . (some test loads), and a regression of
+phi on T then gives phi . b for any load b.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.fem.functionals import Functional, point_nodes
+from hsfem_mpi.kernels.dense import matmul, transposed
+from hsfem_mpi.kernels.native import LANES
+from hsfem_mpi.linalg.gram import inverse_factors
+from hsfem_mpi.method.probes import SKETCH_STREAM, noise_loads, smooth_probes
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.layout import Layout
+
+# The test loads are the probes, or this many smooth ones where there are none on the mesh, and
+# then white noise.
+_SMOOTH_COUNT, WHITE_COUNT = 32, 64
+
+
+class QuantitySketch:
+    """A sample's row is the snapshots at the point nodes, then [offset, T] of each other quantity.
+
+    The adjoint solutions stand in the snapshot solver's output from `first_column` on.
+    """
+
+    def __init__(
+        self, snapshots: Snapshots, quantities: Sequence[Functional], seed: int, first_column: int
+    ) -> None:
+        space = snapshots.system.space
+        self._snapshots, self._nodes = snapshots, point_nodes(quantities)
+        self.sketched = [quantity for quantity in quantities if not quantity.is_point]
+        self.columns = slice(first_column, first_column + len(self.sketched))
+        self._loads = np.zeros((len(space.free), 0))
+        if self.sketched:
+            smooth = snapshots.probes
+            if snapshots.transfer or snapshots.degree is not None:
+                smooth = smooth_probes(space, _SMOOTH_COUNT, seed, enrich=True)
+            white = noise_loads(space, "white", None, WHITE_COUNT, seed, SKETCH_STREAM)
+            self._loads = np.hstack([smooth, white])
+        self.shape = (len(self.sketched), 1 + self._loads.shape[1])
+        self._point_width = len(self._nodes) * snapshots.count
+        self.width = self._point_width + self.shape[0] * self.shape[1]
+
+    def rows(self, omega: Floats, y: Floats, shift: Floats) -> Floats:
+        """From the solver's output for some samples (s x n x stride) to s x width."""
+        rows = np.empty((len(y), self.width))
+        points = y[:, self._nodes, : self._snapshots.count]
+        rows[:, : self._point_width] = points.reshape(len(y), self._point_width)
+        if self.sketched:
+            for part in chunks(len(y), LANES):
+                rows[part, self._point_width :] = self._sketches(omega[part], y[part], shift)
+        return rows
+
+    def _sketches(self, omega: Floats, y: Floats, shift: Floats) -> Floats:
+        phi = transposed(y[:, :, self.columns] - shift[:, self.columns])
+        tested = matmul(phi.reshape(-1, len(shift)), self._loads).reshape(*phi.shape[:2], -1)
+        offsets = unloaded_values(self._snapshots, self.sketched, omega, y)
+        return np.concatenate([offsets[:, :, None], tested], axis=2).reshape(len(y), -1)
+
+    def cross_sums(self, phi: Floats, rows: Floats, weights: Floats) -> Floats:
+        """The sum of w phi [1, T], from shifted phi (s x nodes x Q) to nodes x Q x (1 + loads)."""
+        factors = rows[:, self._point_width :].reshape(len(rows), *self.shape)
+        factors = factors * weights[:, None, None]
+        factors[:, :, 0] = weights[:, None]
+        return matmul(np.ascontiguousarray(phi.T), factors.transpose(1, 0, 2)).transpose(1, 0, 2)
+
+    def regression(self, layout: Layout, cross_means: Floats, shift: Floats) -> Floats:
+        """R (nodes x Q x (1 + loads)) with phi . b = [1, T] . R' b, as near as T allows.
+
+        `cross_means` is `cross_sums` over the sum of the weights. Collective.
+        """
+        result, loads = np.zeros_like(cross_means), self._loads[layout.own]
+        for q in range(len(self.sketched)):
+            drift = cross_means[:, q, 0]
+            centre = allreduce_sum(layout.comm, drift @ loads)
+            cross = cross_means[:, q, 1:] - np.outer(drift, centre)
+            gram = allreduce_sum(layout.comm, matmul(loads.T, cross))
+            left, right = inverse_factors(layout.comm, gram, np.abs(np.diag(gram)) + centre**2)
+            result[:, q, 1:] = matmul(matmul(cross, left), right.T)
+            mean = shift[layout.own, self.columns.start + q] + drift
+            result[:, q, 0] = mean - result[:, q, 1:] @ centre
+        return result
+
+
+def unloaded_values(
+    snapshots: Snapshots, quantities: Sequence[Functional], omega: Floats, y: Floats
+) -> Floats:
+    """The quantities under the boundary data alone (s x Q), from the snapshots y."""
+    if not snapshots.has_lift:
+        return np.tile([quantity.offset.constant[0] for quantity in quantities], (len(y), 1))
+    system = snapshots.system
+    a = system.coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
+    lift, no_load = y[:, :, snapshots.basis_count, None], np.zeros((len(system.boundary.load), 1))
+    return np.hstack([quantity.evaluate(a, lift, no_load, np.ones(1)) for quantity in quantities])

@@ -1,0 +1,120 @@
+"""The snapshots y_i(omega): the random variables from which node i makes its basis.
+
+They are the solutions for the probes at that node (section 4.4, step 2), on the problem's mesh or
+on a coarser one (section 5.2).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.affine import Affine
+from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.kernels.native import aligned, padded
+from hsfem_mpi.stochastic.polynomials import polynomial_count, polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """The solutions for `probes`, or polynomials of omega; then the lift, if there is one."""
+
+    system: System
+    probes: Floats  # n x K loads, on the coarse space if there is one
+    degree: int | None = None
+    transfer: Transfer | None = None
+
+    @property
+    def basis_count(self) -> int:
+        """How many the bases draw on: all but the lift."""
+        if self.degree is None or self.system.coefficient.distributions is None:
+            return self.probes.shape[1]
+        return polynomial_count(self.system.coefficient.variables, self.degree)
+
+    @property
+    def has_lift(self) -> bool:
+        return self.system.lift is not None
+
+    @property
+    def count(self) -> int:
+        return self.basis_count + 1 if self.has_lift else self.basis_count
+
+
+class SnapshotSolver:
+    """Evaluates the snapshots at samples, followed by the solutions for `tests` and `adjoints`.
+
+    A node's values fill a row of `stride` numbers.
+    """
+
+    def __init__(
+        self,
+        snapshots: Snapshots,
+        team: Team | None = None,
+        tests: Floats | None = None,
+        coarse_tests: bool = False,
+        adjoints: Sequence[Affine] = (),
+    ) -> None:
+        self._snapshots, system = snapshots, snapshots.system
+        nodes, basis_count = len(system.space.free), snapshots.basis_count
+        tests = np.zeros((nodes, 0)) if tests is None else tests
+        test_columns = snapshots.count + np.arange(tests.shape[1])
+        used = snapshots.count + len(test_columns) + len(adjoints)
+        self.stride = padded(max(used, 1))
+        self._fine = SampleSolver(system.operator, system.coefficient.at, team)
+
+        loads, on_fine_mesh = np.zeros((nodes, self.stride)), np.arange(self.stride) < used
+        self._coarse = None
+        if transfer := snapshots.transfer:
+            block = np.hstack([snapshots.probes, tests]) if coarse_tests else snapshots.probes
+            columns = np.append(np.arange(basis_count), test_columns)[: block.shape[1]]
+            solver = SampleSolver(
+                transfer.coarse, lambda omega: transfer.average @ system.coefficient.at(omega), team
+            )
+            self._coarse = solver, RightHandSides(block), columns, transfer.prolongation
+            on_fine_mesh[columns] = False
+        elif snapshots.degree is None:
+            loads[:, :basis_count] = snapshots.probes
+        else:
+            on_fine_mesh[:basis_count] = False
+        if not coarse_tests:
+            loads[:, test_columns] = tests
+        varying = [(basis_count, system.lift)] if system.lift else []
+        varying += enumerate(adjoints, used - len(adjoints))
+        # Without gaps, the solver writes straight into the caller's array.
+        has_gaps = not on_fine_mesh[:used].all()
+        self._columns = np.flatnonzero(on_fine_mesh) if has_gaps else np.arange(self.stride)
+        self._loads = RightHandSides(
+            loads[:, self._columns],
+            [(np.searchsorted(self._columns, [column]), load) for column, load in varying],
+        )
+
+    def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
+        """Fill out (s x n x stride) and stiffness (s x entries). Collective over the team."""
+        if len(self._columns) == self.stride:
+            self._fine.solve(omega, self._loads, out, stiffness)
+            return
+        if len(self._columns):
+            solutions = aligned(len(omega), out.shape[1], self._loads.width)
+            self._fine.solve(omega, self._loads, solutions, stiffness)
+            out[:, :, self._columns] = solutions[:, :, : len(self._columns)]
+        elif stiffness is not None:
+            self._fine.assemble(omega, stiffness)
+        snapshots = self._snapshots
+        distributions = snapshots.system.coefficient.distributions
+        if self._coarse:
+            solver, loads, columns, prolongation = self._coarse
+            solutions = aligned(len(omega), prolongation.shape[1], loads.width)
+            solver.solve(omega, loads, solutions)
+            for sample, coarse in zip(out, solutions, strict=True):
+                sample[:, columns] = (prolongation @ coarse)[:, : len(columns)]
+        elif snapshots.degree is not None and distributions is not None:
+            values = polynomials(distributions, snapshots.degree, omega)
+            out[:, :, : snapshots.basis_count] = values[:, None]
+
+    def at(self, omega: Floats) -> Floats:
+        out = aligned(len(omega), len(self._snapshots.system.space.free), self.stride)
+        self.solve(omega, out)
+        return out

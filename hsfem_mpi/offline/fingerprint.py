@@ -1,0 +1,89 @@
+"""Telling whether a checkpoint belongs to a problem.
+
+A fingerprint is a length, a sum with scattered signs and a norm. Unlike a hash, it survives the
+rounding of another processor, on which a job may resume.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from hsfem_mpi.arrays import chunks, even_split
+from hsfem_mpi.offline.sampling import SamplingPass
+from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors
+from hsfem_mpi.problem import Problem
+
+Fingerprints = list[list[float]]
+
+# The signs are quadratic residues of the positions. Stored checkpoints depend on these primes.
+_PERIOD, _MODULUS = 1_000_003, 65_521
+_AGREEMENT = 1e-8
+
+
+def fingerprints(*arrays: ArrayLike, first: int = 0) -> Fingerprints:
+    """`first` is the position of each array's first entry, if it is part of a longer one."""
+    prints = []
+    for given in arrays:
+        array = given
+        if isinstance(given, sparse.sparray):
+            array = given @ np.cos(np.arange(given.shape[1]))
+        flat, mixed, norm = np.asarray(array).reshape(-1), 0.0, 0.0
+        for part in chunks(len(flat), 2**18):
+            values = flat[part].astype(float)
+            places = np.arange(first + part.start, first + part.stop) % _PERIOD
+            mixed += values @ (places * places % _MODULUS / (_MODULUS // 2) - 1)
+            norm += values @ values
+        prints.append([len(flat), mixed, norm])
+    return prints
+
+
+def agree(ours: Fingerprints, theirs: Fingerprints) -> bool:
+    mine, stored = np.array(ours), np.array(theirs, dtype=float)
+    if mine.shape != stored.shape or not mine.size:
+        return mine.shape == stored.shape
+    norms = mine[:, 2]
+    scale = np.column_stack([np.zeros(len(norms)), np.sqrt(norms), norms])
+    return bool((np.abs(mine - stored) <= _AGREEMENT * scale).all())
+
+
+def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, Fingerprints]:
+    """What the sums of the first `done` samples depend on, by the problem's tables. Collective."""
+    system, transfer, probes = problem.equation.system, problem.transfer, sampling.probes
+    mesh, operator, coefficient = system.space.mesh, system.operator, system.coefficient
+    coarse = [transfer.prolongation, transfer.average] if transfer else []
+    shapes = [sampling.snapshots.count, problem.basis.store_samples, probes.coarse_tests]
+    functionals = [
+        part
+        for quantity in problem.equation.quantities
+        for vector in (quantity.weights, quantity.offset)
+        for part in (vector.constant, vector.slope)
+    ]
+    return {
+        "mesh": fingerprints(mesh.points - mesh.points.min(axis=0), mesh.cells),
+        "boundary": fingerprints(
+            system.space.free, system.boundary.dirichlet, system.boundary.load, operator.zero_order
+        ),
+        "coefficient": fingerprints(
+            coefficient.mean,
+            coefficient.modes,
+            coefficient.exponential,
+            operator.anisotropy,
+            operator.pattern.columns,
+        ),
+        "samples": _sample_fingerprints(problem, done),
+        "basis": fingerprints(probes.loads, probes.tests, *shapes, *coarse),
+        "quantities": fingerprints(*functionals),
+    }
+
+
+def _sample_fingerprints(problem: Problem, done: int) -> Fingerprints:
+    comm, samples = problem.comm, problem.equation.samples
+    width = problem.equation.system.coefficient.width
+    first, last = even_split(done, comm.size)[comm.rank : comm.rank + 2]
+    sums = np.zeros((2, 3))
+    with collective_errors(comm):
+        for part in chunks(last, 2**18 // (width + 1), first):
+            indices = np.arange(part.start, part.stop)
+            sums[:1] += fingerprints(samples.points(indices), first=part.start * width)
+            sums[1:] += fingerprints(samples.weights(indices), first=part.start)
+    return allreduce_sum(comm, sums).tolist()

@@ -1,0 +1,152 @@
+"""What a build will take, from a few samples and a few nodes."""
+
+import timeit
+from collections.abc import Callable
+from typing import TypedDict
+
+import numpy as np
+
+from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.fem.sample_solver import Team
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.native import LANES, aligned, padded
+from hsfem_mpi.kernels.pattern import Pattern
+from hsfem_mpi.linalg.coupled_matrix import factor_size
+from hsfem_mpi.linalg.coupled_solver import FACTOR_SHARE, MUMPS_OVERHEAD
+from hsfem_mpi.method.probes import Probes, make_probes
+from hsfem_mpi.method.range_finders import svd_range_finder
+from hsfem_mpi.method.sketch import QuantitySketch
+from hsfem_mpi.method.snapshots import Snapshots, SnapshotSolver
+from hsfem_mpi.offline.budget import Budget, make_budget
+from hsfem_mpi.parallel.collective import allreduce_max, collective_errors
+from hsfem_mpi.parallel.machine import blas_threads
+from hsfem_mpi.parallel.runtime import load_mpi
+from hsfem_mpi.problem import Problem, check_samples
+
+# The nodes on which the sums and the eigenvectors are timed, and the samples in those sums.
+_SUMMED_NODES, _EIGEN_NODES, _SUMMED_SAMPLES = 1000, 100, 128
+# From this many nodes on, one sample is enough to time.
+_LARGE_MESH = 10**5
+# A tolerance leaves k open. This share of the probes is usual.
+_USUAL_SIZE = 0.3
+# The coupled factorisation runs at about a quarter of the rate of a square product.
+_FACTOR_SLOWNESS = 4
+
+
+class Plan(TypedDict):
+    ranks: int
+    samples_per_round: int
+    memory_per_rank_bytes: float
+    memory_available_bytes: float
+    fits: bool
+    seconds: float
+    model_bytes: float
+    checkpoint_bytes: float
+
+
+def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
+    """Foresee what `build` will take, by timing a few samples. Nothing is written. Collective.
+
+    Args:
+        problem: A `Problem`, or a path or mapping that `load_problem` takes.
+        ranks: The number of ranks to plan for. The default is the problem's own.
+
+    Returns:
+        A dictionary with `ranks`, `samples_per_round`, `memory_per_rank_bytes`,
+        `memory_available_bytes`, `fits`, `seconds`, `model_bytes` and `checkpoint_bytes`.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> hs.plan({"mesh": {"cells": [8, 8]}, "coefficient": {"modes": ["x"]}}, ranks=4)["fits"]
+        True
+    """
+    problem = as_problem(problem)
+    comm, equation, basis = problem.comm, problem.equation, problem.basis
+    operator, coefficient = equation.system.operator, equation.system.coefficient
+    count, ranks = equation.samples.count, ranks or comm.size
+    nodes, entries = len(equation.space.free), operator.pattern.entries
+    budget = make_budget(problem, basis.probe_count, ranks)
+    with blas_threads():
+        check_samples(equation, comm)
+        with collective_errors(comm):
+            seed = equation.samples.seed
+            probes = make_probes(equation.space, basis, basis.probe_count, seed, problem.transfer)
+            snapshots = Snapshots(equation.system, probes.loads, basis.degree, problem.transfer)
+            first_adjoint = snapshots.count + basis.test_count
+            sketch = QuantitySketch(snapshots, equation.quantities, seed, first_adjoint)
+            solving = _solve_seconds(problem, probes, snapshots, sketch, budget)
+            summing, eigen = _sum_seconds(snapshots, basis.test_count, budget.share * ranks)
+            rate = _flop_rate()
+
+    size = _expected_size(problem, snapshots)
+    factor_bytes, flops = factor_size(operator.symbolic, np.full(nodes, round(size) + 1))
+    seconds = count * (solving + summing) + eigen + _FACTOR_SLOWNESS * flops / rate
+    if ranks > 1:
+        factor_bytes *= MUMPS_OVERHEAD / ranks
+    coupled = min(factor_bytes, FACTOR_SHARE * problem.parallel.memory)
+    peak = max(budget.peak, budget.replicated + budget.moments + budget.finishing + coupled)
+
+    per_sample = sketch.width + (nodes * snapshots.count if basis.store_samples else 0)
+    # Each node has a covariance, its functions, and a row each of means, probes and gap.
+    bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
+    inputs = coefficient.modes.size + count * coefficient.width
+    return {
+        "ranks": ranks,
+        "samples_per_round": budget.share * ranks,
+        "memory_per_rank_bytes": peak,
+        "memory_available_bytes": problem.parallel.memory,
+        "fits": budget.peak <= problem.parallel.memory,
+        "seconds": allreduce_max(comm, seconds / ranks),
+        "model_bytes": 8.0 * (bases + entries * (size + 1) ** 2 + inputs + count * per_sample),
+        "checkpoint_bytes": budget.moments * ranks + 8.0 * count * per_sample,
+    }
+
+
+def _expected_size(problem: Problem, snapshots: Snapshots) -> float:
+    if problem.basis.goal == "size":
+        return problem.basis.target
+    if problem.basis.goal == "polynomial":
+        return snapshots.basis_count
+    return _USUAL_SIZE * snapshots.basis_count
+
+
+def _seconds(action: Callable[[], object]) -> float:
+    """The best of three runs, because the first sets things up and noise only adds."""
+    return min(timeit.repeat(action, number=1, repeat=3))
+
+
+def _solve_seconds(
+    problem: Problem, probes: Probes, snapshots: Snapshots, sketch: QuantitySketch, budget: Budget
+) -> float:
+    """For one sample."""
+    samples, nodes = problem.equation.samples, len(problem.equation.space.free)
+    team, adjoints = Team(load_mpi().COMM_SELF, budget.split), [q.weights for q in sketch.sketched]
+    solver = SnapshotSolver(snapshots, team, probes.tests, probes.coarse_tests, adjoints)
+    count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
+    omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.stride)
+    solving = _seconds(lambda: solver.solve(omega, y))
+    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count
+
+
+def _sum_seconds(snapshots: Snapshots, test_count: int, round_size: int) -> tuple[float, float]:
+    """For adding one sample to the moments, and for the eigenvectors of all nodes."""
+    pattern, entry_size = snapshots.system.operator.pattern, 1 + snapshots.count
+    node_size, count = entry_size + test_count, min(_SUMMED_SAMPLES, round_size)
+    some = min(pattern.size, _SUMMED_NODES, 2**22 // node_size**2 + 1)
+    rows = Pattern(pattern.indptr[: some + 1], pattern.columns[: pattern.indptr[some]])
+    values = np.random.default_rng(0).random((count, some, padded(node_size - 1)))
+    segment = Segment(values, np.arange(some), np.ones((count, rows.entries)), np.ones(count))
+    sums = aligned(some, node_size, node_size), aligned(rows.entries, entry_size, entry_size)
+    summing = _seconds(lambda: add_moments(rows, [segment], values[0], *sums)) / count
+    whole = pattern.size * node_size**2 + pattern.entries * entry_size**2
+
+    covariance, scale = sums[0][:_EIGEN_NODES, 1:, 1:], np.ones(snapshots.basis_count)
+    noise = 1e-9 * covariance[:, 0] ** 2
+    eigen = _seconds(lambda: svd_range_finder(covariance, noise, scale, snapshots.count))
+    return summing * whole / (sums[0].size + sums[1].size), eigen * pattern.size / len(covariance)
+
+
+def _flop_rate(size: int = 400) -> float:
+    square = np.ones((size, size))
+    return 2 * size**3 / _seconds(lambda: matmul(square, square))

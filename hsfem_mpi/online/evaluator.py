@@ -1,0 +1,87 @@
+"""u_h at single samples, put together by the ranks that own the nodes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.method.snapshots import SnapshotSolver
+from hsfem_mpi.parallel.collective import Round, collective_errors
+from hsfem_mpi.parallel.layout import Exchange, runs_of
+from hsfem_mpi.parallel.machine import fitting_count
+
+_LARGEST_SHARE = 16
+# Copies of a sample's snapshots, and of its solutions, that a round holds.
+_SNAPSHOT_COPIES, _SOLUTION_COPIES = 3, 6
+
+
+class Evaluator:
+    """The snapshots at a sample come from the model if it stores them, or else from one solve."""
+
+    def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
+        self._stored, self._reduced, self._memory = stored, reduced, memory
+        self.layout = layout = reduced.matrix.layout
+        self.exchange = Exchange(layout.comm, runs_of(layout.bounds))
+        self.is_stored = "fields" in stored.file
+        if self.is_stored:
+            shape = stored.equation.samples.count, layout.pattern.size, stored.snapshots.count
+            stored.read("fields", *shape, rows=slice(0))
+
+    @cached_property
+    def _solver(self) -> SnapshotSolver:
+        return SnapshotSolver(self._stored.snapshots)
+
+    def share(self, batch: Batch) -> int:
+        """The samples for one rank in a round."""
+        columns = _SNAPSHOT_COPIES * self._stored.snapshots.count + _SOLUTION_COPIES * batch.width
+        return fitting_count(self._memory, self.layout.pattern.size * columns, _LARGEST_SHARE)
+
+    def snapshots(self, indices: Ints, nodes: slice = slice(None)) -> Floats:
+        """y (s x nodes x snapshots) at some of the model's samples. This does not communicate."""
+        stored = self._stored
+        if not (self.is_stored and len(indices)):
+            y = self._solver.at(stored.equation.samples.points(indices))
+            return y[:, nodes, : stored.snapshots.count]
+        with reading(stored.path):
+            return np.array([stored.file["fields"][index, nodes] for index in indices], dtype=float)
+
+    def snapshots_at(self, omega: Floats, dealt: Round) -> Floats:
+        """y - E y (owned nodes x s x snapshots) at any points, of which `omega` are this rank's."""
+        with collective_errors(self.layout.comm):
+            y = self._solver.at(omega)
+        return self._centred(self.exchange.in_order(y, dealt.counts))
+
+    def _centred(self, y: Floats) -> Floats:
+        nodes, count = self._reduced.means.shape
+        centred = np.empty((nodes, len(y), count))
+        by_node = y[:, :, :count].transpose(1, 0, 2)
+        return np.subtract(by_node, self._reduced.means[:, None], out=centred)
+
+    def combine(
+        self,
+        batch: Batch,
+        solution: ReducedSolution,
+        snapshots: Floats,
+        omega: Floats,
+        nodes: slice = slice(None),
+    ) -> Floats:
+        """u_h (s x owned nodes x merged columns), from `snapshots_at` and all its points."""
+        values = matmul(snapshots[nodes], self._reduced.z(solution, nodes))
+        values += solution.mean[nodes, None]
+        return batch.merge(values.transpose(1, 0, 2), omega)
+
+    def on_samples(self, batch: Batch, solution: ReducedSolution, dealt: Round) -> Floats:
+        """u_h (s x owned nodes x merged columns) on some of the model's samples. Collective."""
+        with collective_errors(self.layout.comm):
+            omega = self._stored.equation.samples.points(dealt.indices)
+            if self.is_stored:
+                snapshots = self._centred(self.snapshots(dealt.indices, self.layout.own))
+        if not self.is_stored:
+            first = dealt.counts[: self.layout.comm.rank].sum()
+            snapshots = self.snapshots_at(omega[first : first + len(dealt.mine)], dealt)
+        return self.combine(batch, solution, snapshots, omega)

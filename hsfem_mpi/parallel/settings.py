@@ -1,0 +1,14 @@
+"""How the work may be spread."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ParallelSettings:
+    """None leaves the choice to the program."""
+
+    memory: float  # bytes per rank
+    ranks_per_sample: int | None = None
+    split: str | None = None
+    ranks_per_group: int | None = None
+    solver: str = "auto"

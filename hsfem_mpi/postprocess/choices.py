@@ -1,0 +1,47 @@
+"""What a view is asked for: the result, the forcings and the output's format."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.formats.result import Result, load_result
+
+
+def as_result(result: Result | str | PathLike[str]) -> Result:
+    return result if isinstance(result, Result) else load_result(result)
+
+
+def output_format(output: Path, formats: Sequence[str]) -> str:
+    """The suffix of `output`, in lower case and without its dot."""
+    suffix = output.suffix[1:].lower()
+    if suffix not in formats:
+        listed = " or ".join(f".{name}" for name in formats)
+        raise InputError(f"{output}: the suffix names no known format; end the name in {listed}")
+    return suffix
+
+
+def forcing_rows(result: Result, wanted: Sequence[str] | None) -> list[int]:
+    """The rows of forcings given by name, or by number from 1. Without any, all rows."""
+    names = result.forcings
+    if not wanted:
+        return list(range(len(names)))
+    rows = {str(row + 1): row for row in range(len(names))}
+    # Names win over numbers, and the first of equal names over the later ones.
+    rows.update((names[row], row) for row in reversed(range(len(names))))
+    words = [wanted] if isinstance(wanted, str) else [str(word) for word in wanted]
+    for word in words:
+        if word not in rows:
+            raise InputError(
+                f"the result has no forcing {quoted(word)} (give a name, or a number from 1 to "
+                f"{len(names)}); {suggestion(word, names)}"
+            )
+    return list(dict.fromkeys(rows[word] for word in words))
+
+
+def require_quantities(result: Result, purpose: str) -> None:
+    if not result.quantities:
+        raise InputError(
+            f"the result has no quantities {purpose}; add a [quantities] table to the problem "
+            "file, then build and solve again"
+        )

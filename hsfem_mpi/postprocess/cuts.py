@@ -1,0 +1,66 @@
+"""Plane cuts through a mesh of tetrahedra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.mesh.mesh import Mesh
+
+# The triangles of a cut, by the number of corners below the plane, which come first.
+# Each corner of a triangle lies on the edge from a corner below to a corner above.
+_TRIANGLES = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Triangles whose P points lie on edges of the mesh."""
+
+    edges: Ints  # P x 2 nodes
+    shares: Floats  # P, how far along its edge each point lies
+
+    @property
+    def cells(self) -> Ints:
+        return np.arange(len(self.shares), dtype=np.int64).reshape(-1, 3)
+
+    def sample(self, values: Floats) -> Floats:
+        """A nodal field at the points of the cut."""
+        start, end = values[self.edges].T
+        # A NaN at the far end of an edge must not spoil a node in the plane.
+        return np.where(self.shares == 0, start, start + self.shares * (end - start))
+
+
+def plane_cut(heights: Floats, cells: Ints) -> Cut:
+    """Cut where the nodal `heights` are 0. A face in the plane comes from the cell above it."""
+    above = (heights > 0)[cells]
+    below = 4 - above.sum(axis=1)
+    pieces = []
+    for count, triangles in _TRIANGLES.items():
+        chosen = below == count
+        order = np.argsort(above[chosen], axis=1)
+        corners = np.take_along_axis(cells[chosen], order, axis=1)
+        pieces.append(corners[:, np.array(triangles)].reshape(-1, 3, 2))
+    edges = np.concatenate(pieces)
+    # Two points of a triangle coincide where their edges start at one node in the plane.
+    starts = edges[:, :, 0]
+    flat = ((starts == np.roll(starts, 1, axis=1)) & (heights[starts] == 0)).any(axis=1)
+    edges = edges[~flat].reshape(-1, 2)
+    low, high = heights[edges].T
+    return Cut(edges, low / (low - high))
+
+
+def inner_peak(points: Floats, cells: Ints, values: Floats) -> Floats:
+    """The inner node of largest value; of equal ones, that nearest to the middle."""
+    values = np.nan_to_num(values, nan=-np.inf)
+    inner = np.ones(len(points), dtype=bool)
+    inner[Mesh(points, cells).boundary] = False
+    if inner.any():
+        places, values = points[inner], values[inner]
+    else:
+        places, values = points[cells].mean(axis=1), values[cells].max(axis=1)
+    best = places[values == values.max()]
+    return best[np.linalg.norm(best - points.mean(axis=0), axis=1).argmin()]

@@ -1,0 +1,107 @@
+"""Results as files for ParaView and for spreadsheets."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array
+from hsfem_mpi.errors import printable
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.io.atomic import replacing
+from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
+from hsfem_mpi.postprocess.tables import finite_or_none
+from hsfem_mpi.postprocess.vtu import write_vtu
+
+# What XML forbids and a terminal obeys. Tabs and line breaks survive quoting in both formats.
+_CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def export(
+    result: Result | str | PathLike[str],
+    output: str | PathLike[str],
+    forcings: Sequence[str] | None = None,
+) -> None:
+    """Write the fields for ParaView, or the quantities as a table. Call it on one rank.
+
+    Args:
+        result: A `Result`, or the path of a result file.
+        output: A `.vtu` file for the mesh and the fields, or a `.csv` file for the quantities.
+        forcings: Their names, or numbers from 1. The default is all of them.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+        >>> hs.export(hs.direct(rod, ["1", "x"]), "fields.vtu", ["x"])
+    """
+    output = Path(output)
+    kind = output_format(output, ("vtu", "csv"))
+    result = as_result(result)
+    rows = forcing_rows(result, forcings)
+    if kind == "csv":
+        require_quantities(result, "for a .csv table (a .vtu file holds its fields)")
+    with replacing(output) as partial:
+        if kind == "csv":
+            _write_csv(partial, result, rows)
+        else:
+            write_vtu(partial, result.points, result.cells, _fields(result, rows))
+
+
+def _storable(name: str) -> str:
+    return _CONTROLS.sub(lambda match: printable(match[0]), name)
+
+
+def _fields(result: Result, rows: list[int]) -> Iterator[tuple[str, Array]]:
+    names = [_storable(result.forcings[row]) for row in rows]
+    # VTK keeps one array of each name.
+    repeats = max(Counter(names).values(), default=1) > 1
+    for row, name in zip(rows, names, strict=True):
+        label = f"{name} #{row + 1}" if repeats else name
+        yield f"mean: {label}", np.asarray(result.mean[row], dtype=np.float64)
+        yield f"std: {label}", np.asarray(result.std[row], dtype=np.float64)
+    if result.basis_size is not None:
+        yield "basis_size", np.asarray(result.basis_size, dtype=np.int64)
+
+
+def _defused(name: str) -> str:
+    """A name that a spreadsheet shows and does not evaluate."""
+    name = _storable(name)
+    risky = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name.startswith(tuple("\t\r\n"))
+    return f"'{name}" if risky else name
+
+
+def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
+    quantities = result.quantities
+    levels = sorted({level for q in quantities.values() for level in q.levels.tolist()})
+    # Each quantity has thresholds in its own unit, so they are cells and not column names.
+    pairs = max(len(q.thresholds) for q in quantities.values())
+    header = ["forcing", "quantity", "mean", "std", "error_estimate"]
+    header += [f"quantile_{level}" for level in levels]
+    header += [f"{word}_{k + 1}" for k in range(pairs) for word in ("threshold", "exceedance")]
+    covariance = result.covariance if len(quantities) > 1 else None
+    if covariance is not None:
+        header += [f"covariance: {_storable(name)}" for name in quantities]
+
+    # Without a byte-order mark, Excel misreads accents; with one, plain readers misread the header.
+    plain = all(name.isascii() for name in [*quantities, *(result.forcings[row] for row in rows)])
+    with path.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file:
+        csv.writer(file).writerow(header)
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        for row in rows:
+            forcing = _defused(result.forcings[row])
+            for place, (name, q) in enumerate(quantities.items()):
+                quantiles = dict(zip(q.levels.tolist(), q.quantiles[row], strict=True))
+                numbers = [
+                    q.mean[row],
+                    q.std[row],
+                    None if q.error_estimate is None else q.error_estimate[row],
+                    *(quantiles.get(level) for level in levels),
+                    *np.column_stack([q.thresholds, q.exceedance[row]]).ravel(),
+                    *[None, None] * (pairs - len(q.thresholds)),
+                    *([] if covariance is None else covariance[row, place]),
+                ]
+                writer.writerow([forcing, _defused(name), *map(finite_or_none, numbers)])

@@ -1,0 +1,98 @@
+"""A problem as plain objects: what config/ makes of a problem file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.functionals import Functional
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.mesh.locate import point_text
+from hsfem_mpi.method.settings import BasisSettings
+from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.stochastic.coefficient import is_valid
+from hsfem_mpi.stochastic.samples import Samples
+
+# A problem's keys with defaults filled in, as JSON holds them. Files carry it for their readers.
+Description = dict[str, Any]
+
+_VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """What is asked, as opposed to how it is computed. A model stores this."""
+
+    source: str  # the file that messages name
+    description: Description
+    system: System
+    samples: Samples
+    forcings: list[Forcing]
+    quantities: list[Functional]
+
+    @property
+    def space(self) -> Space:
+        return self.system.space
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A checked and discretised problem, as `load_problem` returns it.
+
+    Pass it to `build`, `direct`, `plan` or `spectrum`. Its attributes are internal.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> problem = hs.load_problem({"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}})
+        >>> isinstance(problem, hs.Problem)
+        True
+    """
+
+    equation: Equation
+    basis: BasisSettings
+    transfer: Transfer | None
+    parallel: ParallelSettings
+    comm: Comm
+
+
+def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
+    """Make every load once, so that a forcing that is not finite is refused early. Collective."""
+    with collective_errors(comm):
+        for forcing in forcings[comm.rank :: comm.size]:
+            for term in forcing.terms:
+                term.load()
+
+
+def check_samples(equation: Equation, comm: Comm) -> None:
+    """Refuse a coefficient that is not positive and finite at some sample. Collective."""
+    coefficient, mesh = equation.system.coefficient, equation.space.mesh
+    first, last = even_split(equation.samples.count, comm.size)[comm.rank : comm.rank + 2]
+    with collective_errors(comm):
+        for run in chunks(last, _VALUES_AT_ONCE // (coefficient.width + 16), first):
+            omega = equation.samples.points(np.arange(run.start, run.stop))
+            if coefficient.surely_valid(omega):
+                continue
+            for part in chunks(len(omega), _VALUES_AT_ONCE // len(mesh.cells)):
+                a = coefficient.at(omega[part]).T
+                if not is_valid(a).all():
+                    raise _invalid(equation, a, run.start + part.start)
+
+
+def _invalid(equation: Equation, a: Floats, first: int) -> InputError:
+    """`a` holds the coefficient of the samples from `first` on."""
+    sample, cell = np.argwhere(~is_valid(a))[0]
+    fix = "check the samples and the size of the modes"
+    if not equation.system.coefficient.exponential and a[sample, cell] <= 0:
+        fix = 'raise the mean, narrow the law, or use transform = "exp"'
+    return InputError(
+        f"{equation.source}: coefficient: is {a[sample, cell]:.3g} at "
+        f"{point_text(equation.space.mesh.centroids[cell])} in sample {first + sample + 1}, "
+        f"and must be positive and finite (1e-100 to 1e100); {fix}"
+    )

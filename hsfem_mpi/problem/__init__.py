@@ -1,1 +1,0 @@
-"""The problem file and its discrete form."""

@@ -1,0 +1,1 @@
+"""From solutions to the statistics that a result holds."""

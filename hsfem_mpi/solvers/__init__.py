@@ -1,1 +1,0 @@
-"""The PETSc solvers: one sample's system, and the coupled system."""

@@ -1,1 +1,0 @@
-"""Meshes and P1 finite elements."""

@@ -1,0 +1,1 @@
+"""Distributions, sample rules and random fields."""

@@ -1,0 +1,47 @@
+"""The distributions of the independent random variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hsfem_mpi.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Distributions:
+    """Variable k is centre + scale · N(0, 1) where `normal`, else centre + scale · U(−1, 1)."""
+
+    normal: NDArray[np.bool_]
+    centre: Floats
+    scale: Floats
+
+    @property
+    def count(self) -> int:
+        return len(self.normal)
+
+    @property
+    def deviation(self) -> Floats:
+        """The standard deviation of each variable."""
+        return np.abs(self.scale) * np.where(self.normal, 1.0, 3**-0.5)
+
+    def with_normals(self, count: int) -> "Distributions":
+        """These variables, followed by `count` standard normal ones."""
+        return Distributions(
+            np.append(self.normal, np.ones(count, dtype=bool)),
+            np.append(self.centre, np.zeros(count)),
+            np.append(self.scale, np.ones(count)),
+        )
+
+    def from_unit(self, u: Floats) -> Floats:
+        """Map points of the open unit cube (M × m) through the quantile functions."""
+        standard = 2.0 * u - 1.0
+        if self.normal.any():
+            from scipy.special import ndtri
+
+            standard = np.where(self.normal, ndtri(u), standard)
+        return self.centre + self.scale * standard
+
+    def standardised(self, omega: Floats) -> Floats:
+        """Values (P × m) as those of N(0, 1) and U(−1, 1). A variable of no spread gives 0."""
+        return (omega - self.centre) / np.where(self.scale == 0, np.inf, self.scale)

@@ -1,0 +1,36 @@
+"""The sample points omega and their weights: the paper's section 5.3."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+
+# The points at which every forcing is solved exactly, for its error estimate.
+VALIDATION_COUNT = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Points are made or read when asked for, and depend on their index alone."""
+
+    rule: str  # "sobol", "mc", "smolyak" or "file"
+    count: int
+    points: Callable[[Ints], Floats]
+    validation_points: Callable[[], Floats]  # before a build, with some to spare
+    seed: int = 0
+    order: int = 0  # of a sparse grid
+    grid_weights: Floats | None = None  # of a sparse grid; other rules weigh equally
+
+    def weights(self, indices: Ints) -> Floats:
+        """Weights that do not depend on `count`, so that a build can take more samples."""
+        return np.ones(len(indices)) if self.grid_weights is None else self.grid_weights[indices]
+
+    @property
+    def has_negative_weights(self) -> bool:
+        return self.grid_weights is not None and bool(self.grid_weights.min() < 0)
+
+    @property
+    def total_weight(self) -> float:
+        return self.count if self.grid_weights is None else float(self.grid_weights.sum())

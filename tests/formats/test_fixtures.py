@@ -1,0 +1,57 @@
+"""Files of every released format version open whole."""
+
+import logging
+import shutil
+
+import pytest
+from support import ROOT, assert_same_result, gap
+
+import hsfem_mpi as hs
+from hsfem_mpi.formats.header import FORMAT_VERSIONS
+
+pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+
+FIXTURES = ROOT / "tests" / "fixtures"
+V1 = FIXTURES / "v1"
+
+
+def test_every_version_has_a_fixture():
+    for kind, newest in FORMAT_VERSIONS.items():
+        for version in range(1, newest + 1):
+            assert (FIXTURES / f"v{version}" / f"{kind}.h5").exists()
+
+
+def test_result(tmp_path):
+    result = hs.load_result(V1 / "result.h5")
+    assert result.forcings == ["tilt", "puits é", "noisy"]
+    assert result.problem["basis"]["size"] == 2
+    assert_same_result(result, hs.direct(hs.load_problem(V1 / "problem.toml")), 0.02)
+    assert result.quantities["centre"].exceedance.shape == (3, 1)
+    hs.export(result, tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text("utf-8-sig").count("puits é") == 2
+
+
+def test_model():
+    found, wanted = hs.load_model(V1 / "model.h5").solve(), hs.load_result(V1 / "result.h5")
+    assert_same_result(found, wanted, 1e-9)
+    assert gap(found.error_estimate, wanted.error_estimate) < 1e-6
+    assert gap(found.quantities["out"].quantiles, wanted.quantities["out"].quantiles) < 1e-9
+
+
+def test_checkpoint(tmp_path, caplog):
+    shutil.copy(V1 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        model = hs.build(hs.load_problem(V1 / "problem.toml"), tmp_path / "m.h5")
+    assert "at sample 32" in caplog.text
+    assert_same_result(model.solve(), hs.load_result(V1 / "result.h5"))
+
+
+def test_a_newer_or_other_file_is_refused(tmp_path):
+    import h5py
+
+    with h5py.File(shutil.copy(V1 / "model.h5", tmp_path), "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(hs.InputError, match="upgrade"):
+        hs.load_model(tmp_path / "model.h5")
+    with pytest.raises(hs.InputError, match="is a result; give a model"):
+        hs.load_model(V1 / "result.h5")
