@@ -1,6 +1,8 @@
 """A problem as plain objects: what config/ makes of a problem file."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,6 +45,17 @@ class Equation:
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """What a problem was read from, so that it can be read again in another way."""
+
+    tables: Mapping[str, Any]  # with the overrides applied
+    name: str
+    folder: Path
+    # Read as the release that wrote checkpoints of this format did. None is today's reading.
+    checkpoint_format: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A checked and discretised problem, as `load_problem` returns it.
 
@@ -60,6 +73,7 @@ class Problem:
     transfer: Transfer | None
     parallel: ParallelSettings
     comm: Comm
+    origin: Origin
 
 
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:

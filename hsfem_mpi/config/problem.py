@@ -1,6 +1,7 @@
 """A whole problem file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -31,7 +32,7 @@ from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
 from hsfem_mpi.parallel.collective import collective_errors, log_once
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.runtime import Comm, communicator
-from hsfem_mpi.problem import Equation, Problem
+from hsfem_mpi.problem import Equation, Origin, Problem
 
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
 
@@ -84,8 +85,8 @@ def read_problem(
             data, name, base = source, "problem", Path()
         else:
             data, name, base = read_toml(Path(source)), str(source), Path(source).parent
-        keys = Keys(overridden(data, overrides), name, base, known=_TABLES)
-        problem = _read(keys, available, comm, building)
+        origin = Origin(overridden(data, overrides), name, base)
+        problem = _read(origin, available, comm, building)
     if field := problem.equation.description["coefficient"].get("field"):
         log_once(
             comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance"
@@ -93,7 +94,15 @@ def read_problem(
     return problem
 
 
-def _read(keys: Keys, available: float, comm: Comm, building: bool) -> Problem:
+def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
+    """The problem as the release that wrote a checkpoint of this format read it. Collective."""
+    origin = replace(problem.origin, checkpoint_format=checkpoint_format)
+    with collective_errors(problem.comm):
+        return _read(origin, problem.parallel.memory, problem.comm, building=True)
+
+
+def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
+    keys = Keys(origin.tables, origin.name, origin.folder, known=_TABLES)
     # These tables are opened first, so that a misspelt key is named before any long work.
     mesh_keys = keys.table("mesh", MESH_KEYS)
     coefficient_keys = keys.table("coefficient", COEFFICIENT_KEYS)
@@ -130,7 +139,7 @@ def _read(keys: Keys, available: float, comm: Comm, building: bool) -> Problem:
 
     system = System(operator, boundary, coefficient)
     equation = Equation(keys.source, keys.resolved, system, samples, forcings, quantities)
-    return Problem(equation, basis, transfer, parallel, comm)
+    return Problem(equation, basis, transfer, parallel, comm, origin)
 
 
 def _check_moments_fit(mesh_keys: Keys, basis_keys: Keys, ranks: int, memory: float) -> None:

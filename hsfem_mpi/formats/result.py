@@ -27,7 +27,13 @@ class Quantity:
         exceedance: F x T chances of a value above each threshold.
         edges: F x 49 edges of the histogram's bins.
         histogram: F x 48 chances of each bin.
-        error_estimate: F root mean square errors of the model's values, over the SD.
+        error_estimate: F root mean square errors of the values behind these statistics, against
+            exact solves and over the SD; None from `direct`.
+        mean_interval: F x 2 ends of the 95% interval for the mean's sampling error.
+        std_interval: F x 2, the same for the SD.
+        exceedance_interval: F x T x 2, the same for each chance.
+        effective_samples: F numbers of samples that in effect make up the SD. Below about 30 the
+            intervals are too short. None for a sparse grid.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -46,6 +52,10 @@ class Quantity:
     edges: Floats
     histogram: Floats
     error_estimate: Floats | None = None
+    mean_interval: Floats | None = None
+    std_interval: Floats | None = None
+    exceedance_interval: Floats | None = None
+    effective_samples: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +72,14 @@ class Result:
         std: F x nodes. NaN where a sparse grid gave a negative variance.
         quantities: A `Quantity` for each name.
         covariance: F x Q x Q, in the order of `quantities`.
-        error_estimate: F estimates of the model's E = |u - u_h| / |u - E u|; None from `direct`.
+        error_estimate: F estimates of E = |u - u_h| / |u - E u| for single realisations of the
+            model, before any refinement; None from `direct`.
         sampling_error: F relative errors of the SD field that come from the finite samples.
         basis_size: The number of random functions at each node; None from `direct`.
         problem: The problem's keys, with defaults filled in.
+        reduction_error: F estimates of how far `mean` and `std` are from those of `direct`: the
+            larger relative L2 error of the two. None from `direct`.
+        exact_solves: F counts of the samples that refinement solved; None from `direct`.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -85,6 +99,8 @@ class Result:
     sampling_error: Floats | None = None
     basis_size: Ints | None = None
     problem: Description = field(default_factory=dict)
+    reduction_error: Floats | None = None
+    exact_solves: Ints | None = None
 
 
 def assemble_result(
@@ -106,6 +122,8 @@ def assemble_result(
         sampling_error=find("sampling_error"),
         basis_size=find("basis_size"),
         problem=problem,
+        reduction_error=find("reduction_error"),
+        exact_solves=find("exact_solves"),
     )
 
 
