@@ -9,7 +9,7 @@ from hsfem_mpi.io.atomic import distinct
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.problem import Problem
 
 
@@ -52,5 +52,6 @@ def build(
         keys = Keys(seconds, "build", Path())
         for key in keys.data:
             keys.number(key, low=-1e-300)
-    build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
-    return Model(OnlineStage(path, problem.comm, problem.parallel))
+    with lockstep(problem.comm):
+        build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
+        return Model(OnlineStage(path, problem.comm, problem.parallel))

@@ -17,7 +17,8 @@ from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.atomic import distinct
-from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.postprocess.tables import format_table, result_json, result_summary
 from hsfem_mpi.problem import check_forcings
 

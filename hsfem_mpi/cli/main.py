@@ -15,12 +15,14 @@ from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
 from hsfem_mpi.errors import HsfemError, Stopped, quoted
 from hsfem_mpi.parallel import runtime
+from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.failures import OUT_OF_MEMORY, completes
 from hsfem_mpi.parallel.signals import catching_signals
 
 # These need neither MPI nor PETSc. Under a launcher, its first process runs them.
 _SERIAL = ("example", "info", "plot", "export")
-# How long a failed rank waits for the others to fail too, before it aborts them.
-_GRACE_SECONDS = 10
+# Before MPI has started, this long tells a process that the first one has not failed too.
+_FIRST_SPEAKS_SECONDS = 5
 
 
 def main(words: list[str] | None = None) -> int:
@@ -37,7 +39,7 @@ def main(words: list[str] | None = None) -> int:
                 arguments.release_signals = stack.close
             if arguments.command not in (*_SERIAL, "doctor"):
                 runtime.pass_to_petsc(arguments.petsc)
-                comm = runtime.communicator(None)
+                comm = communicator(None)
                 first = comm.rank == 0
             if arguments.quiet or not first:
                 log.setLevel(logging.WARNING if first else logging.ERROR)
@@ -46,16 +48,23 @@ def main(words: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (Exception, KeyboardInterrupt) as error:
-        alone = comm is not None and comm.size > 1 and not _all_arrive(comm)
-        status = _report(error, log, speak=first or alone)
-        if alone:
-            comm.Abort(status)  # type: ignore[union-attr]
-        elif comm is not None:
-            comm.Barrier()
-        elif not first:
+        return _end(error, log, first)
+
+
+def _end(error: BaseException, log: logging.Logger, first: bool) -> int:
+    """One message for an error of all ranks. An error of some ranks aborts the rest."""
+    world = runtime.started_world()
+    if world is None or world.size == 1:
+        if not first:
             # A launcher kills the rest when one process fails. Let the first one speak.
-            time.sleep(2)
-        return status
+            time.sleep(_FIRST_SPEAKS_SECONDS)
+        return _report(error, log, speak=True)
+    alone = not completes(world.Ibarrier())
+    status = _report(error, log, speak=first or alone)
+    if alone:
+        world.Abort(status)
+    world.Barrier()
+    return status
 
 
 def _run(arguments: Namespace, comm: Any, first: bool) -> int:
@@ -82,20 +91,11 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _all_arrive(comm: Any) -> bool:
-    request, deadline = comm.Ibarrier(), time.monotonic() + _GRACE_SECONDS
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
-
-
 def _report(error: BaseException, log: logging.Logger, speak: bool) -> int:
     if isinstance(error, ImportError):
         error = HsfemError(f"a package does not load ({quoted(error, 160)}); run scripts/install")
     elif isinstance(error, MemoryError):
-        error = HsfemError("out of memory; use more ranks on more machines, or a smaller problem")
+        error = HsfemError(OUT_OF_MEMORY)
     elif isinstance(error, KeyboardInterrupt):
         error = HsfemError("interrupted")
     if not isinstance(error, HsfemError):

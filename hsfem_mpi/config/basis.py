@@ -20,16 +20,26 @@ from hsfem_mpi.stochastic.polynomials import polynomial_count
 BASIS_KEYS = (
     *("tolerance", "size", "threshold", "polynomial", "finder", "probes", "fourier_modes"),
     *("probe_count", "max_probe_count", "test_count", "include", "sources", "enrich"),
-    *("coarse", "store_samples"),
+    *("coarse", "store_samples", "adjoint_gb"),
 )
 # The most probes that a build takes of its own accord to meet a tolerance.
 _MOST_CHOSEN = 95
 _USUAL_IN_3D = 47
+# A problem's own forcings join the probes if they have at most this many terms. So many of them
+# may take the place of ordinary probes, to keep the moments within the same registers.
+FEW_TERMS, _DISPLACED = 16, 4
+_ADJOINT_GB = 2.0
 
 
 def read_basis(
-    keys: Keys, space: Space, distributions: Distributions | None, own: list[Forcing]
+    keys: Keys,
+    space: Space,
+    distributions: Distributions | None,
+    own: list[Forcing],
+    adjoint_count: int,
+    may_include: bool,
 ) -> BasisSettings:
+    """With `may_include`, a few own forcings are included unless the table says otherwise."""
     goal = keys.one_of("tolerance", "size", "threshold", "polynomial") or "tolerance"
     target = _read_target(keys, goal, distributions)
     finder = "svd"
@@ -48,12 +58,19 @@ def read_basis(
         keys.refuse(("probe_count", "include", "sources", "coarse"), "for a polynomial basis")
 
     most = keys.integer("max_probe_count", None, high=limits.COLUMNS) or limits.COLUMNS
-    usual = min(most, _usual_probe_count(goal, target, space.mesh.dimension))
+    usual = _usual_probe_count(goal, target, space.mesh.dimension)
+    terms = sum(len(forcing.terms) for forcing in own)
+    by_default = may_include and enrich and "include" not in keys
+    few = own if by_default and terms <= FEW_TERMS else []
+    if few:
+        usual = probe_count_for(usual + terms - _DISPLACED) - terms
+    usual = min(most, usual)
     count = 0 if goal == "polynomial" else keys.integer("probe_count", usual, high=most)
     if "max_probe_count" not in keys and goal == "tolerance":
         most = max(count, _MOST_CHOSEN)
     density, source_count = _read_sources(keys, space)
-    included = _read_included(keys, own)
+    has_room = count + source_count + terms <= limits.COLUMNS
+    included = few if few and has_room else _read_included(keys, own)
     columns = count + source_count + sum(len(forcing.terms) for forcing in included)
     if columns > limits.COLUMNS:
         raise keys.error(None, f"{columns} probes in all pass the limit of {limits.COLUMNS}")
@@ -70,11 +87,21 @@ def read_basis(
         max_probe_count=min(most, limits.COLUMNS - (columns - count)),
         test_count=keys.integer("test_count", 5 if goal == "threshold" else 8, high=128),
         included=included,
+        includes_by_default=by_default,
         source_density=density,
         source_count=source_count,
         enrich=enrich,
         store_samples=keys.flag("store_samples", False),
+        adjoint_count=adjoint_count,
     )
+
+
+def read_adjoint_count(keys: Keys, space: Space, samples: int, quantities: int) -> int:
+    """How many quantities have room for their adjoints in the model file."""
+    if not (quantities or "adjoint_gb" in keys):
+        return 0
+    budget = 1e9 * keys.number("adjoint_gb", _ADJOINT_GB, low=-1e-300, high=1e9)
+    return min(quantities, int(budget / (8 * samples * (len(space.free) + 1))))
 
 
 def _read_target(keys: Keys, goal: str, distributions: Distributions | None) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.config.basis import BASIS_KEYS, read_basis
+from hsfem_mpi.config.basis import BASIS_KEYS, read_adjoint_count, read_basis
 from hsfem_mpi.config.boundary import read_conditions
 from hsfem_mpi.config.coefficient import (
     COEFFICIENT_KEYS,
@@ -24,14 +24,16 @@ from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.config.quantities import read_quantities
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
-from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
+from hsfem_mpi.fem.boundary import boundary_data, constrained_operator, natural_datum, relative_to
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
-from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
-from hsfem_mpi.parallel.runtime import Comm, communicator
+from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation, Origin, Problem
 
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
@@ -67,7 +69,9 @@ def load_problem(
         >>> hs.direct(problem, "1 + x").mean.shape
         (1, 9)
     """
-    return read_problem(source, overrides or {}, communicator(comm), building=False)
+    comm = communicator(comm)
+    with lockstep(comm):
+        return read_problem(source, overrides or {}, comm, building=False)
 
 
 def as_problem(problem: Problem | ProblemSource) -> Problem:
@@ -118,7 +122,9 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     conditions = read_conditions(boundary_keys, mesh)
     with boundary_keys.blame(None):
         operator = constrained_operator(mesh, anisotropy, conditions)
-    space, boundary = operator.space, boundary_data(mesh, conditions)
+    datum = 0.0 if origin.checkpoint_format == 1 else natural_datum(conditions)
+    conditions = [relative_to(datum, condition) for condition in conditions]
+    space, boundary = operator.space, boundary_data(mesh, conditions, datum)
     quantities = read_quantities(
         keys.table("quantities", default={}), operator, boundary, conditions
     )
@@ -131,7 +137,16 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
         coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory)
         samples = read_samples(sample_keys, distributions)
     forcings = read_forcings(keys.table("forcings", default={}), space, coefficient.variables)
-    basis = read_basis(basis_keys, space, coefficient.distributions, forcings)
+    adjoint_count = read_adjoint_count(basis_keys, space, samples.count, len(quantities))
+    is_format_1 = origin.checkpoint_format == 1
+    basis = read_basis(
+        basis_keys,
+        space,
+        coefficient.distributions,
+        forcings,
+        0 if is_format_1 else adjoint_count,
+        may_include=not is_format_1,
+    )
     transfer = None
     if "coarse" in basis_keys:
         coarse_keys = basis_keys.table("coarse", MESH_KEYS)

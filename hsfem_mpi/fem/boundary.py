@@ -1,7 +1,7 @@
 """Dirichlet, Neumann and Robin conditions, and what they put into the system."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -55,10 +55,15 @@ Condition = Dirichlet | Neumann | Robin
 
 @dataclass(frozen=True, eq=False)
 class BoundaryData:
-    """The right-hand sides of the conditions. Other data need no other operator."""
+    """The right-hand sides of the conditions. Other data need no other operator.
+
+    They and all solutions are relative to `datum`. A flow is a difference of values of u, and
+    would otherwise lose its digits where u is far from zero.
+    """
 
     dirichlet: Floats  # N, zero at the free nodes
     load: Floats  # N, from Neumann and Robin conditions
+    datum: float = 0.0
 
     def lift(self, operator: Operator) -> Affine | None:
         """The load that these data put on the free nodes, if any."""
@@ -69,7 +74,30 @@ class BoundaryData:
         return Affine(self.load - action.constant, -action.slope).rows(free)
 
 
-def boundary_data(mesh: Mesh, conditions: Sequence[Condition]) -> BoundaryData:
+def natural_datum(conditions: Sequence[Condition]) -> float:
+    """The value nearest to zero within the range of the Dirichlet and ambient values."""
+    levels = [np.zeros(0)]
+    for condition in conditions:
+        if isinstance(condition, Dirichlet):
+            levels.append(condition.values)
+        elif isinstance(condition, Robin):
+            ambient = np.broadcast_to(condition.ambient, condition.transfer.shape)
+            levels.append(ambient[condition.transfer > 0])
+    values = np.concatenate(levels)
+    return float(np.clip(0, values.min(), values.max())) if len(values) else 0.0
+
+
+def relative_to(datum: float, condition: Condition) -> Condition:
+    """The condition that u - datum meets."""
+    if isinstance(condition, Dirichlet):
+        return replace(condition, values=condition.values - datum)
+    if isinstance(condition, Robin):
+        return replace(condition, ambient=condition.ambient - datum)
+    return condition
+
+
+def boundary_data(mesh: Mesh, conditions: Sequence[Condition], datum: float) -> BoundaryData:
+    """From conditions that are already relative to the datum."""
     sums, weights, load = np.zeros((3, len(mesh.points)))
     for condition in conditions:
         if isinstance(condition, Dirichlet):
@@ -79,7 +107,7 @@ def boundary_data(mesh: Mesh, conditions: Sequence[Condition]) -> BoundaryData:
             weights[nodes] += weight
         else:
             load += Quadrature(mesh, condition.facets).load(condition.flux)
-    return BoundaryData(sums / np.where(weights > 0, weights, 1), load)
+    return BoundaryData(sums / np.where(weights > 0, weights, 1), load, datum)
 
 
 def constrained_operator(

@@ -73,7 +73,7 @@ def _weighted_sum(
     name: str, space: Space, boundary: BoundaryData, weights: Floats, is_point: bool
 ) -> Functional:
     cells = len(space.mesh.cells)
-    offset = sparse.csr_array(boundary.dirichlet[None]) @ weights
+    offset = sparse.csr_array(boundary.dirichlet[None]) @ weights + boundary.datum * weights.sum()
     return Functional(
         name,
         is_point,

@@ -1,4 +1,4 @@
-"""The random linear system A(omega) u = b + lift(omega)."""
+"""The random linear system A(omega) u = b + lift(omega), for u less the boundary's datum."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,4 +34,5 @@ class System:
         """From solutions on the free nodes (count x n) to u on all nodes (count x N)."""
         values = np.tile(self.boundary.dirichlet, (len(solutions), 1))
         values[:, self.space.free] = solutions
+        values += self.boundary.datum
         return values

@@ -47,6 +47,7 @@ def write_operator(group: h5py.Group, operator: Operator, boundary: BoundaryData
     boundary = boundary or BoundaryData(*np.zeros((2, len(mesh.points))))
     put(group, points=mesh.points, cells=mesh.cells, anisotropy=operator.anisotropy, free=free)
     put(group, fixed_values=boundary.dirichlet, boundary_load=boundary.load)
+    put(group, datum=np.array([boundary.datum]))
     _put_sparse(group, "robin", operator.zero_order)
     write_json(group, "groups", [[g.name, g.number, g.dimension] for g in mesh.groups])
     put(group.create_group("members"), **{str(p): g.members for p, g in enumerate(mesh.groups)})
@@ -87,7 +88,9 @@ def read_equation(file: h5py.File, path: Path) -> Equation:
     operator = read_operator(file["space"])
     space, nodes = operator.space, len(operator.space.mesh.points)
     boundary = BoundaryData(
-        fetch(file, "space/fixed_values", nodes), fetch(file, "space/boundary_load", nodes)
+        fetch(file, "space/fixed_values", nodes),
+        fetch(file, "space/boundary_load", nodes),
+        float(fetch(file, "space/datum", 1)[0]) if "space/datum" in file else 0.0,
     )
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
     coefficient = _read_coefficient(file["coefficient"], width, len(space.mesh.cells))

@@ -1,7 +1,7 @@
 """The model file. docs/file-formats.md lists its datasets."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypedDict, cast
 
@@ -11,7 +11,8 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
 from hsfem_mpi.fem.transfer import Transfer
-from hsfem_mpi.formats.datasets import fetch, fetch_indices, put
+from hsfem_mpi.formats import adjoints
+from hsfem_mpi.formats.datasets import fetch, fetch_indices, put, whole
 from hsfem_mpi.formats.equation import read_equation, read_operator, write_equation, write_operator
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
 from hsfem_mpi.formats.shared import SharedOutput
@@ -26,6 +27,9 @@ from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Description, Equation
+
+# By a forcing's name, the sampling errors of its SD field and of that field's peak.
+OwnErrors = dict[str, tuple[float, float]]
 
 
 class BuildSummary(TypedDict):
@@ -51,6 +55,7 @@ class ModelInfo(BuildSummary):
     unknowns: int
     forcings: list[str]
     quantities: list[str]
+    exact_quantities: list[str]
     problem: Description
 
 
@@ -59,6 +64,7 @@ class SampleRecords:
     """What a model keeps sample by sample."""
 
     sketches: Spool  # of the quantities
+    adjoints: Spool  # of the first few
     snapshots: Spool  # at all nodes, if they are stored
     validation_points: Floats
     validation_sketches: Floats
@@ -72,12 +78,14 @@ def write_model(
     reduced: ReducedModel,
     records: SampleRecords,
     summary: BuildSummary,
+    own_errors: OwnErrors,
 ) -> None:
     """Collective."""
 
     def write_common(file: h5py.File) -> None:
         write_equation(file, equation, records.validation_points)
         write_json(file, "summary", summary)
+        write_json(file, "forcings/sampling_errors", own_errors)
         if snapshots.transfer:
             write_operator(file.create_group("coarse"), snapshots.transfer.coarse, None)
         group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
@@ -97,6 +105,8 @@ def write_model(
     output.write_rows("coupled/values", reduced.matrix.values)
     output.write_rows("traces/readers", records.regression)
     records.sketches.store(output, "traces/samples", equation.samples.count)
+    if 0 not in records.adjoints.row:
+        output.write(partial(adjoints.write_adjoints, records.adjoints, equation.samples.count))
     if 0 not in records.snapshots.row:
         records.snapshots.store(output, "fields", equation.samples.count)
 
@@ -125,6 +135,26 @@ class ModelFile:
             )
             self.read("basis/means", size, self.snapshots.count, rows=slice(1))
             self.pattern = self._read_pattern(size)
+            self.adjoint_count = self._count_adjoints(size)
+            self.own_errors = self._read_own_errors()
+
+    def _count_adjoints(self, size: int) -> int:
+        if adjoints.NAME not in self.file:
+            return 0
+        dataset = whole(self.file[adjoints.NAME])
+        count, *rest = dataset.shape
+        fits = count <= len(self.equation.quantities) and rest == [
+            size + 1,
+            self.equation.samples.count,
+        ]
+        if not (fits and dataset.chunks and dataset.dtype == float):
+            raise ValueError("its adjoints do not fit its quantities")
+        return int(count)
+
+    def _read_own_errors(self) -> OwnErrors:
+        name = "forcings/sampling_errors"
+        stored = dict(read_json(self.file, name)) if name in self.file else {}
+        return {name: (float(field), float(peak)) for name, (field, peak) in stored.items()}
 
     def _read_pattern(self, size: int) -> Pattern:
         rows = fetch_indices(self.file, "coupled/rows", size, -1)
@@ -153,6 +183,7 @@ class ModelFile:
             **self.summary,
             "forcings": [forcing.name for forcing in equation.forcings],
             "quantities": [quantity.name for quantity in equation.quantities],
+            "exact_quantities": [q.name for q in equation.quantities[: self.adjoint_count]],
             "problem": equation.description,
         }
 

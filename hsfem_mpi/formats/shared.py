@@ -1,6 +1,7 @@
 """Files that all ranks fill and rank 0 writes, in slabs, so that serial HDF5 is enough."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,7 +11,8 @@ from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.formats.datasets import create
 from hsfem_mpi.formats.header import write_header
 from hsfem_mpi.io.atomic import Hdf5Output
-from hsfem_mpi.parallel.collective import collective_errors, stream_rows
+from hsfem_mpi.parallel.collective import stream_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Description
 
@@ -44,26 +46,18 @@ class SharedOutput:
         return self._comm.bcast(self._error is not None)
 
     def write_slabs(self, name: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> None:
-        """Store rank 0's slabs, one below the other."""
-
-        def store(file: h5py.File) -> None:
-            dataset, first = create(file, name, shape), 0
-            if 0 in shape:
-                return
-            for slab in slabs:
-                dataset[first : first + len(slab)] = slab
-                first += len(slab)
-                if self._output:
-                    self._output.check()
-
-        self.write(store)
+        """Store rank 0's slabs, one below the other. They are all taken, even after an error."""
+        self.write(lambda file: create(file, name, shape))
+        first = 0
+        for slab in slabs:
+            if slab.size:
+                self.write(partial(_store, name, first, slab))
+            first += len(slab)
 
     def write_rows(self, name: str, rows: Floats) -> None:
         """Store the rows of all ranks, in order. Collective."""
-        slabs = stream_rows(self._comm, rows)
-        self.write_slabs(name, (self._comm.allreduce(len(rows)), *rows.shape[1:]), slabs)
-        for _ in slabs:
-            pass
+        shape = (self._comm.allreduce(len(rows)), *rows.shape[1:])
+        self.write_slabs(name, shape, stream_rows(self._comm, rows))
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         if error is not None:
@@ -75,3 +69,7 @@ class SharedOutput:
                 with self._output:
                     if self._error is not None:
                         raise self._error
+
+
+def _store(name: str, first: int, slab: Array, file: h5py.File) -> None:
+    file[name][first : first + len(slab)] = slab

@@ -12,7 +12,8 @@ from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.io.hdf5 import reading
-from hsfem_mpi.parallel.collective import collective_errors, stream_rows
+from hsfem_mpi.parallel.collective import stream_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 
 
@@ -48,11 +49,11 @@ class Spool:
             self.extend(stream_rows(self._comm, rows))
 
     def restore(self, dataset: Any, path: Path) -> None:
-        """Add the rows of a dataset in the file `path`. Collective."""
+        """Add the rows of a dataset in the file `path`, cut to our length. Collective."""
 
         def read(part: slice) -> Floats:
             with reading(path):
-                return dataset[part].astype(float)
+                return dataset[part, : self.row[0]].astype(float)
 
         count = len(dataset) if self._comm.rank == 0 and 0 not in self.row else 0
         self.extend(map(read, self._parts(count)))
@@ -60,10 +61,13 @@ class Spool:
     def _parts(self, count: int) -> Iterable[slice]:
         return chunks(count, 2**19 // max(1, int(np.prod(self.row))))
 
-    def _read(self, part: slice) -> Floats:
+    def read(self, part: slice) -> Floats:
+        """On rank 0."""
         size = int(np.prod(self.row))
         self._file.seek(8 * size * part.start)
         return np.fromfile(self._file, count=size * (part.stop - part.start)).reshape(-1, *self.row)
 
     def store(self, output: SharedOutput, name: str, count: int) -> None:
-        output.write_slabs(name, (count, *self.row), map(self._read, self._parts(count)))
+        """Write the first `count` rows as a dataset."""
+        held = count if self._file else 0
+        output.write_slabs(name, (count, *self.row), map(self.read, self._parts(held)))

@@ -11,7 +11,8 @@ from hsfem_mpi.kernels.symbolic import SymbolicFactor
 from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, factor_size, solve_gathered
 from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, has_options, has_package
 from hsfem_mpi.linalg.two_level import TwoLevel
-from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors, gather_rows
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.settings import ParallelSettings
 
 PREFIX = "online_"

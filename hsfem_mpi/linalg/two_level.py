@@ -13,7 +13,8 @@ from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, entry_chunks, solve_gathered
-from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors, gather_rows
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Halo
 
 # Over the spectral radius, this weighs the Jacobi smoother. It must stay below 2.

@@ -12,7 +12,8 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.method.moments import Covariances, Moments
 from hsfem_mpi.method.projection import TestedModel
 from hsfem_mpi.method.range_finders import Candidates, svd_range_finder, unit_scales
-from hsfem_mpi.parallel.collective import allreduce_max, allreduce_sum, collective_errors
+from hsfem_mpi.parallel.collective import allreduce_max, allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 
 _LEVELS_PER_OCTAVE = 256

@@ -125,6 +125,7 @@ class Probes:
     emphasis: Floats  # K: how much each counts in the choice of the local bases
     tests: Floats  # n x r held-out loads
     coarse_tests: bool  # whether those lie on the coarse space too
+    included: Floats  # the last of `loads`, on the fine space
 
 
 def make_probes(
@@ -144,8 +145,11 @@ def make_probes(
         noise = _normal(seed, _SOURCE_STREAM, len(density), basis.source_count)
         blocks.append(np.sqrt(density)[:, None] * noise)
         _replace_by_sources(tests[:, basis.test_count // 2 :], density, seed)
-    blocks += [t.load()[space.free, None] for forcing in basis.included for t in forcing.terms]
-    loads = np.hstack(blocks)
+    own = [t.load()[space.free] for forcing in basis.included for t in forcing.terms]
+    if basis.includes_by_default:
+        own = [load for load in own if load.any()]
+    included = np.array(own).reshape(-1, len(space.free)).T
+    loads = np.hstack([*blocks, included])
     emphasis = np.ones(loads.shape[1])
     if basis.enrich:
         emphasis[cosines : count + basis.source_count] = _RANDOM_EMPHASIS
@@ -154,7 +158,7 @@ def make_probes(
     if transfer:
         loads = transfer.prolongation.T @ loads
         tests = transfer.prolongation.T @ tests if coarse_tests else tests
-    return Probes(count, loads, emphasis, tests, coarse_tests)
+    return Probes(count, loads, emphasis, tests, coarse_tests, included)
 
 
 def _replace_by_sources(loads: Floats, density: Floats, seed: int) -> None:

@@ -12,7 +12,7 @@ from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.method.moments import Covariances
 from hsfem_mpi.method.settings import BasisSettings
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors
 
 # A snapshot whose variance is below this share of its squared mean is not scaled up further.
 _NOT_RANDOM = 1e-24

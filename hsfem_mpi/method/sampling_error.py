@@ -1,45 +1,85 @@
-"""The sampling error of the held-out probes' SD fields, by batch means. Not in the paper."""
+"""The sampling error of the SD fields that a build solves for. Not in the paper.
+
+It follows the held-out probes, which stand for forcings in general, and then each included load
+together with the boundary data, and the boundary data alone.
+"""
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.moments import Moments
-from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
+from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length, std_of_sums
+from hsfem_mpi.stochastic.lower_grid import LowerGrid
 from hsfem_mpi.stochastic.samples import Samples
 
-_MOST_BLOCKS, _FEWEST_BLOCKS, _SHORTEST_BLOCK = 8, 4, 4
+
+def followed_solutions(snapshots: Snapshots, probes: Probes, with_own: bool) -> Floats:
+    """Each as a combination of the snapshots and the held-out probes: one column for each."""
+    identity = np.eye(snapshots.count + probes.tests.shape[1])
+    tests = identity[:, snapshots.count :]
+    if not with_own or snapshots.transfer:
+        return tests
+    lift = identity[:, snapshots.basis_count : snapshots.count].sum(axis=1, keepdims=True)
+    first = snapshots.basis_count - probes.included.shape[1]
+    return np.hstack([tests, identity[:, first : snapshots.basis_count] + lift, lift])
 
 
-def block_length(samples: Samples) -> int:
-    """A power of two, at which Sobol' points are balanced. A sparse grid is one block."""
-    length = 2 ** max(0, int(np.ceil(np.log2(samples.count / _MOST_BLOCKS))))
-    usable = samples.grid_weights is None and length >= _SHORTEST_BLOCK
-    return length if usable else samples.count
+class SamplingErrorSums:
+    """By batch means; for a sparse grid, against the grid of the order below."""
 
+    def __init__(
+        self, moments: Moments, followed: Floats, samples: Samples, lower: LowerGrid | None
+    ) -> None:
+        self._moments, self._followed, self._lower = moments, followed, lower
+        self._total_weight, self.block = samples.total_weight, block_length(samples)
+        self.width = followed.shape[1]
+        # At the owned nodes, `_sums` as they stood at the end of each block.
+        self.marks: dict[int, Floats] = {}
+        # At all nodes, the sums of this rank's samples under the lower grid's weights.
+        nodes = moments.layout.pattern.size if lower else 0
+        self.lower_sums = RunningMoments(np.zeros((nodes, self.width)))
 
-def test_sums(moments: Moments) -> Floats:
-    """The first and second sums of the held-out probes so far: owned nodes x 2 x r."""
-    sums = moments.node_sums
-    tests = np.arange(1 + moments.snapshot_count, sums.shape[1])
-    return np.stack([sums[:, 0, tests], sums[:, tests, tests]], axis=1)
+    def _sums(self) -> Floats:
+        """The first and second sums so far: owned nodes x 2 x followed solutions."""
+        combined = matmul(self._moments.node_sums[:, :, 1:], self._followed)
+        return np.stack([combined[:, 0], (combined[:, 1:] * self._followed).sum(axis=1)], axis=1)
 
+    def mark(self, done: int) -> None:
+        if done % self.block == 0:
+            self.marks[done] = self._sums()
 
-def sampling_error(moments: Moments, marks: dict[int, Floats], count: int) -> float | None:
-    """`marks` holds `test_sums` as they stood at the end of each block. Collective."""
-    lengths = np.diff([0, *sorted(marks)])
-    if len(lengths) < _FEWEST_BLOCKS:
-        return None
-    whole = test_sums(moments)
-    blocks = np.diff([np.zeros_like(whole), *(marks[end] for end in sorted(marks))], axis=0)
+    def add(self, indices: Ints, y: Floats) -> None:
+        """Take this rank's samples, as the snapshot solver gave them."""
+        if self._lower is None:
+            return
+        weights, columns = self._lower.weights[indices], len(self._followed)
+        for place in np.flatnonzero(weights):
+            values = y[place, :, :columns] - self._moments.shift[:, :columns]
+            self.lower_sums.add(matmul(values, self._followed)[None], weights[[place]])
 
-    def deviation(sums: Floats, length: int) -> Floats:
-        return np.sqrt(np.maximum(sums[:, 1] / length - (sums[:, 0] / length) ** 2, 0))
+    def errors(self, done: int) -> SamplingErrors | None:
+        """Collective."""
+        comm, whole = self._moments.layout.comm, self._sums()
 
-    std = deviation(whole, count)
-    scatter = sum(
-        length * moments.mass @ (deviation(block, length) - std) ** 2
-        for length, block in zip(lengths, blocks, strict=True)
-    )
-    scatter, norms = allreduce_sum(moments.layout.comm, [scatter, moments.mass @ std**2])
-    squares = scatter / ((len(lengths) - 1) * count * np.where(norms > 0, norms, np.inf))
-    return float(np.sqrt(squares.mean()))
+        def gathered_std(sums: Floats, weight: float) -> Floats:
+            return gather_rows(comm, std_of_sums(sums.transpose(1, 0, 2), weight))
+
+        std = gathered_std(whole, self._total_weight)
+        squares: Floats | None
+        if self._lower:
+            squares = (std - std_of_sums(allreduce_sum(comm, self.lower_sums.sums), 1)) ** 2
+        else:
+            blocks, start, before = BatchMeans(std.shape), 0, np.zeros_like(whole)
+            for end in sorted(self.marks):
+                blocks.add(gathered_std(self.marks[end] - before, end - start), end - start)
+                start, before = end, self.marks[end]
+            squares = blocks.squared_errors(std, done)
+        if squares is None:
+            return None
+        typical = matmul(self._moments.shift[:, : len(self._followed)], self._followed)
+        return SamplingErrors.of(squares, std, typical, gather_rows(comm, self._moments.mass))

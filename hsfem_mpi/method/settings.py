@@ -20,10 +20,12 @@ class BasisSettings:
     max_probe_count: int
     test_count: int  # the paper's r
     included: list[Forcing]  # forcings that join the probes
+    includes_by_default: bool  # the problem did not ask for those
     source_density: Floats | None  # where point sources are expected, on the free nodes
     source_count: int
     enrich: bool
     store_samples: bool
+    adjoint_count: int  # the first so many quantities keep their adjoint on every sample
 
     @property
     def degree(self) -> int | None:

@@ -62,7 +62,8 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     sketched = sum(not quantity.is_point for quantity in equation.quantities)
     entry_size = basis_count + 2  # with the constant and the lift
     node_size = entry_size + basis.test_count
-    sample = 8.0 * nodes * padded(node_size - 1 + sketched)
+    kept_points = sum(q.is_point for q in equation.quantities[: basis.adjoint_count])
+    sample = 8.0 * nodes * padded(node_size - 1 + sketched + kept_points)
 
     # The first check comes before the pattern and its ordering, which take time.
     require(8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks)
@@ -74,7 +75,7 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
     replicated += 8.0 * coefficient.modes.size + copies * sample
     # A rank holds its own samples, and its rows of everyone else's.
-    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks)
+    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * basis.adjoint_count
     least = replicated + moments + max(per_sample, finishing)
     require(least)
 

@@ -19,7 +19,10 @@ from hsfem_mpi.offline.pilot import PILOT_SAMPLES, check_probe_count
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stage import TooFewProbes, offline_stage
 from hsfem_mpi.offline.stopping import Clock
-from hsfem_mpi.parallel.collective import log_once, subcommunicator, warn_once
+from hsfem_mpi.offline.summary import general_sampling_error, own_sampling_errors
+from hsfem_mpi.parallel.collective import log_once, warn_once
+from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.parallel.failures import is_shared
 from hsfem_mpi.parallel.machine import blas_threads, size_text
 from hsfem_mpi.parallel.progress import Progress, duration_text
 from hsfem_mpi.parallel.signals import catching_signals
@@ -34,13 +37,15 @@ def build_model(
 ) -> None:
     """Write the model file, resuming from its checkpoint if there is one. Collective."""
     comm, equation = problem.comm, problem.equation
-    clock, checkpoint = Clock(comm, time_limit), Checkpoint(problem, beside(path, "checkpoint"))
+    clock = Clock(comm, time_limit)
     with (
         blas_threads(),
         catching_signals(),
         SharedOutput(comm, path, "model", equation.description) as output,
     ):
-        attempt = _Attempt(problem, checkpoint.probe_count(), clock, checkpoint, interval)
+        checkpoint = Checkpoint.find(problem, beside(path, "checkpoint"))
+        problem = checkpoint.problem
+        attempt = _Attempt(problem, problem.basis.probe_count, clock, checkpoint, interval)
         check_samples(equation, comm)
         check_forcings(equation.forcings, comm)
         while True:
@@ -79,12 +84,21 @@ class _Attempt:
             sampling, model, shortfall = offline_stage(
                 problem, self._probe_count, team, folder, self
             )
-        except HsfemError:
-            self._rescue()
+        except HsfemError as error:
+            if is_shared(error, self._comm):
+                self._rescue()
             raise
-        summary = self._summary(sampling, model, shortfall)
+        errors = sampling.error_sums.errors(sampling.done)
+        summary = self._summary(
+            sampling, model, shortfall, general_sampling_error(sampling.probes, errors)
+        )
+        own = own_sampling_errors(
+            problem.equation.forcings, problem.equation.space, sampling.probes, errors
+        )
         records = sampling.records()
-        write_model(output, problem.equation, sampling.snapshots, model.reduced, records, summary)
+        write_model(
+            output, problem.equation, sampling.snapshots, model.reduced, records, summary, own
+        )
         return shortfall
 
     def rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
@@ -125,6 +139,14 @@ class _Attempt:
             f"{sampling.snapshots.basis_count} probes; {counted(comm.size, 'rank')}, "
             f"about {size_text(budget.peak)} each",
         )
+        kept, quantities = self._problem.basis.adjoint_count, len(self._problem.equation.quantities)
+        if kept < quantities:
+            each = 8.0 * sampling.samples.count * sampling.layout.pattern.size
+            log_once(
+                comm,
+                f"{kept} of {quantities} quantities will be exact for any forcing; each takes "
+                f"{size_text(each)} of basis.adjoint_gb",
+            )
         if budget.team_size > 1 or budget.split == "mesh":
             log_once(comm, f"teams of {budget.team_size} split each sample's {budget.split}")
         if sampling.done:
@@ -153,7 +175,11 @@ class _Attempt:
         self._clock.mark_saved()
 
     def _summary(
-        self, sampling: SamplingPass, model: TestedModel, shortfall: str | None
+        self,
+        sampling: SamplingPass,
+        model: TestedModel,
+        shortfall: str | None,
+        sampling_error: float | None,
     ) -> BuildSummary:
         basis, sizes = self._problem.basis, model.reduced.matrix.sizes - 1
         return {
@@ -162,7 +188,7 @@ class _Attempt:
             "probes": sampling.snapshots.basis_count,
             "tolerance": basis.target if basis.goal == "tolerance" else None,
             "held_out_error": model.error,
-            "sampling_error": sampling.sampling_error(),
+            "sampling_error": sampling_error,
             "warning": shortfall,
             "build_seconds": self._clock.elapsed(),
             "sampling_seconds": self._sampling_seconds,

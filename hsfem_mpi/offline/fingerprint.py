@@ -10,7 +10,8 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import chunks, even_split
 from hsfem_mpi.offline.sampling import SamplingPass
-from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
 
 Fingerprints = list[list[float]]
@@ -50,6 +51,8 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
     """What the sums of the first `done` samples depend on, by the problem's tables. Collective."""
     system, transfer, probes = problem.equation.system, problem.transfer, sampling.probes
     mesh, operator, coefficient = system.space.mesh, system.operator, system.coefficient
+    boundary = system.boundary
+    datum = [boundary.datum] if boundary.datum else []
     coarse = [transfer.prolongation, transfer.average] if transfer else []
     shapes = [sampling.snapshots.count, problem.basis.store_samples, probes.coarse_tests]
     functionals = [
@@ -61,7 +64,7 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
     return {
         "mesh": fingerprints(mesh.points - mesh.points.min(axis=0), mesh.cells),
         "boundary": fingerprints(
-            system.space.free, system.boundary.dirichlet, system.boundary.load, operator.zero_order
+            system.space.free, boundary.dirichlet, boundary.load, operator.zero_order, *datum
         ),
         "coefficient": fingerprints(
             coefficient.mean,

@@ -27,7 +27,8 @@ def check_probe_count(problem: Problem, sampling: SamplingPass) -> None:
     excess = _GALERKIN_EXCESS * error / basis.target
     # The error of smooth forcings falls as K to the power -3/d.
     growth = (_MARGIN * excess) ** (problem.equation.space.mesh.dimension / 3)
-    wanted = min(basis.max_probe_count, probe_count_for((count + 1) * growth - 1))
+    others = sampling.snapshots.basis_count - count
+    wanted = min(basis.max_probe_count, probe_count_for((count + 1) * growth - 1 + others) - others)
     room = _MEMORY_SHARE * problem.parallel.memory
     while wanted > count and make_budget(problem, wanted, problem.comm.size).peak > room:
         wanted -= LANES

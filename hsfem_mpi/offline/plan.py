@@ -14,12 +14,14 @@ from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import FACTOR_SHARE, MUMPS_OVERHEAD
+from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.probes import Probes, make_probes
 from hsfem_mpi.method.range_finders import svd_range_finder
 from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots, SnapshotSolver
 from hsfem_mpi.offline.budget import Budget, make_budget
-from hsfem_mpi.parallel.collective import allreduce_max, collective_errors
+from hsfem_mpi.parallel.collective import allreduce_max
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.parallel.runtime import load_mpi
 from hsfem_mpi.problem import Problem, check_samples
@@ -62,6 +64,11 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
         True
     """
     problem = as_problem(problem)
+    with lockstep(problem.comm):
+        return _plan(problem, ranks)
+
+
+def _plan(problem: Problem, ranks: int | None) -> Plan:
     comm, equation, basis = problem.comm, problem.equation, problem.basis
     operator, coefficient = equation.system.operator, equation.system.coefficient
     count, ranks = equation.samples.count, ranks or comm.size
@@ -88,6 +95,7 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
     peak = max(budget.peak, budget.replicated + budget.moments + budget.finishing + coupled)
 
     per_sample = sketch.width + (nodes * snapshots.count if basis.store_samples else 0)
+    per_sample += basis.adjoint_count * nodes
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
     bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
     inputs = coefficient.modes.size + count * coefficient.width
@@ -121,7 +129,8 @@ def _solve_seconds(
 ) -> float:
     """For one sample."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
-    team, adjoints = Team(load_mpi().COMM_SELF, budget.split), [q.weights for q in sketch.sketched]
+    team, quantities = Team(load_mpi().COMM_SELF, budget.split), problem.equation.quantities
+    adjoints = AdjointColumns(snapshots, quantities, problem.basis.adjoint_count, 0).loads
     solver = SnapshotSolver(snapshots, team, probes.tests, probes.coarse_tests, adjoints)
     count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
     omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.stride)

@@ -15,7 +15,7 @@ from hsfem_mpi.method.projection import GalerkinProjection, TestedModel
 from hsfem_mpi.method.range_finders import find_candidates
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.sampling import SamplingPass
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
 
 

@@ -10,7 +10,8 @@ from hsfem_mpi.kernels.moments import squared_distances
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.parallel.collective import Round, allreduce_sum, collective_errors, gather_rows
+from hsfem_mpi.parallel.collective import Round, allreduce_sum, gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
 
 # The share of the memory for the factors of the validation samples.
 _FACTOR_SHARE = 0.2

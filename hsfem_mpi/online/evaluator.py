@@ -11,7 +11,8 @@ from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.method.snapshots import SnapshotSolver
-from hsfem_mpi.parallel.collective import Round, collective_errors
+from hsfem_mpi.parallel.collective import Round
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import fitting_count
 

@@ -13,7 +13,7 @@ from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
 from hsfem_mpi.linalg.ksp import has_options
 from hsfem_mpi.online.solver import OnlineSolver
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
@@ -65,7 +65,7 @@ def answer_in_groups(
     depth = max(1, _WAVE_VALUES // (width * solver.reduced.matrix.layout.pattern.size))
     for part in chunks(len(batches), groups * min(depth, _DEEPEST_WAVE)):
         wave, mine = batches[part], []
-        with collective_errors(comm):
+        with collective_errors(comm), lockstep(solver.comm):
             for run in wave[comm.rank // size :: groups]:
                 with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])

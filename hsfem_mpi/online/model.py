@@ -3,27 +3,30 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.io.atomic import distinct
 from hsfem_mpi.online.realisations import realisations
 from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.online.warnings import warn_of_errors
-from hsfem_mpi.parallel.collective import collective_errors, warn_once
+from hsfem_mpi.parallel.collective import warn_once
+from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.failures import collective_errors, is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
-from hsfem_mpi.parallel.runtime import Comm, communicator
+from hsfem_mpi.parallel.runtime import Comm
 
 
 class Model:
     """A built model that answers forcings. `build` and `load_model` return one.
 
-    Its methods are collective. The attribute `stage` is internal.
+    Its methods are collective, and it works as a context manager. The attribute `stage` is internal.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -34,7 +37,35 @@ class Model:
     """
 
     def __init__(self, stage: OnlineStage) -> None:
-        self.stage = stage
+        self._stage, self._is_open = stage, True
+
+    @property
+    def stage(self) -> OnlineStage:
+        if not self._is_open:
+            raise InputError(f"{self._stage.stored.path}: the model is closed; load it again")
+        return self._stage
+
+    def close(self) -> None:
+        """Free the model's factors and close its file. Leaving a `with` block does the same.
+
+        Example:
+            >>> import hsfem_mpi as hs
+            >>> with hs.build({"mesh": {"cells": [8]}, "coefficient": {}}, "rod.h5") as model:
+            ...     result = model.solve(8)
+            >>> result.mean.max(axis=1).round(3)
+            array([1.])
+        """
+        if self._is_open:
+            self._is_open = False
+            self._stage.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Closing is collective, and the other ranks may not have this error.
+        if error is None or is_shared(error, self._stage.comm):
+            self.close()
 
     @property
     def info(self) -> ModelInfo:
@@ -71,7 +102,7 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with blas_threads():
+        with lockstep(self.stage.comm), blas_threads():
             chosen = stage.forcings(forcings)
             with collective_errors(stage.comm):
                 path = None if output is None else distinct(Path(output), stage.stored.path)
@@ -109,7 +140,7 @@ class Model:
             >>> model.realisations(8, at=[0]).round(3)
             array([[0.  , 0.75, 1.  , 0.75, 0.  ]])
         """
-        with blas_threads():
+        with lockstep(self.stage.comm), blas_threads():
             return realisations(self.stage, forcing, samples, at, interpolate)
 
 
@@ -133,5 +164,6 @@ def load_model(
         ['1 + x']
     """
     comm = communicator(comm)
-    keys = Keys(parallel or {}, "", Path(), "parallel", PARALLEL_KEYS)
-    return Model(OnlineStage(Path(path), comm, read_parallel(keys, rank_memory(comm))))
+    with lockstep(comm):
+        keys = Keys(parallel or {}, "", Path(), "parallel", PARALLEL_KEYS)
+        return Model(OnlineStage(Path(path), comm, read_parallel(keys, rank_memory(comm))))

@@ -10,7 +10,8 @@ from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import Round, collective_errors, gather_rows, rounds
+from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.results.statistics import sparse_grid
 from hsfem_mpi.stochastic.coefficient import Coefficient, is_valid

@@ -14,7 +14,8 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.estimate import Estimator
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.quantities import QuantityModel
-from hsfem_mpi.parallel.collective import collective_errors, gather_rows, rounds
+from hsfem_mpi.parallel.collective import gather_rows, rounds
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings

@@ -14,7 +14,9 @@ from hsfem_mpi.formats.result import Result
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.groups import answer_in_groups, group_size
 from hsfem_mpi.online.solver import OnlineSolver
-from hsfem_mpi.parallel.collective import collective_errors, log_once, subcommunicator
+from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.collector import ResultCollector
@@ -34,7 +36,7 @@ class OnlineStage:
         """That of this rank's group of `size` ranks. It keeps its factor for later calls."""
         if size not in self.solvers:
             group = subcommunicator(self.comm, size)
-            with collective_errors(self.comm):
+            with collective_errors(self.comm), lockstep(group):
                 solver = OnlineSolver(self.stored, group, self.settings, solves)
             self.solvers[size] = solver
             groups = counted(-(-self.comm.size // size), "group")
@@ -44,6 +46,12 @@ class OnlineStage:
                 f"solved by {solver.coupled.name}",
             )
         return self.solvers[size]
+
+    def close(self) -> None:
+        for solver in self.solvers.values():
+            solver.coupled.close()
+        self.solvers.clear()
+        self.stored.file.close()
 
     def forcings(self, given: GivenForcings) -> list[Forcing]:
         with collective_errors(self.comm):

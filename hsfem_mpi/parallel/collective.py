@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks, even_split, offsets_of
-from hsfem_mpi.errors import AccuracyWarning, HsfemError, quoted
+from hsfem_mpi.errors import AccuracyWarning
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
 log = logging.getLogger("hsfem")
@@ -20,26 +19,6 @@ log = logging.getLogger("hsfem")
 MESSAGE_ITEMS = 2**24
 _SLAB_BYTES = 2**22
 _TAG = 7300
-
-
-@contextmanager
-def collective_errors(comm: Comm) -> Iterator[None]:
-    """If the block fails on any rank, fail on all. The block must not communicate on `comm`."""
-    failure: Exception | None = None
-    try:
-        yield
-    except MemoryError:
-        failure = HsfemError("out of memory; use more ranks on more machines, or a smaller problem")
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=load_mpi().MIN)
-    if first == comm.size:
-        return
-    shared = failure
-    if not isinstance(failure, HsfemError):
-        shared = HsfemError(f"rank {first} failed: {type(failure).__name__} {quoted(failure, 200)}")
-    shared = comm.bcast(shared, root=first)
-    raise failure if comm.rank == first and failure else shared
 
 
 def allreduce_sum(comm: Comm, values: Any) -> Floats:
@@ -100,23 +79,6 @@ def stream_rows(comm: Comm, rows: Array) -> Iterator[Array]:
             with row_type(rows) as row:
                 comm.Recv([slab, len(slab), row], source, _TAG)
             yield slab
-
-
-def subcommunicator(comm: Comm, size: int) -> Comm:
-    """Groups of `size` neighbouring ranks; the last may be smaller. Each is made only once."""
-    if size >= comm.size or size == 1:
-        return comm if size >= comm.size else load_mpi().COMM_SELF
-    made = comm.Get_attr(_groups_key())
-    if made is None:
-        comm.Set_attr(_groups_key(), made := {})
-    if size not in made:
-        made[size] = comm.Split(comm.rank // size)
-    return made[size]
-
-
-@cache
-def _groups_key() -> int:
-    return load_mpi().Comm.Create_keyval()
 
 
 @dataclass(frozen=True, eq=False)

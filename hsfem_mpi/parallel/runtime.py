@@ -45,6 +45,12 @@ def load_mpi() -> Any:
     return MPI
 
 
+def started_world() -> Comm | None:
+    """MPI's world, if MPI is running."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return None if mpi is None else mpi.COMM_WORLD
+
+
 def pass_to_petsc(options: Sequence[str]) -> None:
     """Give PETSc these options when it starts."""
     _petsc_options[:] = options
@@ -72,8 +78,8 @@ def load_petsc() -> Any:
     return PETSc
 
 
-def communicator(comm: Comm | None) -> Comm:
-    """`comm`, or the world if it is None, once MPI and PETSc are known to agree on its size."""
+def checked_world(comm: Comm | None) -> Comm:
+    """The world, once MPI and PETSc are known to agree on it. `comm` is the caller's, if any."""
     world, petsc = load_mpi().COMM_WORLD, load_petsc()
     started = launcher_size()
     if comm is None and world.size == 1 and started not in (None, 1):
@@ -85,4 +91,4 @@ def communicator(comm: Comm | None) -> Comm:
         raise HsfemError(f"PETSc is serial or uses another MPI than mpi4py; {_INSTALL}")
     if petsc.ScalarType.__name__ != "float64":
         raise HsfemError(f"PETSc is not built for real numbers in double precision; {_INSTALL}")
-    return world if comm is None else comm
+    return world

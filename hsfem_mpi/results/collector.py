@@ -12,7 +12,8 @@ from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.datasets import create, put
 from hsfem_mpi.formats.result import Result, assemble_result, load_result
 from hsfem_mpi.formats.shared import SharedOutput
-from hsfem_mpi.parallel.collective import collective_errors, gather_rows, warn_once
+from hsfem_mpi.parallel.collective import gather_rows, warn_once
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation

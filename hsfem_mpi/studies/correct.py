@@ -14,7 +14,8 @@ from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.correction import correction_steps
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import Round, collective_errors, gather_rows, log_once
+from hsfem_mpi.parallel.collective import Round, gather_rows, log_once
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.studies.goals import Goal
 
@@ -74,7 +75,7 @@ def correct(
     """
     stage = model.stage
     comm, samples = stage.comm, stage.equation.samples
-    with blas_threads():
+    with lockstep(comm), blas_threads():
         with collective_errors(comm):
             keys = Keys({"tolerance": tolerance, "count": count, "seed": seed}, "correct", Path())
             tolerance, count = keys.number("tolerance"), keys.integer("count", low=2)

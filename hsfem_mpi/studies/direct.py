@@ -14,13 +14,9 @@ from hsfem_mpi.formats.result import Result
 from hsfem_mpi.io.atomic import distinct
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import (
-    allreduce_sum,
-    collective_errors,
-    gather_rows,
-    rounds,
-    subcommunicator,
-)
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows, rounds
+from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.problem import Problem, check_forcings, check_samples
@@ -58,7 +54,7 @@ def direct(
     problem = as_problem(problem)
     equation, comm, memory = problem.equation, problem.comm, problem.parallel.memory
     samples, nodes = equation.samples, len(equation.space.free)
-    with blas_threads():
+    with lockstep(comm), blas_threads():
         with collective_errors(comm):
             chosen = chosen_forcings(equation, forcings)
             path = None if output is None else distinct(Path(output), Path(equation.source))

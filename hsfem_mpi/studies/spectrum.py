@@ -21,7 +21,8 @@ from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.method.pod import StreamingPod, subspace_samples
 from hsfem_mpi.method.probes import fourier_factors, tensor_series
 from hsfem_mpi.online.model import Model
-from hsfem_mpi.parallel.collective import Round, collective_errors, rounds
+from hsfem_mpi.parallel.collective import Round, rounds
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
@@ -56,7 +57,7 @@ def spectrum(
     holder = source.stage if isinstance(source, Model) else as_problem(source)
     equation, comm = holder.equation, holder.comm
     space, samples, memory = equation.space, equation.samples, rank_memory(comm)
-    with blas_threads():
+    with lockstep(comm), blas_threads():
         with collective_errors(comm):
             keys = Keys({"point": point, "count": count}, "spectrum", Path())
             count, loads = (

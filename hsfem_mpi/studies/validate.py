@@ -13,7 +13,8 @@ from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.pod import SUBSPACE_SAMPLES, StreamingPod, subspace_samples
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.solver import OnlineSolver
-from hsfem_mpi.parallel.collective import Round, allreduce_sum, collective_errors, rounds, warn_once
+from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds, warn_once
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, fitting_count
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.problem import Equation, check_forcings
@@ -57,7 +58,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
     stage = model.stage
     comm, sizes = stage.comm, stage.stored.sizes - 1
     rows: list[ForcingErrors] = []
-    with blas_threads():
+    with lockstep(comm), blas_threads():
         chosen = stage.forcings(forcings)
         check_forcings(chosen, comm)
         solver = stage.solver(comm.size, len(chosen))
@@ -114,12 +115,21 @@ class _Pass:
 
         mean, variance = batch.collect(*exact.statistics(samples.total_weight))
         mean_h, variance_h = batch.collect(*reduced.statistics(samples.total_weight))
+        datum = self._equation.system.boundary.datum
         std, std_h = np.sqrt(np.maximum(variance, 0)), np.sqrt(np.maximum(variance_h, 0))
         squares, spread, norm, mean_error, std_error = allreduce_sum(
             comm,
             [
                 batch.added(squares),
-                *(mass @ v for v in (variance, mean**2, (mean - mean_h) ** 2, (std - std_h) ** 2)),
+                *(
+                    mass @ v
+                    for v in (
+                        variance,
+                        (mean + datum) ** 2,
+                        (mean - mean_h) ** 2,
+                        (std - std_h) ** 2,
+                    )
+                ),
             ],
         )
         negative = comm.allreduce(int((variance < -1e-10 * np.abs(variance).max(initial=0)).sum()))

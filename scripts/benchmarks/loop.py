@@ -29,4 +29,5 @@ class Loop:
             u = factor.solve(loads + lift.at(a) if lift else loads)
             first += u
             second += np.square(u, out=u)
-        return first / count, np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
+        mean = first / count + self._equation.system.boundary.datum
+        return mean, np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))

@@ -220,7 +220,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path, ranks, words):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     # A limit on the size of files fails a write as a full disk does. MPI needs its own files first.
     script = (
-        "import resource, sys; from hsfem_mpi.parallel.runtime import communicator\n"
+        "import resource, sys; from hsfem_mpi.parallel.communicators import communicator\n"
         "communicator(None)\n"
         f"resource.setrlimit({resource.RLIMIT_FSIZE}, (50_000, 50_000))\n"
         "from hsfem_mpi.cli.main import main; sys.exit(main())"

@@ -1,0 +1,35 @@
+"""The sampling errors that a model keeps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.formats.model import OwnErrors
+from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.stochastic.batch_means import SamplingErrors
+
+
+def general_sampling_error(probes: Probes, errors: SamplingErrors | None) -> float | None:
+    """That of the held-out probes."""
+    if errors is None:
+        return None
+    return float(np.sqrt(np.mean(errors.field[: probes.tests.shape[1]] ** 2)))
+
+
+def own_sampling_errors(
+    forcings: Sequence[Forcing], space: Space, probes: Probes, errors: SamplingErrors | None
+) -> OwnErrors:
+    """Those of the forcings that the build has followed: the included ones, and no load at all."""
+    tests, found = probes.tests.shape[1], {}
+    if errors is None or len(errors.field) == tests:
+        return {}
+    followed = np.column_stack([probes.included, np.zeros(len(space.free))])
+    for forcing in forcings[: limits.COLUMNS]:
+        load = forcing.terms[0].load()[space.free, None]
+        matches = tests + np.flatnonzero((followed == load).all(axis=0))
+        if len(forcing.terms) == 1 and len(matches):
+            found[forcing.name] = float(errors.field[matches[0]]), float(errors.peak[matches[0]])
+    return found

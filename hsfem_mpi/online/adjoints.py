@@ -1,0 +1,70 @@
+"""Exact quantities for any load b: on each sample, phi . b plus the value without a load."""
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.formats import adjoints
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.layout import Layout
+
+# The share of the memory that may hold the adjoints that have been read.
+_CACHE_SHARE = 0.2
+# Below this share of nonzeros, a sparse product is the quicker one.
+_SPARSE = 0.05
+_VALUES_AT_ONCE = 2**21
+
+
+class Adjoints:
+    """Each rank reads its own nodes, and only those that a load touches."""
+
+    def __init__(self, stored: ModelFile, layout: Layout, memory: float) -> None:
+        self._path, self._layout, self.count = stored.path, layout, stored.adjoint_count
+        self._samples = stored.equation.samples.count
+        self._dataset: h5py.Dataset = stored.file.get(adjoints.NAME)
+        # The last rank also has the row of the values without a load.
+        is_last = layout.comm.rank == layout.comm.size - 1
+        self._rows = layout.count + 1 if is_last else layout.count
+        fits = 8.0 * self.count * self._rows * self._samples < _CACHE_SHARE * memory
+        self._cache = np.zeros((self.count, self._rows, self._samples)) if fits else None
+        self._is_cached = np.zeros((self.count, self._rows), dtype=bool)
+
+    def values(self, loads: Floats, lifted: Floats) -> Floats:
+        """From the loads at the owned nodes (nodes x F) to F x count x samples. Collective."""
+        with collective_errors(self._layout.comm):
+            factors = np.vstack([loads, lifted])[: self._rows]
+            is_sparse = np.count_nonzero(factors) < _SPARSE * factors.size
+            values = np.zeros((loads.shape[1], self.count, self._samples))
+            step = self._rows if self._cache is not None else _VALUES_AT_ONCE // self._samples
+            for part in chunks(self._rows, step):
+                needed = part.start + np.flatnonzero(factors[part].any(axis=1))
+                if not len(needed):
+                    continue
+                left = sparse.csr_array(factors[part].T) if is_sparse else factors[part].T
+                for q in range(self.count):
+                    phi = self._phi(q, part, needed)
+                    values[:, q] += left @ phi if is_sparse else matmul(left, phi)
+        return allreduce_sum(self._layout.comm, values)
+
+    def _phi(self, q: int, part: slice, needed: Ints) -> Floats:
+        """These rows of an adjoint, of which only the needed ones are sure to be filled."""
+        if self._cache is None:
+            phi = np.zeros((part.stop - part.start, self._samples))
+        else:
+            phi, needed = self._cache[q], needed[~self._is_cached[q, needed]]
+        first, length = self._layout.own.start, self._dataset.chunks[1]
+        for chunk in np.unique((first + needed) // length).tolist():
+            start = max(chunk * length - first, part.start)
+            stop = min((chunk + 1) * length - first, part.stop)
+            with reading(self._path):
+                rows = self._dataset[q, first + start : first + stop]
+                if not np.isfinite(rows).all():
+                    raise ValueError("its adjoints are not finite")
+            phi[start - part.start : stop - part.start] = rows
+            self._is_cached[q, start:stop] = True
+        return phi

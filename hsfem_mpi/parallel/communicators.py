@@ -1,0 +1,62 @@
+"""The package's own communicators, which never see a message of the caller's.
+
+There is one for each set of ranks, however often a caller duplicates or splits its own. MPI
+libraries allow only a few thousand, and PETSc attaches more to each.
+"""
+
+from dataclasses import dataclass, field
+
+from hsfem_mpi.parallel.runtime import Comm, checked_world, load_mpi
+
+
+@dataclass
+class ErrorChannel:
+    """Carries only the outcomes of guarded blocks, of which `depth` are now open."""
+
+    comm: Comm
+    depth: int = 0
+
+
+@dataclass
+class _Private:
+    comm: Comm
+    errors: ErrorChannel
+    groups: dict[int, Comm] = field(default_factory=dict)  # this rank's, by their size
+
+
+_made: list[_Private] = []
+
+
+def communicator(comm: Comm | None) -> Comm:
+    """Ours for the ranks of `comm`, or of the world if it is None. Collective."""
+    mpi, world = load_mpi(), checked_world(comm)
+    given = world if comm is None else comm
+    if given.size == 1:
+        return mpi.COMM_SELF
+    for known in _made:
+        if mpi.Comm.Compare(given, known.comm) in (mpi.IDENT, mpi.CONGRUENT):
+            return known.comm
+    _made.append(_Private(given.Dup(), ErrorChannel(given.Dup())))
+    return _made[-1].comm
+
+
+def subcommunicator(comm: Comm, size: int) -> Comm:
+    """Groups of `size` neighbouring ranks; the last may be smaller. Collective."""
+    if size >= comm.size:
+        return comm
+    if size == 1:
+        return load_mpi().COMM_SELF
+    groups = _private(comm).groups
+    if size not in groups:
+        group = comm.Split(comm.rank // size)
+        groups[size] = communicator(group)
+        group.Free()
+    return groups[size]
+
+
+def error_channel(comm: Comm) -> ErrorChannel:
+    return _private(comm).errors if comm.size > 1 else ErrorChannel(comm)
+
+
+def _private(comm: Comm) -> _Private:
+    return next(known for known in _made if known.comm == comm)
