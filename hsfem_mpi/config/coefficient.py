@@ -1,6 +1,6 @@
 """The [coefficient] table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -8,12 +8,13 @@ from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions import read_function
 from hsfem_mpi.config.keys import Keys, is_list
-from hsfem_mpi.config.random_field import FIELD_KEYS, read_field_modes
+from hsfem_mpi.config.random_field import FIELD_KEYS, read_field
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
 
 COEFFICIENT_KEYS = (
     *("transform", "mean", "modes", "count", "law", "range"),
@@ -48,17 +49,42 @@ def read_distributions(keys: Keys, count: int) -> Distributions:
     return Distributions(normal > 0, centre, scale)
 
 
-def read_coefficient(keys: Keys, mesh: Mesh, memory: float) -> tuple[Coefficient, Distributions]:
+def read_coefficient(
+    keys: Keys, mesh: Mesh, memory: float, user_of_modes: Callable[[int], str | None]
+) -> tuple[Coefficient, Distributions]:
+    """`user_of_modes` names what, if anything, needs a field's variables from this one on."""
     exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
     rule = Quadrature(mesh, centroid=True)
     mean = read_mean(keys, rule, 0 if exponential else 1)
     modes = _modes(keys, rule, memory)
     distributions = read_distributions(keys, len(modes))
+    field = None
     if "field" in keys:
-        more = read_field_modes(keys.table("field", FIELD_KEYS), rule)
+        table = keys.table("field", FIELD_KEYS)
+        field, more = read_field(table, rule, len(modes), user_of_modes(len(modes)))
         modes = np.concatenate([modes, more]) if len(modes) else more
         distributions = distributions.with_normals(len(more))
-    return Coefficient(exponential, mean, np.ascontiguousarray(modes), distributions), distributions
+        if field.whole:
+            distributions = field.whole.following(distributions)
+    modes = np.ascontiguousarray(modes)
+    return Coefficient(exponential, mean, modes, distributions, field), distributions
+
+
+def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
+    """Rows of omega. A whole field also takes a variable for each of its Karhunen–Loève modes."""
+    width, whole = coefficient.width, coefficient.whole_field
+    if whole:
+        points = np.atleast_2d(keys.numbers(key, (-1, -1), (-1,)))
+        if whole.is_keyed(points[:, coefficient.mode_count :]):
+            return points
+        rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
+        try:
+            width = coefficient.mode_count + len(whole.expansion)
+        except TooManyModesError:
+            raise keys.error(key, f"{rows}, of which the last is the field's key") from None
+        if points.shape[1] != width:
+            raise keys.error(key, f"{rows}, or have {width}: one for each mode")
+    return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))
 
 
 def read_mean(keys: Keys, rule: Quadrature, default: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -22,6 +23,7 @@ from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
 from hsfem_mpi.config.overrides import overridden
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.config.quantities import read_quantities
+from hsfem_mpi.config.random_field import field_summary, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
 from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
@@ -88,9 +90,7 @@ def read_problem(
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
     if field := problem.equation.description["coefficient"].get("field"):
-        log_once(
-            comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance"
-        )
+        log_once(comm, field_summary(problem.equation.system.coefficient, field))
     return problem
 
 
@@ -123,14 +123,18 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
         keys.table("quantities", default={}), operator, boundary, conditions
     )
 
+    forcing_keys = keys.table("forcings", default={})
     if "realisations" in coefficient_keys:
         boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
         coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
         samples = realised_samples(sample_keys, rows)
     else:
-        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory)
+        user = partial(
+            user_of_modes, origin.checkpoint_format, sample_keys, basis_keys, forcing_keys
+        )
+        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory, user)
         samples = read_samples(sample_keys, distributions)
-    forcings = read_forcings(keys.table("forcings", default={}), space, coefficient.variables)
+    forcings = read_forcings(forcing_keys, space, coefficient.variables)
     basis = read_basis(basis_keys, space, coefficient.distributions, forcings)
     transfer = None
     if "coarse" in basis_keys:

@@ -11,6 +11,7 @@ from scipy import sparse
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.scenarios import formula_load
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.functionals import Functional
@@ -24,9 +25,11 @@ from hsfem_mpi.io.arrays import array_rows
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.mesh.mesh import Group, Mesh
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.stochastic.coefficient import Coefficient
+from hsfem_mpi.stochastic.coefficient import Coefficient, FieldTerm
+from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.whole_field import WholeField
 
 
 def _put_sparse(parent: h5py.Group, name: str, matrix: sparse.csr_array) -> None:
@@ -90,7 +93,7 @@ def read_equation(file: h5py.File, path: Path) -> Equation:
         fetch(file, "space/fixed_values", nodes), fetch(file, "space/boundary_load", nodes)
     )
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
-    coefficient = _read_coefficient(file["coefficient"], width, len(space.mesh.cells))
+    coefficient = _read_coefficient(file["coefficient"], width, space.mesh)
     return Equation(
         str(path),
         dict(read_json(file, "problem")),
@@ -109,18 +112,46 @@ def _write_coefficient(group: h5py.Group, coefficient: Coefficient) -> None:
         put(group, centre=distributions.centre, scale=distributions.scale)
     else:
         _put_sparse(group, "spread", coefficient.modes)
+    if coefficient.field and coefficient.field.whole:
+        _write_whole_field(
+            group.create_group("field"), coefficient.field.whole, coefficient.field.std
+        )
 
 
-def _read_coefficient(group: h5py.Group, width: int, cells: int) -> Coefficient:
-    exponential, mean = (
-        bool(read_json(group, "settings")["exponential"]),
-        fetch(group, "mean", cells),
-    )
+def _write_whole_field(group: h5py.Group, whole: WholeField, std: Floats) -> None:
+    covariance = whole.covariance
+    smoothness = covariance.nu if covariance.kind == "matern" else 0.0
+    settings = {"covariance": covariance.kind, "smoothness": smoothness, "leading": whole.leading}
+    write_json(group, "settings", settings)
+    put(group, lengths=whole.lengths, std=std)
+
+
+def _read_whole_field(group: h5py.Group, width: int, mesh: Mesh) -> FieldTerm:
+    """The field has the last entries of omega."""
+    settings = read_json(group, "settings")
+    lengths, std = fetch(group, "lengths", mesh.dimension), fetch(group, "std", len(mesh.cells))
+    try:
+        covariance = Covariance(str(settings["covariance"]), float(settings["smoothness"]))
+    except InputError:
+        raise ValueError("its field has no valid covariance") from None
+    leading = int(settings["leading"])
+    in_range = SHORTEST < lengths.min() <= lengths.max() < LONGEST
+    if not (in_range and std.min() >= 0 and 0 <= leading < width):
+        raise ValueError("its field is not valid")
+    whole = WholeField(covariance, lengths, mesh.centroids, mesh.volumes, leading)
+    return FieldTerm(covariance, lengths, std, slice(width - whole.width, width), whole)
+
+
+def _read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> Coefficient:
+    exponential, cells = bool(read_json(group, "settings")["exponential"]), len(mesh.cells)
+    mean = fetch(group, "mean", cells)
     if "modes" not in group:
         return Coefficient(exponential, mean, _fetch_sparse(group["spread"], width, cells), None)
     normal, centre, scale = (fetch(group, name, width) for name in ("normal", "centre", "scale"))
     distributions = Distributions(normal > 0, centre, scale)
-    return Coefficient(exponential, mean, fetch(group, "modes", width, cells), distributions)
+    field = _read_whole_field(group["field"], width, mesh) if "field" in group else None
+    modes = fetch(group, "modes", field.entries.start if field else width, cells)
+    return Coefficient(exponential, mean, modes, distributions, field)
 
 
 def _write_samples(group: h5py.Group, samples: Samples, validation_points: Floats) -> None:

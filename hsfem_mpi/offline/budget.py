@@ -72,7 +72,7 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     finishing = 8.0 * nodes * (node_size**2 + 3 * entry_size**2) / ranks
     copies = _LOAD_COPIES + _SKETCH_COPIES if sketched else _LOAD_COPIES
     replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
-    replicated += 8.0 * coefficient.modes.size + copies * sample
+    replicated += coefficient.nbytes + copies * sample
     # A rank holds its own samples, and its rows of everyone else's.
     per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks)
     least = replicated + moments + max(per_sample, finishing)

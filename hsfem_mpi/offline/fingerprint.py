@@ -12,6 +12,7 @@ from hsfem_mpi.arrays import chunks, even_split
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors
 from hsfem_mpi.problem import Problem
+from hsfem_mpi.stochastic.coefficient import Coefficient
 
 Fingerprints = list[list[float]]
 
@@ -69,11 +70,20 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
             coefficient.exponential,
             operator.anisotropy,
             operator.pattern.columns,
+            *_whole_field_parts(coefficient),
         ),
         "samples": _sample_fingerprints(problem, done),
         "basis": fingerprints(probes.loads, probes.tests, *shapes, *coarse),
         "quantities": fingerprints(*functionals),
     }
+
+
+def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
+    """With a draw, since a release or a machine that draws otherwise must not resume."""
+    field = coefficient.field
+    if not (field and field.whole):
+        return []
+    return [field.std, np.log(field.lengths), 1 / field.covariance.nu, field.whole.specimen()]
 
 
 def _sample_fingerprints(problem: Problem, done: int) -> Fingerprints:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.config.coefficient import read_points
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.kernels.dense import matmul
@@ -71,7 +72,7 @@ def _read_indices(keys: Keys, count: int) -> Ints:
 
 
 def _read_points(keys: Keys, coefficient: Coefficient) -> Floats:
-    points = np.atleast_2d(keys.numbers("at", (-1, coefficient.width), (coefficient.width,)))
+    points = read_points(keys, "at", coefficient)
     if not all(is_valid(coefficient.at(point[None])).all() for point in points):
         raise keys.error("at", "the coefficient is not positive and finite at some point")
     return points

@@ -6,44 +6,102 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.stochastic.covariance import Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.whole_field import WholeField
 
 # Squares of the solution must fit in a double.
 SMALLEST, LARGEST = 1e-100, 1e100
+# A normal value lies this many standard deviations out once in 1e32 draws.
+_FARTHEST_DRAW = 12
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTerm:
+    """The Gaussian field of a coefficient: `std` times a stationary field of unit variance.
+
+    It is whole, or else an expansion whose modes are the rows `entries` of the coefficient's.
+    """
+
+    covariance: Covariance
+    lengths: Floats
+    std: Floats  # on each cell
+    entries: slice  # of omega
+    whole: WholeField | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """a = transform(mean + omega @ modes), constant on each cell.
+    """a = transform(mean + omega @ modes + a whole field), constant on each cell.
 
-    For the user's own realisations omega is a realisation, `modes` is the sparse map from its
-    values to the cells, and there are no distributions.
+    The entries of a whole field follow those of the modes. For the user's own realisations omega
+    is a realisation, `modes` is the sparse map from its values to the cells, and there are no
+    distributions.
     """
 
     exponential: bool
     mean: Floats
     modes: Floats | sparse.csr_array  # variables x cells
     distributions: Distributions | None
+    field: FieldTerm | None = None  # a model file does not describe an expansion
+
+    @property
+    def whole_field(self) -> WholeField | None:
+        return self.field.whole if self.field else None
+
+    @property
+    def mode_count(self) -> int:
+        return int(self.modes.shape[0])
 
     @property
     def width(self) -> int:
         """The length of a point omega."""
-        return int(self.modes.shape[0])
+        return self.mode_count + (self.whole_field.width if self.whole_field else 0)
 
     @property
     def variables(self) -> int:
-        """How many entries of omega have a distribution, so that a forcing may share them."""
-        return self.distributions.count if self.distributions else 0
+        """How many entries of omega, from the first on, a forcing may share."""
+        if self.whole_field and self.whole_field.is_expanded:
+            return self.mode_count + self.whole_field.leading
+        return self.mode_count if self.distributions else 0
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that evaluation needs."""
+        return 8 * int(self.modes.size) + (self.whole_field.nbytes if self.whole_field else 0)
 
     def at(self, omega: Floats) -> Floats:
         """From samples x width to cells x samples."""
+        values = self._linear_part(omega, slice(None))
+        if self.field and self.field.whole:
+            values += self.field.std[:, None] * self.field.whole.at(omega[:, self.mode_count :])
+        return self._transformed(values)
+
+    def on_cells(self, omega: Floats, cells: Ints) -> Floats:
+        """As `at(omega)[cells]`, at the cost of those cells alone.
+
+        Of a whole field, this has only the part that the leading variables give.
+        """
+        values = self._linear_part(omega, cells)
+        if self.field and self.field.whole:
+            leading = self.field.whole.leading_part(omega[:, self.field.entries], cells)
+            values += self.field.std[cells, None] * leading
+        return self._transformed(values)
+
+    def _linear_part(self, omega: Floats, cells: Ints | slice) -> Floats:
+        variables = omega[:, : self.mode_count].T
         if isinstance(self.modes, np.ndarray):
-            values = matmul(self.modes.T, omega.T)
+            values = matmul(self.modes[:, cells].T, variables)
         else:
-            values = self.modes.T @ omega.T
-        values += self.mean[:, None]
+            values = (
+                self.modes if isinstance(cells, slice) else self.modes[:, cells]
+            ).T @ variables
+        values += self.mean[cells, None]
+        return values
+
+    def _transformed(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return np.exp(values, out=values) if self.exponential else values
 
@@ -53,7 +111,9 @@ class Coefficient:
 
     def surely_valid(self, omega: Floats) -> bool:
         """A bound that spares most samples their evaluation. False says nothing."""
-        reach = np.abs(omega).max(axis=0, initial=0) @ self._magnitudes
+        reach = np.abs(omega[:, : self.mode_count]).max(axis=0, initial=0) @ self._magnitudes
+        if self.field and self.field.whole:
+            reach = reach + _FARTHEST_DRAW * self.field.std
         low, high = (self.mean - reach).min(), (self.mean + reach).max()
         if self.exponential:
             return bool(np.log(SMALLEST) < low and high < np.log(LARGEST))

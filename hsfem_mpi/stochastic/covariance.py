@@ -10,9 +10,13 @@ from hsfem_mpi.errors import InputError, quoted, suggestion
 
 KINDS = ("exponential", "gaussian", "matern")
 
+# Between these correlation lengths, squares of scaled distances fit in a double.
+SHORTEST, LONGEST = 1e-50, 1e50
+
 _SMOOTHEST = 50.0
 # Below exp(−100) nothing counts, and products of smaller numbers become slow subnormals.
 _FARTHEST = 100.0
+_NEAREST_REACH = 1e-6
 _LOG_NEAREST, _LOG_FARTHEST, _KNOTS = -36.0, math.log(2 * _FARTHEST), 2**14
 _STEP = (_LOG_FARTHEST - _LOG_NEAREST) / _KNOTS
 
@@ -28,6 +32,7 @@ class Covariance:
                 f"the smoothness is {smoothness:g}; use a value above 0 and up to "
                 f"{_SMOOTHEST:g}, or 'gaussian' for a smoother field"
             )
+        self.kind = kind
         self.nu = {"exponential": 0.5, "gaussian": math.inf}.get(kind, smoothness)
 
     def __call__(self, r: Floats) -> Floats:
@@ -41,6 +46,11 @@ class Covariance:
         if self.nu == 2.5:
             return (1 + s * (1 + s / 3)) * _decay(s)
         return _matern(self.nu, s)
+
+    def reach(self, correlation: float) -> float:
+        """A distance beyond which the correlation is below this one, at most 3% too far."""
+        distances = np.geomspace(_NEAREST_REACH, _FARTHEST**2, 1024)
+        return float(distances[np.count_nonzero(self(distances[:-1]) > correlation)])
 
     def modes_per_volume(self, dimension: int, keep: float) -> float:
         """Weyl's law: the modes per unit of scaled volume that hold `keep` on a large domain."""

@@ -33,6 +33,14 @@ class Distributions:
             np.append(self.scale, np.ones(count)),
         )
 
+    def with_uniform(self, low: float, high: float) -> "Distributions":
+        """These variables, followed by a uniform one."""
+        return Distributions(
+            np.append(self.normal, False),
+            np.append(self.centre, (low + high) / 2),
+            np.append(self.scale, (high - low) / 2),
+        )
+
     def from_unit(self, u: Floats) -> Floats:
         """Map points of the open unit cube (M × m) through the quantile functions."""
         standard = 2.0 * u - 1.0

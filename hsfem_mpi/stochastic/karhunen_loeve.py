@@ -16,7 +16,7 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.stochastic.covariance import Covariance
+from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.landmarks import Landmarks, choose_landmarks, rounded
 
 _FEWEST_LANDMARKS, _ENOUGH_LANDMARKS, _MOST_LANDMARKS = 1500, 4000, 6000
@@ -27,6 +27,10 @@ _CHUNK = 1024
 _NOISE = 1e-12  # eigenvalues below this share of the largest are rounding
 _EQUAL = 1e-6  # neighbouring eigenvalues this close, relatively, are one cluster
 _SLACK = 1e-9  # by which `kept` may miss `keep`
+
+
+class TooManyModesError(InputError):
+    """An expansion would have more modes than can be computed on this mesh."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def _scaled(points: Floats, volumes: Floats, lengths: Sequence[float]) -> Floats
             f"the mesh is {points.shape[1]}D, but the correlation lengths number {len(lengths)}; "
             "give one per axis"
         )
-    if not all(1e-50 < length < 1e50 for length in lengths):
+    if not all(SHORTEST < length < LONGEST for length in lengths):
         raise InputError("a correlation length is out of range; use a finite length above 0")
     if not (
         len(points) and np.isfinite(points).all() and ((volumes > 0) & (volumes < np.inf)).all()
@@ -208,7 +212,7 @@ def _canonical(modes: Floats, values: Floats, weights: Floats, count: int) -> Fl
 
 def _by_count(field: _Field, count: int) -> Floats:
     if not 1 <= count <= field.most_modes:
-        raise InputError(
+        raise TooManyModesError(
             f"a field on {len(field.points):,} cells cannot have {count:,} modes; "
             f"use a count from 1 to {field.most_modes:,}"
         )
@@ -242,7 +246,7 @@ def _by_variance(field: _Field, keep: float, scaled_volume: float) -> Floats:
         if most < cells and count + lacking > most:
             break
         count = min(most, int(count + max(count / 2, 2.5 * lacking)))
-    raise InputError(
+    raise TooManyModesError(
         f"keeping {keep:g} of the variance takes more than the {most:,} modes possible on "
         f"{cells:,} cells{reached}; lower 'keep', give 'count', or use a longer correlation length"
     )
