@@ -25,6 +25,13 @@ def _amount(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a number, 0 or more, not {quoted(text)}")
 
 
+def _tolerance(text: str) -> float:
+    with suppress(argparse.ArgumentTypeError):
+        if _amount(text) > 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number above 0, such as 0.02, not {quoted(text)}")
+
+
 _Argument = tuple[str, dict[str, Any]]
 _PROBLEM: _Argument = ("problem", {"type": Path, "metavar": "PROBLEM.toml"})
 _MODEL: _Argument = ("model", {"type": Path, "metavar": "MODEL.h5"})
@@ -54,7 +61,16 @@ _FORCINGS: list[_Argument] = [
     ),
 ]
 _ESTIMATE: list[_Argument] = [
-    ("--no-estimate", {"action": "store_true", "help": "skip the error estimate"}),
+    (
+        "--tolerance",
+        {
+            "type": _tolerance,
+            "default": 0.02,
+            "help": "relative error allowed against `direct`; default: 0.02",
+        },
+    ),
+    ("--no-refine", {"action": "store_true", "help": "keep the model's own answers"}),
+    ("--no-estimate", {"action": "store_true", "help": "skip the error estimate and refinement"}),
     ("--warn-above", {"type": _amount, "metavar": "E", "help": "warn above this estimated error"}),
 ]
 _BUILDING: list[_Argument] = [

@@ -60,7 +60,12 @@ def _solved(
     arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None
 ) -> "hsfem.Result":
     return model.solve(
-        forcings, path, estimate=not arguments.no_estimate, warn_above=arguments.warn_above
+        forcings,
+        path,
+        estimate=not arguments.no_estimate,
+        warn_above=arguments.warn_above,
+        tolerance=arguments.tolerance,
+        refine=not arguments.no_refine,
     )
 
 

@@ -152,7 +152,8 @@ class SampleSolver:
                 self._stacked.solve(self._sweep, loads.at(sample), solutions)
 
     def keep(self, omega: Floats, memory: float) -> None:
-        """Hold as many factors as fit, for a solver that will see only these samples."""
+        """Hold as many factors as fit, for the next solves, which must be at these samples."""
+        self._kept.clear()
         if self._plain is None and self._team.comm.size == 1:
             fitting = int(memory / (8 * self._kernel.size * self._kernel.at_once))
             for part in list(chunks(len(omega), self._kernel.at_once))[:fitting]:

@@ -1,10 +1,13 @@
 """The online stage of section 5.1: an open model on some ranks, with the solvers it has set up."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch
@@ -12,14 +15,29 @@ from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.method.reduced_model import ReducedSolution
+from hsfem_mpi.online.advice import build_advice
 from hsfem_mpi.online.groups import answer_in_groups, group_size
-from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.online.refinement import Refinement, most_draws
+from hsfem_mpi.online.solver import OnlineSolver, Request
+from hsfem_mpi.online.tolerance import Need
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.progress import duration_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.collector import ResultCollector
+from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets
+from hsfem_mpi.results.plain_sampling import sample_plainly
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """A result, with the figures for each forcing that only the warnings need."""
+
+    result: Result
+    peak_errors: Floats
+    peak_sampling_errors: Floats
 
 
 class OnlineStage:
@@ -31,6 +49,7 @@ class OnlineStage:
             self.stored = ModelFile(path)
         self.equation = self.stored.equation
         self.solvers: dict[int, OnlineSolver] = {}
+        self._refinement: Refinement | None = None
 
     def solver(self, size: int, solves: int) -> OnlineSolver:
         """That of this rank's group of `size` ranks. It keeps its factor for later calls."""
@@ -51,6 +70,7 @@ class OnlineStage:
         for solver in self.solvers.values():
             solver.coupled.close()
         self.solvers.clear()
+        self._refinement = None
         self.stored.file.close()
 
     def forcings(self, given: GivenForcings) -> list[Forcing]:
@@ -69,7 +89,8 @@ class OnlineStage:
         solver = self.solver(self.comm.size, 1)
         return solver, batch, solver.solve(batch)
 
-    def answer(self, forcings: Sequence[Forcing], path: Path | None, estimate: bool) -> Result:
+    def answer(self, forcings: Sequence[Forcing], path: Path | None, request: Request) -> Answers:
+        """The model answers all forcings. Then exact solves improve those that need it."""
         comm, stored = self.comm, self.stored
         basis_size = np.zeros(len(self.equation.space.mesh.points), dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
@@ -78,7 +99,76 @@ class OnlineStage:
         ) as collector:
             size = group_size(stored, comm.size, self.settings, len(forcings))
             solver = self.solver(size, len(forcings))
-            answer_in_groups(comm, size, solver, forcings, estimate, collector)
-        if solver.coupled.iterations > 1:
-            log_once(comm, f"the last coupled solve took {solver.coupled.iterations} iterations")
-        return collector.result()
+            answer_in_groups(comm, size, solver, forcings, request, collector)
+            if solver.coupled.iterations > 1:
+                log_once(
+                    comm, f"the last coupled solve took {solver.coupled.iterations} iterations"
+                )
+            needs = collector.notes(NEED)
+            if request.tolerance is not None and needs.any() and not collector.failed():
+                self._refine(solver, forcings, needs, request.tolerance, collector)
+        notes = collector.notes(PEAK_ERROR), collector.notes(PEAK_SAMPLING_ERROR)
+        return Answers(collector.result(), *notes)
+
+    def _refine(
+        self,
+        solver: OnlineSolver,
+        forcings: Sequence[Forcing],
+        needs: Floats,
+        tolerance: float,
+        collector: ResultCollector,
+    ) -> None:
+        comm, hard, total = self.comm, np.flatnonzero(needs), self.equation.samples.count
+        log_once(
+            comm,
+            f"refining {len(hard)} of {counted(len(forcings), 'forcing')} by exact solves, "
+            f"to a tolerance of {tolerance:g}",
+        )
+        started, solves = time.monotonic(), [np.zeros(0)]
+        for places, rows in self._refined_rows(solver, forcings, needs, tolerance):
+            if comm.rank == 0:
+                solves.append(rows["exact_solves"])
+                if self.stored.summary["sampling_error"] is None:
+                    rows.pop("sampling_error", None)
+                collector.add(places, rows)
+            if collector.failed():
+                return
+        if comm.rank == 0:
+            average = np.concatenate(solves).mean()
+            advice = build_advice(
+                [forcings[place] for place in hard],
+                self.equation.space,
+                for_quantities=bool((needs == Need.ALL_SAMPLES).any()),
+            )
+            log_once(
+                comm,
+                f"refinement took {duration_text(time.monotonic() - started)}, and solved "
+                f"{average:.0f} of the {total} samples for each on average; {advice}",
+            )
+
+    def _refined_rows(
+        self, solver: OnlineSolver, forcings: Sequence[Forcing], needs: Floats, tolerance: float
+    ) -> Iterator[tuple[Ints, Datasets]]:
+        hard = np.flatnonzero(needs)
+        # The model lacks the moments of a forcing that shares the coefficient's variables.
+        is_plain = np.array([forcings[place].is_dependent for place in hard])
+        is_plain |= (needs[hard] == Need.ALL_SAMPLES) | (most_draws(self.stored) == 0)
+        if not is_plain.all():
+            self._refinement = self._refinement or Refinement(
+                self.stored, self.comm, self.settings.memory
+            )
+            yield from self._refinement.refine(solver, forcings, hard[~is_plain], tolerance)
+        if is_plain.any():
+            yield from self._plain_rows(forcings, hard[is_plain])
+
+    def _plain_rows(
+        self, forcings: Sequence[Forcing], places: Ints
+    ) -> Iterator[tuple[Ints, Datasets]]:
+        equation, chosen = self.equation, [forcings[place] for place in places]
+        errors = ["reduction_error"]
+        if len(equation.samples.validation_points()):
+            errors += [f"quantities/{q.name}/error_estimate" for q in equation.quantities]
+        for run, rows in sample_plainly(equation, chosen, self.comm, self.settings):
+            count = len(places[run])
+            rows["exact_solves"] = np.full(count, equation.samples.count)
+            yield places[run], rows | dict.fromkeys(errors, np.zeros(count))
