@@ -18,7 +18,9 @@ from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.atomic import distinct
 from hsfem_mpi.parallel.collective import collective_errors, log_once
-from hsfem_mpi.postprocess.tables import format_table, result_json, result_summary
+from hsfem_mpi.postprocess.columns import format_table
+from hsfem_mpi.postprocess.records import result_json
+from hsfem_mpi.postprocess.tables import result_summary
 from hsfem_mpi.problem import check_forcings
 
 

@@ -1,8 +1,6 @@
 """The `hsfem` command: parse, run on all ranks, and end with one message and one status."""
 
-import json
 import logging
-import math
 import os
 import sys
 import time
@@ -13,6 +11,7 @@ from typing import Any
 
 from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
+from hsfem_mpi.cli.json_output import write_json
 from hsfem_mpi.errors import HsfemError, Stopped, quoted
 from hsfem_mpi.parallel import runtime
 from hsfem_mpi.parallel.signals import catching_signals
@@ -65,21 +64,13 @@ def _run(arguments: Namespace, comm: Any, first: bool) -> int:
         from hsfem_mpi.cli.commands import COMMANDS
     arguments.comm = comm
     data, text = COMMANDS[arguments.command](arguments)
-    if first and (arguments.json or text):
-        text = json.dumps(_finite(data)) if arguments.json else text
+    if first and arguments.json:
+        write_json(data, sys.stdout)
+    elif first and text:
         encoding = sys.stdout.encoding or "ascii"
         sys.stdout.write(f"{text}\n".encode(encoding, "backslashreplace").decode(encoding))
         sys.stdout.flush()
     return 0 if data.get("ok", True) else 1
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _all_arrive(comm: Any) -> bool:

@@ -11,10 +11,10 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array
 from hsfem_mpi.errors import printable
-from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result import Quantity, Result
 from hsfem_mpi.io.atomic import replacing
 from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
-from hsfem_mpi.postprocess.tables import finite_or_none
+from hsfem_mpi.postprocess.records import exact_solves, finite_or_none
 from hsfem_mpi.postprocess.vtu import write_vtu
 
 # What XML forbids and a terminal obeys. Tabs and line breaks survive quoting in both formats.
@@ -85,15 +85,18 @@ def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
     covariance = result.covariance if len(quantities) > 1 else None
     if covariance is not None:
         header += [f"covariance: {_storable(name)}" for name in quantities]
+    # These come last, so that the other columns have the same places in every result.
+    optional = list({key: None for q in quantities.values() for key in _accuracy(result, q, 0)})
 
     # Without a byte-order mark, Excel misreads accents; with one, plain readers misread the header.
     plain = all(name.isascii() for name in [*quantities, *(result.forcings[row] for row in rows)])
     with path.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file:
-        csv.writer(file).writerow(header)
+        csv.writer(file).writerow(header + optional)
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for row in rows:
             forcing = _defused(result.forcings[row])
-            for place, (name, q) in enumerate(quantities.items()):
+            matrix = np.empty((len(quantities), 0)) if covariance is None else covariance[row]
+            for (name, q), covariances in zip(quantities.items(), matrix, strict=True):
                 quantiles = dict(zip(q.levels.tolist(), q.quantiles[row], strict=True))
                 numbers = [
                     q.mean[row],
@@ -102,6 +105,27 @@ def _write_csv(path: Path, result: Result, rows: list[int]) -> None:
                     *(quantiles.get(level) for level in levels),
                     *np.column_stack([q.thresholds, q.exceedance[row]]).ravel(),
                     *[None, None] * (pairs - len(q.thresholds)),
-                    *([] if covariance is None else covariance[row, place]),
+                    *covariances.tolist(),
                 ]
-                writer.writerow([forcing, _defused(name), *map(finite_or_none, numbers)])
+                cells = [forcing, _defused(name), *map(finite_or_none, numbers)]
+                writer.writerow([*cells, *map(_accuracy(result, q, row).get, optional)])
+
+
+def _accuracy(result: Result, quantity: Quantity, row: int) -> dict[str, float | None]:
+    """The cells on the accuracy of a forcing's fields and of a quantity, where there are any."""
+    columns = {
+        "reduction_error": result.reduction_error,
+        "sampling_error": result.sampling_error,
+        "effective_samples": quantity.effective_samples,
+    }
+    intervals = {"mean_interval": quantity.mean_interval, "std_interval": quantity.std_interval}
+    if quantity.exceedance_interval is not None:
+        for k in range(len(quantity.thresholds)):
+            intervals[f"exceedance_interval_{k + 1}"] = quantity.exceedance_interval[:, k]
+    for name, ends in intervals.items():
+        if ends is not None:
+            columns[f"{name}_low"], columns[f"{name}_high"] = ends.T
+    cells = {key: finite_or_none(v[row]) for key, v in columns.items() if v is not None}
+    if result.exact_solves is None:
+        return cells
+    return {"exact_solves": exact_solves(result, row), **cells}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hsfem_mpi.postprocess.tables import shortened
+from hsfem_mpi.postprocess.columns import shortened
 
 # Without these, matplotlib reads a name with dollar signs as a formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -12,9 +12,10 @@ from hsfem_mpi.formats.result import Quantity, Result
 from hsfem_mpi.io.atomic import replacing
 from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
 from hsfem_mpi.postprocess.cuts import inner_peak, plane_cut
+from hsfem_mpi.postprocess.digits import numeral, percent, resolving
 from hsfem_mpi.postprocess.labels import LITERAL, coordinate_ticks, legible
 from hsfem_mpi.postprocess.maps import colour_limits, draw_map, drawn_aspect
-from hsfem_mpi.postprocess.tables import percent
+from hsfem_mpi.postprocess.tables import exceedances
 
 _BLUE, _ORANGE = "#1f5fa8", "#c8500a"
 
@@ -116,6 +117,8 @@ def _draw_curves(figure: Any, result: Result, row: int) -> None:
     panels[0].set_ylabel("Solution u")
     panels[1].plot(x, std, color=_ORANGE)
     panels[1].set(ylabel="Standard deviation", ylim=(0, None))
+    if np.isnan(result.std[row]).any():
+        _shade_undefined(panels[1], x, std)
     if result.basis_size is not None:
         sizes = along(np.where(result.basis_size > 0, result.basis_size, np.nan))
         panels[2].plot(x, sizes, color="0.2", drawstyle="steps-mid")
@@ -127,6 +130,14 @@ def _draw_curves(figure: Any, result: Result, row: int) -> None:
     for axes in panels:
         axes.grid(alpha=0.25)
     figure.align_ylabels()
+
+
+def _shade_undefined(axes: Any, x: Floats, values: Floats) -> None:
+    """Grey out the cells beside each NaN, where an empty panel would read as zero."""
+    undefined = np.isnan(values) & ~np.isnan(x)
+    beside = np.convolve(undefined, np.ones(3), "same") > 0
+    axes.fill_between(x, 0, 1, where=beside, color="0.75", transform=axes.get_xaxis_transform())
+    axes.set_title("(grey: undefined)", fontsize=11)
 
 
 def _path(x: Floats, cells: Ints) -> Ints:
@@ -206,14 +217,13 @@ def _draw_histogram(figure: Any, name: str, quantity: Quantity, row: int) -> Non
         axes.set_ylabel("Probability density")
     else:
         axes.set_yticks([])
-    axes.axvline(mean, color="black", label=f"mean {mean:.4g}\nSD {std:.4g}")
+    axes.axvline(mean, color="black", label=f"mean {resolving(mean, std)}\nSD {numeral(std)}")
     for level, value in zip(quantity.levels, quantity.quantiles[row], strict=True):
-        label = f"{percent(level)} quantile {value:.4g}"
+        label = f"{percent(level)} quantile {resolving(value, std)}"
         axes.axvline(value, color=_BLUE, linestyle="--", linewidth=1, label=label)
     # A far threshold would squeeze the histogram into a line; it appears in the legend alone.
     low, high = axes.get_xlim()
-    for threshold, chance in zip(quantity.thresholds, quantity.exceedance[row], strict=True):
-        label = f"P(> {threshold:.10g}) = {chance:.3g}"
+    for threshold, label in zip(quantity.thresholds, exceedances(quantity, row), strict=True):
         if 2 * low - high <= threshold <= 2 * high - low:
             axes.axvline(threshold, color=_ORANGE, linestyle="-.", label=label)
         else:

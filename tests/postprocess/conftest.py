@@ -58,6 +58,33 @@ def synthetic(counts=(4, 3), bounds=None, forcings=("one", "tilt"), **changes):
     return replace(result, **changes)
 
 
+def with_intervals(result):
+    """Add all that a refined result holds. The SD's interval is lopsided."""
+    count = len(result.forcings)
+    quantities = {
+        name: replace(
+            q,
+            mean_interval=q.mean[:, None] + [-0.01, 0.01],
+            std_interval=q.std[:, None] + [-0.002, 0.006],
+            exceedance_interval=q.exceedance[:, :, None] * [0.5, 1] + [0, 0.001],
+            effective_samples=np.full(count, 400.0),
+        )
+        for name, q in result.quantities.items()
+    }
+    return replace(
+        result,
+        quantities=quantities,
+        reduction_error=np.full(count, 0.004),
+        sampling_error=np.full(count, 0.003),
+        exact_solves=32 * np.arange(count),
+    )
+
+
+@pytest.fixture
+def make_refined():
+    return lambda **changes: with_intervals(synthetic(**changes))
+
+
 @pytest.fixture
 def make_result():
     return synthetic

@@ -120,3 +120,29 @@ def test_refusals_write_nothing(make_result, tmp_path, name, forcings, message):
     with pytest.raises(InputError, match=message):
         export(make_result(quantities={}), tmp_path / name, forcings)
     assert not os.listdir(tmp_path)
+
+
+def test_csv_adds_intervals_after_its_other_columns(make_result, make_refined, tmp_path):
+    covariance = np.arange(8.0).reshape(2, 2, 2)
+    result = make_refined(covariance=covariance)
+    export(make_result(covariance=covariance), tmp_path / "plain.csv")
+    export(result, tmp_path / "a.csv")
+    plain, rows = read_csv(tmp_path / "plain.csv")[2], read_csv(tmp_path / "a.csv")
+    assert list(rows[2].items())[: len(plain)] == list(plain.items())
+    assert (plain["covariance: centre"], plain["covariance: flow"]) == ("4.0", "5.0")
+    centre = result.quantities["centre"]
+    assert {key: float(rows[2][key]) for key in rows[2].keys() - plain.keys()} == {
+        "exact_solves": 32,
+        "reduction_error": 0.004,
+        "sampling_error": 0.003,
+        "effective_samples": 400,
+        "mean_interval_low": centre.mean[1] - 0.01,
+        "mean_interval_high": centre.mean[1] + 0.01,
+        "std_interval_low": centre.std[1] - 0.002,
+        "std_interval_high": centre.std[1] + 0.006,
+        "exceedance_interval_1_low": centre.exceedance[1, 0] / 2,
+        "exceedance_interval_1_high": centre.exceedance[1, 0] + 0.001,
+        "exceedance_interval_2_low": 0,
+        "exceedance_interval_2_high": 0.001,
+    }
+    assert rows[3]["exceedance_interval_1_low"] == ""

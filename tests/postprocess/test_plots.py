@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.mesh.box import box_mesh
@@ -121,3 +123,69 @@ def test_a_histogram_marks_mean_quantiles_and_near_thresholds(make_result, tmp_p
 def test_refusals(make_result, tmp_path, name, choice, message):
     with pytest.raises(InputError, match=message):
         plot(make_result(), tmp_path / name, **choice)
+
+
+def test_each_map_has_the_colour_of_its_value_at_a_point(make_result):
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    result = make_result((4, 4), basis_size=None)
+    x, y = result.points.T
+    result.mean[1][:], result.std[1][:] = 10 + x, y
+    canvas = FigureCanvasAgg(draw(result, "tilt"))
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1] / 255
+    panels = zip(canvas.figure.axes, ("viridis", "magma"), (0.2, 0.7), strict=True)
+    for axes, colours, share in panels:
+        column, row = axes.transData.transform((0.2, 0.7)).astype(int)
+        assert pixels[row, column] == pytest.approx(colormaps[colours](share), abs=0.03)
+    assert [axes.collections[0].get_clim() for axes in canvas.figure.axes] == [(10, 11), (0, 1)]
+
+
+def test_the_saved_picture_shows_the_forcing_asked_for(make_result, tmp_path):
+    result = make_result((2, 2), basis_size=None)
+    result.std[1][:] = np.nan
+    shares = []
+    for forcing in result.forcings:
+        plot(result, tmp_path / "a.png", forcing)
+        shares.append((np.abs(imread(tmp_path / "a.png")[..., :3] - 0.75) < 0.01).all(-1).mean())
+    assert shares[0] < 0.01 and shares[1] > 0.15
+
+
+def test_slices_show_the_field_in_their_planes(make_result):
+    result = make_result((4, 4, 4), basis_size=None)
+    result.mean[0][:] = result.points @ [1, 10, 100]
+    panels = draw(result).axes[::2]
+    assert [axes.get_title() for axes in panels] == [
+        "Mean, z = 0.5",
+        "Mean, y = 0.5",
+        "Mean, x = 0.75",
+    ]
+    shades = [axes.collections[0].get_array() for axes in panels]
+    np.testing.assert_allclose(
+        [(s.min(), s.max()) for s in shades], [(50, 61), (5, 106), (0.75, 110.75)]
+    )
+
+
+def test_a_band_spans_two_sds_and_an_undefined_sd_is_grey(make_result):
+    result = make_result((4,))
+    mean, std = result.mean[0], result.std[0]
+    top, middle, _ = draw(result).axes
+    band = top.collections[0].get_paths()[0].vertices
+    assert sorted(band[band[:, 0] == 0.5, 1]) == [mean[2] - 2 * std[2], mean[2] + 2 * std[2]]
+    np.testing.assert_array_equal(middle.lines[0].get_ydata()[:5], std)
+    assert not middle.collections
+    std[1:3] = np.nan
+    middle = draw(result).axes[1]
+    grey = middle.collections[0].get_paths()[0].vertices[:, 0]
+    assert (grey.min(), grey.max(), middle.get_title()) == (0, 0.75, "(grey: undefined)")
+
+
+def test_a_legend_resolves_the_sd(make_result):
+    result = make_result()
+    flow = result.quantities["flow"]
+    flow.mean[0], flow.std[0], flow.quantiles[0] = 1250.14159, 0.0718, 1250.12345
+    flow.edges[0] += 1249
+    flow.std[1] = np.nan
+    texts = [draw(result, f, "flow").axes[0].get_legend().get_texts() for f in result.forcings]
+    assert [t.get_text() for t in texts[0]] == ["mean 1250.142\nSD 0.0718", "50% quantile 1250.123"]
+    assert texts[1][0].get_text().endswith("SD NaN")

@@ -1,0 +1,64 @@
+"""Numbers as text, with the digits that they need and no more."""
+
+import math
+
+from hsfem_mpi.arrays import Floats
+
+# A relative error or SD below this is the rounding of the linear solves.
+ROUNDING = 1e-10
+_USUAL_DIGITS = 4
+# For a value with no spread to resolve: enough for a small change on a large datum.
+_CONSTANT_DIGITS = 7
+_DOUBLE_DIGITS = 15
+# The sides of an interval are given apart if one is this many times the other.
+_LOPSIDED = 1.5
+
+
+class Numeral(str):
+    """A number that is already text. Tables align it as a number."""
+
+
+def numeral(value: float, digits: int = _USUAL_DIGITS) -> Numeral:
+    # Adding zero takes the sign from a negative zero.
+    return Numeral("NaN" if math.isnan(value) else f"{value + 0.0:.{digits}g}")
+
+
+def resolving(value: float, std: float, interval: Floats | None = None) -> Numeral:
+    """A value down to the second digit of its SD, and to the first of its interval's reach."""
+    if value == 0 or not math.isfinite(value):
+        return numeral(value)
+    # Only a spread within the last digits of a double is no spread.
+    least = abs(value) * 10.0 ** (1 - _DOUBLE_DIGITS)
+    if not least < std < math.inf:
+        return numeral(value, _CONSTANT_DIGITS)
+    step = std / 10
+    if interval is not None and least < (reach := (interval[1] - interval[0]) / 2) < step:
+        step = reach
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(step)) + 1
+    return numeral(value, min(max(digits, _USUAL_DIGITS), _DOUBLE_DIGITS))
+
+
+def relative_error(error: float) -> Numeral:
+    """An estimate is good to two digits at best."""
+    return Numeral("rounding") if error < ROUNDING else numeral(error, 2)
+
+
+def margin(value: float, interval: Floats) -> Numeral:
+    """How far an interval reaches from its value: the longer side, or both if they differ much."""
+    below, above = value - interval[0], interval[1] - value
+    if math.isnan(below) or math.isnan(above):
+        return numeral(math.nan)
+    if max(below, above) <= _LOPSIDED * min(below, above):
+        return numeral(max(below, above), 2)
+    return Numeral(f"{above + 0.0:+.2g}/{-below + 0.0:+.2g}")
+
+
+def exceedance(threshold: float, chance: float, interval: Floats | None) -> str:
+    text = f"P(> {threshold:.{_DOUBLE_DIGITS}g}) = {numeral(chance)}"
+    if interval is None:
+        return text
+    return f"{text} ({numeral(interval[0], 3)} to {numeral(interval[1], 3)})"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"

@@ -1,0 +1,78 @@
+"""Which forcings and quantities of a result are the least certain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.postprocess.digits import ROUNDING
+
+# The length of a 95% interval in standard errors, which is what `sampling_error` counts in.
+_INTERVAL_LENGTH = 2 * 1.96
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Relative errors: a row for each forcing, a column for the fields, then one for each quantity.
+
+    An error that the result does not hold is 0.
+    """
+
+    reduction: Floats
+    sampling: Floats
+
+    def any(self) -> bool:
+        return bool(self.reduction.any() or self.sampling.any())
+
+    def worst_forcings(self) -> list[int]:
+        return _worst_first(self.reduction, self.sampling)
+
+    def worst_quantities(self, row: int) -> list[int]:
+        return _worst_first(self.reduction[row, 1:, None], self.sampling[row, 1:, None])
+
+
+def field_reduction_error(result: Result) -> Floats | None:
+    """A result from before refinement has only E, the error of single realisations."""
+    return result.error_estimate if result.reduction_error is None else result.reduction_error
+
+
+def errors_of(result: Result) -> Errors:
+    reduction, sampling = np.zeros((2, len(result.forcings), 1 + len(result.quantities)))
+    if (known := field_reduction_error(result)) is not None:
+        reduction[:, 0] = known
+    if result.sampling_error is not None:
+        sampling[:, 0] = result.sampling_error
+    # Only a sparse grid leaves holes in a field, so no other result's fields need be read.
+    if result.problem.get("samples", {}).get("rule") == "smolyak":
+        holes = [np.isnan(result.std[row]).any() for row in range(len(result.forcings))]
+        sampling[holes, 0] = np.nan
+    for column, quantity in enumerate(result.quantities.values(), 1):
+        if quantity.error_estimate is not None:
+            reduction[:, column] = quantity.error_estimate
+        sampling[:, column] = _sampling_error(quantity)
+    return Errors(reduction, sampling)
+
+
+def _sampling_error(quantity: Quantity) -> Floats:
+    """The larger relative standard error of mean and SD. NaN if either statistic is."""
+    mean, std = np.abs(quantity.mean), quantity.std
+    error = np.where(np.isnan(mean + std), np.nan, 0.0)
+    varies = std > ROUNDING * mean
+    # A mean near zero is measured against the SD.
+    scales = (quantity.mean_interval, np.maximum(mean, std)), (quantity.std_interval, std)
+    for interval, scale in scales:
+        if interval is not None:
+            standard_error = np.ptp(interval[varies], axis=1) / _INTERVAL_LENGTH
+            error[varies] = np.maximum(error[varies], standard_error / scale[varies])
+    return error
+
+
+def _worst_first(reduction: Floats, sampling: Floats) -> list[int]:
+    """Order the rows: those with a NaN, then by the largest error, then by the reduction error."""
+
+    def largest(errors: Floats) -> Array:
+        return np.where(errors >= ROUNDING, errors, 0).max(axis=1)
+
+    both = np.hstack([reduction, sampling])
+    return np.lexsort((-largest(reduction), -largest(both), -np.isnan(both).sum(axis=1))).tolist()

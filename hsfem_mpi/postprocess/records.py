@@ -1,0 +1,70 @@
+"""A result as plain data, for JSON. A number that is missing or not finite is None."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.formats.result import Quantity, Result
+
+Record = dict[str, object]
+
+
+def result_json(result: Result) -> dict[str, Iterator[Record]]:
+    """All but the fields. The forcings come one at a time, since each has Q x Q covariances."""
+    return {"forcings": (_forcing(result, row) for row in range(len(result.forcings)))}
+
+
+def finite_or_none(value: Any) -> float | None:
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def exact_solves(result: Result, row: int) -> int | None:
+    return None if result.exact_solves is None else int(result.exact_solves[row])
+
+
+def _forcing(result: Result, row: int) -> Record:
+    record: Record = {
+        "name": result.forcings[row],
+        "error_estimate": _entry(result.error_estimate, row),
+        "sampling_error": _entry(result.sampling_error, row),
+        "reduction_error": _entry(result.reduction_error, row),
+        "exact_solves": exact_solves(result, row),
+        "quantities": {name: _quantity(q, row) for name, q in result.quantities.items()},
+    }
+    if result.covariance is not None:
+        record["covariance"] = _plain(result.covariance[row])
+    return record
+
+
+def _quantity(quantity: Quantity, row: int) -> Record:
+    return {
+        "mean": _entry(quantity.mean, row),
+        "std": _entry(quantity.std, row),
+        "quantiles": _keyed(quantity.levels, quantity.quantiles, row),
+        "exceedance": _keyed(quantity.thresholds, quantity.exceedance, row),
+        "error_estimate": _entry(quantity.error_estimate, row),
+        "mean_interval": _entry(quantity.mean_interval, row),
+        "std_interval": _entry(quantity.std_interval, row),
+        "exceedance_interval": _keyed(quantity.thresholds, quantity.exceedance_interval, row),
+        "effective_samples": _entry(quantity.effective_samples, row),
+    }
+
+
+def _plain(values: Array) -> Any:
+    if values.ndim == 0:
+        return finite_or_none(values)
+    finite = np.isfinite(values)
+    return values.tolist() if finite.all() else np.where(finite, values, np.array(None)).tolist()
+
+
+def _entry(values: Floats | None, row: int) -> Any:
+    return None if values is None else _plain(values[row])
+
+
+def _keyed(keys: Floats, values: Floats | None, row: int) -> Record | None:
+    if values is None:
+        return None
+    return {str(float(key)): value for key, value in zip(keys, _plain(values[row]), strict=True)}
