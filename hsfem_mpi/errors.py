@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class HsfemError(Exception):
@@ -35,6 +36,13 @@ def quoted(text: object, longest: int = 60) -> str:
     """A user's text as it appears in a message: in quotes, on one line, of bounded length."""
     whole = str(text)
     return f"'{printable(whole[:longest])}{'...' if len(whole) > longest else ''}'"
+
+
+def install_fix(by_hand: str, flags: str = "") -> str:
+    """How to mend an installation. Only someone with a checkout has the script that does it."""
+    if not (Path(__file__).parent.parent / "scripts" / "install").is_file():
+        return by_hand
+    return f"{by_hand}, or in the checkout run scripts/install {flags}".rstrip()
 
 
 def counted(count: int, noun: str) -> str:

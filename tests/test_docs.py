@@ -1,22 +1,22 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The manual's examples print what it shows, and its links and names lead somewhere."""
 
+import ast
+import csv
 import re
-import shlex
+import shutil
 import sys
 import tomllib
+from functools import cache
 
 import pytest
+from doc_examples import PAGES, RUNNABLE, agrees, blocks, close, refreshed, run_page
 from support import HSFEM, ROOT, run
 
 import hsfem_mpi as hs
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-# The examples at full size take minutes, and so belong to the benchmarks.
-FEW_SAMPLES = ["--set", "samples.count=48", "--set", "basis.size=3", "--set", "basis.probe_count=7"]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(), re.M | re.S)
+PACKAGE = ROOT / "hsfem_mpi"
+# scripts/refresh-docs runs these as written, so one rank here also shows that ranks do not matter.
+COSTLY = ("tutorial-aquifer.md", "tutorial-heat.md")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -49,25 +49,166 @@ def test_python_runs(page, tmp_path):
     assert run([sys.executable, "-c", "\n".join(blocks(page, "python"))], 2, cwd=tmp_path).stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if re.match("tutorial|commands", page)])
-def test_commands_run(page, tmp_path):
-    saved = re.search(r"Save this as `(\S+)`", PAGES[page].read_text())
-    if saved:
-        (tmp_path / saved[1]).write_text(blocks(page, "toml")[0])
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    assert lines
-    folder = tmp_path
-    for words in filter(None, (shlex.split(line, comments=True) for line in lines)):
-        if words[0] == "cd":
-            folder /= words[1]
+@pytest.fixture(scope="module")
+def ran(tmp_path_factory):
+    """Runs a page once, and gives its folder and its outputs."""
+
+    @cache
+    def run_once(page):
+        folder = tmp_path_factory.mktemp("page")
+        return folder, run_page(PAGES[page].read_text(), folder, page not in COSTLY)
+
+    return run_once
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("page", RUNNABLE)
+def test_commands_print_what_the_page_shows(page, ran):
+    outputs = ran(page)[1]
+    assert outputs or page == "commands.md"
+    for output in outputs:
+        assert agrees(output.shown, output.printed), (
+            f"{page} shows\n{output.shown}\nbut the command prints\n{output.printed}\n"
+            "If that is right, run scripts/refresh-docs and check the prose around it."
+        )
+
+
+def assert_says(page, sentence, *values):
+    """The sentence stands in the page, with each value at a {}, as rounded there."""
+    pattern = re.escape(sentence).replace(r"\{\}", r"([\d,]+(?:\.\d+)?)")
+    found = re.search(pattern, " ".join(PAGES[page].read_text().split()))
+    assert found, f"{page} no longer says: {sentence}"
+    for text, value in zip(found.groups(), values, strict=True):
+        rounded = f"{value:.{len(text.partition('.')[2])}f}"
+        assert close(text.replace(",", ""), rounded), f"{page}: {found[0]}; it is {rounded}"
+
+
+@pytest.mark.timeout(900)
+def test_the_aquifer_tutorial_reads_its_results_rightly(ran):
+    page = "tutorial-aquifer.md"
+    folder = ran(page)[0] / "aquifer"
+    heads = hs.load_result(folder / "heads" / "result.h5")
+    river, row = heads.quantities["river"], heads.forcings.index
+    assert_says(page, "with about {} m³/day", river.mean[row("no-pumping")])
+    assert_says(page, "at all is {}%", 100 * river.exceedance[row("layout-3"), 0])
+    with (folder / "layouts.csv").open() as file:
+        chances = {
+            line["forcing"]: 100 * float(line["exceedance_1"])
+            for line in csv.DictReader(file)
+            if line["quantity"] == "farm" and line["forcing"].startswith("layout")
+        }
+    best = min(chances, key=chances.get)
+    assert_says(page, "has {} candidate layouts", len(chances))
+    assert_says(page, f"from {{}}% (`{best}`) to {{}}%", chances[best], max(chances.values()))
+    assert_says(page, "and {} layouts stay below 5%", sum(c < 5 for c in chances.values()))
+
+
+@pytest.mark.timeout(900)
+def test_the_heat_tutorial_reads_its_results_rightly(ran):
+    page = "tutorial-heat.md"
+    result = hs.load_result(ran(page)[0] / "heat" / "out" / "result.h5")
+    plate, air = result.quantities["plate"], result.quantities["air"]
+    assert_says(page, "has {} nodes", len(result.points))
+    for watts in plate.mean + air.mean:
+        assert_says(page, "add up to {} in every sample", watts)
+    assert plate.std == pytest.approx(air.std, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("tilt   0.01685  0.0013", "tilt 0.01686 0.0014\n", True),
+        ("in 2.6 s, 380 MB\nseconds 3.1", "in 41 s, 1.2 GB\nseconds  9", True),
+        ("tilt 0.01685", "tilt 0.0169", False),
+        ("rounding", "3e-09", True),
+        ("rounding", "3e-06", False),
+        ("0.01", "0.013", False),
+        ("2.7e-05", "2.7e-04", False),
+        ("-435.1", "435.1", False),
+        ("32 solves", "33 solves", False),
+        ("layout-1000 1", "layout-1001 1", False),
+        ("SD 0", "SD NaN", False),
+        ("a 1\n", "a 1\nb 2\n", False),
+    ],
+)
+def test_what_counts_as_the_same_output(shown, printed, same):
+    assert agrees(shown, printed) == same
+
+
+def test_a_stale_block_is_found_and_rewritten(tmp_path):
+    page = (
+        "```sh\nhsfem example line\nhsfem example demo\n```\n"
+        "<!-- output of `example line`, lines matching `^cells` -->\n```text\n{}```\nProse.\n"
+        "<!-- output of `hsfem example`, lines matching `^cells` -->\n```text\n{}```\n"
+    )
+    stale = page.format("cells = [255]\n", "")
+    outputs = run_page(stale, tmp_path)
+    assert not any(agrees(output.shown, output.printed) for output in outputs)
+    assert refreshed(stale, outputs) == page.format("cells = [256]\n", "cells = [48, 48]\n")
+    with pytest.raises(AssertionError, match="needs a comment"):
+        run_page("```text\n42\n```\n", tmp_path)
+
+
+def defined_names(body):
+    """The functions, classes, methods and constants of a module."""
+    for node in body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        if isinstance(node, ast.ClassDef):
+            yield from (f"{node.name}.{name}" for name in defined_names(node.body))
+        if isinstance(node, ast.Assign):
+            yield from map(ast.unparse, node.targets)
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_every_file_and_name_exists(page):
+    source = "".join(path.read_text() for path in PACKAGE.rglob("*.py"))
+    spans = set(re.findall(r"`([^`]+)`", PAGES[page].read_text()))
+    assert len(spans) > 20
+    # One explains the notation, and the other is named because it cannot be used.
+    for span in spans - {"file::name", "KSP.matSolve"}:
+        file, _, name = span.partition("::")
+        if not re.search(r"/|\.(py|toml)$", file):
+            assert re.search(rf"\b{span.rpartition('.')[2]}\b", source), span
             continue
-        ranks, words = (2, words[3:]) if words[0] == "mpiexec" else (None, words)
-        words, printed = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
-        assert words[0] == "hsfem"
-        if words[1] in ("run", "build", "direct") and not saved:
-            words[2:2] = FEW_SAMPLES
-        done = run([*HSFEM, *words[1:]], ranks, cwd=folder)
-        if printed:
-            (folder / printed).write_text(done.stdout)
-        if "-o" in words:
-            assert (folder / words[words.index("-o") + 1]).exists()
+        path = PACKAGE / file if (PACKAGE / file).exists() else ROOT / file
+        assert path.exists(), span
+        assert not name or name in set(defined_names(ast.parse(path.read_text()).body)), span
+
+
+def test_the_architecture_covers_each_layer_and_each_section_that_the_code_cites():
+    text = PAGES["architecture.md"].read_text()
+    for path in [*PACKAGE.glob("[a-z]*.py"), *PACKAGE.glob("*/__init__.py")]:
+        layer = str(path.relative_to(PACKAGE)).removesuffix("__init__.py")
+        assert f"`{layer}`" in text
+    listed = set(re.findall(r"\d(?:\.\d)*", " ".join(re.findall(r"^\| (\d[^|]*)", text, re.M))))
+    for path in PACKAGE.rglob("*.py"):
+        cited = re.findall(r"[Ss]ections? (\d(?:\.\d)*)", path.read_text())
+        assert set(cited) <= listed, path
+
+
+def test_the_glossary_gives_each_symbol_once():
+    table = PAGES["glossary.md"].read_text().partition("| --- | --- | --- |\n")[2]
+    symbols = [s for cell in re.findall(r"^\| (.*?) \|", table, re.M) for s in cell.split(", ")]
+    assert {"K", "k", "E", "Λ"} <= set(symbols)
+    assert len(symbols) == len(set(symbols))
+
+
+def test_the_pip_route_names_this_version_and_no_script():
+    route = PAGES["install.md"].read_text().partition("## By pip")[2].partition("\n## ")[0]
+    assert set(re.findall(r"hsfem_mpi-(\d+\.\d+\.\d+)", route)) == {hs.__version__}
+    assert "scripts/" not in route
+
+
+@pytest.mark.parametrize(
+    ("missing", "fix"), [("petsc4py", "python3-petsc4py"), ("h5py", "pip"), ("kernels", "pip")]
+)
+def test_with_no_checkout_no_fix_needs_one(tmp_path, missing, fix):
+    copy = tmp_path / "hsfem_mpi"
+    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("*.so"))
+    if missing != "kernels":
+        (tmp_path / f"{missing}.py").write_text("raise ImportError('no such library')")
+    for words in (["direct", copy / "examples" / "demo.toml"], ["doctor"]):
+        done = run([*HSFEM, *words], status=1, cwd=tmp_path)
+        assert fix in done.stdout + done.stderr
+        assert not re.search("scripts/|docs/", done.stdout + done.stderr)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 
 from hsfem_mpi import kernels
 from hsfem_mpi.cli import machine
-from hsfem_mpi.errors import HsfemError, printable
+from hsfem_mpi.errors import HsfemError, install_fix, printable
 from hsfem_mpi.parallel.runtime import Comm, launcher_size, load_mpi, load_petsc
 from hsfem_mpi.version import __version__
 
@@ -104,7 +104,7 @@ def judge_failure(topic: str, error: HsfemError) -> Finding:
     message = str(error).removesuffix("; `hsfem doctor` says more")
     cause, bracket, fix = message.rpartition("); ")
     if not bracket:
-        return Finding(topic, False, message, "run scripts/install")
+        return Finding(topic, False, message, install_fix("install it again"))
     return Finding(topic, False, f"{cause})", fix)
 
 
@@ -144,8 +144,11 @@ def judge_scalars(version: Sequence[int], scalar: str) -> Finding:
         "PETSc",
         False,
         f"{name} is built for {kind}",
-        "point PETSC_DIR and PETSC_ARCH at a build with --with-scalar-type=real "
-        "--with-precision=double, or run scripts/install --pypi",
+        install_fix(
+            "point PETSC_DIR and PETSC_ARCH at a build with --with-scalar-type=real "
+            "--with-precision=double",
+            "--pypi",
+        ),
     )
 
 
@@ -156,7 +159,8 @@ def judge_petsc_mpi(petsc_library: str | None, library: str) -> Finding:
             "PETSc's MPI",
             False,
             "PETSc is serial (MPIUNI)",
-            "build it again with mpicc on PATH: pip cache remove 'petsc*'; scripts/install --pypi",
+            "build it again with mpicc on PATH: pip uninstall petsc petsc4py; "
+            "pip cache remove 'petsc*'; PETSC_CONFIGURE_OPTIONS=--with-fc=0 pip install petsc4py",
         )
     theirs, ours = _headline(petsc_library), _headline(library)
     if _family(theirs) and theirs != ours:
@@ -211,7 +215,7 @@ def judge_kernels(libraries: Sequence[Path]) -> Finding:
         "kernels",
         False,
         "hsfem_mpi/kernels/_native*.so is missing",
-        "with a C compiler on PATH, run scripts/install, or install the package again with pip",
+        install_fix("with a C compiler on PATH, install the package again with pip"),
     )
 
 

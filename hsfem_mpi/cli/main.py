@@ -12,7 +12,7 @@ from typing import Any
 from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
 from hsfem_mpi.cli.json_output import write_json
-from hsfem_mpi.errors import HsfemError, Stopped, quoted
+from hsfem_mpi.errors import HsfemError, Stopped, install_fix, quoted
 from hsfem_mpi.parallel import runtime
 from hsfem_mpi.parallel.signals import catching_signals
 
@@ -84,7 +84,8 @@ def _all_arrive(comm: Any) -> bool:
 
 def _report(error: BaseException, log: logging.Logger, speak: bool) -> int:
     if isinstance(error, ImportError):
-        error = HsfemError(f"a package does not load ({quoted(error, 160)}); run scripts/install")
+        fix = install_fix("install it again with pip")
+        error = HsfemError(f"a package does not load ({quoted(error, 160)}); {fix}")
     elif isinstance(error, MemoryError):
         error = HsfemError("out of memory; use more ranks on more machines, or a smaller problem")
     elif isinstance(error, KeyboardInterrupt):

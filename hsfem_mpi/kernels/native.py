@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.errors import HsfemError, install_fix
 
 LANES = 8
 
@@ -58,7 +58,8 @@ def native() -> Any:
     try:
         library = ctypes.CDLL(str(next(Path(__file__).parent.glob("_native*.so"))))
     except (StopIteration, OSError):
-        raise HsfemError("the C kernels are not compiled; run scripts/install or pip") from None
+        fix = install_fix("install the package again with pip")
+        raise HsfemError(f"the C kernels are not compiled; {fix}") from None
     for name, letters in _ARGUMENTS.items():
         function = getattr(library, name)
         function.argtypes = [_TYPES[letter] for letter in letters.replace(" ", "")]

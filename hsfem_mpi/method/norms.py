@@ -1,4 +1,4 @@
-"""The paper's error measure E = |u - u_h| / |u - E u|, in L2(D x Omega): section 6.1."""
+"""The paper's error measure E = |u - u_h| / |u - E u|, in L2(D x Omega): section 6."""
 
 import numpy as np
 

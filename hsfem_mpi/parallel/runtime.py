@@ -8,11 +8,15 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from hsfem_mpi.errors import HsfemError, quoted
+from hsfem_mpi.errors import HsfemError, install_fix, quoted
 
 Comm = Any  # an mpi4py communicator
 
-_INSTALL = "run scripts/install, or see docs/install.md; `hsfem doctor` says more"
+_PACKAGES = (
+    "install mpi4py and a real, double-precision petsc4py on one MPI: on Debian, apt's "
+    "python3-mpi4py, python3-petsc4py and python3-petsc4py-real, in a --system-site-packages venv"
+)
+_INSTALL = f"{install_fix(_PACKAGES)}; `hsfem doctor` says more"
 _DEBIAN_PETSC = "/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"
 _petsc_options: list[str] = []
 

@@ -17,6 +17,7 @@ import numpy as np
 from mixed import family
 
 import hsfem_mpi as hs
+from hsfem_mpi.problem import Equation
 
 OUT = Path("out/benchmark")
 EXAMPLES = Path(hs.__file__).parent / "examples"
@@ -40,7 +41,7 @@ def load(case: str, overrides: dict[str, Any] | None = None, comm: Any = None) -
     return hs.load_problem(EXAMPLES / f"{name}.toml", own | overrides, comm)
 
 
-def forcings_of(case: str, equation: Any, count: int) -> Any:
+def forcings_of(case: str, equation: Equation, count: int) -> Any:
     """The aquifer's own layouts, over and over if need be; for the others, smooth forcings."""
     if case != "aquifer":
         return family("smooth", equation.space.mesh.dimension, count)
@@ -58,7 +59,8 @@ def peak_bytes() -> float:
     status = Path("/proc/self/status")
     if not status.exists():
         return float(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    return 1024.0 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    kibibytes = int(status.read_text().split("VmHWM:")[1].split()[0])
+    return 1024.0 * kibibytes
 
 
 def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
@@ -85,13 +87,9 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> No
     def cell(value: Any) -> str:
         if not isinstance(value, float):
             return str(value)
-        return (
-            f"{value:,.0f}"
-            if value >= 1000
-            else f"{value:.1e}"
-            if 0 < value < 0.01
-            else f"{value:.3g}"
-        )
+        if value >= 1000:
+            return f"{value:,.0f}"
+        return f"{value:.1e}" if 0 < value < 0.01 else f"{value:.3g}"
 
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):

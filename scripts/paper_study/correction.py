@@ -25,7 +25,8 @@ def measure(study: Study) -> Data:
     modes, fields = {}, {"points": exact.points, "direct": fields_of(exact)}
     for mode, basis in bases.items():
         with noting_warnings() as notes:
-            model = study.build(study.problem("correction", basis), mode in ("size", "plain"))
+            same_probes = mode in ("size", "plain")
+            model = study.build(study.problem("correction", basis), reuse=same_probes)
             fields[mode] = fields_of(model.solve(estimate=False))
             found = _corrected(model)
         modes[mode] = found | {"warnings": notes}

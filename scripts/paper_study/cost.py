@@ -8,6 +8,9 @@ from study import Data, Study, noting_warnings
 
 import hsfem_mpi as hsfem
 
+# `direct` takes at most this many forcings in a pass, so its time is proportional beyond that.
+_DIRECT_BATCH = 256
+
 
 def _forcings(count: int) -> dict[str, str]:
     return {f"f{n}": f"1 + x - 2*y + sin({1 + 3 * n / count}*x + {n}) * y" for n in range(count)}
@@ -28,8 +31,7 @@ def measure(study: Study) -> Data:
         hsfem.load_model(path).solve(_forcings(count))
 
     queries = [1, 8, 32] if study.quick else [1, 16, 64, 256, 1024]
-    # `direct` takes at most 256 forcings in a pass, so its time is proportional beyond that.
-    batches = [count for count in queries if count <= 256]
+    batches = [count for count in queries if count <= _DIRECT_BATCH]
     study.clear()
     with noting_warnings() as notes:
         found = {

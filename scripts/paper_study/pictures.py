@@ -27,7 +27,7 @@ def draw(directory: Path, parts: dict[str, Data]) -> None:
     for name, (fill, size, title) in _FIGURES.items():
         if name in parts:
             figure = Figure(figsize=size, dpi=90, layout="constrained")
-            figure.suptitle(title + " (quick mode)" * parts[name]["quick"])
+            figure.suptitle(f"{title} (quick mode)" if parts[name]["quick"] else title)
             fill(figure, parts[name])
             _save(figure, directory / f"paper-{name}.png")
 

@@ -13,6 +13,8 @@ _OTHERS = {
     "jump": {"samples.rule": "sobol", "samples.seed": 1},
     "m36": {"samples.seed": 1},
 }
+# In place of a sparse grid, which has no count.
+_SOBOL_COUNT = 2048
 
 
 def measure(study: Study) -> Data:
@@ -21,7 +23,7 @@ def measure(study: Study) -> Data:
 
 def _problem(study: Study, name: str) -> Data:
     tables, size = example(f"{name}-printed", study.quick), ROWS[name].k_mean
-    others = _OTHERS[name] | {"samples.count": tables["samples"].get("count", 2048)}
+    others = _OTHERS[name] | {"samples.count": tables["samples"].get("count", _SOBOL_COUNT)}
     bases = {"size": paper_mode(name, size=size), "default": {"size": size}}
     return {
         "samples": _outcome(_sampled, hsfem.load_problem(tables)),

@@ -75,7 +75,9 @@ class Study:
         """`basis` replaces that table. A change such as samples={"seed": 1} amends its table."""
         tables = example(name, self.quick)
         tables |= {table: tables[table] | keys for table, keys in changes.items()}
-        return hsfem.load_problem(tables | ({} if basis is None else {"basis": basis}))
+        if basis is not None:
+            tables["basis"] = basis
+        return hsfem.load_problem(tables)
 
     def build(self, problem: hsfem.Problem, reuse: bool = False) -> hsfem.Model:
         """With `reuse`, the sample solves of the previous build serve again."""

@@ -23,7 +23,8 @@ def markdown(parts: dict[str, Data]) -> str:
         ("printed", "The problems as printed", _printed),
         ("cost", "Seconds against forcings", _cost),
     ):
-        blocks += [f"## {title}", table(parts[name])] if name in parts else []
+        if name in parts:
+            blocks += [f"## {title}", table(parts[name])]
     if notes := list(_notes(parts, ())):
         blocks += ["## Warnings and refusals", "\n".join(notes)]
     return "\n\n".join(blocks) + "\n"
@@ -88,7 +89,7 @@ def _correction(part: Data) -> str:
 
     modes, exact = part["modes"], part["exact"]
     return _table(
-        ["run", "k", "E[g(u_h)]", "95% interval from 100 solves", "E[g(u)]", "σ of one draw"],
+        ["run", "k", "𝔼[g(u_h)]", "95% interval from 100 solves", "𝔼[g(u)]", "σ of one draw"],
         [
             line("published", CORRECTION, CORRECTION["exact"]),
             *(line(name, modes[mode], exact) for mode, name in MODES.items()),
@@ -129,8 +130,10 @@ def _cost(part: Data) -> str:
 
 def _notes(data: Data, place: tuple[str, ...]) -> Iterator[str]:
     for key, value in data.items():
-        if key in ("warnings", "refusal"):
-            for note in value if key == "warnings" else [f"refused: {value}"]:
+        if key == "refusal":
+            yield f"- {', '.join(place)}: refused: {value}"
+        elif key == "warnings":
+            for note in value:
                 # A solve repeats the warning of its build.
                 if not note.startswith("when this model was built"):
                     yield f"- {', '.join(place)}: {note}"
