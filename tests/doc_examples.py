@@ -32,6 +32,8 @@ _NUMBER = re.compile(r"((?<![\w.-])[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 _TIME_OR_MEMORY = re.compile(r"\b\d[\d.e+-]* (ms|s|min|h|[kMGT]B)\b|(?<=seconds) +[\d.e+-]+")
 # These install, test or prepare a shell, as whoever runs this file has done.
 _SKIPPED = ("source", "scripts/install", "scripts/test")
+# For builds below a page's last `text` block, which need only run.
+_SMALL = ["--set", "samples.count=48", "--set", "basis.size=3", "--set", "basis.probe_count=7"]
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def blocks(page, language):
 
 
 def run_page(text, folder, parallel=True):
-    """Run a page's commands at full size, and return an `Output` for each `text` block.
+    """Run a page's commands, and return an `Output` for each `text` block.
 
     Without `parallel` they run on one rank, which gives the same results in less CPU time.
     """
@@ -60,8 +62,9 @@ def run_page(text, folder, parallel=True):
             for words in _commands(body):
                 if words[0] == "cd":
                     folder /= words[1]
-                else:
-                    history.append((" ".join(words), _execute(words, folder, parallel)))
+                    continue
+                small = block.start() > text.rfind("```text")
+                history.append((" ".join(words), _execute(words, folder, parallel, small)))
         elif language == "text":
             outputs.append(Output(block.span(3), body, _excerpt(comment, history)))
     assert history, "the page has no command"
@@ -79,12 +82,14 @@ def _commands(script):
             yield words
 
 
-def _execute(words, folder, parallel):
+def _execute(words, folder, parallel, small):
     if words[0] == "mkdir":
         return run(words, cwd=folder)
     ranks, words = (int(words[2]), words[3:]) if words[0] == "mpiexec" else (None, words)
     words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
     assert words[0] == "hsfem", words
+    if small and words[1] in ("run", "build", "direct"):
+        words[2:2] = _SMALL
     done = run([*HSFEM, *words[1:]], ranks if parallel else None, cwd=folder, timeout=600)
     if target:
         (folder / target).write_text(done.stdout)
