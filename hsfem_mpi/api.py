@@ -5,7 +5,8 @@ from pathlib import Path
 
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
@@ -46,8 +47,9 @@ def build(
         (1, 81)
     """
     problem = as_problem(problem)
+    with recording(files=problem.inputs):
+        path = checked_output(problem.comm, output, "checkpoint")
     with collective_errors(problem.comm):
-        path = distinct(Path(output), Path(problem.equation.source))
         seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
         keys = Keys(seconds, "build", Path())
         for key in keys.data:

@@ -74,6 +74,7 @@ class Problem:
     parallel: ParallelSettings
     comm: Comm
     origin: Origin
+    inputs: frozenset[Path] = frozenset()  # the files that it was read from
 
 
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:

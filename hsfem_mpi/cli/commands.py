@@ -16,7 +16,7 @@ from hsfem_mpi.config.forcings import chosen_forcings
 from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.io.atomic import check_chain
 from hsfem_mpi.parallel.collective import collective_errors, log_once
 from hsfem_mpi.postprocess.tables import format_table, result_json, result_summary
 from hsfem_mpi.problem import check_forcings
@@ -39,8 +39,6 @@ def _model(arguments: Namespace, path: Path) -> "hsfem.Model":
 
 
 def _forcings(arguments: Namespace) -> list[Any] | None:
-    if arguments.forcings and getattr(arguments, "output", None):
-        distinct(arguments.output, arguments.forcings)
     return [*arguments.forcing, *filter(None, [arguments.forcings])] or None
 
 
@@ -73,6 +71,9 @@ def run(arguments: Namespace) -> Report:
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
     with collective_errors(comm):
         forcings = chosen_forcings(problem.equation, _forcings(arguments))
+    with collective_errors(comm):
+        if comm.rank == 0:
+            check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()

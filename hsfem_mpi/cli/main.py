@@ -15,6 +15,7 @@ from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
 from hsfem_mpi.errors import HsfemError, Stopped, quoted
 from hsfem_mpi.parallel import runtime
+from hsfem_mpi.parallel.machine import limit_threads_at_start
 from hsfem_mpi.parallel.signals import catching_signals
 
 # These need neither MPI nor PETSc. Under a launcher, its first process runs them.
@@ -24,6 +25,7 @@ _GRACE_SECONDS = 10
 
 
 def main(words: list[str] | None = None) -> int:
+    limit_threads_at_start()
     log, comm = start_logging(), None
     first = runtime.launcher_rank() == 0
     try:
@@ -63,8 +65,12 @@ def _run(arguments: Namespace, comm: Any, first: bool) -> int:
         from hsfem_mpi.cli.serial import COMMANDS
     else:
         from hsfem_mpi.cli.commands import COMMANDS
+    from hsfem_mpi.io.inputs import recording
+
     arguments.comm = comm
-    data, text = COMMANDS[arguments.command](arguments)
+    # Whatever one step of a command has read, no later step may write over.
+    with recording():
+        data, text = COMMANDS[arguments.command](arguments)
     if first and (arguments.json or text):
         text = json.dumps(_finite(data)) if arguments.json else text
         encoding = sys.stdout.encoding or "ascii"

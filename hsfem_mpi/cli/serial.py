@@ -59,8 +59,10 @@ def example(arguments: Namespace) -> Report:
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
             raise InputError(f"{path}: exists and differs from the example; name another folder")
     for path, content in copies.items():
-        with replacing(path) as partial:
-            partial.write_bytes(content)
+        # One that is there already is equal, and may be the package's own.
+        if not path.exists():
+            with replacing(path) as partial:
+                partial.write_bytes(content)
     return {"files": [str(path) for path in copies]}, "\n".join(map(printable, copies))
 
 

@@ -28,6 +28,7 @@ from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
 from hsfem_mpi.parallel.collective import collective_errors, log_once
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
@@ -80,13 +81,14 @@ def read_problem(
 ) -> Problem:
     """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
     available = rank_memory(comm)
-    with blas_threads(), collective_errors(comm):
+    with blas_threads(), collective_errors(comm), recording(source, overrides) as inputs:
         if isinstance(source, Mapping):
             data, name, base = source, "problem", Path()
         else:
             data, name, base = read_toml(Path(source)), str(source), Path(source).parent
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
+        problem = replace(problem, inputs=frozenset(inputs))
     if field := problem.equation.description["coefficient"].get("field"):
         log_once(
             comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance"

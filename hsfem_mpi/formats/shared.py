@@ -1,25 +1,40 @@
 """Files that all ranks fill and rank 0 writes, in slabs, so that serial HDF5 is enough."""
 
 from collections.abc import Callable, Iterable
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.formats.datasets import create
 from hsfem_mpi.formats.header import write_header
-from hsfem_mpi.io.atomic import Hdf5Output
+from hsfem_mpi.io.arrival import await_file, has_arrived
+from hsfem_mpi.io.atomic import Hdf5Output, check_output
 from hsfem_mpi.parallel.collective import collective_errors, stream_rows
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Description
+
+
+def checked_output(comm: Comm, output: str | PathLike[str], *companions: str) -> Path:
+    """The path of an output that passes `check_output`. Collective.
+
+    Only rank 0 looks, because NFS would remember on the other hosts that there was no such file.
+    """
+    with collective_errors(comm):
+        path = Path(output)
+        if comm.rank == 0:
+            check_output(path, *companions)
+    return path
 
 
 class SharedOutput:
     """A new file of hsfem. Entering and leaving are collective, and fail on all ranks or none."""
 
     def __init__(self, comm: Comm, path: Path, kind: str, problem: Description) -> None:
-        self._comm, self._path, self._header = comm, path, (kind, problem)
+        self._comm, self._path, self._kind, self._problem = comm, path, kind, problem
         self._output: Hdf5Output | None = None
         self._error: Exception | None = None
 
@@ -27,7 +42,7 @@ class SharedOutput:
         with collective_errors(self._comm):
             if self._comm.rank == 0:
                 self._output = Hdf5Output(self._path)
-        self.write(lambda file: write_header(file, *self._header))
+        self.write(lambda file: write_header(file, self._kind, self._problem))
         return self
 
     def write(self, action: Callable[[h5py.File], object]) -> None:
@@ -75,3 +90,18 @@ class SharedOutput:
                 with self._output:
                     if self._error is not None:
                         raise self._error
+        # A checkpoint is for a later job to read, and this one may have only seconds left.
+        if self._kind != "checkpoint":
+            self._await_everywhere()
+
+    def _await_everywhere(self) -> None:
+        """Return once every rank that opens the path gets the new file."""
+        with collective_errors(self._comm):
+            if self._output is not None and not has_arrived(self._path, self._output.stamp):
+                raise HsfemError(
+                    f"{self._path}: another job has replaced this file; give each its own output"
+                )
+        stamp = self._comm.bcast(None if self._output is None else self._output.stamp)
+        with collective_errors(self._comm):
+            if self._output is None:
+                await_file(self._path, stamp)

@@ -11,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from hsfem_mpi.arrays import Array, Floats, chunks
 from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.io.inputs import real_path
 
 _VALUES_AT_ONCE = 2**22
 
@@ -24,6 +25,7 @@ class StoredArray(NDArrayOperatorsMixin):
 
     def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
         self._path, self._dataset = path, dataset
+        self.filename = real_path(path)  # as a memory map has
         self.shape: tuple[int, ...] = dataset.shape
         self.dtype, self.ndim, self.size = dataset.dtype, dataset.ndim, dataset.size
 

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import io
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,25 +12,56 @@ from typing import Any
 
 import h5py
 
-from hsfem_mpi.errors import HsfemError, InputError
+from hsfem_mpi.errors import HsfemError, InputError, quoted
+from hsfem_mpi.io.arrival import Stamp
+from hsfem_mpi.io.inputs import real_path, refuse_inputs
+from hsfem_mpi.io.partial import partial_file, partial_files, remove_abandoned
+
+# How a file system says that it has no fsync, as opposed to that the data is lost.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
 def beside(path: Path, suffix: str) -> Path:
     return path.with_name(f"{path.name}.{suffix}")
 
 
-def distinct(output: Path, *inputs: Path) -> Path:
-    """`output`, unless writing it would replace one of the inputs."""
-    if any(output.exists() and path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"{output}: is also an input; name another output")
-    return output
+def check_output(path: Path, *companions: str) -> None:
+    """Refuse a path that is no file, or whose writing would touch a recorded input.
+
+    `companions` are the suffixes of other files that are written beside it.
+    """
+    if not path.name or "\0" in str(path):
+        raise InputError(f"{quoted(path)} is not a file name; name a file to write")
+    touched = []
+    for target in (path, *(beside(path, suffix) for suffix in companions)):
+        _require_regular(target)
+        folder = real_path(target.parent)
+        touched += [target, beside(target, "lock"), *partial_files(folder / target.name)]
+    refuse_inputs(path, touched)
+
+
+def check_chain(*paths: Path) -> None:
+    """Check, before any work, outputs that are each made from those before."""
+    for place, path in enumerate(paths):
+        check_output(path)
+        # The earlier ones may not exist yet, so only a symbolic link can lead to them.
+        sources = {real_path(source.parent) / source.name for source in paths[:place]}
+        if real_path(path) in sources:
+            raise InputError(
+                f"{path}: is a link to {real_path(path).name}, which is also an input; "
+                "remove the link or name another output"
+            )
+
+
+def _require_regular(path: Path) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path}: exists and is not a regular file; name a file to write")
 
 
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Hold the right to write `path`. The system frees the claim when its process dies."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path}: exists and is not a regular file; name a file to write")
+    _require_regular(path)
     lock = beside(path, "lock")
     while True:
         try:
@@ -63,28 +95,48 @@ def claimed(path: Path) -> Iterator[None]:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a name beside `path`; what is written there replaces `path` if the block ends well."""
     with claimed(path):
-        partial = beside(path, "partial")
         try:
-            partial.unlink(missing_ok=True)
-            yield partial
-            _sync(partial)
-            partial.replace(path)
+            with partial_file(path) as partial:
+                remove_abandoned(path, partial.stat().st_mtime)
+                yield partial
+                if not partial.exists():
+                    raise HsfemError(
+                        f"{path}: the unfinished file was removed, perhaps by another job with "
+                        "this output; run again, with an output for each job"
+                    )
+                _sync(partial)
+                # What was too young to judge at the start may have aged since.
+                remove_abandoned(path, partial.stat().st_mtime)
+                partial.replace(path)
             with suppress(OSError):
                 _sync(path.parent)
         except OSError as error:
             raise HsfemError(
                 f"{path}: writing failed ({error.strerror or error}); earlier files are unchanged"
             ) from None
-        finally:
-            partial.unlink(missing_ok=True)
+
+
+def remove(path: Path) -> None:
+    """Remove a file, if it is there, and whatever its killed writers left."""
+    path.unlink(missing_ok=True)
+    beside(path, "lock").unlink(missing_ok=True)
+    remove_abandoned(path, time.time())
 
 
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        _sync_descriptor(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _sync_descriptor(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 class _PatientFile(io.FileIO):
@@ -112,11 +164,13 @@ class _PatientFile(io.FileIO):
 class Hdf5Output(ExitStack):
     """A new HDF5 file that replaces `path` when the `with` block ends well."""
 
+    stamp: Stamp  # of the finished file
+
     def __init__(self, path: Path) -> None:
         super().__init__()
         with ExitStack() as stack:
             partial = stack.enter_context(replacing(path))
-            self._raw = stack.enter_context(_PatientFile(partial, "x+"))
+            self._raw = stack.enter_context(_PatientFile(partial, "r+"))
             stack.push(self._finish)
             # From this format on, HDF5 has checksums for its own structures.
             self.file = stack.enter_context(h5py.File(self._raw, "w", libver=("v110", "v110")))
@@ -130,3 +184,6 @@ class Hdf5Output(ExitStack):
     def _finish(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         # After a lost write, whatever else went wrong is a consequence.
         self.check()
+        if error is None:
+            _sync_descriptor(self._raw.fileno())
+            self.stamp = Stamp.of(self._raw.fileno())

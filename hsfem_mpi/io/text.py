@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 from hsfem_mpi import limits
 from hsfem_mpi.errors import InputError, printable, quoted, suggestion
+from hsfem_mpi.io.inputs import record
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -36,6 +37,7 @@ def open_file(path: Path, most_bytes: int | None = None) -> Iterator[BinaryIO]:
                 f"{name}: has {status.st_size:,} bytes, above the limit of {most_bytes:,}; "
                 "check that it is the right file"
             )
+        record(path)
         with path.open("rb") as file:
             yield file
     except FileNotFoundError:

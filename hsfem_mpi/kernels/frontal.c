@@ -14,11 +14,11 @@
 /* Replaces the upper triangle of a with inv(U), where a = U'U. Returns 0 if a is not positive. */
 INLINED int invert_root(double *a, int n, int ld)
 {
-    int info = 0;
+    blas_int info = 0;
     if (n > SMALL) {
-        blas.potrf("L", &n, a, &ld, &info);
+        blas.potrf("L", BY_ADDRESS(n), a, BY_ADDRESS(ld), &info);
         if (!info)
-            blas.trtri("L", "N", &n, a, &ld, &info);
+            blas.trtri("L", "N", BY_ADDRESS(n), a, BY_ADDRESS(ld), &info);
         return !info;
     }
     for (int j = 0; j < n; j++) {
@@ -52,7 +52,7 @@ static void update(double *rest, const double *a, const double *b, i64 p, i64 u,
 /* Fills the panel and updates F22. Returns the least pivot over its entry of `diagonal`,
    -1 if F11 is indefinite, or 0 if it is singular. */
 INLINED double eliminate(double *front, int size, int p, double *panel, const double *diagonal,
-                         int *swaps)
+                         i64 *swaps)
 {
     i64 u = size - p, ld = size;
     double least = 1, *rest = front + p * ld + p;
@@ -79,14 +79,14 @@ INLINED double eliminate(double *front, int size, int p, double *panel, const do
                      front + r * ld, ld, 0, panel + r * ld, ld);
         return least;
     }
-    int info;
+    blas_int info = 0;
     for (i64 j = 0; j < p; j++)
         for (i64 c = 0; c < p; c++)
             panel[j * ld + c] = c < j ? front[c * ld + j] : front[j * ld + c];
-    blas.getrf(&p, &p, panel, &size, swaps, &info);
+    blas.getrf(BY_ADDRESS(p), BY_ADDRESS(p), panel, BY_ADDRESS(size), swaps, &info);
     if (info)
         return 0;
-    blas.getri(&p, panel, &size, swaps, front, &p, &info);
+    blas.getri(BY_ADDRESS(p), panel, BY_ADDRESS(size), swaps, front, BY_ADDRESS(p), &info);
     if (u)
         multiply(0, 0, p, u, p, 1, panel, size, front + p, size, 0, panel + p, size);
     update(rest, front + p, panel + p, p, u, ld);
@@ -99,7 +99,7 @@ CLONED double factor_fronts(i64 fronts, const i64 *front_ptr, const i64 *index, 
                             const i64 *children, const i64 *entry_ptr, const i64 *entries,
                             const i64 *rows, const i64 *columns, const i64 *start, const i64 *at,
                             const double *values, double *panel, double *front, double *stack,
-                            double *diagonal, i64 *place, i64 *waiting, int *swaps)
+                            double *diagonal, i64 *place, i64 *waiting, i64 *swaps)
 {
     double least = 1;
     for (i64 t = 0; t < fronts; t++) {

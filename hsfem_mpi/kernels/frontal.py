@@ -48,7 +48,7 @@ class Frontal:
         work = np.empty(self.workspace + self._largest)
         front, stack, diagonal = np.split(work, [self._largest**2, self.workspace])
         place, waiting = np.empty((2, self._unknowns), dtype=np.int64)
-        swaps = np.empty(self._largest, dtype=np.int32)
+        swaps = np.empty(self._largest, dtype=np.int64)
         return native().factor_fronts(
             *self._fronts, *self._assembly, values, factors,
             front, stack, diagonal, place, waiting, swaps,

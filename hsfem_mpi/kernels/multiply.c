@@ -101,11 +101,12 @@ void multiply(int flip_a, int flip_b, int m, int n, int k, double alpha, const d
 {
     double beta = add;
     if (n == 1 && !flip_b)
-        blas.gemv(flip_a ? "N" : "T", flip_a ? &m : &k, flip_a ? &k : &m, &alpha, a, &lda, b, &ldb,
-                  &beta, c, &ldc);
+        blas.gemv(flip_a ? "N" : "T", BY_ADDRESS(flip_a ? m : k), BY_ADDRESS(flip_a ? k : m),
+                  &alpha, a, BY_ADDRESS(lda), b, BY_ADDRESS(ldb), &beta, c, BY_ADDRESS(ldc));
     else if (tiled && !flip_b)
         multiply_tiled(m, n, k, alpha, a, flip_a ? 1 : lda, flip_a ? lda : 1, b, ldb, add, c, ldc);
     else
-        blas.gemm(flip_b ? "T" : "N", flip_a ? "T" : "N", &n, &m, &k, &alpha, b, &ldb, a, &lda,
-                  &beta, c, &ldc);
+        blas.gemm(flip_b ? "T" : "N", flip_a ? "T" : "N", BY_ADDRESS(n), BY_ADDRESS(m),
+                  BY_ADDRESS(k), &alpha, b, BY_ADDRESS(ldb), a, BY_ADDRESS(lda), &beta, c,
+                  BY_ADDRESS(ldc));
 }

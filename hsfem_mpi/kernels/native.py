@@ -1,6 +1,7 @@
 """Calling the C kernels, which are compiled at install time and use SciPy's BLAS."""
 
 import ctypes
+import sys
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.errors import HsfemError, quoted
 
 LANES = 8
+_COMPILE = "run scripts/install or pip"
 
 # Arguments: n an integer, and contiguous arrays of D doubles, L int64 and I int32; P an address.
 _ARGUMENTS = {
@@ -26,7 +28,7 @@ _ARGUMENTS = {
     "factor_lanes": "nLLL LII LI nDDD",
     "factor_by_sums": "nLLL LII LI DDDD",
     "sweep": "nL LII LI D nDD",
-    "factor_fronts": "nLLLL LL LLLL DDDDD LLI",
+    "factor_fronts": "nLLLL LL LLLL DDDDD LLL",
     "solve_fronts": "nLLL D nDD",
 }
 
@@ -57,10 +59,16 @@ def native() -> Any:
     """The library, with the argument types of its functions declared."""
     try:
         library = ctypes.CDLL(str(next(Path(__file__).parent.glob("_native*.so"))))
-    except (StopIteration, OSError):
-        raise HsfemError("the C kernels are not compiled; run scripts/install or pip") from None
+    except StopIteration:
+        raise HsfemError(f"the C kernels are not compiled; {_COMPILE}") from None
+    except OSError as error:
+        raise HsfemError(f"the C kernels do not load ({quoted(error, 300)}); {_COMPILE}") from None
     for name, letters in _ARGUMENTS.items():
-        function = getattr(library, name)
+        # clang 14 to 16 export a CLONED function only under the second name.
+        function = getattr(library, name, None) or getattr(library, f"{name}.ifunc", None)
+        if function is None:
+            raise HsfemError(f"the C kernels are out of date (they lack {name}); {_COMPILE}")
+        setattr(library, name, function)
         function.argtypes = [_TYPES[letter] for letter in letters.replace(" ", "")]
         function.restype = ctypes.c_double if name.startswith("factor") else None
     connect_blas(library, tiles=True)
@@ -80,6 +88,9 @@ def _address(capsule: object) -> int:
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     label = name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    # The label is the routine's signature. See blas_int in native.h.
+    if sys.byteorder == "big" and b" int *" not in label:
+        raise HsfemError("on this processor the kernels need a SciPy whose BLAS is not ILP64")
     return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, label)
 
 

@@ -12,6 +12,7 @@ from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
+from hsfem_mpi.io.atomic import remove
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.offline.fingerprint import Fingerprints, agree, signature
 from hsfem_mpi.offline.sampling import SamplingPass
@@ -36,7 +37,7 @@ class Checkpoint:
     path: Path
 
     def _exists(self) -> bool:
-        return self.problem.comm.bcast(self.path.exists())
+        return self.problem.comm.bcast(self.problem.comm.rank == 0 and self.path.exists())
 
     def probe_count(self) -> int:
         """K for a build. The checkpoint's stands if the problem leaves K open or lets it double."""
@@ -116,8 +117,7 @@ class Checkpoint:
     def remove(self) -> None:
         with collective_errors(self.problem.comm):
             if self.problem.comm.rank == 0:
-                for suffix in ("", ".partial", ".lock"):
-                    Path(f"{self.path}{suffix}").unlink(missing_ok=True)
+                remove(self.path)
 
 
 def _spools(sampling: SamplingPass) -> dict[str, Spool]:

@@ -11,11 +11,12 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import real_path, recording
 from hsfem_mpi.online.realisations import realisations
 from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.online.warnings import warn_of_errors
-from hsfem_mpi.parallel.collective import collective_errors, warn_once
+from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm, communicator
 
@@ -35,6 +36,7 @@ class Model:
 
     def __init__(self, stage: OnlineStage) -> None:
         self.stage = stage
+        self._file = real_path(stage.stored.path)
 
     @property
     def info(self) -> ModelInfo:
@@ -71,10 +73,9 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with blas_threads():
+        with blas_threads(), recording(forcings, files=[self._file]):
             chosen = stage.forcings(forcings)
-            with collective_errors(stage.comm):
-                path = None if output is None else distinct(Path(output), stage.stored.path)
+            path = None if output is None else checked_output(stage.comm, output)
             if estimate and not len(stage.equation.samples.validation_points()):
                 estimate = False
                 warn_once(

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
@@ -11,12 +12,36 @@ from hsfem_mpi.errors import InputError
 
 # The share of a rank's memory that any one work buffer or cache may take.
 BUFFER_SHARE = 0.1
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Each BLAS falls back on OpenMP's variable, so that one comes first.
+_THREAD_VARIABLES = (
+    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
+    *("BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
+)
+
+
+def _chosen_threads() -> str | None:
+    """The count that the user has set. OpenMP allows a list, with one for each level."""
+    counts = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES)
+    return next((count for count in counts if count), None)
+
+
+def limit_threads_at_start() -> None:
+    """Give every BLAS one thread, or the user's count, before it loads. For the command only.
+
+    As it loads, each copy of OpenBLAS starts a thread for every core, and on every rank.
+    """
+    if "numpy" in sys.modules:
+        # Too late, and `blas_threads` would take these variables for the user's.
+        return
+    count = _chosen_threads() or "1"
+    for name in _THREAD_VARIABLES:
+        if not os.environ.get(name, "").strip():
+            os.environ[name] = count
 
 
 def blas_threads() -> AbstractContextManager[Any]:
     """One BLAS thread for the length of a block, unless the user has set a count."""
-    if any(name in os.environ for name in _THREAD_VARIABLES):
+    if _chosen_threads():
         return nullcontext()
     return _thread_pools().limit(limits=1)
 

@@ -6,10 +6,16 @@ from pathlib import Path
 
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.formats.result import Result, load_result
+from hsfem_mpi.io.atomic import check_output
+from hsfem_mpi.io.inputs import recording
 
 
-def as_result(result: Result | str | PathLike[str]) -> Result:
-    return result if isinstance(result, Result) else load_result(result)
+def as_result(result: Result | str | PathLike[str], output: Path) -> Result:
+    """The result to show in `output`, which must not be the result's own file."""
+    result = result if isinstance(result, Result) else load_result(result)
+    with recording(result.mean, result.std):
+        check_output(output)
+    return result
 
 
 def output_format(output: Path, formats: Sequence[str]) -> str:

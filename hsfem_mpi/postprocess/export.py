@@ -40,7 +40,7 @@ def export(
     """
     output = Path(output)
     kind = output_format(output, ("vtu", "csv"))
-    result = as_result(result)
+    result = as_result(result, output)
     rows = forcing_rows(result, forcings)
     if kind == "csv":
         require_quantities(result, "for a .csv table (a .vtu file holds its fields)")

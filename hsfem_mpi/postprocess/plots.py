@@ -46,7 +46,7 @@ def plot(
     """
     output = Path(output)
     kind = output_format(output, ("png", "pdf", "svg"))
-    figure = draw(as_result(result), forcing, quantity)
+    figure = draw(as_result(result, output), forcing, quantity)
     with replacing(output) as partial:
         figure.savefig(partial, format=kind, dpi=200, bbox_inches="tight")
 

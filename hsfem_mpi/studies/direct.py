@@ -1,7 +1,6 @@
 """Plain sampling: one exact solve for each sample."""
 
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.fem.sample_solver import Team, choose_team
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.parallel.collective import (
@@ -58,10 +58,10 @@ def direct(
     problem = as_problem(problem)
     equation, comm, memory = problem.equation, problem.comm, problem.parallel.memory
     samples, nodes = equation.samples, len(equation.space.free)
-    with blas_threads():
+    with blas_threads(), recording(forcings, files=problem.inputs):
         with collective_errors(comm):
             chosen = chosen_forcings(equation, forcings)
-            path = None if output is None else distinct(Path(output), Path(equation.source))
+        path = None if output is None else checked_output(comm, output)
         check_samples(equation, comm)
         check_forcings(chosen, comm)
         size, how, _ = choose_team(

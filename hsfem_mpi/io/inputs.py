@@ -1,0 +1,81 @@
+"""Which files a problem or a call has read, so that none of them is written over.
+
+Readers need do nothing: `open_file` and `open_hdf5` report to every open `recording`.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+import numpy as np
+
+from hsfem_mpi.errors import InputError, printable
+
+_recordings: ContextVar[tuple[set[Path], ...]] = ContextVar("recordings", default=())
+
+
+def real_path(path: Path | str) -> Path:
+    """Absolute and without links, as it will be once its missing folders are made."""
+    return Path(os.path.realpath(path))
+
+
+@contextmanager
+def recording(*given: object, files: Iterable[Path] = ()) -> Iterator[set[Path]]:
+    """Collect the files that the block opens, those behind arrays in `given`, and `files`."""
+    inputs: set[Path] = set()
+    token = _recordings.set((*_recordings.get(), inputs))
+    try:
+        record(*files, *_backing_files(given))
+        yield inputs
+    finally:
+        _recordings.reset(token)
+
+
+def record(*paths: Path | str) -> None:
+    """Count these files among the inputs of whatever is being recorded."""
+    for files in _recordings.get():
+        files.update(map(real_path, paths))
+
+
+def refuse_inputs(output: Path, touched: Iterable[Path]) -> None:
+    """Refuse `output` if one of the files that writing it touches is a recorded input."""
+    inputs = sorted(set().union(*_recordings.get()))
+    for path in touched:
+        clash = next((source for source in inputs if is_same_file(path, source)), None)
+        if clash is None:
+            continue
+        subject = "is" if path == output else f"writing it would replace {path.name}, which is"
+        alias = "" if Path(os.path.abspath(path)) == clash else f" ({clash})"
+        raise InputError(
+            printable(f"{output}: {subject} also an input{alias}; name another output")
+        )
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Whether both exist and are one file, by whatever link."""
+    try:
+        return real_path(first).samefile(second)
+    except OSError:
+        return False
+
+
+def _backing_files(given: object) -> Iterator[Path | str]:
+    """The files of memory maps, HDF5 datasets and stored fields, in nested lists and tables."""
+    waiting, seen = [given], {}
+    while waiting:
+        item = waiting.pop()
+        if item is None or isinstance(item, str | int | float) or id(item) in seen:
+            continue
+        seen[id(item)] = item
+        if isinstance(item, Mapping):
+            waiting += item.values()
+        elif isinstance(item, list | tuple):
+            waiting += item
+        elif hasattr(item, "shape"):
+            if isinstance(item, np.ndarray):
+                waiting.append(item.base)
+            name = getattr(getattr(item, "file", item), "filename", None)
+            if isinstance(name, str | Path):
+                yield name
