@@ -10,6 +10,11 @@
 set -eo pipefail
 say() { echo "build.sbatch: $*" >&2; }
 
+# Settings may come first, as HSFEM_NAME=VALUE: `sbatch --export=NONE` passes no variable on.
+while [[ ${1:-} =~ ^HSFEM(_[A-Z_]+)?= ]]; do
+    export "${1?}"
+    shift
+done
 if (($# < 2)); then
     say "usage: sbatch jobs/build.sbatch PROBLEM MODEL [HSFEM ARGUMENT...]"
     exit 2

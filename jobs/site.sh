@@ -30,5 +30,7 @@ installed=$(dirname "${BASH_SOURCE[0]}")/../.venv/bin/hsfem
 # launch COMMAND...: runs a command on all the ranks of a job.
 launch() {
     # Not every SLURM release hands the job's --cpus-per-task on to srun.
-    srun --mpi="$HSFEM_PMI" --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "$@"
+    # After `sbatch --export=NONE`, srun would keep the modules loaded above from the ranks.
+    srun --mpi="$HSFEM_PMI" --export=ALL --kill-on-bad-exit=1 \
+        --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "$@"
 }

@@ -10,6 +10,11 @@
 set -eo pipefail
 refuse() { echo "solve.sbatch: $*" >&2; exit 2; }
 
+# Settings may come first, as HSFEM_NAME=VALUE: `sbatch --export=NONE` passes no variable on.
+while [[ ${1:-} =~ ^HSFEM(_[A-Z_]+)?= ]]; do
+    export "${1?}"
+    shift
+done
 (($# >= 3)) ||
     refuse "usage: sbatch --array=1-n jobs/solve.sbatch MODEL FORCINGS DIR [HSFEM ARGUMENT...]"
 # SLURM runs a copy of this file, so its own path does not lead to site.sh.

@@ -6,8 +6,9 @@
 import os
 import platform
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ import scipy
 from threadpoolctl import threadpool_info
 
 from hsfem_mpi import kernels
-from hsfem_mpi.cli import machine
-from hsfem_mpi.errors import HsfemError, printable
-from hsfem_mpi.parallel.runtime import Comm, launcher_size, load_mpi, load_petsc
+from hsfem_mpi.cli import machine, trials
+from hsfem_mpi.errors import HsfemError, counted, printable
+from hsfem_mpi.parallel.launcher import launcher_size
+from hsfem_mpi.parallel.runtime import Comm, load_mpi, load_petsc
 from hsfem_mpi.version import __version__
 
 # The members of a family can start each other's programs.
@@ -33,6 +35,11 @@ _OLD_KERNELS = {
     *("penryn", "dunnington", "nehalem", "sandybridge", "opteron", "barcelona", "bobcat"),
 }
 _SLOW_GFLOPS = 4.0  # Reference BLAS stays below this; a tuned one is several times above.
+# Far above rounding, and far below what any broken routine leaves.
+_WORST_TRIAL_ERROR = 1e-7
+# Without these, no solve can be tried.
+_NEEDED_TO_SOLVE = ("MPI", "ranks", "PETSc", "PETSc's MPI", "kernels", "kernel run", "solve")
+_COMPILE = "with a C compiler on PATH, run scripts/install, or install the package again with pip"
 
 
 @dataclass(frozen=True)
@@ -61,9 +68,37 @@ def findings(comm: Comm | None) -> list[Finding]:
     if first:
         found.append(judge_rate(machine.dgemm_rate()))
     found.append(judge_kernels(sorted(Path(kernels.__file__).parent.glob("_native*.so"))))
+    if found[-1].ok:
+        what = "products and factorisations"
+        found.append(_tried("kernel run", what, trials.kernel_error, _COMPILE))
+    if _can_solve(found):
+        fix = "check PETSC_OPTIONS and that TMPDIR can be written, or run scripts/install"
+        found.append(_tried("solve", "a small build and its solve", trials.model_error, fix))
     if comm is None:
         return found
-    return merged(comm.allgather(found if first else [f for f in found if not f.ok]))
+    found = merged(comm.allgather(found if first else [f for f in found if not f.ok]))
+    if _can_solve(found):
+        what = f"a solve by PETSc on {counted(comm.size, 'rank')}"
+        fix = "check that PETSc and MUMPS were built with this MPI, or run scripts/install"
+        shared = _tried("PETSc solve", what, partial(trials.distributed_error, comm), fix)
+        found += merged(comm.allgather([shared]))
+    return found
+
+
+def _can_solve(found: Sequence[Finding]) -> bool:
+    return all(finding.ok for finding in found if finding.topic in _NEEDED_TO_SOLVE)
+
+
+def _tried(topic: str, what: str, trial: Callable[[], float], fix: str) -> Finding:
+    """Run a trial, which returns its relative error. Any failure is a finding."""
+    try:
+        error = trial()
+    except Exception as failure:
+        cause = str(failure) if isinstance(failure, HsfemError) else repr(failure)
+        return Finding(topic, False, printable(f"{what} failed: {cause}"), fix)
+    if error <= _WORST_TRIAL_ERROR:
+        return Finding(topic, True, f"{what} gave the known answer")
+    return Finding(topic, False, f"{what} gave a wrong answer (relative error {error:.1e})", fix)
 
 
 def _parallel_findings(first: bool) -> list[Finding]:
@@ -211,7 +246,7 @@ def judge_kernels(libraries: Sequence[Path]) -> Finding:
         "kernels",
         False,
         "hsfem_mpi/kernels/_native*.so is missing",
-        "with a C compiler on PATH, run scripts/install, or install the package again with pip",
+        _COMPILE,
     )
 
 

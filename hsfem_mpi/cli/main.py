@@ -15,6 +15,7 @@ from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
 from hsfem_mpi.errors import HsfemError, Stopped, quoted
 from hsfem_mpi.parallel import runtime
+from hsfem_mpi.parallel.launcher import launcher_rank
 from hsfem_mpi.parallel.machine import limit_threads_at_start
 from hsfem_mpi.parallel.signals import catching_signals
 
@@ -27,7 +28,7 @@ _GRACE_SECONDS = 10
 def main(words: list[str] | None = None) -> int:
     limit_threads_at_start()
     log, comm = start_logging(), None
-    first = runtime.launcher_rank() == 0
+    first = launcher_rank() == 0
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         arguments.started = time.monotonic()

@@ -15,7 +15,8 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.simplicial import Simplicial
-from hsfem_mpi.linalg.ksp import PlainKsp, StackedKsp, aij, has_options, has_package
+from hsfem_mpi.linalg.ksp import PlainKsp, StackedKsp, aij, has_package
+from hsfem_mpi.linalg.options import needs_matrix
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 from hsfem_mpi.parallel.settings import ParallelSettings
@@ -99,7 +100,7 @@ class SampleSolver:
         if self._team.split == "mesh":
             multigrid = "hypre" if has_package("hypre") else "gamg"
             self._plain = PlainKsp(self._team.comm, PREFIX, multigrid, "cg")
-        elif has_options(PREFIX):
+        elif needs_matrix(PREFIX):
             self._plain = PlainKsp(load_mpi().COMM_SELF, PREFIX, "python", "cg")
 
     @cached_property

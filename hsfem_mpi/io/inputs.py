@@ -77,5 +77,7 @@ def _backing_files(given: object) -> Iterator[Path | str]:
             if isinstance(item, np.ndarray):
                 waiting.append(item.base)
             name = getattr(getattr(item, "file", item), "filename", None)
+            if isinstance(encoding := getattr(item, "encoding", None), Mapping):
+                name = encoding.get("source")  # xarray
             if isinstance(name, str | Path):
                 yield name

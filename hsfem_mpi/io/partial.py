@@ -77,14 +77,12 @@ def remove_abandoned(path: Path, now: float) -> None:
     """Remove the unfinished files of `path` whose writers are dead. `now` is a file's time."""
     for partial in partial_files(path):
         owner = _owner(path, partial.name)
+        dead = owner is None or (
+            owner["host"] == _host() and not _is_running(int(owner["process"]))
+        )
         with suppress(OSError):
-            if owner is None:
-                abandoned = True
-            elif owner["host"] == _host():
-                abandoned = not _is_running(int(owner["process"]))
-            else:
-                abandoned = now - partial.stat().st_mtime > _ABANDONED_SECONDS
-            if abandoned:
+            # Age decides for other hosts, and where a process's number has been given out again.
+            if dead or now - partial.stat().st_mtime > _ABANDONED_SECONDS:
                 partial.unlink()
 
 

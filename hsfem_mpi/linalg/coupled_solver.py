@@ -9,7 +9,8 @@ from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, factor_size, solve_gathered
-from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, has_options, has_package
+from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, explained, has_package
+from hsfem_mpi.linalg.options import has_options, matrix_views
 from hsfem_mpi.linalg.two_level import TwoLevel
 from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors, gather_rows
 from hsfem_mpi.parallel.settings import ParallelSettings
@@ -80,17 +81,17 @@ class CoupledSolver:
             with collective_errors(comm):
                 factor = BlockFactor(symbolic, matrix.sizes, values)
             self._is_doubtful = factor.doubtful
-            self._ksp = StackedKsp(comm, PREFIX)
             self._precondition = partial(solve_gathered, matrix.layout, factor)
             self.name = "a block factorisation"
+            self._ksp = StackedKsp(comm, PREFIX, name=self.name)
         elif self.method == "iterative":
             # Patches grow until the coarse factor, which every rank holds, fits.
             excess = factor_size(symbolic, matrix.sizes)[0] / (_COARSE_SHARE * settings.memory)
             patch = 16 if symbolic.flops < _SOLID_FLOPS * symbolic.fill else 32
             patch *= 2 ** int(np.ceil(np.log2(max(1, 2 * excess / patch))))
-            self._ksp = StackedKsp(comm, PREFIX, krylov)
             self._precondition = TwoLevel(matrix, patch)
             self.name = f"iterative {krylov} on two levels, with patches of {patch} nodes"
+            self._ksp = StackedKsp(comm, PREFIX, krylov, self.name)
         else:
             fallback = "lu" if comm.size == 1 else "redundant"
             self._ksp = PlainKsp(
@@ -98,6 +99,17 @@ class CoupledSolver:
             )
             self._ksp.take(matrix.petsc())
             self.name = "MUMPS" if self.method == "mumps" else str(self._ksp)
+        if isinstance(self._ksp, StackedKsp) and matrix_views(PREFIX):
+            self._show_matrix()
+
+    def _show_matrix(self) -> None:
+        """Assemble it only for the options that ask to see it."""
+        assembled = self._matrix.petsc()
+        assembled.setOptionsPrefix(PREFIX)
+        with explained(PREFIX):
+            for name in matrix_views(PREFIX):
+                assembled.viewFromOptions(f"-{name}")
+        assembled.destroy()
 
     def _multiply(self, x: Floats, y: Floats) -> None:
         y[:] = self._matrix.times(x)
@@ -109,7 +121,7 @@ class CoupledSolver:
             return solutions
         solutions = aligned(*loads.shape)
         if self.method == "block":
-            self._ksp.solve(self._precondition, loads, solutions)
+            self._ksp.solve(self._precondition, loads, solutions, self._multiply)
             return self._refined(self._ksp, loads, solutions) if self._is_doubtful else solutions
         # One residual norm covers all columns, so they must be of one size.
         sizes = np.sqrt(allreduce_sum(self._comm, (loads**2).sum(axis=0)))
@@ -125,7 +137,8 @@ class CoupledSolver:
         """Iterative refinement, because the factor pivots only within its fronts."""
         step = np.empty_like(solutions)
         for _ in range(_REFINEMENT_STEPS):
-            ksp.solve(self._precondition, loads - self._matrix.times(solutions), step)
+            residuals = loads - self._matrix.times(solutions)
+            ksp.solve(self._precondition, residuals, step, self._multiply)
             solutions += step
             change, size = allreduce_sum(
                 self._comm, [(v**2).sum(axis=0) for v in (step, solutions)]

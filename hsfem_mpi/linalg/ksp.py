@@ -1,5 +1,6 @@
 """The two ways in which a block of right-hand sides goes through a PETSc KSP."""
 
+import re
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.errors import HsfemError, InputError, quoted
+from hsfem_mpi.linalg import mumps
+from hsfem_mpi.linalg.options import given_options, has_options, without_matrix_views
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.runtime import Comm, load_petsc
 
@@ -20,14 +23,10 @@ TOLERANCE = 1e-12
 _MOST_ITERATIONS = 2000
 # A solve that does not look at its residual is refused above this one.
 _WORST_RESIDUAL = 1e-5
-# The number of the control that gives MUMPS more workspace, in percent.
-_MUMPS_EXTRA_ROOM = 14
+# PETSC_ERR_MEM
+_NO_MEMORY = 55
 _FACTORS = ("cholesky", "lu")
-
-
-def has_options(prefix: str) -> bool:
-    """Whether the user has set any PETSc option with this prefix."""
-    return any(name.startswith(prefix) for name in load_petsc().Options().getAll())
+_EXACT_FACTOR = "an exact factorisation"
 
 
 def has_package(name: str) -> bool:
@@ -42,6 +41,13 @@ class _Kernel:
 
     operator: Any = None
     width = 1
+
+    def __init__(self, description: str) -> None:
+        self._description = description
+
+    def view(self, _: Any, viewer: Any) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII(f"  hsfem: {self._description}\n")
 
     @contextmanager
     def running(self, operator: BlockMap | None, width: int) -> Iterator[None]:
@@ -64,6 +70,30 @@ def _fix(prefix: str) -> str:
     return "lower the coefficient's variance or contrast, or avoid a sparse grid"
 
 
+@contextmanager
+def explained(prefix: str) -> Iterator[None]:
+    """Turn PETSc's error trace into one line."""
+    try:
+        yield
+    except load_petsc().Error as error:
+        if code := re.search(r"INFOG\(1\) ?= ?(-\d+)", str(error)):
+            raise mumps.failure(int(code[1]), prefix, _fix(prefix)) from None
+        if error.ierr == _NO_MEMORY:
+            raise HsfemError(
+                f"PETSc ran out of memory in the {prefix[:-1]} solve; use more ranks on more "
+                "machines, or a smaller problem"
+            ) from None
+        cause = quoted(str(error).splitlines()[-1].split("] ", 1)[-1], 160)
+        if given_options(prefix):
+            raise InputError(f"PETSc refuses the -{prefix} options: {cause}") from None
+        raise HsfemError(f"PETSc failed in the {prefix[:-1]} solve: {cause}") from None
+
+
+def _check_mumps(pc: Any, prefix: str) -> None:
+    if (code := mumps.status(pc)) < 0:
+        raise mumps.failure(code, prefix, _fix(prefix))
+
+
 def _check_reason(ksp: Any, prefix: str) -> None:
     code = ksp.getConvergedReason()
     if code < 0:
@@ -76,23 +106,30 @@ def _check_reason(ksp: Any, prefix: str) -> None:
 
 
 class StackedKsp:
-    """A KSP on kron(A, I): a row-major block is one vector, which kernels take without a copy."""
+    """A KSP on kron(A, I): a row-major block is one vector, which kernels take without a copy.
 
-    def __init__(self, comm: Comm, prefix: str, method: str = "preonly") -> None:
+    It serves the options that only look. `name` is what they call the preconditioner.
+    """
+
+    def __init__(
+        self, comm: Comm, prefix: str, method: str = "preonly", name: str = _EXACT_FACTOR
+    ) -> None:
         self._comm, self._prefix, self._method = comm, prefix, method
-        self._matrix, self._preconditioner = _Kernel(), _Kernel()
+        self._matrix = _Kernel("the matrix, applied to a block of right-hand sides")
+        self._preconditioner = _Kernel(name)
         self._by_size: dict[int, Any] = {}
 
     def solve(
         self, precondition: BlockMap, loads: Floats, out: Floats, multiply: BlockMap | None = None
     ) -> int:
-        """Returns the iteration count. Only iterations need `multiply`. Collective."""
+        """Returns the iteration count. Iterations and monitors need `multiply`. Collective."""
         ksp, b, x = made = self._by_size.get(loads.size) or self._create(loads.size)
         # Lent and taken back, because a KSP holds on to its last vectors.
         b.placeArray(loads.reshape(-1))
         x.placeArray(out.reshape(-1))
         try:
             with (
+                explained(self._prefix),
                 self._preconditioner.running(precondition, loads.shape[1]),
                 self._matrix.running(multiply, loads.shape[1]),
             ):
@@ -121,6 +158,14 @@ class StackedKsp:
         pc.setPythonContext(self._preconditioner)
         pc.destroy()
         matrix.destroy()
+        ksp.setOptionsPrefix(self._prefix)
+        if given_options(self._prefix) and not has_options(self._prefix):
+            try:
+                with explained(self._prefix), without_matrix_views(self._prefix):
+                    ksp.setFromOptions()
+            except HsfemError:
+                ksp.destroy()
+                raise
         vectors = (
             petsc.Vec().createWithArray(np.empty(size), (size, None), comm=comm) for _ in "bx"
         )
@@ -157,11 +202,11 @@ class PlainKsp:
             load_petsc().garbage_cleanup(comm)
         self._ksp = ksp = load_petsc().KSP().create(comm)
         self._pc = pc = ksp.getPC()
-        self._kernel = _Kernel()
+        self._kernel = _Kernel(_EXACT_FACTOR)
         if comm.size == 1:
             weakref.finalize(self, pc.destroy)
             weakref.finalize(self, ksp.destroy)
-        with self._explained():
+        with explained(self._prefix):
             ksp.setOptionsPrefix(prefix)
             options = load_petsc().Options(prefix)
             chosen = options.getString("pc_type", "")
@@ -181,17 +226,6 @@ class PlainKsp:
     def __str__(self) -> str:
         return f"PETSc {self._ksp.getType()} with {self._pc.getType()}"
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        """Turn PETSc's error trace into one line."""
-        try:
-            yield
-        except load_petsc().Error as error:
-            cause = quoted(str(error).splitlines()[-1].split("] ", 1)[-1], 160)
-            if has_options(self._prefix):
-                raise InputError(f"PETSc refuses the -{self._prefix} options: {cause}") from None
-            raise HsfemError(f"PETSc failed in the {self._prefix[:-1]} solve: {cause}") from None
-
     def take(self, matrix: Any) -> None:
         """Factor or precondition this symmetric matrix, which now belongs to the KSP."""
         petsc = load_petsc()
@@ -200,17 +234,25 @@ class PlainKsp:
         matrix.scale(1 / self._scale)
         matrix.setOption(petsc.Mat.Option.SYMMETRIC, True)
         matrix.setOptionsPrefix(self._prefix)
-        with self._explained():
+        with explained(self._prefix):
             matrix.viewFromOptions("-mat_view")
-            self._pc.reset()
-            self._ksp.setOperators(matrix)
-            if self._mumps and self._pc.getType() in _FACTORS:
-                # Pivoting in an indefinite matrix needs more room than the analysis foresees.
-                self._pc.setFactorSetUpSolverType()
-                self._pc.getFactorMatrix().setMumpsIcntl(_MUMPS_EXTRA_ROOM, 60)
-            self._ksp.setUp()
-            self._pc.setUp()
+            for room in mumps.EXTRA_ROOM:
+                self._set_up(matrix, room)
+                if not self._mumps or mumps.status(self._pc) not in mumps.WORKSPACE_TOO_SMALL:
+                    break
         matrix.destroy()
+        _check_mumps(self._pc, self._prefix)
+
+    def _set_up(self, matrix: Any, mumps_room: int) -> None:
+        self._pc.reset()
+        self._ksp.setOperators(matrix)
+        if self._mumps and self._pc.getType() in _FACTORS:
+            self._pc.setFactorSetUpSolverType()
+            factor = self._pc.getFactorMatrix()
+            factor.setMumpsIcntl(mumps.EXTRA_ROOM_CONTROL, mumps_room)
+            factor.destroy()
+        self._ksp.setUp()
+        self._pc.setUp()
 
     def solve(self, loads: Floats, kernel: BlockMap | None = None) -> Floats:
         """From this rank's rows of the loads to those of the solutions."""
@@ -221,11 +263,12 @@ class PlainKsp:
         at_once = direct and self._pc.getType() in _FACTORS and len(used) > 1
         matrix = self._ksp.getOperators()[0]
         x, b = matrix.createVecs()
-        with self._explained(), self._kernel.running(kernel, 1):
+        with explained(self._prefix), self._kernel.running(kernel, 1):
             # Only a solve of one column reports that column's failure.
             for column in range(1 if at_once else len(used)):
                 b.array[:] = block[:, column]
                 self._ksp.solve(b, x)
+                _check_mumps(self._pc, self._prefix)
                 _check_reason(self._ksp, self._prefix)
                 self.iterations = self._ksp.getIterationNumber()
                 result[:, used[column]] = x.array_r
@@ -235,6 +278,7 @@ class PlainKsp:
                 # MUMPS gathers the columns on one rank, so more ranks take fewer at a time.
                 for part in chunks(len(used), max(8, 64 // self._comm.size)):
                     result[:, used[part]] = self._apply_factor(block[:, part])
+                    _check_mumps(self._pc, self._prefix)
         for item in (x, b, matrix):
             item.destroy()
         return result * (sizes / self._scale)

@@ -11,7 +11,7 @@ from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
-from hsfem_mpi.linalg.ksp import has_options
+from hsfem_mpi.linalg.options import has_options
 from hsfem_mpi.online.solver import OnlineSolver
 from hsfem_mpi.parallel.collective import collective_errors
 from hsfem_mpi.parallel.progress import Progress

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from hsfem_mpi.errors import HsfemError, quoted
+from hsfem_mpi.parallel.launcher import launcher_size, outside_idle_step
 
 Comm = Any  # an mpi4py communicator
 
@@ -17,31 +18,17 @@ _DEBIAN_PETSC = "/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"
 _petsc_options: list[str] = []
 
 
-def _stated(names: Sequence[str]) -> int | None:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(text) for text in values if text.isdecimal()), None)
-
-
-def launcher_size() -> int | None:
-    """How many processes mpiexec or srun says it started."""
-    return _stated(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
-
-
-def launcher_rank() -> int:
-    """Which of them this is, before MPI has started."""
-    return _stated(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")) or 0
-
-
 @cache
 def load_mpi() -> Any:
     """The module mpi4py.MPI, initialised."""
-    if launcher_size() is None and "PMIX_RANK" not in os.environ:
-        # A lone process needs no daemon, whose start is slow and may look for ssh.
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
-        raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
+    with outside_idle_step():
+        if launcher_size() is None and "PMIX_RANK" not in os.environ:
+            # A lone process needs no daemon, whose start is slow and may look for ssh.
+            os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
     return MPI
 
 

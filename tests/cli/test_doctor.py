@@ -5,9 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import ENVIRONMENT
 
 from hsfem_mpi.cli import doctor
 from hsfem_mpi.cli.doctor import Finding
+from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.parallel.runtime import load_mpi
 
 OPEN_MPI = "Open MPI v4.1.4, package: Debian OpenMPI, ident: 4.1.4"
 MPICH = "MPICH Version:\t4.0.2\nMPICH Release date:\tThu Apr  7 12:34:45 CDT 2022"
@@ -32,7 +35,7 @@ def report(launcher=(), comm="None", **variables):
     """The findings of a fresh process, by topic."""
     command = [*launcher, sys.executable, "-c", REPORT.format(comm=comm)]
     done = subprocess.run(
-        command, env=os.environ | variables, capture_output=True, text=True, timeout=90
+        command, env=ENVIRONMENT | variables, capture_output=True, text=True, timeout=90
     )
     assert done.returncode == 0, done.stderr
     return {entry["topic"]: Finding(**entry) for entry in json.loads(done.stdout)}
@@ -121,4 +124,38 @@ def test_this_installation_on_two_ranks():
     assert not [f for f in found.values() if not f.ok and not f.topic.startswith("BLAS")]
     assert found["ranks"].text.startswith("2 ")
     assert found["PETSc's MPI"].text in found["MPI"].text
-    assert {"versions", "mpiexec", "MUMPS", "hypre", "BLAS speed"} <= set(found)
+    assert {"versions", "mpiexec", "MUMPS", "hypre", "BLAS speed", "PETSc solve"} <= set(found)
+
+
+def test_the_trials_pass_here():
+    found = {finding.topic: finding for finding in doctor.findings(load_mpi().COMM_SELF)}
+    assert all(found[topic].ok for topic in ("kernel run", "solve", "PETSc solve"))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        ("native.Path = lambda _: pathlib.Path('/absent/native.py')", "not compiled"),
+        ("native.connect_blas = lambda *_, **__: None", "crash (Segmentation fault)"),
+        ("dense.matmul = lambda a, b: 2 * a @ b", "wrong answer"),
+    ],
+)
+def test_kernels_that_do_not_run_are_a_fault(tmp_path, monkeypatch, damage, cause):
+    imports = "import pathlib\nfrom hsfem_mpi.kernels import dense, native\n"
+    (tmp_path / "sitecustomize.py").write_text(imports + damage)
+    monkeypatch.syspath_prepend(tmp_path)
+    found = {finding.topic: finding for finding in doctor.findings(None)}
+    assert not found["kernel run"].ok
+    assert cause in found["kernel run"].text
+    assert "solve" not in found
+
+
+@pytest.mark.parametrize(
+    ("solve", "cause"), [(lambda *_: 1 / 0, "ZeroDivision"), (lambda _, b: 2 * b, "wrong answer")]
+)
+def test_a_solve_that_fails_is_a_fault(monkeypatch, solve, cause):
+    monkeypatch.setattr(doctor.trials, "kernel_error", lambda: 0)
+    monkeypatch.setattr(CoupledSolver, "solve", solve)
+    finding = doctor.findings(None)[-1]
+    assert (finding.topic, finding.ok) == ("solve", False)
+    assert cause in finding.text

@@ -69,25 +69,29 @@ def unbroken(tmp_path_factory):
 
 def test_twenty_kills_resume_to_the_unbroken_answer(tmp_path, unbroken):
     problem, model = write_problem(tmp_path / "p.toml", LONG), tmp_path / "m.h5"
-    checkpoint, partial = tmp_path / "m.h5.checkpoint", tmp_path / "m.h5.checkpoint.partial"
+    checkpoint = tmp_path / "m.h5.checkpoint"
+
+    def new_partials():
+        return set(tmp_path.glob("m.h5.checkpoint.*.partial")) - before[1]
+
     rng, done, torn = np.random.default_rng(0), [0], 0
     for kill in range(20):
         ranks = [None, 2, 3][kill % 3]
-        before = stamp(checkpoint), stamp(partial)
+        before = stamp(checkpoint), set(tmp_path.iterdir())
         process = start("build", problem, "-o", model, "--checkpoint-every", 0, ranks=ranks)
         if kill % 7:
             wait_for(lambda: stamp(checkpoint) != before[0], process)  # noqa: B023
         else:
-            wait_for(lambda: stamp(partial) not in (None, before[1]), process)  # noqa: B023
+            wait_for(new_partials, process)
         victims = rank_processes(process, ranks)
         time.sleep(rng.uniform(0, 0.05) * (kill % 2))
         if kill % 2 == 0:
-            wait_for(partial.exists, process)
+            wait_for(new_partials, process)
         os.kill(victims[0 if kill % 2 == 0 else rng.integers(len(victims))], signal.SIGKILL)
         process.communicate(timeout=30)
         assert process.returncode not in (0, 75)
         assert not model.exists()
-        torn += partial.exists()
+        torn += len(new_partials())
         done.append(describe(checkpoint)["samples_done"] if checkpoint.exists() else 0)
     assert done == sorted(done) and done[-1] > 0
     assert torn >= 3
@@ -256,7 +260,7 @@ def test_two_jobs_cannot_share_an_output(tmp_path):
         assert "free nodes" in first.stderr.readline()
         with pytest.raises(hs.InputError, match="another job is writing"):
             hs.build(hs.load_problem(small()), tmp_path / "m.h5")
-        assert (tmp_path / "m.h5.partial").exists()
+        assert len(list(tmp_path.glob("m.h5.*.partial"))) == 1
     finally:
         first.terminate()
         first.communicate(timeout=60)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ENVIRONMENT
 
 from hsfem_mpi.formats.result import load_result
 
@@ -70,7 +71,7 @@ def slurm():
             pytest.skip(start.stderr.decode())
         assert start.returncode == 0, start.stderr.decode()
         yield {
-            **{k: v for k, v in os.environ.items() if not k.startswith(("SLURM", "SBATCH"))},
+            **{k: v for k, v in ENVIRONMENT.items() if not k.startswith(("SLURM", "SBATCH"))},
             **dict(word.split("=", 1) for word in run(script, "env", folder).split()[1:]),
             "HSFEM": str(HSFEM),
             "HSFEM_BUILD_RANKS": "2",
@@ -87,13 +88,13 @@ def slurm():
 class Chain:
     """A build and its solves, as jobs/submit queues them."""
 
-    def __init__(self, env, folder, *arguments):
+    def __init__(self, env, folder, *arguments, jobs=ROOT / "jobs"):
         self.env, self.output = env, folder / "run 100%"
         self.problem, self.forcings = folder / "my problem.toml", folder / "my forcings.csv"
         self.problem.write_text(PROBLEM)
         self.forcings.write_text(FORCINGS)
         paths = self.problem, self.forcings, self.output
-        self.build, self.solve = run(ROOT / "jobs/submit", *paths, *arguments, env=env).split()
+        self.build, self.solve = run(jobs / "submit", *paths, *arguments, env=env).split()
 
     def logs(self):
         return "".join(path.read_text() for path in sorted(self.output.glob("*.log")))
@@ -158,3 +159,54 @@ def test_restarts_have_a_cap(slurm, tmp_path):
     assert chain.outcome() == "FAILED 0 75:0", chain.logs()
     assert "HSFEM_MOST_RESTARTS" in chain.logs()
     assert not list(chain.output.glob("solve-*"))
+
+
+def test_jobs_need_none_of_the_submitter_s_variables(slurm, tmp_path):
+    jobs = Path(shutil.copytree(ROOT / "jobs", tmp_path / "site"))
+    # A stand-in for `module load`, and a program that works only where it has had its effect.
+    with (jobs / "site.sh").open("a") as site:
+        site.write("export LOADED=yes\n")
+    program = tmp_path / "program"
+    program.write_text('#!/bin/sh\necho "loaded=$LOADED $*"\n')
+    program.chmod(0o755)
+    env = slurm | {"HSFEM": str(program), "SBATCH_EXPORT": "NONE"}
+    chain = Chain(env, tmp_path, jobs=jobs)
+    assert chain.outcome() == "COMPLETED 0 0:0", chain.logs()
+    assert chain.logs().count("loaded=yes build") == chain.logs().count("loaded=yes solve") == 2
+    assert "--part 2/2" in chain.logs()
+
+
+def at_prompt(env, folder, options, line):
+    """Type a line into the shell of `srun --pty`, and return what the terminal showed."""
+    ours, theirs = os.openpty()
+    command = ["srun", "--ntasks=2", "--time=1", *options, "--pty", "bash", "--norc"]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    shown, typed = b"", False
+    with subprocess.Popen(
+        command, env=env | {"PROMPT_COMMAND": "echo 'ready> '"}, cwd=folder, **streams
+    ):
+        os.close(theirs)
+        with suppress(OSError):
+            while part := os.read(ours, 4096):
+                shown += part
+                if not typed and b"ready> " in shown:
+                    os.write(ours, f"{line}; exit\n".encode())
+                    typed = True
+    os.close(ours)
+    return shown.decode(errors="replace")
+
+
+@pytest.mark.parametrize("pmi", ["none", "pmix"])
+def test_a_serial_run_works_at_the_prompt_of_a_step(slurm, tmp_path, pmi):
+    (tmp_path / "p.toml").write_text("[mesh]\ncells = [4]\n[coefficient]\n")
+    shown = at_prompt(slurm, tmp_path, [f"--mpi={pmi}"], f"{HSFEM} direct p.toml -f 8 -o r.h5")
+    assert (tmp_path / "r.h5").exists(), shown
+    assert load_result(tmp_path / "r.h5").mean[0].max() == pytest.approx(1)
+
+
+def test_the_tasks_of_a_step_started_at_that_prompt_are_counted(slurm, tmp_path):
+    (tmp_path / "size.py").write_text(
+        "from hsfem_mpi.parallel.launcher import launcher_size\nprint(f'<{launcher_size()}>')"
+    )
+    line = f"srun --overlap --ntasks=2 bash -c 'timeout 30 {sys.executable} size.py; true'"
+    assert at_prompt(slurm, tmp_path, [], line).count("<2>") == 2
