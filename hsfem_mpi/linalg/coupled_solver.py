@@ -12,7 +12,8 @@ from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, factor_s
 from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, explained, has_package
 from hsfem_mpi.linalg.options import has_options, matrix_views
 from hsfem_mpi.linalg.two_level import TwoLevel
-from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors, gather_rows
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.settings import ParallelSettings
 
 PREFIX = "online_"

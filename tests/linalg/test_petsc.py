@@ -21,7 +21,7 @@ import resource, numpy as np
 from scipy import sparse
 from hsfem_mpi import HsfemError
 from hsfem_mpi.linalg.ksp import PlainKsp, aij
-from hsfem_mpi.parallel.runtime import communicator
+from hsfem_mpi.parallel.communicators import communicator
 
 comm = communicator(None)
 line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30, 30))
