@@ -79,7 +79,6 @@ def model_error() -> float:
         "samples": {"file": omega[:, None]},
         # With few probes, the answer depends on the coupled solve.
         "basis": {"size": 1, "probe_count": 3},
-        "forcings": {"well": {"point": [source]}},
     }
     log = logging.getLogger("hsfem")
     level = log.level
@@ -88,7 +87,8 @@ def model_error() -> float:
         with TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", hsfem.AccuracyWarning)
             problem = hsfem.load_problem(rod, comm=load_mpi().COMM_SELF)
-            result = hsfem.build(problem, Path(folder, "rod.h5")).solve(estimate=False)
+            with hsfem.build(problem, Path(folder, "rod.h5")) as model:
+                result = model.solve({"well": {"point": [source]}}, estimate=False)
     finally:
         log.setLevel(level)
     factor = np.exp(-omega / 2)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -42,18 +43,16 @@ def record(*paths: Path | str) -> None:
 def refuse_inputs(output: Path, touched: Iterable[Path]) -> None:
     """Refuse `output` if one of the files that writing it touches is a recorded input."""
     inputs = sorted(set().union(*_recordings.get()))
-    for path in touched:
-        clash = next((source for source in inputs if is_same_file(path, source)), None)
-        if clash is None:
-            continue
-        subject = "is" if path == output else f"writing it would replace {path.name}, which is"
-        alias = "" if Path(os.path.abspath(path)) == clash else f" ({clash})"
-        raise InputError(
-            printable(f"{output}: {subject} also an input{alias}; name another output")
-        )
+    for path, source in product(touched, inputs):
+        if _is_same_file(path, source):
+            subject = "is" if path == output else f"writing it would replace {path.name}, which is"
+            alias = "" if Path(os.path.abspath(path)) == source else f" ({source})"
+            raise InputError(
+                printable(f"{output}: {subject} also an input{alias}; name another output")
+            )
 
 
-def is_same_file(first: Path, second: Path) -> bool:
+def _is_same_file(first: Path, second: Path) -> bool:
     """Whether both exist and are one file, by whatever link."""
     try:
         return real_path(first).samefile(second)
