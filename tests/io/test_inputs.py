@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import meshio
@@ -15,6 +16,7 @@ from support import hsfem, write_problem
 import hsfem_mpi as hs
 from hsfem_mpi.cli import serial
 from hsfem_mpi.cli.main import main
+from hsfem_mpi.io.inputs import recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
@@ -189,3 +191,9 @@ def test_example_leaves_its_own_files_alone(tmp_path, monkeypatch, command, caps
     command(f"example demo -o {tmp_path} --json")
     assert json.loads(capsys.readouterr().out)["files"] == [str(source)]
     assert source.stat().st_ino == inode
+
+
+def test_the_source_of_a_labelled_array_counts(tmp_path):
+    like_xarray = SimpleNamespace(shape=(2,), encoding={"source": str(tmp_path / "a.nc")})
+    with recording({"rain": [1, like_xarray]}) as inputs:
+        assert inputs == {tmp_path.resolve() / "a.nc"}
