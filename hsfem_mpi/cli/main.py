@@ -13,9 +13,11 @@ from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.cli.console import start_logging
 from hsfem_mpi.cli.json_output import write_json
 from hsfem_mpi.errors import HsfemError, Stopped, install_fix, quoted
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.parallel import runtime
 from hsfem_mpi.parallel.communicators import communicator
 from hsfem_mpi.parallel.failures import OUT_OF_MEMORY, completes
+from hsfem_mpi.parallel.launcher import launcher_rank
 from hsfem_mpi.parallel.signals import catching_signals
 
 # These need neither MPI nor PETSc. Under a launcher, its first process runs them.
@@ -26,7 +28,7 @@ _FIRST_SPEAKS_SECONDS = 5
 
 def main(words: list[str] | None = None) -> int:
     log, comm = start_logging(), None
-    first = runtime.launcher_rank() == 0
+    first = launcher_rank() == 0
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         arguments.started = time.monotonic()
@@ -72,7 +74,9 @@ def _run(arguments: Namespace, comm: Any, first: bool) -> int:
     else:
         from hsfem_mpi.cli.commands import COMMANDS
     arguments.comm = comm
-    data, text = COMMANDS[arguments.command](arguments)
+    # Whatever one step of a command has read, no later step may write over.
+    with recording():
+        data, text = COMMANDS[arguments.command](arguments)
     if first and arguments.json:
         write_json(data, sys.stdout)
     elif first and text:

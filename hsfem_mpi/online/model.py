@@ -12,7 +12,8 @@ from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import real_path, recording
 from hsfem_mpi.online.realisations import realisations
 from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
@@ -20,7 +21,7 @@ from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
 from hsfem_mpi.online.warnings import warn_of_reduction
 from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.communicators import communicator
-from hsfem_mpi.parallel.failures import collective_errors, is_shared, lockstep
+from hsfem_mpi.parallel.failures import is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.results.warnings import warn_of_sampling
@@ -41,6 +42,7 @@ class Model:
 
     def __init__(self, stage: OnlineStage) -> None:
         self._stage, self._is_open = stage, True
+        self._file = real_path(stage.stored.path)
 
     @property
     def stage(self) -> OnlineStage:
@@ -112,12 +114,11 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with lockstep(self.stage.comm), blas_threads():
+        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=[self._file]):
             chosen = stage.forcings(forcings)
-            with collective_errors(stage.comm):
-                path = None if output is None else distinct(Path(output), stage.stored.path)
-                keys = Keys({"tolerance": tolerance}, "solve", Path())
-                tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
+            path = None if output is None else checked_output(stage.comm, output)
+            keys = Keys({"tolerance": tolerance}, "solve", Path())
+            tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
             can_estimate = bool(len(stage.equation.samples.validation_points()))
             is_refined = estimate and refine
             request = Request(estimate and can_estimate, tolerance if is_refined else None)

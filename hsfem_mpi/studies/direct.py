@@ -1,12 +1,12 @@
 """Plain sampling: one exact solve for each sample."""
 
 from os import PathLike
-from pathlib import Path
 
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.problem import Problem, check_forcings, check_samples
@@ -41,10 +41,10 @@ def direct(
     """
     problem = as_problem(problem)
     equation, comm, memory = problem.equation, problem.comm, problem.parallel.memory
-    with lockstep(comm), blas_threads():
+    with lockstep(comm), blas_threads(), recording(forcings, files=problem.inputs):
         with collective_errors(comm):
             chosen = chosen_forcings(equation, forcings)
-            path = None if output is None else distinct(Path(output), Path(equation.source))
+        path = None if output is None else checked_output(comm, output)
         check_samples(equation, comm)
         check_forcings(chosen, comm)
         with ResultCollector(comm, equation, chosen, path, memory) as collector:
