@@ -163,7 +163,11 @@ def _read_terms(keys: Keys, space: Space, variables: int) -> tuple[Term, ...]:
         keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")
         chosen = keys.numbers("variables", (len(loads),))
         if not np.isin(chosen, np.arange(1, variables + 1)).all():
-            raise keys.error("variables", f"must be among the coefficient's {variables}, from 1 on")
+            raise keys.error(
+                "variables",
+                f"must be among the coefficient's {variables}, from 1 on; a whole field has all "
+                "its variables only if a forcing in the problem file uses one",
+            )
         random = [Term(load, int(k) - 1) for load, k in zip(loads, chosen, strict=True)]
     else:
         distributions, random = read_distributions(keys, len(loads)), []

@@ -23,7 +23,7 @@ from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
 from hsfem_mpi.config.overrides import overridden
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.config.quantities import read_quantities
-from hsfem_mpi.config.random_field import field_summary, user_of_modes
+from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
 from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
@@ -31,7 +31,7 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
-from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.parallel.collective import collective_errors, log_once, warn_once
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.runtime import Comm, communicator
 from hsfem_mpi.problem import Equation, Origin, Problem
@@ -90,7 +90,10 @@ def read_problem(
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
     if field := problem.equation.description["coefficient"].get("field"):
-        log_once(comm, field_summary(problem.equation.system.coefficient, field))
+        coefficient = problem.equation.system.coefficient
+        log_once(comm, field_summary(coefficient, field))
+        if warning := resolution_warning(coefficient, problem.equation.space.mesh):
+            warn_once(comm, f"{name}: {warning}")
     return problem
 
 

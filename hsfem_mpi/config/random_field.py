@@ -10,9 +10,11 @@ from hsfem_mpi.config.functions import read_function
 from hsfem_mpi.config.keys import Keys, is_number, loose
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.stochastic.coefficient import Coefficient, FieldTerm
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.stochastic.coefficient import LARGEST, SMALLEST, Coefficient, FieldTerm
 from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError, karhunen_loeve
+from hsfem_mpi.stochastic.resolution import MESH_ERROR, unresolved
 from hsfem_mpi.stochastic.whole_field import LEADING_VARIABLES, WholeField
 
 FIELD_KEYS = ("covariance", "length", "std", "smoothness", "count", "keep")
@@ -92,6 +94,27 @@ def field_summary(coefficient: Coefficient, resolved: Mapping[str, float]) -> st
     if resolved.get("keep") != 1 and resolved["kept"] < _ALL_BUT_ROUNDING:
         summary += "; field.keep = 1 draws all of it"
     return summary
+
+
+def resolution_warning(coefficient: Coefficient, mesh: Mesh) -> str | None:
+    """What to say of a field that varies too much within the cells."""
+    field, laws = coefficient.field, coefficient.distributions
+    if not (field and laws):
+        return None
+    deviations = field.std
+    if not coefficient.exponential:
+        typical = coefficient.mean + laws.centre[: coefficient.mode_count] @ coefficient.modes
+        deviations = field.std / np.maximum(typical, field.std + SMALLEST)
+    extents = np.ptp(mesh.points[mesh.cells], axis=1) / field.lengths
+    widths = unresolved(field.covariance, extents, mesh.volumes, np.minimum(deviations, LARGEST))
+    if widths is None:
+        return None
+    size = " by ".join(f"{widths.needed * length:.2g}" for length in field.lengths)
+    return (
+        f"coefficient.field: the mesh cannot resolve the field: its cells are {widths.found:.2g} "
+        f"correlation lengths wide on average, so means and SDs may be off by over "
+        f"{MESH_ERROR:.0%}; use cells no larger than {size}"
+    )
 
 
 def user_of_modes(

@@ -21,6 +21,7 @@ from hsfem_mpi.stochastic.lattice import covering_lattice, lattice_of
 # In 3D, a field as long as the box needs 8 and more.
 _OWN_SITES, _COVERING_SITES = 12, 4
 _DENSE_POINTS = 1024
+_CLOSE_ENOUGH = 0.98  # the correlation of neighbouring sites beyond which more gain nothing
 
 
 def white_noise(keys: Sequence[int], size: int, stream: int = 0) -> Floats:
@@ -112,8 +113,10 @@ class CirculantField:
 
 def _covering_embedding(covariance: Covariance, points: Floats) -> Embedding | None:
     """On the finest lattice that can be afforded, unless a dense factor would hold as much."""
-    sites, extent = len(points) // 2, points.max(axis=0)
-    while sites > _DENSE_POINTS and extent.any():
+    extent = points.max(axis=0)
+    useful = np.prod(1 + extent / covariance.reach(_CLOSE_ENOUGH))
+    sites = int(min(len(points) // 2, useful))
+    while sites > _DENSE_POINTS:
         lattice = covering_lattice(extent, sites)
         if embedding := embed(covariance, lattice, _COVERING_SITES * len(points)):
             return embedding

@@ -18,7 +18,7 @@ from hsfem_mpi.stochastic.lattice import Lattice
 # The correlation that may wrap around a period, and the variance that dropping the negative
 # eigenvalues may add. Their sum bounds the error of every covariance.
 _WRAPPED, _NEGATIVE = 9e-5, 1e-5
-_GROWTH = 1.4  # of the periods, from one attempt to the next
+_GROWTH = 1.125  # of the periods, from one attempt to the next
 _ROUNDING = 1e-14  # eigenvalues below this share of the largest are noise
 _MATRICES_AT_ONCE = 2**15
 
@@ -47,7 +47,8 @@ class Embedding:
         used = np.flatnonzero(_multiplicity(self.periods))
         slow = used[np.argsort(squared.ravel()[used], kind="stable")[:count]]
         # Each wave has a real and an imaginary part, but the constant has only the first.
-        return np.delete((2 * slow[:, None] + [0, 1]).ravel(), 1)[:count]
+        entries = (2 * slow[:, None] + [0, 1]).ravel()
+        return entries[entries != 1][:count]
 
     def transform(self, noise: Floats) -> Floats:
         """From draws x noise_size to draws x sites."""
@@ -78,7 +79,7 @@ def embed(covariance: Covariance, lattice: Lattice, most: int) -> Embedding | No
         roots = _roots(_spectrum(covariance, lattice, periods), periods)
         if roots is not None:
             return Embedding(lattice, periods, roots)
-        # The kink at half a period is to blame, so the period of the fewest lengths grows first.
+        # The period that spans the fewest correlation lengths is the most to blame.
         spans = np.where(flat, np.inf, periods * lattice.spacing)
         wanted = np.where(spans < _GROWTH * spans.min(), _GROWTH * np.array(periods), periods)
 
@@ -93,6 +94,17 @@ def _sum_of_squares(axes: list[Floats]) -> Floats:
     return np.asarray(sum(along**2 for along in np.meshgrid(*axes, indexing="ij", sparse=True)))
 
 
+def _lags(period: int, count: int, shift: float) -> Floats:
+    """The distances, in steps, that stand for each lag around one axis.
+
+    Beyond the lattice they are free. There they level off, since a kink at half the period is
+    what makes a long field's eigenvalues negative.
+    """
+    ahead = np.arange(period) + shift
+    lags, room = np.minimum(np.abs(ahead), period - ahead), period / 2 - count
+    return lags - np.maximum(lags - count, 0) ** 2 / (2 * room) if room > 0 else lags
+
+
 def _spectrum(covariance: Covariance, lattice: Lattice, periods: tuple[int, ...]) -> Array:
     """The lower triangle of each frequency's matrix: frequencies x sites x sites."""
     from scipy import fft
@@ -103,10 +115,8 @@ def _spectrum(covariance: Covariance, lattice: Lattice, periods: tuple[int, ...]
     for row, column in product(range(len(offsets)), repeat=2):
         if column <= row:
             shifts = offsets[row] - offsets[column]
-            lags = [
-                np.minimum(np.abs(np.arange(n) + shift), n - np.arange(n) - shift) * h
-                for n, shift, h in zip(periods, shifts, lattice.spacing, strict=True)
-            ]
+            axes = zip(periods, lattice.counts, shifts, lattice.spacing, strict=True)
+            lags = [_lags(period, count, shift) * step for period, count, shift, step in axes]
             spectrum[:, row, column] = fft.rfftn(covariance(np.sqrt(_sum_of_squares(lags)))).ravel()
     return spectrum
 

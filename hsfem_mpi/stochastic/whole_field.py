@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.stochastic.circulant import CirculantField, DenseFactor, white_noise
 from hsfem_mpi.stochastic.continuation import Continuation
@@ -108,7 +108,7 @@ class WholeField:
         return self._map.slowest(self.leading)
 
     @cached_property
-    def _leading_modes(self) -> Floats:
+    def _leading_modes(self) -> Array:
         """In single precision, which is enough to rank samples."""
         modes = np.empty((len(self._slowest), len(self.centroids)), dtype=np.float32)
         for mode, entry in zip(modes, self._slowest, strict=True):

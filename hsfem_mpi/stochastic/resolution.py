@@ -1,0 +1,41 @@
+"""Whether a mesh resolves a field. docs/random-fields.md has the measurements behind the rule."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.stochastic.covariance import Covariance
+
+MESH_ERROR = 0.05  # the relative error of the mean or the SD from which a field is unresolved
+# A cell wider than this many lengths averages too little, so the SD is too large by that error.
+_WIDEST_CELL = 1.2
+# In 2D and 3D, P1 elements are too stiff. The mean is low by about this share of the variance of
+# log a that is lost over this share of a cell's width.
+_STIFFENING, _LAG = 0.25, 0.6
+# Advice stays below the limit, by more than its rounding to two digits.
+_MARGIN = 0.9
+
+
+class Unresolved(NamedTuple):
+    """Widths of cells, in correlation lengths."""
+
+    found: float
+    needed: float
+
+
+def unresolved(
+    covariance: Covariance, extents: Floats, volumes: Floats, deviations: Floats
+) -> Unresolved | None:
+    """`extents` (cells x d) are in correlation lengths, and `deviations` are those of log a."""
+    weights = volumes / volumes.sum() * deviations**2
+    variance = float(weights.sum())
+    if variance == 0:
+        return None
+    widths = np.sqrt((extents**2).mean(axis=1))
+    found, needed = float(weights @ widths) / variance, _WIDEST_CELL
+    too_stiff = False
+    if extents.shape[1] > 1 and _STIFFENING * variance > MESH_ERROR:
+        too_stiff = _STIFFENING * weights @ (1 - covariance(_LAG * widths)) > MESH_ERROR
+        needed = min(needed, covariance.reach(1 - MESH_ERROR / (_STIFFENING * variance)) / _LAG)
+    return Unresolved(found, _MARGIN * needed) if too_stiff or found > _WIDEST_CELL else None
