@@ -71,20 +71,23 @@ def read_coefficient(
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
-    """Rows of omega. A whole field also takes a variable for each of its Karhunen–Loève modes."""
-    width, whole = coefficient.width, coefficient.whole_field
-    if whole:
-        points = np.atleast_2d(keys.numbers(key, (-1, -1), (-1,)))
-        if whole.is_keyed(points[:, coefficient.mode_count :]):
-            return points
-        rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
-        try:
-            width = coefficient.mode_count + len(whole.expansion)
-        except TooManyModesError:
-            raise keys.error(key, f"{rows}, of which the last is the field's key") from None
-        if points.shape[1] != width:
-            raise keys.error(key, f"{rows}, or have {width}: one for each mode")
-    return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))
+    """Rows of omega. Without keys, a whole field's entries go with its Karhunen–Loève modes."""
+    width, whole, first = coefficient.width, coefficient.whole_field, coefficient.mode_count
+    if not whole:
+        return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))
+    points = np.atleast_2d(keys.numbers(key, (-1, -1), (-1,)))
+    if whole.is_keyed(points[:, first:]):
+        return points
+    if any(whole.is_keyed(point[None, first:]) for point in points):
+        raise keys.error(key, "only some rows end in a key of the field; ask for them apart")
+    rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
+    try:
+        full = first + len(whole.expansion)
+    except TooManyModesError:
+        raise keys.error(key, f"{rows}, of which the last is the field's key") from None
+    if points.shape[1] not in (width, full):
+        raise keys.error(key, f"{rows}, or have {full}: one for each mode")
+    return np.pad(points[:, :full], ((0, 0), (0, max(0, full - points.shape[1]))))
 
 
 def read_mean(keys: Keys, rule: Quadrature, default: float) -> Floats:

@@ -38,7 +38,8 @@ def read_field(
     if keep == 1 and not modes_needed_by:
         leading = min(LEADING_VARIABLES, len(mesh.cells))
         whole = WholeField(covariance, lengths, mesh.centroids, mesh.volumes, leading)
-        keys.resolved |= {"modes": 0, "kept": 1.0}
+        # "modes" counts the field's entries of omega, as it does for an expansion.
+        keys.resolved |= {"modes": whole.width, "kept": 1.0, "whole": True}
         entries = slice(first, first + whole.width)
         return FieldTerm(covariance, lengths, std, entries, whole), np.zeros((0, len(std)))
 

@@ -14,7 +14,7 @@ from hsfem_mpi.stochastic.landmarks import rounded
 
 # White noise of this variance keeps the matrices of smooth fields positive definite.
 NUGGET = 1e-8
-_NEIGHBOURS = {1: 10, 2: 24, 3: 32}  # by dimension
+_NEIGHBOURS = {1: 10, 2: 24, 3: 48}  # by dimension: enough for covariances within a few 0.01
 _ROWS_AT_ONCE, _MATRICES_AT_ONCE = 2**15, 2**7
 
 
