@@ -23,7 +23,7 @@ from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
 from hsfem_mpi.config.overrides import overridden
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.config.quantities import read_quantities
-from hsfem_mpi.config.random_field import field_summary, user_of_modes
+from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
 from hsfem_mpi.fem.boundary import boundary_data, constrained_operator, natural_datum, relative_to
@@ -32,7 +32,7 @@ from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
-from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.communicators import communicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
@@ -96,7 +96,10 @@ def read_problem(
         problem = _read(origin, available, comm, building)
         problem = replace(problem, inputs=frozenset(inputs))
     if field := problem.equation.description["coefficient"].get("field"):
-        log_once(comm, field_summary(problem.equation.system.coefficient, field))
+        coefficient = problem.equation.system.coefficient
+        log_once(comm, field_summary(coefficient, field))
+        if warning := resolution_warning(coefficient, problem.equation.space.mesh):
+            warn_once(comm, f"{name}: {warning}")
     return problem
 
 
