@@ -15,6 +15,7 @@ from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.locate import point_text
+from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.parallel.collective import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
@@ -53,6 +54,7 @@ class Origin:
     folder: Path
     # Read as the release that wrote checkpoints of this format did. None is today's reading.
     checkpoint_format: int | None = None
+    mesh: Mesh | None = None  # in place of the one that the tables describe
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,6 +101,11 @@ def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
         return _read(origin, problem.parallel.memory, problem.comm, building=True)
 
 
+def read_again(problem: Problem, origin: Origin) -> Equation:
+    """The equation of a changed origin, within the problem's memory. This does not communicate."""
+    return _read(origin, problem.parallel.memory, problem.comm, building=False).equation
+
+
 def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
     keys = Keys(origin.tables, origin.name, origin.folder, known=_TABLES)
     # These tables are opened first, so that a misspelt key is named before any long work.
@@ -112,7 +117,7 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
-    mesh = read_mesh_table(mesh_keys, parallel.memory)
+    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
     anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
     boundary_keys = keys.table("boundary", default={})
     conditions = read_conditions(boundary_keys, mesh)

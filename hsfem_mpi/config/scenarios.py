@@ -18,7 +18,7 @@ from hsfem_mpi.config.functions import (
     formula_function,
 )
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.fem.loads import Load, summed_load
+from hsfem_mpi.fem.loads import Load, LoadWithSources, summed_load
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.io.arrays import RowArray, open_rows
 from hsfem_mpi.io.tables import Table, read_table
@@ -184,4 +184,7 @@ def _point_loads(table: Table, space: Space) -> dict[int, Load]:
         part = slice(*hats.indptr[place : place + 2])
         return np.bincount(hats.indices[part], hats.data[part], hats.shape[1]) * rates[place]
 
-    return {int(row): partial(load, place) for place, row in enumerate(rows)}
+    return {
+        int(row): LoadWithSources(partial(load, place), values[[row] if rates[place] else [], :-1])
+        for place, row in enumerate(rows)
+    }

@@ -36,9 +36,29 @@ class Forcing:
     terms: tuple[Term, ...]
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class LoadWithSources:
+    """A load that tells where its point sources are."""
+
+    load: Load
+    points: Floats
+
+    def __call__(self) -> Floats:
+        return self.load()
+
+
+def source_points(loads: Sequence[Load]) -> list[Floats]:
+    return [point for load in loads if isinstance(load, LoadWithSources) for point in load.points]
+
+
+def _made_of(parts: Sequence[Load], load: Load) -> Load:
+    points = source_points(parts)
+    return LoadWithSources(load, np.array(points)) if points else load
+
+
 def point_load(space: Space, points: Floats, rates: Floats) -> Load:
     values = interpolation(space.mesh, points)
-    return lambda: values.T @ rates
+    return LoadWithSources(lambda: values.T @ rates, points[rates != 0])
 
 
 def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
@@ -46,8 +66,9 @@ def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
 
 
 def summed_load(space: Space, loads: Sequence[Load]) -> Load:
-    return lambda: sum((load() for load in loads), np.zeros(len(space.mesh.points)))
+    size = len(space.mesh.points)
+    return _made_of(loads, lambda: sum((load() for load in loads), np.zeros(size)))
 
 
 def scaled_load(load: Load, factor: float) -> Load:
-    return lambda: factor * load()
+    return _made_of([load] if factor else [], lambda: factor * load())

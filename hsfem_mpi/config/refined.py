@@ -1,0 +1,62 @@
+"""A problem's tables, read again on a refinement of its mesh."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.coefficient import COEFFICIENT_KEYS
+from hsfem_mpi.config.forcings import GivenForcings, given_forcings, read_forcings
+from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.config.problem import read_again
+from hsfem_mpi.config.random_field import FIELD_KEYS, read_std
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.mesh.refine import RefinedMesh
+from hsfem_mpi.problem import Equation, Problem
+
+# These tables count on the field's variables, or have no part in an exact solve.
+_LEFT_OUT = ("samples", "basis", "forcings")
+
+
+def refined_equation(problem: Problem, mesh: RefinedMesh, given: GivenForcings) -> Equation:
+    """The equation on `mesh`, with the `given` forcings as its own.
+
+    Its coefficient has no `field`, since a new expansion would give omega another meaning.
+    """
+    keys = _keys(problem)
+    tables = {name: table for name, table in keys.data.items() if name not in _LEFT_OUT}
+    tables["coefficient"] = keys.table("coefficient", COEFFICIENT_KEYS).data | {"field": None}
+    variables = problem.equation.system.coefficient.variables
+    with _quiet():
+        equation = read_again(problem, replace(problem.origin, tables=tables, mesh=mesh))
+        forcings = read_forcings(keys.table("forcings", default={}), equation.space, variables)
+        if given is not None:
+            forcings = given_forcings(given, equation.space, variables, forcings)
+    return replace(equation, forcings=forcings)
+
+
+def refined_field_std(problem: Problem, mesh: RefinedMesh) -> Floats:
+    keys = _keys(problem).table("coefficient", COEFFICIENT_KEYS).table("field", FIELD_KEYS)
+    with _quiet():
+        return read_std(keys, Quadrature(mesh, centroid=True))
+
+
+def _keys(problem: Problem) -> Keys:
+    origin = problem.origin
+    return Keys(origin.tables, origin.name, origin.folder, known=[*map(loose, origin.tables)])
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The first reading has said all that there is to say."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    log = logging.getLogger("hsfem")
+    log.addFilter(refuse)
+    try:
+        yield
+    finally:
+        log.removeFilter(refuse)

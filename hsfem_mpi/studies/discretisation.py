@@ -1,0 +1,230 @@
+"""The errors that exact solves still have: the mesh's, and that of a cut random field.
+
+Each is estimated from pairs of solves of the same sample: on the refined mesh, or with the dropped
+part of the field added. docs/errors.md has the method and its limits.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.refined import refined_equation
+from hsfem_mpi.errors import HsfemError, counted, quoted
+from hsfem_mpi.fem.batches import batch_slices
+from hsfem_mpi.fem.functionals import Functional
+from hsfem_mpi.fem.loads import Forcing, source_points
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.kernels.native import padded
+from hsfem_mpi.mesh.locate import interpolation
+from hsfem_mpi.mesh.refine import refine
+from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.machine import blas_threads, require_memory
+from hsfem_mpi.problem import Problem
+from hsfem_mpi.studies.pairs.comparison import Comparison, Yardstick
+from hsfem_mpi.studies.pairs.costs import Costs
+from hsfem_mpi.studies.pairs.draws import Draws, on_meshes, with_dropped_part
+from hsfem_mpi.studies.pairs.extrapolation import expected_ratios, extrapolated
+from hsfem_mpi.studies.pairs.levels import Level
+from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
+
+_COLUMNS = 16  # of a batch of forcings
+# At effort 1, the shares of a build's time for the first refinement, the second, and the field.
+_MESH_SHARE, _THIRD_SHARE, _FIELD_SHARE = 0.45, 0.15, 0.2
+_FEWEST_SAMPLES, _FEWEST_THIRD_SAMPLES, _MOST_SAMPLES = 8, 16, 4096
+_MEMORY_SHARE = 0.7
+_NOTHING_DROPPED = 1e-8  # of the field's variance
+# A figure above this size is called noisy if its noise is this share of it.
+_NOTABLE, _NOISY = 1e-3, 0.5
+_SAME_POINT = 1e-6  # in barycentric coordinates
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Relative errors. None where one does not apply or could not be estimated."""
+
+    mesh: float | None
+    field: float | None
+
+
+@dataclass(frozen=True)
+class ForcingErrors:
+    """Of one forcing's mean field and SD field, and of each quantity's mean and SD."""
+
+    mean: Errors
+    std: Errors
+    quantities: dict[str, tuple[Errors, Errors]]
+    # Values at one of the point sources, in 2D and 3D. They have no limit: their mesh error is inf.
+    at_source: list[str]
+    has_point_source: bool  # in 2D or 3D, so that the peak of the fields has no limit either
+
+
+def discretisation_errors(
+    problem: Problem, given: GivenForcings, count: int | None = None, effort: float = 1.0
+) -> tuple[list[ForcingErrors], list[str]]:
+    """The errors of the first `count` forcings, and notes for the user. Collective.
+
+    Each batch of forcings takes at most about 0.8 `effort` times as long as a build.
+    """
+    equation = problem.equation
+    with blas_threads():
+        with collective_errors(problem.comm):
+            forcings = chosen_forcings(equation, given)[:count]
+            sources = [_sources(forcing, equation.space) for forcing in forcings]
+        if not forcings:
+            return [], []
+        study = _Study(problem, forcings, effort)
+        mesh = study.mesh_errors(given, [len(points) > 0 for points in sources])
+        field = study.field_errors()
+    found = []
+    for place, points in enumerate(sources):
+        at_source = [q.name for q in equation.quantities if _is_at(q, points, equation.space)]
+        rows = [
+            (_errors(mesh, field, MEAN, item, place), _errors(mesh, field, STD, item, place))
+            for item in range(1 + len(equation.quantities))
+        ]
+        quantities = {q.name: row for q, row in zip(equation.quantities, rows[1:], strict=True)}
+        for name in at_source:
+            mean, std = quantities[name]
+            quantities[name] = Errors(math.inf, mean.field), Errors(math.inf, std.field)
+        found.append(ForcingErrors(*rows[0], quantities, at_source, len(points) > 0))
+    return found, study.notes
+
+
+def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> Errors:
+    return Errors(*(None if part is None else float(part[where]) for part in (mesh, field)))
+
+
+def _sources(forcing: Forcing, space: Space) -> Floats:
+    """The point sources at which u is infinite: not in 1D, and not where it is fixed."""
+    points = np.array(source_points([term.load for term in forcing.terms]))
+    if space.mesh.dimension == 1 or not len(points):
+        return points[:0]
+    return points[interpolation(space.mesh, points)[:, space.free].sum(axis=1) > _SAME_POINT]
+
+
+def _is_at(quantity: Functional, points: Floats, space: Space) -> bool:
+    if not (quantity.is_point and len(points) and len(quantity.nodes)):
+        return False
+    hats = interpolation(space.mesh, points)[:, space.free]
+    read = hats[:, quantity.nodes].toarray()
+    gaps = np.abs(read - quantity.weights.constant[quantity.nodes]).sum(axis=1)
+    return bool((gaps + hats.sum(axis=1) - read.sum(axis=1) < _SAME_POINT).any())
+
+
+class _Study:
+    """Its errors are arrays: (mean, SD) x (the field, each quantity) x forcings."""
+
+    def __init__(self, problem: Problem, forcings: Sequence[Forcing], effort: float) -> None:
+        equation = problem.equation
+        self.notes: list[str] = []
+        self._problem, self._draws = problem, Draws(equation)
+        self._field = equation.system.coefficient.field
+        self._own = Level(equation, forcings, equation.system.coefficient.variables)
+        self._runs = list(batch_slices(forcings, _COLUMNS))
+        self._width = padded(max(sum(len(f.terms) for f in forcings[run]) for run in self._runs))
+        self._costs = [Costs(equation, refinements) for refinements in range(3)]
+        self._budget = effort * self._costs[0].build
+
+    def mesh_errors(self, given: GivenForcings, singular: Sequence[bool]) -> Floats | None:
+        """`singular` tells the forcings that have a point source."""
+        try:
+            first = self._refined(self._own, 1, given)
+            most = max(_FEWEST_SAMPLES, self._affordable(1, _MESH_SHARE))
+            second, most_second = self._third_level(first.after, given)
+            errors, noisy = [], []
+            for run in self._runs:
+                yardstick = self._yardstick(run)
+                shift = first.shift(yardstick, most)
+                further = second.shift(yardstick, most_second) if second else None
+                ratios = expected_ratios(self._problem.equation, singular[run])
+                errors.append(shift.relative(extrapolated(shift, further, ratios, singular[run])))
+                noisy += self._noisy(shift, errors[-1], run)
+        except HsfemError as error:
+            self.notes.append(f"the mesh error is not estimated: {error}")
+            return None
+        self._note_noise("mesh", noisy)
+        return np.concatenate(errors, axis=-1)
+
+    def field_errors(self) -> Floats | None:
+        equation, own, comm = self._problem.equation, self._own, self._problem.comm
+        if self._field is None:
+            return None
+        if 1 - equation.description["coefficient"]["field"]["kept"] < _NOTHING_DROPPED:
+            return np.zeros((2, 1 + len(equation.quantities), len(own.forcings)))
+        costs = self._costs[0]
+        most = _even(_FIELD_SHARE * self._budget / (3 * costs.solve + costs.draw))
+        try:
+            with collective_errors(comm):
+                self._require_memory(0, "a sample's solve")
+                coefficients = with_dropped_part(own, self._field)
+            comparison = Comparison(comm, self._draws, own, own, coefficients, math.inf)
+            errors, noisy = [], []
+            for run in self._runs:
+                shift = comparison.shift(self._yardstick(run), max(_FEWEST_SAMPLES, most))
+                errors.append(shift.relative(shift.denoised))
+                noisy += self._noisy(shift, errors[-1], run)
+        except HsfemError as error:
+            self.notes.append(f"the field error is not estimated: {error}")
+            return None
+        self._note_noise("field", noisy)
+        return np.concatenate(errors, axis=-1)
+
+    def _yardstick(self, run: slice) -> Yardstick:
+        with collective_errors(self._problem.comm):
+            return Yardstick.of(self._own, run)
+
+    def _refined(self, level: Level, refinements: int, given: GivenForcings) -> Comparison:
+        """`level` against its refinement."""
+        problem, own = self._problem, self._own
+        with collective_errors(problem.comm):
+            self._require_memory(refinements, "the refined mesh")
+            equation = refined_equation(problem, refine(level.mesh), given)
+            finer = Level(equation, equation.forcings[: len(own.forcings)], own.variables)
+            for forcing in finer.forcings:
+                if len(forcing.terms[0].load()) != len(finer.mesh.points):
+                    raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")
+            coefficients = on_meshes(problem, own, [level, finer])
+        draws = self._draws
+        return Comparison(problem.comm, draws, level, finer, coefficients, draws.population)
+
+    def _third_level(self, second: Level, given: GivenForcings) -> tuple[Comparison | None, int]:
+        """It only sharpens the order, so it is left out where it is dear or fails."""
+        most = self._affordable(2, _THIRD_SHARE)
+        if most < min(_FEWEST_THIRD_SAMPLES, self._draws.population):
+            return None, 0
+        try:
+            return self._refined(second, 2, given), most
+        except HsfemError:
+            return None, 0
+
+    def _affordable(self, refinements: int, share: float) -> int:
+        coarse, fine = self._costs[refinements - 1 : refinements + 1]
+        draw = fine.draw / 2 if self._field and self._field.whole else 0
+        return _even((share * self._budget - fine.setup) / (coarse.solve + fine.solve + draw))
+
+    def _require_memory(self, refinements: int, what: str) -> None:
+        needed = sum(costs.memory(self._width) for costs in self._costs[: refinements + 1])
+        room = _MEMORY_SHARE * self._problem.parallel.memory
+        require_memory(needed, room, what, "use fewer ranks on each machine, or a coarser mesh")
+
+    def _noisy(self, shift: Shift, errors: Floats, run: slice) -> list[str]:
+        """The forcings whose fields or quantities have a figure that is mostly noise."""
+        noisy = ((shift.noise > _NOISY * shift.size) & (errors > _NOTABLE)).any(axis=(0, 1))
+        return [self._own.forcings[run][place].name for place in np.flatnonzero(noisy)]
+
+    def _note_noise(self, part: str, names: list[str]) -> None:
+        if names:
+            others = f" and {counted(len(names) - 1, 'other forcing')}" if names[1:] else ""
+            self.notes.append(
+                f"some {part} errors of {quoted(names[0])}{others} are near the noise of the few "
+                "samples behind them, and give only the order of magnitude"
+            )
+
+
+def _even(samples: float) -> int:
+    """Antithetic samples come in twos."""
+    return 2 * int(min(max(samples, 0), _MOST_SAMPLES) / 2)

@@ -1,0 +1,89 @@
+"""Solving coupled samples on all ranks, until a shift stands out from its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.kernels.native import LANES
+from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.studies.pairs.draws import Coefficients, Draws
+from hsfem_mpi.studies.pairs.levels import Level
+from hsfem_mpi.studies.pairs.shifts import GROUPS, GroupSums, Items, Shift
+
+# Fewer samples than this could not be trusted to show their own noise.
+_FIRST_SAMPLES = 4 * GROUPS
+# A shift is resolved when its noise is this share of it, or is too small to matter.
+_RESOLVED, _NEGLIGIBLE = 0.12, 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    """What all comparisons of one batch of forcings share."""
+
+    run: slice  # of the forcings
+    centre: Floats  # one solution: rows x width
+    items: Items
+
+    @classmethod
+    def of(cls, own: Level, run: slice) -> "Yardstick":
+        equation, mesh = own.equation, own.mesh
+        batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
+        a = equation.system.coefficient.at(omega)
+        centre = own.solve(batch, omega, a)[0]
+        mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
+        return cls(run, centre, Items(mass / mass.sum(), own.magnitudes(batch, a, centre)))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A sample is solved on `before` with its first coefficient, and on `after` with the others."""
+
+    comm: Comm
+    draws: Draws
+    before: Level
+    after: Level
+    coefficients: Coefficients
+    population: float  # how many different samples there are
+
+    def shift(self, yardstick: Yardstick, most: int) -> Shift:
+        """From at most `most` samples. Collective."""
+        most = int(min(most, self.population))
+        with collective_errors(self.comm):
+            batches = [
+                Batch.of(level.forcings[yardstick.run]) for level in (self.before, self.after)
+            ]
+            totals = GroupSums(yardstick.centre), GroupSums(yardstick.centre)
+        done = 0
+        while True:
+            count = min(most, max(_FIRST_SAMPLES, 2 * done))
+            self._add(totals, batches, done, count)
+            shift = Shift.between(*totals, batches[0], yardstick.items, 1 - count / self.population)
+            resolved = shift.noise <= np.maximum(_RESOLVED * shift.size, _NEGLIGIBLE * shift.scale)
+            # One rank decides, so that rounding cannot part them.
+            if self.comm.bcast(count == most or bool(resolved.all())):
+                return shift
+            done = count
+
+    def _add(
+        self, totals: tuple[GroupSums, GroupSums], batches: list[Batch], start: int, stop: int
+    ) -> None:
+        comm = self.comm
+        first, last = start + even_split(stop - start, comm.size)[comm.rank : comm.rank + 2]
+        with collective_errors(comm):
+            if comm.rank:
+                # The reduction below must count the earlier samples once.
+                for total in totals:
+                    total.clear()
+            for part in chunks(last, LANES, first):
+                indices = np.arange(part.start, part.stop)
+                omega, groups = self.draws.points(indices), indices // 2 % GROUPS
+                plain, *changed = self.coefficients(indices, omega)
+                totals[0].add(self.before.solve(batches[0], omega, plain), groups)
+                for a in changed:
+                    totals[1].add(self.after.solve(batches[1], omega, a), groups)
+        for total in totals:
+            total.sums = allreduce_sum(comm, total.sums)
+            total.counts = allreduce_sum(comm, total.counts)

@@ -1,0 +1,47 @@
+"""Richardson's extrapolation: from the shifts of one or two refinements to the whole error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.studies.pairs.shifts import Shift, ratio
+
+# Each refinement leaves the share 2^-order of the error. P1 elements have order 2 at best. Corners,
+# jumps and fields near the mesh's limit lower it, and 1.5 is near enough to any from 0.6 to 2.
+_BEST_ORDER, _USUAL_ORDER, _LEAST_ORDER = 2.0, 1.5, 0.6
+# A second shift is used if its noise is at most this share of the larger shift.
+_CLEAR = 0.2
+
+
+def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
+    """The share of the error that a refinement leaves, as theory has it: items x forcings."""
+    field, order = equation.system.coefficient.field, _USUAL_ORDER
+    if field and field.whole:
+        # The error goes as the variance within a cell.
+        order = float(np.clip(2 * field.covariance.nu, _LEAST_ORDER, order))
+    orders = np.full((1 + len(equation.quantities), len(singular)), order)
+    # The L2 error of a point source's field has order 1 in 2D, and 1/2 in 3D.
+    orders[0, np.array(singular)] = min(order, 2 - equation.space.mesh.dimension / 2)
+    return 2.0**-orders
+
+
+def extrapolated(
+    first: Shift, second: Shift | None, ratios: Floats, singular: Sequence[bool]
+) -> Floats:
+    """The limit less the statistics on the user's mesh: 2 x rows x forcings."""
+    items = first.items
+    assumed = first.denoised / items.spread(1 - ratios)
+    if second is None:
+        return assumed
+    # The two shifts come from different samples, so they are matched on the mesh that they share.
+    match = ratio(items.scales(first.base + first.change), items.scales(second.base))
+    further = second.denoised * items.spread(match)
+    sizes = items.norms(first.denoised), items.norms(further)
+    seen = np.clip(ratio(sizes[1], sizes[0]), 2**-_BEST_ORDER, 2**-_LEAST_ORDER)
+    clear = match * second.noise <= _CLEAR * np.maximum(*sizes)
+    # The node at a source grows without end, and would pass for a slow convergence.
+    clear[:, 0, np.array(singular)] = False
+    measured = first.denoised + further / items.spread(1 - seen)
+    return np.where(items.spread(clear), measured, assumed)

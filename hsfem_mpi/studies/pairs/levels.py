@@ -1,0 +1,80 @@
+"""A problem on its own mesh or on a refinement, solved for any coefficient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import HsfemError
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.mesh.refine import unrefined
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.stochastic.coefficient import Coefficient, is_valid
+
+# The share of a value's own size that counts among its terms: a datum adds rounding, but no error.
+_DATUM_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Its solutions have a row for each node of the user's mesh, and then for each quantity."""
+
+    equation: Equation
+    forcings: Sequence[Forcing]
+    variables: int  # of omega, which the forcings may share
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.equation.space.mesh
+
+    @cached_property
+    def _solver(self) -> ExactSolver:
+        """Its points are the shared variables, followed by a on each cell."""
+        cells = len(self.mesh.cells)
+        shape = self.variables + cells, cells
+        copy = sparse.csr_array(sparse.eye(*shape, k=-self.variables))
+        given = Coefficient(False, np.zeros(cells), copy, None)
+        return ExactSolver(
+            replace(self.equation.system, coefficient=given), self.equation.quantities
+        )
+
+    def smooth_part(self, omega: Floats) -> Floats:
+        """The coefficient before its transform and without its field: cells x samples."""
+        coefficient = self.equation.system.coefficient
+        count = coefficient.field.entries.start if coefficient.field else coefficient.mode_count
+        modes = coefficient.modes[:count] if coefficient.field else coefficient.modes
+        return coefficient.mean[:, None] + modes.T @ omega[:, :count].T
+
+    def transformed(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            a = np.exp(values) if self.equation.system.coefficient.exponential else values
+        if not is_valid(a).all():
+            raise HsfemError(f"a sample's coefficient is {a[~is_valid(a)][0]:.3g} in some cell")
+        return a
+
+    def solve(self, batch: Batch, omega: Floats, a: Floats) -> Floats:
+        """From a (cells x samples) to samples x rows x width."""
+        system, nodes = self.equation.system, len(unrefined(self.mesh).points)
+        u, quantities = self._solver.solve(batch, np.hstack([omega[:, : self.variables], a.T]))
+        free = system.space.free
+        values = np.zeros((len(u), nodes + quantities.shape[1], batch.width))
+        values[:, free[free < nodes]] = u[:, free < nodes]
+        for column in batch.first_columns:
+            values[:, :nodes, column] = system.nodal(u[:, :, column])[:, :nodes]
+        values[:, nodes:] = quantities
+        return values
+
+    def magnitudes(self, batch: Batch, a: Floats, values: Floats) -> Floats:
+        """The size of the terms of the field and of each quantity, from one of its own samples."""
+        system, nodes = self.equation.system, len(self.mesh.points)
+        rest = system.nodal(np.zeros((1, len(system.space.free))))[0]
+        u = np.abs(values[:nodes] - rest[:, None] * batch.lifted)[system.space.free].max(axis=0)
+        weights = [np.abs(quantity.weights.at(a)).sum() for quantity in self.equation.quantities]
+        sizes = np.vstack([np.abs(values[:nodes]).max(axis=0), np.abs(values[nodes:])])
+        return batch.added(np.outer([1, *weights], u) + _DATUM_SHARE * sizes)

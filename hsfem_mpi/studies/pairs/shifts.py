@@ -1,0 +1,127 @@
+"""How far a change of the problem moves means and SDs, from samples solved with and without it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.fem.batches import Batch
+
+# Samples fall into this many groups. Leaving out one at a time shows the noise (the jackknife).
+GROUPS = 8
+MEAN, STD = range(2)
+# A mean below this share of its SD is taken relative to that share, since it may well be zero.
+_SMALL_MEAN = 0.1
+# Beside the terms that make up a value, a statistic or a shift this small is rounding.
+_NO_VALUE, _NO_SHIFT = 1e-8, 1e-12
+
+
+class GroupSums:
+    """The moments of values (rows x width) in each group, about a value near their mean."""
+
+    def __init__(self, centre: Floats) -> None:
+        self.centre = centre
+        self.sums = np.zeros((GROUPS, 2, *centre.shape))
+        self.counts = np.zeros(GROUPS)
+
+    def clear(self) -> None:
+        self.sums[:], self.counts[:] = 0, 0
+
+    def add(self, values: Floats, groups: Array) -> None:
+        for sample, group in zip(values, groups, strict=True):
+            deviation = sample - self.centre
+            self.sums[group, 0] += deviation
+            self.sums[group, 1] += deviation**2
+            self.counts[group] += 1
+
+    def statistics(self, batch: Batch, without: int | None = None) -> Floats:
+        """Mean and SD (2 x rows x F), of all groups or of all but one."""
+        used = np.array([group != without for group in range(GROUPS)], dtype=float)
+        first, second = np.tensordot(used / (used @ self.counts), self.sums, 1)
+        mean, variance = batch.collect(self.centre + first, np.maximum(second - first**2, 0))
+        return np.stack([mean, np.sqrt(variance)])
+
+
+@dataclass(frozen=True, eq=False)
+class Items:
+    """The rows of a solution are the nodes and then the quantities. The nodes form one item, the
+    field, and each quantity is one."""
+
+    mass: Floats  # each node's share of the volume
+    magnitudes: Floats  # items x F: the size of the terms that make up each
+
+    def norms(self, values: Floats) -> Floats:
+        """From ... x rows x F to ... x items x F."""
+        nodes = len(self.mass)
+        field = np.sqrt(self.mass @ values[..., :nodes, :] ** 2)
+        return np.concatenate([field[..., None, :], np.abs(values[..., nodes:, :])], axis=-2)
+
+    def spread(self, values: Floats) -> Floats:
+        """From ... x items x F to ... x rows x F."""
+        repeats = np.ones(values.shape[-2], dtype=np.int64)
+        repeats[0] = len(self.mass)
+        return np.repeat(values, repeats, axis=-2)
+
+    def scales(self, statistics: Floats) -> Floats:
+        """What errors in these means and SDs (2 x rows x F) are relative to."""
+        norms = self.norms(statistics)
+        norms[MEAN] = np.maximum(norms[MEAN], _SMALL_MEAN * norms[STD])
+        return norms
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Means and SDs (2 x rows x F) without the change, and what the change adds to them."""
+
+    items: Items
+    base: Floats
+    change: Floats
+    noise: Floats  # 2 x items x F: the standard error of the change's norm
+
+    @classmethod
+    def between(
+        cls, before: GroupSums, after: GroupSums, batch: Batch, items: Items, unsampled: float
+    ) -> "Shift":
+        """`unsampled` is the share of all possible samples that the sums lack."""
+
+        def compared(without: int | None) -> tuple[Floats, Floats, Floats]:
+            old, new = before.statistics(batch, without), after.statistics(batch, without)
+            return old, new - old, np.maximum(items.scales(old), items.scales(new))
+
+        base, change, scale = compared(None)
+        groups = np.flatnonzero(before.counts)
+        variance = np.zeros_like(scale)
+        for group in groups if len(groups) > 1 and unsampled > 0 else groups[:0]:
+            # Noise that a statistic and its change share does not touch their ratio.
+            _, other, other_scale = compared(int(group))
+            other *= items.spread(ratio(scale, other_scale))
+            variance += items.norms(other - change) ** 2
+        noise = np.sqrt(unsampled * variance * (len(groups) - 1) / len(groups))
+        real = (scale > _NO_VALUE * items.magnitudes) & (
+            items.norms(change) > _NO_SHIFT * items.magnitudes
+        )
+        return cls(items, base, change * items.spread(real), noise * real)
+
+    @property
+    def size(self) -> Floats:
+        return self.items.norms(self.change)
+
+    @property
+    def scale(self) -> Floats:
+        return np.maximum(self.items.scales(self.base), self.items.scales(self.base + self.change))
+
+    @property
+    def denoised(self) -> Floats:
+        """The change without what noise adds to its norm, but never far below the noise."""
+        size = np.sqrt(np.maximum(self.size**2 - self.noise**2, self.noise**2 / 2))
+        return self.change * self.items.spread(ratio(size, self.size))
+
+    def relative(self, error: Floats) -> Floats:
+        """From errors (2 x rows x F) to shares of the limit. A limit of zero gives 1."""
+        size = self.items.norms(error)
+        return ratio(size, np.maximum(self.items.scales(self.base + error), size))
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where the bottom is 0."""
+    return top / np.where(bottom > 0, bottom, np.inf)
