@@ -32,7 +32,7 @@ def read_field(
     counted = keys.one_of("count", "keep") == "count"
     count = keys.integer("count", None, high=limits.VARIABLES)
     keep = None if counted else keys.number("keep", _USUAL_KEEP, high=1)
-    std = _read_std(keys, rule)
+    std = read_std(keys, rule)
     if keep == 1 and not modes_needed_by:
         leading = min(LEADING_VARIABLES, len(mesh.cells))
         whole = WholeField(covariance, lengths, mesh.centroids, mesh.volumes, leading)
@@ -75,7 +75,7 @@ def _read_lengths(keys: Keys, dimension: int) -> Floats:
     return lengths
 
 
-def _read_std(keys: Keys, rule: Quadrature) -> Floats:
+def read_std(keys: Keys, rule: Quadrature) -> Floats:
     if "std" not in keys:
         return np.full(rule.shape[0], keys.get("std", 1.0))
     std = read_function(keys, "std", rule.mesh)(rule)[:, 0].copy()
