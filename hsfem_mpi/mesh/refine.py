@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.mesh.mesh import Group, Mesh
+
+Values = TypeVar("Values", Floats, sparse.csr_array)
 
 # The children of a simplex with 2, 3 or 4 corners, each turned as its parent is. The corners count
 # first, and then the midpoints of the edges 01, 02, ... A tetrahedron leaves an octahedron.
@@ -69,19 +73,26 @@ def unrefined(mesh: Mesh) -> Mesh:
     return unrefined(mesh.parent) if isinstance(mesh, RefinedMesh) else mesh
 
 
-def prolong_nodes(values: Floats, mesh: Mesh) -> Floats:
-    """From values at the nodes of `unrefined(mesh)` to the same P1 function on `mesh`."""
-    if not isinstance(mesh, RefinedMesh):
-        return values
-    values = prolong_nodes(values, mesh.parent)
-    return np.concatenate([values, values[mesh.halved].mean(axis=1)])
+def node_prolongation(mesh: RefinedMesh) -> sparse.csr_array:
+    """From values at the parent's nodes to those of the same P1 function on `mesh`."""
+    own = np.arange(len(mesh.parent.points))
+    return _means(np.concatenate([np.column_stack([own, own]), mesh.halved]), len(own))
 
 
-def prolong_cells(values: Floats, mesh: Mesh) -> Floats:
-    """From values on the cells of `unrefined(mesh)` to those of `mesh`."""
+def prolonged(values: Values, mesh: Mesh, place: str) -> Values:
+    """From rows for the "nodes" or the "cells" of `unrefined(mesh)` to rows for those of `mesh`."""
     if not isinstance(mesh, RefinedMesh):
         return values
-    return np.repeat(values, len(mesh.cells) // len(values), axis=0)
+    values = prolonged(values, mesh.parent, place)
+    if place == "nodes":
+        return node_prolongation(mesh) @ values
+    return values[np.arange(len(mesh.cells)) >> mesh.dimension]
+
+
+def _means(columns: Ints, size: int) -> sparse.csr_array:
+    count, width = columns.shape
+    shares, starts = np.full(columns.size, 1 / width), width * np.arange(count + 1)
+    return sparse.csr_array((shares, columns.ravel(), starts), (count, size))
 
 
 def _edge_keys(simplices: Ints, size: int) -> Ints:

@@ -12,6 +12,8 @@ from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.two_grid import TwoGridSolver
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import unrefined
 from hsfem_mpi.problem import Equation
@@ -28,6 +30,7 @@ class Level:
     equation: Equation
     forcings: Sequence[Forcing]
     variables: int  # of omega, which the forcings may share
+    coarse: Operator | None = None  # on the parent mesh, if the solves are to iterate with it
 
     @property
     def mesh(self) -> Mesh:
@@ -40,9 +43,11 @@ class Level:
         shape = self.variables + cells, cells
         copy = sparse.csr_array(sparse.eye(*shape, k=-self.variables))
         given = Coefficient(False, np.zeros(cells), copy, None)
-        return ExactSolver(
-            replace(self.equation.system, coefficient=given), self.equation.quantities
-        )
+        system = replace(self.equation.system, coefficient=given)
+        exact = ExactSolver(system, self.equation.quantities)
+        if self.coarse:
+            exact.solver = TwoGridSolver(system.operator, given.at, self.coarse)
+        return exact
 
     def smooth_part(self, omega: Floats) -> Floats:
         """The coefficient before its transform and without its field: cells x samples."""
