@@ -7,11 +7,12 @@ from hsfem_mpi.config.functions import assign_pieces, read_function
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.fem.boundary import Condition, Dirichlet, Neumann, Robin
 from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.mesh.contacts import contacts
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
 
 
 def read_conditions(keys: Keys, mesh: Mesh) -> list[Condition]:
-    """A condition for each entry, and u = 0 where there is none."""
+    """A condition for each entry, and u = 0 where there is none. A seam is sealed instead."""
     conditions: list[Condition] = []
     for name, facets in _governed_facets(keys, mesh).items():
         if name in keys:
@@ -49,11 +50,15 @@ def _governed_facets(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
             with keys.blame(name):
                 parts[name] = np.sort(mesh.part(name).members, axis=1)
     faceted = {name: part for name, part in parts.items() if part.shape[1] == mesh.dimension}
-    stacked = np.concatenate([mesh.boundary, *faceted.values()])
+    lists = [mesh.boundary, contacts(mesh).seams, *faceted.values()]
+    stacked = np.concatenate(lists)
     labels = row_labels(stacked)
     facets = stacked[np.unique(labels, return_index=True)[1]]
-    cuts = np.cumsum([len(mesh.boundary), *map(len, faceted.values())])
-    members = dict(zip(faceted, map(np.unique, np.split(labels, cuts)[1:]), strict=False))
+    _, seams, *named = np.split(labels, np.cumsum(list(map(len, lists)))[:-1])
+    members = dict(zip(faceted, map(np.unique, named), strict=True))
     owner = assign_pieces(keys, members, len(facets))
     parts |= {name: facets[owner == position] for position, name in enumerate(members)}
-    return parts | {rest: facets[owner < 0]}
+    # A seam lies inside the body, so only an entry that names it puts a condition there.
+    remaining = owner < 0
+    remaining[seams] = False
+    return parts | {rest: facets[remaining]}

@@ -6,12 +6,13 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.io.meshes.read import make_mesh, read_mesh
+from hsfem_mpi.io.meshes.read import read_mesh
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.mesh.simplices import make_mesh
 from hsfem_mpi.parallel.machine import require_memory
 
-MESH_KEYS = ("cells", "bounds", "file", "points", "simplices")
+MESH_KEYS = ("cells", "bounds", "file", "points", "simplices", "seams")
 # The peak while a space is set up, by dimension.
 BYTES_PER_CELL = {1: 400, 2: 750, 3: 1300}
 # Neighbouring nodes must differ in double precision, and powers of a step must fit in it.
@@ -22,11 +23,13 @@ def read_mesh_table(keys: Keys, memory: float) -> Mesh:
     kind = keys.one_of("cells", "file", "points", required=True)
     keys.one_of("bounds", "file", "points")
     keys.one_of("simplices", "file", "cells")
+    keys.one_of("seams", "cells")
+    join_seams = "seams" in keys and keys.choice("seams", ("sealed", "joined")) == "joined"
     with keys.blame(kind):
         if kind == "file":
-            return read_mesh(keys.path("file"))
+            return read_mesh(keys.path("file"), join_seams)
         if kind == "points":
-            return make_mesh(keys.get("points"), keys.get("simplices"))
+            return make_mesh(keys.get("points"), keys.get("simplices"), join_seams=join_seams)
         counts = box_counts(keys)
         dimension = len(counts)
         cells = prod(counts) * factorial(dimension)

@@ -9,6 +9,10 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.errors import InputError, quoted, suggestion
 
+# By dimension.
+SIMPLICES = ("points", "segments", "triangles", "tetrahedra")
+MEASURES = ("count", "length", "area", "volume")
+
 
 @dataclass(frozen=True, eq=False)
 class Group:

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Array, Floats, Ints, chunks
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks, ranges
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.mesh.mesh import Group, Mesh, row_labels
+from hsfem_mpi.mesh.conformity import conforming, first_twins, warn_of_seams
+from hsfem_mpi.mesh.contacts import contacts
+from hsfem_mpi.mesh.locate import point_text
+from hsfem_mpi.mesh.mesh import MEASURES, SIMPLICES, Group, Mesh, row_labels
 
 log = logging.getLogger("hsfem")
 
@@ -38,6 +41,8 @@ _FACES = {
 _MOST_PIECES = {"quad": 2, "pyramid": 2, "wedge": 3, "hexahedron": 6}
 _EPSILON = float(np.finfo(float).eps)
 _CHUNK = 2**18
+# A coordinate is constant if it varies by less than this share of the extent.
+_FLAT = 1e-8
 
 # A group's name and number. A file may give either or both.
 Label = tuple[str, int | None]
@@ -52,7 +57,9 @@ class Block:
     groups: dict[Label, Ints]
 
 
-def mesh_from_blocks(points: Floats, blocks: Sequence[Block], name: str) -> Mesh:
+def mesh_from_blocks(
+    points: Floats, blocks: Sequence[Block], name: str, join_seams: bool = False
+) -> Mesh:
     """The mesh of the blocks of highest dimension. The others give its parts."""
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((SHAPES[block.shape][0] for block in blocks), default=0)
@@ -63,6 +70,7 @@ def mesh_from_blocks(points: Floats, blocks: Sequence[Block], name: str) -> Mesh
     for block in blocks:
         _node_indices(block.nodes, len(points), f"{name}: a cell")
     points = _flattened(points, [block.nodes for block in body], dimension, name)
+    _warn_of_loose_cells(points, blocks, body, name)
 
     # Ranked by place, the top and the bottom of a thin, warped layer are cut the same way.
     rank = np.argsort(np.lexsort(points.T[::-1]))
@@ -72,29 +80,34 @@ def mesh_from_blocks(points: Floats, blocks: Sequence[Block], name: str) -> Mesh
     for block in blocks:
         order = SHAPES[block.shape][0]
         pieces, parents = _split(points, rank, block, name)
+        firsts = np.searchsorted(parents, np.arange(len(block.nodes) + 1))
         for label, rows in block.groups.items():
-            held = np.flatnonzero(np.isin(parents, rows))
+            held = ranges(firsts[rows], firsts[rows + 1] - firsts[rows])
             found = held + count if order == dimension else pieces[held]
             members.setdefault((order, label), []).append(found)
         if order == dimension:
             cells.append(pieces)
             count += len(pieces)
     groups = [Group(*label, order, np.concatenate(m)) for (order, label), m in members.items()]
-    mesh = make_mesh(points, np.concatenate(cells), groups, name)
+    mesh = make_mesh(points, np.concatenate(cells), _namesakes_united(groups), name, join_seams)
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in body):
         log.info("%s: higher-order cells keep their corners only, so their edges go straight", name)
     if shapes := sorted({block.shape for block in body} & _MOST_PIECES.keys()):
-        kind = "triangles" if dimension == 2 else "tetrahedra"
-        log.info("%s: %s cells are split into %s", name, " and ".join(shapes), kind)
+        log.info("%s: %s cells are split into %s", name, " and ".join(shapes), SIMPLICES[dimension])
     return mesh
 
 
 def make_mesh(
-    points: ArrayLike, cells: ArrayLike, groups: Sequence[Group] = (), name: str = "mesh"
+    points: ArrayLike,
+    cells: ArrayLike,
+    groups: Sequence[Group] = (),
+    name: str = "mesh",
+    join_seams: bool = False,
 ) -> Mesh:
     """Check simplices, merge repeated ones, turn inverted ones and drop unused nodes.
 
-    Nodes and cells otherwise keep their order. The arguments are left unchanged.
+    Nodes and cells otherwise keep their order. The arguments are left unchanged. With
+    `join_seams`, the nodes that face each other across a seam become the first of them.
     """
     given, simplices = _numbers(points, f"{name}: points"), _numbers(cells, f"{name}: cells")
     given = given[:, None] if given.ndim == 1 else given
@@ -112,7 +125,27 @@ def make_mesh(
     _check_size(len(simplices), name)
     corners = _node_indices(simplices, len(given), f"{name}: a cell")
     places = _flattened(given.astype(float), [corners], corners.shape[1] - 1, name)
+    mesh = conforming(_cleaned(places, corners, groups, name), name)
+    if join_seams and len(contacts(mesh).twins):
+        mesh = conforming(_joined(mesh, name), name)
+    warn_of_seams(mesh, name)
+    return mesh
 
+
+def _joined(mesh: Mesh, name: str) -> Mesh:
+    first = first_twins(len(mesh.points), contacts(mesh).twins)
+    kept, new_node = np.unique(first, return_inverse=True)
+    log.info("%s: seams are joined at %d nodes", name, len(first) - len(kept))
+    groups = [
+        replace(group, members=new_node[group.members])
+        if group.dimension < mesh.dimension
+        else group
+        for group in mesh.groups
+    ]
+    return _cleaned(mesh.points[kept], new_node[mesh.cells], groups, name)
+
+
+def _cleaned(places: Floats, corners: Ints, groups: Sequence[Group], name: str) -> Mesh:
     kept, new_cell = _distinct(corners)
     corners = _oriented(places, corners[kept], name)
     _check_no_overlap(places, corners, name)
@@ -122,10 +155,44 @@ def make_mesh(
     if not used.all():
         log.info("%s: %d nodes that are no cell's corner are dropped", name, (~used).sum())
     places = places[used]
-    if twins := len(places) - 1 - row_labels((places + 0.0).view(np.int64)).max():
-        log.warning("%s: %d nodes lie on other nodes; nothing flows across such seams", name, twins)
     cleaned = [_renumbered(group, new_node, new_cell, places.shape[1], name) for group in groups]
     return Mesh(places, new_node[corners], tuple(g for g in cleaned if len(g.members)))
+
+
+def _warn_of_loose_cells(
+    points: Floats, blocks: Sequence[Block], body: Sequence[Block], name: str
+) -> None:
+    """Facets away from every cell are the sign of a region that was not meshed, or not saved."""
+    used = np.zeros(len(points), dtype=bool)
+    for block in body:
+        used[block.nodes] = True
+    dimension = SHAPES[body[0].shape][0]
+    loose = [
+        block.nodes[~used[block.nodes[:, : SHAPES[block.shape][1]]].all(axis=1), 0]
+        for block in blocks
+        if SHAPES[block.shape][0] == dimension - 1 > 0
+    ]
+    if count := sum(map(len, loose)):
+        log.warning(
+            "%s: %d cells of dimension %d, such as at %s, lie off the %dD mesh and are left out; "
+            "check that every region was meshed and saved",
+            *(name, count, dimension - 1, _place(points, np.concatenate(loose)[:1]), dimension),
+        )
+
+
+def _namesakes_united(groups: list[Group]) -> list[Group]:
+    """A name that several groups bear means them all. Each keeps its number."""
+    namesakes: dict[tuple[int, str], list[Group]] = {}
+    for group in groups:
+        namesakes.setdefault((group.dimension, group.name), []).append(group)
+    united = []
+    for (dimension, label), same in namesakes.items():
+        if len(same) == 1:
+            united += same
+            continue
+        united.append(Group(label, None, dimension, np.concatenate([g.members for g in same])))
+        united += [replace(g, name=str(g.number)) for g in same if g.number is not None]
+    return united
 
 
 def _check_size(count: int, name: str) -> None:
@@ -170,7 +237,7 @@ def _flattened(points: Floats, cells: list[Ints], dimension: int, name: str) -> 
     if points.shape[1] == dimension:
         return points
     extents = np.ptp(corners, axis=0)
-    tolerance = 1e-8 * extents.max() + 16 * _EPSILON * np.abs(corners).max()
+    tolerance = _FLAT * extents.max() + 16 * _EPSILON * np.abs(corners).max()
     varying = extents > tolerance
     if varying.sum() > dimension:
         centred = corners - corners.mean(axis=0)
@@ -252,7 +319,7 @@ def _signs(points: Floats, cells: Ints) -> Floats:
 
 
 def _place(points: Floats, nodes: Ints) -> str:
-    return f"({', '.join(f'{x:.8g}' for x in points[nodes].mean(axis=0))})"
+    return point_text(points[nodes].mean(axis=0))
 
 
 def _distinct(simplices: Ints) -> tuple[Ints, Ints]:
@@ -266,7 +333,7 @@ def _distinct(simplices: Ints) -> tuple[Ints, Ints]:
 def _oriented(points: Floats, cells: Ints, name: str) -> Ints:
     signs = _signs(points, cells)
     if not signs.all():
-        measure = ("length", "area", "volume")[points.shape[1] - 1]
+        measure = MEASURES[points.shape[1]]
         raise InputError(
             f"{name}: the cell near {_place(points, cells[signs == 0][0])} is degenerate: it has "
             f"no {measure} ({(signs == 0).sum()} in all); mesh that place again"
