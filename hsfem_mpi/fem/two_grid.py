@@ -21,7 +21,7 @@ _TOLERANCE = 1e-8  # of the error's energy norm, relative to the solution's
 _MOST_ITERATIONS = 2000
 # Jacobi's step over a row's absolute sum converges for any factor below 2.
 _DAMPING = 1.6
-_ITERATIONS_PER_ASPECT = 9
+_ITERATIONS_PER_ASPECT = 6
 _SAMPLED_CELLS, _WORST_SHARE = 4096, 0.95
 
 

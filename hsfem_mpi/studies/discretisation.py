@@ -18,10 +18,9 @@ from hsfem_mpi.fem.batches import batch_slices
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing, source_points
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.refine import refine
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.studies.pairs.comparison import Comparison, Yardstick
@@ -67,10 +66,11 @@ def discretisation_errors(
 ) -> tuple[list[ForcingErrors], list[str]]:
     """The errors of the first `count` forcings, and notes for the user. Collective.
 
-    Each batch of forcings takes at most about 0.8 `effort` times as long as a build.
+    Each batch of forcings takes at most about 0.8 `effort` times as long as a build. Below
+    an effort of 1, an estimate that cannot be had at that cost is left out.
     """
     equation = problem.equation
-    with blas_threads():
+    with blas_threads(), lockstep(problem.comm):
         with collective_errors(problem.comm):
             forcings = chosen_forcings(equation, given)[:count]
             sources = [_sources(forcing, equation.space) for forcing in forcings]
@@ -125,15 +125,15 @@ class _Study:
         self._field = equation.system.coefficient.field
         self._own = Level(equation, forcings, equation.system.coefficient.variables)
         self._runs = list(batch_slices(forcings, _COLUMNS))
-        self._width = padded(max(sum(len(f.terms) for f in forcings[run]) for run in self._runs))
-        self._costs = [Costs(equation, refinements) for refinements in range(3)]
-        self._budget = effort * self._costs[0].build
+        columns = max(sum(len(forcing.terms) for forcing in forcings[run]) for run in self._runs)
+        self._costs = [Costs(equation, refinements, columns) for refinements in range(3)]
+        self._effort, self._budget = effort, effort * self._costs[0].build
 
     def mesh_errors(self, given: GivenForcings, singular: Sequence[bool]) -> Floats | None:
         """`singular` tells the forcings that have a point source."""
         try:
+            most = self._samples(*self._costs[1].refinement, _MESH_SHARE)
             first = self._refined(self._own, 1, given)
-            most = max(_FEWEST_SAMPLES, self._affordable(1, _MESH_SHARE))
             second, most_second = self._third_level(first.after, given)
             errors, noisy = [], []
             for run in self._runs:
@@ -155,16 +155,15 @@ class _Study:
             return None
         if 1 - equation.description["coefficient"]["field"]["kept"] < _NOTHING_DROPPED:
             return np.zeros((2, 1 + len(equation.quantities), len(own.forcings)))
-        costs = self._costs[0]
-        most = _even(_FIELD_SHARE * self._budget / (3 * costs.solve + costs.draw))
         try:
+            most = self._samples(*self._costs[0].dropped_part, _FIELD_SHARE)
             with collective_errors(comm):
                 self._require_memory(0, "a sample's solve")
                 coefficients = with_dropped_part(own, self._field)
             comparison = Comparison(comm, self._draws, own, own, coefficients, math.inf)
             errors, noisy = [], []
             for run in self._runs:
-                shift = comparison.shift(self._yardstick(run), max(_FEWEST_SAMPLES, most))
+                shift = comparison.shift(self._yardstick(run), most)
                 errors.append(shift.relative(shift.denoised))
                 noisy += self._noisy(shift, errors[-1], run)
         except HsfemError as error:
@@ -183,7 +182,8 @@ class _Study:
         with collective_errors(problem.comm):
             self._require_memory(refinements, "the refined mesh")
             equation = refined_equation(problem, refine(level.mesh), given)
-            finer = Level(equation, equation.forcings[: len(own.forcings)], own.variables)
+            coarse = level.equation.system.operator if self._costs[refinements].iterates else None
+            finer = Level(equation, equation.forcings[: len(own.forcings)], own.variables, coarse)
             for forcing in finer.forcings:
                 if len(forcing.terms[0].load()) != len(finer.mesh.points):
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")
@@ -193,7 +193,7 @@ class _Study:
 
     def _third_level(self, second: Level, given: GivenForcings) -> tuple[Comparison | None, int]:
         """It only sharpens the order, so it is left out where it is dear or fails."""
-        most = self._affordable(2, _THIRD_SHARE)
+        most = self._affordable(*self._costs[2].refinement, _THIRD_SHARE)
         if most < min(_FEWEST_THIRD_SAMPLES, self._draws.population):
             return None, 0
         try:
@@ -201,13 +201,19 @@ class _Study:
         except HsfemError:
             return None, 0
 
-    def _affordable(self, refinements: int, share: float) -> int:
-        coarse, fine = self._costs[refinements - 1 : refinements + 1]
-        draw = fine.draw / 2 if self._field and self._field.whole else 0
-        return _even((share * self._budget - fine.setup) / (coarse.solve + fine.solve + draw))
+    def _affordable(self, setup: float, sample: float, share: float) -> int:
+        """An even number of samples, since they are antithetic."""
+        return 2 * int(np.clip((share * self._budget - setup) / sample, 0, _MOST_SAMPLES) / 2)
+
+    def _samples(self, setup: float, sample: float, share: float) -> int:
+        """The most to take. The fewest may cost more than the share, but not than the budget."""
+        least = setup + min(_FEWEST_SAMPLES, self._draws.population) * sample
+        if self._effort < 1 and least > self._budget:
+            raise HsfemError("it would take too long here; run `hsfem errors` for it")
+        return max(_FEWEST_SAMPLES, self._affordable(setup, sample, share))
 
     def _require_memory(self, refinements: int, what: str) -> None:
-        needed = sum(costs.memory(self._width) for costs in self._costs[: refinements + 1])
+        needed = sum(costs.memory for costs in self._costs[: refinements + 1])
         room = _MEMORY_SHARE * self._problem.parallel.memory
         require_memory(needed, room, what, "use fewer ranks on each machine, or a coarser mesh")
 
@@ -223,8 +229,3 @@ class _Study:
                 f"some {part} errors of {quoted(names[0])}{others} are near the noise of the few "
                 "samples behind them, and give only the order of magnitude"
             )
-
-
-def _even(samples: float) -> int:
-    """Antithetic samples come in twos."""
-    return 2 * int(min(max(samples, 0), _MOST_SAMPLES) / 2)

@@ -5,7 +5,7 @@ Give the names of some cases to run them alone, and effort=0.3 for the estimates
 
 import sys
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def row(name: str, case: Case, effort: float) -> list[str]:
     problem = hs.load_problem(case.source, case.overrides)
     forcing = {"f": case.forcing} if isinstance(case.forcing, dict) else case.forcing
     start = time.process_time()
-    (found,), notes = discretisation_errors(problem, forcing, effort=effort)
+    (found,), _ = discretisation_errors(problem, forcing, effort=effort)
     seconds = time.process_time() - start
     parts = [found.mean, found.std, *(part for pair in found.quantities.values() for part in pair)]
     pairs = zip(parts, true_errors(case, problem, forcing), strict=True)

@@ -7,7 +7,8 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import allreduce_sum, collective_errors
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.studies.pairs.draws import Coefficients, Draws
 from hsfem_mpi.studies.pairs.levels import Level
@@ -16,7 +17,7 @@ from hsfem_mpi.studies.pairs.shifts import GROUPS, GroupSums, Items, Shift
 # Fewer samples than this could not be trusted to show their own noise.
 _FIRST_SAMPLES = 4 * GROUPS
 # A shift is resolved when its noise is this share of it, or is too small to matter.
-_RESOLVED, _NEGLIGIBLE = 0.12, 1e-5
+_RESOLVED, _NEGLIGIBLE = 0.12, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
