@@ -1,133 +1,154 @@
-"""The estimated mesh and field errors, over those that `direct` shows.
+"""The estimated mesh and field errors, over those that `direct` shows nearer to the limit.
 
-Give the names of some cases to run them alone, and effort=0.3 for the estimates that `run` makes.
+Name some cases to run them alone. effort=0.3 gives the estimates that `run` makes.
 """
 
 import sys
 import time
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from common import EXAMPLES, show
 
 import hsfem_mpi as hs
-from hsfem_mpi.mesh.locate import interpolation
+from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.config.problem import read_again
+from hsfem_mpi.mesh.locate import interpolation, nearest_cells
+from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.studies.discretisation import discretisation_errors
 
-ROUGH = {"covariance": "exponential", "length": 0.1, "std": 1.4}
+ROUGH = {"covariance": "exponential", "length": 0.2, "std": 1.4}
 WAVES = {"modes": "(sin(k*pi*x) + cos((13-k)*pi*y)) / 4", "count": 12}
-SQUARE = {"point": {"point": [0.3, 0.6]}, "flow": {"flow": "left"}}
-CUBE = {"point": {"point": [0.3, 0.6, 0.5]}, "flow": {"flow": "left"}}
+SAMPLES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
 class Case:
-    """`nearer` holds the overrides that bring the problem near to the limit of one `part`."""
+    """The truth is from the mesh after `refinements`. With none, it is from the whole field."""
 
-    part: str
     source: Any
     forcing: Any
     samples: int
-    nearer: dict[str, Any]
+    refinements: int = 0
     overrides: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def part(self) -> str:
+        return "mesh" if self.refinements else "field"
 
 
 def box(cells: list[int], coefficient: dict[str, Any], **tables: Any) -> dict[str, Any]:
-    quantities = {1: {"point": {"point": [0.3]}}, 2: SQUARE, 3: CUBE}[len(cells)]
+    quantities = {"point": {"point": [0.3, 0.6, 0.5][: len(cells)]}}
     return {"mesh": {"cells": cells}, "coefficient": coefficient, "quantities": quantities} | tables
 
 
-def finer(source: dict[str, Any], forcing: Any, samples: int, times: int) -> Case:
-    cells = [times * count for count in source["mesh"]["cells"]]
-    return Case("mesh", source, forcing, samples, {"mesh.cells": cells})
-
-
-def whole(source: Any, forcing: Any, samples: int, **overrides: Any) -> Case:
-    return Case("field", source, forcing, samples, {"coefficient.field.keep": 1}, overrides)
-
-
 def cases() -> dict[str, Case]:
+    def rough(cells: list[int], **keys: Any) -> dict[str, Any]:
+        return box(cells, {"field": ROUGH | keys})
+
     ends = {"left": {"value": 0}, "right": {"flux": 1}}
-    rod = box([400], {"field": ROUGH | {"length": 0.05}}, boundary=ends)
-    coarse_heat = {"mesh.cells": [8, 6, 3], "coefficient.field.count": 20}
+    aquifer, heat = EXAMPLES / "aquifer.toml", EXAMPLES / "heat.toml"
+    small_heat = {"mesh.cells": [8, 6, 3]}
+    gauss = box([32, 32], WAVES)
     return {
-        "rod": whole(rod, 0, 2**16),
-        "rough-2d": whole(box([24, 24], {"field": ROUGH}), 1, 2**15),
-        "rough-3d": whole(box([6] * 3, {"field": ROUGH | {"length": 0.4, "keep": 0.7}}), 1, 2**14),
-        "aquifer": whole(EXAMPLES / "aquifer.toml", "no-pumping", 2**14),
-        "waves-1d": finer(box([16], {"modes": "cos(k*pi*x) / k", "count": 6}), 1, 2**12, 16),
-        "whole-1d": finer(box([8], {"field": ROUGH | {"keep": 1}}), 1, 2**17, 32),
-        "gauss": finer(box([32, 32], WAVES), "1 + x - 2*y", 512, 4),
-        "well": finer(box([32, 32], WAVES), {"point": [0.4, 0.45]}, 512, 4),
-        "well-on-node": finer(box([32, 32], WAVES), {"point": [0.5, 0.5]}, 512, 4),
-        "cut-2d": finer(box([12, 12], {"field": ROUGH | {"count": 100}}), 1, 2**13, 5),
-        "kept-2d": finer(
-            box([12, 12], {"field": ROUGH | {"length": 0.2, "keep": 0.8}}), 1, 2**13, 5
-        ),
-        "whole-2d": finer(box([8, 8], {"field": ROUGH | {"length": 0.2, "keep": 1}}), 1, 2**12, 12),
-        "waves-3d": finer(box([6] * 3, {"modes": "sin(k*(x+2*y-z)) / k", "count": 4}), 1, 64, 4),
-        "heat": Case(
-            "mesh",
-            EXAMPLES / "heat.toml",
-            "uniform",
-            512,
-            {"mesh.cells": [32, 24, 12]},
-            coarse_heat,
-        ),
+        "rod": Case(rough([400], length=0.05) | {"boundary": ends}, 0, 8192),
+        "rough-2d": Case(rough([24, 24], length=0.1), 1, 4096),
+        "rough-3d": Case(rough([6, 6, 6], length=0.4, keep=0.7), 1, 2048),
+        "aquifer-field": Case(aquifer, "layout-1", 2048),
+        "heat-field": Case(heat, "uniform", 4096, overrides=small_heat),
+        "waves-1d": Case(box([16], {"modes": "cos(k*pi*x) / k", "count": 6}), 1, 4096, 4),
+        "gauss": Case(gauss, "1 + x - 2*y", 512, 2),
+        "well": Case(gauss, {"well": {"point": [0.4, 0.45]}}, 512, 2),
+        "well-on-node": Case(gauss, {"well": {"point": [0.5, 0.5]}}, 512, 2),
+        "counted-2d": Case(rough([12, 12], length=0.1, count=100), 1, 4096, 2),
+        "kept-2d": Case(rough([12, 12], keep=0.8), 1, 4096, 2),
+        "whole-2d": Case(rough([8, 8], keep=1), 1, 2048, 3),
+        "aquifer-mesh": Case(aquifer, "layout-1", 256, 2, {"coefficient.field.count": 100}),
+        "waves-3d": Case(box([6, 6, 6], {"modes": "sin(k*(x+2*y-z)) / k", "count": 4}), 1, 64, 2),
+        "heat-mesh": Case(heat, "uniform", 256, 2, small_heat),
     }
 
 
-def true_errors(case: Case, problem: hs.Problem, forcing: Any) -> list[float]:
-    """Of the mean and SD fields, and of the mean and SD of each quantity."""
+def nearer_problem(case: Case) -> hs.Problem:
     overrides = case.overrides | {"samples.count": case.samples}
-    nearer = hs.load_problem(case.source, overrides | case.nearer)
-    found = hs.direct(hs.load_problem(case.source, overrides), forcing)
-    limit = hs.direct(nearer, forcing)
+    if not case.refinements:
+        return hs.load_problem(case.source, overrides | {"coefficient.field.keep": 1})
+    problem = hs.load_problem(case.source, overrides)
     mesh = problem.equation.space.mesh
+    for _ in range(case.refinements):
+        mesh = refine(mesh)
+    # A field is expanded anew on this mesh.
+    return replace(problem, equation=read_again(problem, replace(problem.origin, mesh=mesh)))
+
+
+def coupled_problem(case: Case, problem: hs.Problem, nearer: hs.Problem) -> hs.Problem:
+    """The problem, with samples of its own law that resemble those of `nearer`.
+
+    Independent samples would bury the difference of the two in their noise.
+    """
+    own, other = (some.equation.system.coefficient for some in (problem, nearer))
+    if own.field is None:
+        return hs.load_problem(case.source, case.overrides | {"samples.count": case.samples})
+    mesh, omega = (
+        problem.equation.space.mesh,
+        nearer.equation.samples.points(np.arange(case.samples)),
+    )
+    cells = nearest_cells(nearer.equation.space.mesh, mesh.centroids)[:, 0]
+
+    def fields() -> Floats:
+        parts = chunks(len(omega), SAMPLES_AT_ONCE)
+        return np.vstack([np.log(other.at(omega[part])[cells].T) for part in parts]) - own.mean
+
+    if own.whole_field:
+        rows = {"transform": "exp", "realisations": {"file": fields()}}
+        return hs.load_problem(case.source | {"coefficient": rows}, {"samples.count": len(omega)})
+    duals = own.modes * mesh.volumes / (own.modes**2 @ mesh.volumes)[:, None]
+    if other.whole_field:
+        points = fields() @ duals.T
+    else:
+        left, _, right = np.linalg.svd(other.modes[:, cells] @ duals.T)
+        spare = np.random.default_rng(0).normal(size=(len(omega), max(0, len(right) - len(left))))
+        points = np.hstack([omega @ left, spare])[:, : len(right)] @ right
+    return hs.load_problem(case.source, case.overrides | {"samples": {"file": points}})
+
+
+def true_errors(case: Case, problem: hs.Problem) -> list[float]:
+    """Of the mean and SD fields, and of the mean and SD of the first quantity."""
+    nearer, mesh = nearer_problem(case), problem.equation.space.mesh
+    found = hs.direct(coupled_problem(case, problem, nearer), case.forcing)
+    limit = hs.direct(nearer, case.forcing)
     mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
     at_nodes = interpolation(nearer.equation.space.mesh, mesh.points)
     errors = []
-    for name in ("mean", "std"):
-        wanted = at_nodes @ getattr(limit, name)[0]
-        errors.append(np.sqrt(mass @ (getattr(found, name)[0] - wanted) ** 2 / (mass @ wanted**2)))
-    for name, wanted in limit.quantities.items():
-        quantity = found.quantities[name]
-        errors += [
-            abs(quantity.mean[0] / wanted.mean[0] - 1),
-            abs(quantity.std[0] / wanted.std[0] - 1),
-        ]
-    return errors
+    for own, finer in ((found.mean, limit.mean), (found.std, limit.std)):
+        wanted = at_nodes @ finer[0]
+        errors.append(np.sqrt(mass @ (own[0] - wanted) ** 2 / (mass @ wanted**2)))
+    first, last = (next(iter(result.quantities.values())) for result in (found, limit))
+    return [*errors, abs(first.mean[0] / last.mean[0] - 1), abs(first.std[0] / last.std[0] - 1)]
 
 
 def row(name: str, case: Case, effort: float) -> list[str]:
     problem = hs.load_problem(case.source, case.overrides)
-    forcing = {"f": case.forcing} if isinstance(case.forcing, dict) else case.forcing
     start = time.process_time()
-    (found,), _ = discretisation_errors(problem, forcing, effort=effort)
+    (found,), _ = discretisation_errors(problem, case.forcing, effort=effort)
     seconds = time.process_time() - start
-    parts = [found.mean, found.std, *(part for pair in found.quantities.values() for part in pair)]
-    pairs = zip(parts, true_errors(case, problem, forcing), strict=True)
-    cells = [f"{getattr(part, case.part) / true:.2f} of {true:.2%}" for part, true in pairs]
-    return [name, case.part, *(cells + 2 * [""])[:6], f"{seconds:.1f}"]
+    parts = [found.mean, found.std, *next(iter(found.quantities.values()))]
+    pairs = zip(parts, true_errors(case, problem), strict=True)
+    cells = [f"{getattr(part, case.part) / true:.2f} × {100 * true:.2g}%" for part, true in pairs]
+    return [name, case.part, *cells, f"{seconds:.1f}"]
 
 
 def main(words: list[str]) -> None:
+    warnings.simplefilter("ignore", hs.AccuracyWarning)
     efforts = [float(word.removeprefix("effort=")) for word in words if "=" in word]
     chosen = {name: case for name, case in cases().items() if name in words} or cases()
-    rows = [row(name, case, (efforts or [1.0])[0]) for name, case in chosen.items()]
-    header = [
-        "case",
-        "error",
-        "mean",
-        "SD",
-        "point: mean",
-        "SD",
-        "second quantity: mean",
-        "SD",
-        "s",
-    ]
-    show("The estimate as a multiple of the true error", header, rows)
+    show(
+        "Each estimate, as a multiple of the true error",
+        ["case", "error", "mean field", "SD field", "a point's mean", "its SD", "CPU, s"],
+        [row(name, case, efforts[0] if efforts else 1.0) for name, case in chosen.items()],
+    )
 
 
 if __name__ == "__main__":
