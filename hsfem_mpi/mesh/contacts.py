@@ -4,8 +4,9 @@ A facet that belongs to one cell counts as boundary, and is held at 0 by default
 if another cell lies just behind it. So a point is put behind each, and looked for in the cells.
 """
 
+import math
 from dataclasses import dataclass
-from itertools import chain, combinations
+from itertools import chain, combinations, product
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +20,7 @@ TOUCHING, _SAME_PLACE, _NARROW = 1e-3, 1e-2, 5e-2
 # A point on the facet between two cells must be found in one of them.
 _SLACK = 1e-9
 _CELLS_AT_ONCE, _PAIRS_AT_ONCE = 2**17, 2**19
+_MOST_VOXELS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,13 +130,15 @@ def _hosts(points: Floats, cells: Ints, probes: Floats, owners: Ints) -> Ints:
     # In units of the usual cell, the cube around a cell of a thin layer holds few probes.
     unit = np.median(np.ptp(points[cells[owners]], axis=1), axis=0)
     points, probes = points / unit, probes / unit
-    tree, hosts = KDTree(probes), np.full(len(probes), -1)
+    tree, hosts = KDTree(probes, balanced_tree=False), np.full(len(probes), -1)
+    sieve = _Sieve(probes, min(len(cells), _MOST_VOXELS))
     for part in chunks(len(cells), _CELLS_AT_ONCE):
         corners = points[cells[part].T]
         low, high = corners.min(axis=0), corners.max(axis=0)
         centres, halves = (low + high) / 2, (high - low) * (0.5 + _SLACK)
         radii = halves.max(axis=1)
-        counts = tree.query_ball_point(centres, radii, np.inf, return_length=True)
+        near, counts = sieve.may_hold(low, high), np.zeros(len(radii), dtype=np.int64)
+        counts[near] = tree.query_ball_point(centres[near], radii[near], np.inf, return_length=True)
         busy = np.flatnonzero(counts)
         batches = np.cumsum(counts[busy]) // _PAIRS_AT_ONCE
         for some in np.split(busy, np.flatnonzero(np.diff(batches)) + 1):
@@ -147,6 +151,29 @@ def _hosts(points: Floats, cells: Ints, probes: Floats, owners: Ints) -> Ints:
             inside = _holds(points[cells[cell]], probes[probe])
             hosts[probe[inside]] = cell[inside]
     return hosts
+
+
+class _Sieve:
+    """Running counts of the probes on a grid, which spare most cells the search in the tree."""
+
+    def __init__(self, probes: Floats, voxels: int) -> None:
+        self.side = math.ceil(voxels ** (1 / probes.shape[1]))
+        self.low, self.scale = probes.min(axis=0), self.side / np.ptp(probes, axis=0)
+        self.counts = np.zeros([self.side + 1] * probes.shape[1], dtype=np.int64)
+        np.add.at(self.counts, tuple(self._voxel(probes) + 1), 1)
+        for axis in range(self.counts.ndim):
+            np.cumsum(self.counts, axis, out=self.counts)
+
+    def may_hold(self, low: Floats, high: Floats) -> Array:
+        ends = self._voxel(high) + 1, self._voxel(low)
+        total = np.zeros(len(low), dtype=np.int64)
+        for corner in product((0, 1), repeat=self.counts.ndim):
+            index = tuple(ends[end][axis] for axis, end in enumerate(corner))
+            total += (-1) ** sum(corner) * self.counts[index]
+        return total > 0
+
+    def _voxel(self, places: Floats) -> Ints:
+        return ((places - self.low) * self.scale).clip(0, self.side - 1).astype(np.int64).T
 
 
 def _holds(corners: Floats, places: Floats) -> Array:

@@ -43,6 +43,9 @@ _EPSILON = float(np.finfo(float).eps)
 _CHUNK = 2**18
 # A coordinate is constant if it varies by less than this share of the extent.
 _FLAT = 1e-8
+# A curved edge may leave the box of the corners by this share of it, and centres of arcs and
+# reference points explain a few nodes that lie further out.
+_BULGE, _STRAY_NODES = 0.05, 8
 
 # A group's name and number. A file may give either or both.
 Label = tuple[str, int | None]
@@ -70,7 +73,9 @@ def mesh_from_blocks(
     for block in blocks:
         _node_indices(block.nodes, len(points), f"{name}: a cell")
     points = _flattened(points, [block.nodes for block in body], dimension, name)
-    _warn_of_loose_cells(points, blocks, body, name)
+    _warn_of_leftovers(points, blocks, body, name)
+
+    blocks = _without_inner_nodes(blocks, body, len(points))
 
     # Ranked by place, the top and the bottom of a thin, warped layer are cut the same way.
     rank = np.argsort(np.lexsort(points.T[::-1]))
@@ -159,10 +164,10 @@ def _cleaned(places: Floats, corners: Ints, groups: Sequence[Group], name: str) 
     return Mesh(places, new_node[corners], tuple(g for g in cleaned if len(g.members)))
 
 
-def _warn_of_loose_cells(
+def _warn_of_leftovers(
     points: Floats, blocks: Sequence[Block], body: Sequence[Block], name: str
 ) -> None:
-    """Facets away from every cell are the sign of a region that was not meshed, or not saved."""
+    """Facets or many nodes away from the cells tell of a region that was not meshed or saved."""
     used = np.zeros(len(points), dtype=bool)
     for block in body:
         used[block.nodes] = True
@@ -178,6 +183,33 @@ def _warn_of_loose_cells(
             "check that every region was meshed and saved",
             *(name, count, dimension - 1, _place(points, np.concatenate(loose)[:1]), dimension),
         )
+        return
+    low, high = points[used].min(axis=0), points[used].max(axis=0)
+    margin = _BULGE * (high - low)
+    beyond = ((points < low - margin) | (points > high + margin)).any(axis=1).sum()
+    if beyond > _STRAY_NODES:
+        log.warning(
+            "%s: %d nodes lie beyond the cells; check that every region was meshed and saved",
+            *(name, beyond),
+        )
+
+
+def _without_inner_nodes(blocks: list[Block], body: list[Block], count: int) -> list[Block]:
+    """A set of nodes loses those between the corners in silence, if it has corners too."""
+    inner = np.zeros(count, dtype=bool)
+    for block in body:
+        inner[block.nodes[:, SHAPES[block.shape][1] :]] = True
+    for block in body:
+        inner[block.nodes[:, : SHAPES[block.shape][1]]] = False
+    kept = []
+    for block in blocks:
+        groups = dict(block.groups)
+        if block.shape == "vertex":
+            for label, rows in block.groups.items():
+                corners = rows[~inner[block.nodes[rows, 0]]]
+                groups[label] = corners if len(corners) else rows
+        kept.append(replace(block, groups=groups))
+    return kept
 
 
 def _namesakes_united(groups: list[Group]) -> list[Group]:

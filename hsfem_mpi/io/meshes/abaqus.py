@@ -107,7 +107,8 @@ def _scopes(cards: list[Card], name: str) -> list[_Scope]:
     rest = _Scope("", "", [])
     parts: dict[str, _Scope] = {}
     instances: list[_Scope] = []
-    current, opened = rest, []
+    current = rest
+    opened: list[str] = []
     for card in cards:
         if card.keyword == "PART":
             label = card.option("NAME")
@@ -180,7 +181,8 @@ class _Model:
         )
 
     def _add_elements(self, scope: _Scope) -> None:
-        numbering, numbers, start = Numbering(scope.nodes.numbers), [_NONE], self.cell_count
+        numbering = Numbering(scope.nodes.numbers, self.points[scope.nodes.rows])
+        numbers, start = [_NONE], self.cell_count
         for card in scope.cards:
             if card.keyword != "ELEMENT":
                 continue

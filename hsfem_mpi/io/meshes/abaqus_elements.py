@@ -58,7 +58,7 @@ def read_elements(card: Card) -> tuple[str, Ints]:
         if any(len(row) < width for row in rows):
             raise card.line.error(f"a {kind} element lacks nodes; the file may be cut short")
         return "line", np.array([row[:width] for row in rows], dtype=np.int64).reshape(-1, width)
-    shape, count = _shape(card, kind)
+    shape, count = _shape(card, kind, rows)
     if _AXISYMMETRIC.match(kind):
         log.warning(
             "%s: %s elements are axisymmetric, but are solved as a plane; multiply the "
@@ -81,10 +81,14 @@ def ends_first(points: Floats, lines: Ints) -> Ints:
     return np.where(middle_second[:, None], lines[:, [0, 2, 1]], lines)
 
 
-def _shape(card: Card, kind: str) -> tuple[str, int]:
+def _shape(card: Card, kind: str, rows: list[list[int]]) -> tuple[str, int]:
+    # Gmsh calls a wedge C3D6 whatever its order, so the first element may correct the count.
+    last = next((k for k, line in enumerate(card.data) if line.text.rstrip()[-1] != ","), -1)
+    listed = sum(map(len, rows[: last + 1])) - 1
     for family, shapes in _FAMILIES:
         if (match := family.match(kind)) and (count := int(match[match.lastindex or 1])) in shapes:
-            return shapes[count], count
+            higher = kind == "C3D6" and shapes.get(listed) == shapes[count]
+            return shapes[count], listed if higher else count
     raise card.line.error(
         f"elements of type {quoted(kind)} are not supported; use continuum or heat-transfer "
         "elements, such as DC2D4 or DC3D8"

@@ -30,16 +30,18 @@ _ROUNDING = 1e-13
 class Numbering:
     """From the numbers that a file gives its nodes to their rows."""
 
-    def __init__(self, numbers: Ints) -> None:
-        self._order = np.argsort(numbers)
+    def __init__(self, numbers: Ints, places: Floats) -> None:
+        """A node may be listed again in the same place. The last entry counts."""
+        self._order = np.argsort(numbers, kind="stable")
         self._rising = numbers[self._order]
-        repeated = self._rising[1:][np.diff(self._rising) == 0]
-        if len(repeated):
-            raise ValueError(f"two nodes have the same number, {repeated[0]}")
+        repeats = np.flatnonzero(np.diff(self._rising) == 0)
+        moved = (places[self._order[repeats]] != places[self._order[repeats + 1]]).any(axis=1)
+        if moved.any():
+            raise ValueError(f"two nodes have the same number, {self._rising[repeats[moved][0]]}")
 
     def rows(self, numbers: Ints) -> Ints:
-        places = np.searchsorted(self._rising, numbers)
-        listed = places < len(self._rising)
+        places = np.searchsorted(self._rising, numbers, side="right") - 1
+        listed = places >= 0
         listed[listed] = self._rising[places[listed]] == numbers[listed]
         if not listed.all():
             raise ValueError(f"an element uses node {numbers[~listed][0]}, which is not listed")

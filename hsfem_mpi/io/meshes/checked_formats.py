@@ -24,11 +24,12 @@ log = logging.getLogger("hsfem")
 # The numbers in a row: the nodes and a reference.
 _MEDIT_CELLS = {"Edges": 3, "Triangles": 4, "Quadrilaterals": 5, "Tetrahedra": 5, "Pyramids": 6}
 _MEDIT_CELLS |= {"Prisms": 7, "Hexahedra": 9, "Hexaedra": 9}
-_MEDIT_HIGHER = re.compile(
-    r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Pyramids|Prisms|Hexahedra)[PQ]\d"
-)
+_MEDIT_ORDER = re.compile(r"[PQ]\d$")
 _MEDIT_OTHER_CELLS = re.compile(r"Pentahedra|Polygons|Polyhedra|Quadrangles", re.IGNORECASE)
 _MEDIT_KEYWORD = re.compile(r"(?<!\S)([A-Za-z]\w*)(?!\S)")
+_MED_CELLS = re.compile(r"/MAI/(\w+)$")
+_MED_TYPES = {"PO1", "SE2", "SE3", "TR3", "TR6", "QU4", "QU8", "TE4", "T10", "HE8", "H20"}
+_MED_TYPES |= {"PY5", "P13", "PE6", "P15"}
 _STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes
 
 
@@ -59,15 +60,9 @@ def read_medit(path: Path, name: str) -> Contents:
     for key, body in zip(keys, bodies, strict=True):
         if key == "Vertices":
             lines += [key, *_medit_rows(key, body, dimension + 1, name)]
-        elif key in _MEDIT_CELLS:
-            lines += [key, *_medit_rows(key, body, _MEDIT_CELLS[key], name)]
-        elif higher := _MEDIT_HIGHER.fullmatch(key):
-            count, *rows = (row.split() for row in body.strip().split("\n"))
-            width = _MEDIT_CELLS[higher[1]]
-            if len({len(row) for row in rows}) > 1:
-                raise cut_short(name, f"one of its {key} lacks numbers")
-            corners = [*count, *(word for row in rows for word in (*row[: width - 1], row[-1]))]
-            lines += [higher[1], *_medit_rows(key, " ".join(corners), width, name)]
+        elif (kind := _MEDIT_ORDER.sub("", key)) in _MEDIT_CELLS:
+            width = _MEDIT_CELLS[kind]
+            lines += [kind, *_medit_rows(key, _medit_corners(body, width), width, name)]
         elif _MEDIT_OTHER_CELLS.search(key) or key.title() in _MEDIT_CELLS:
             raise InputError(
                 f"{name}: has cells of type {quoted(key)}; use Triangles or Tetrahedra"
@@ -78,6 +73,14 @@ def read_medit(path: Path, name: str) -> Contents:
             raise cut_short(name, "End is missing")
         log.warning("%s: End is missing; check that the file is not cut short", name)
     return contents
+
+
+def _medit_corners(body: str, width: int) -> str:
+    """Without the nodes of higher order, which Gmsh writes under the keywords of linear cells."""
+    count, *rows = (line.split() for line in body.strip().split("\n"))
+    if count != [str(len(rows))] or len({len(row) for row in rows}) != 1 or len(rows[0]) <= width:
+        return body
+    return " ".join([*count, *(word for row in rows for word in (*row[: width - 1], row[-1]))])
 
 
 def _medit_rows(key: str, body: str, width: int, name: str) -> list[str]:
@@ -98,6 +101,13 @@ def read_med(path: Path, name: str) -> Contents:
     with open_hdf5(path) as file:
         if any(mesh.attrs.get("REP", 0) for mesh in file.get("ENS_MAA", {}).values()):
             raise InputError(f"{name}: has cylindrical or spherical coordinates; save x, y and z")
+        paths: list[str] = []
+        file["ENS_MAA"].visit(paths.append)
+    kinds = {match[1] for match in map(_MED_CELLS.search, paths) if match}
+    if unknown := sorted(kinds - _MED_TYPES):
+        raise InputError(
+            f"{name}: has cells of MED type {quoted(unknown[0])}; use linear cells, or a .msh file"
+        )
     return read_with_meshio(path, "med", name)
 
 

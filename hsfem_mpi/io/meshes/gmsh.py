@@ -132,7 +132,7 @@ def read_gmsh(path: Path, name: str) -> Contents:
         for section in numbers.values():
             section.finish()
         _warn_of_empty_groups(names, elements, name)
-        return points, list(_blocks(tags, elements, names))
+        return points, list(_blocks(Numbering(tags, points), elements, names))
     except InputError:
         raise
     except (ValueError, LookupError, OverflowError, DeprecationWarning) as error:
@@ -365,9 +365,8 @@ def _elements_4(numbers: _Numbers, entities: _Entities, name: str) -> Iterator[_
 
 
 def _blocks(
-    tags: Ints, elements: list[_Elements], names: dict[tuple[int, int], str]
+    numbering: Numbering, elements: list[_Elements], names: dict[tuple[int, int], str]
 ) -> Iterator[Block]:
-    numbering = Numbering(tags)
     for part in elements:
         dimension = SHAPES[part.shape][0]
         groups: dict[Label, Ints] = {

@@ -5,7 +5,7 @@ meshio skips INCLUDE, large-field elements and coordinate systems in silence. So
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,8 +68,13 @@ _OTHER_CELL = re.compile(
     r"C(TRI|TRA|QUAD|QD|TET|PYR|PENT|HEX|IHEX|WEDGE|PLST)|EGRID|GRID[BFG]|CORD3"
 )
 _LEFT_OUT = re.compile(r"C(ONROD|BUSH|GAP|ELAS|DAMP|HBDY|BEAM3|WELD|FAST)|RB(E|AR)|MPC$")
+_AXISYMMETRIC = re.compile(r"C(TRIA|TRA|QUAD)X")
 _SYSTEM = re.compile(r"CORD[12][RCS]")
-_TO_CARTESIAN = {"R": np.asarray, "C": from_cylindrical, "S": from_spherical}
+_TO_CARTESIAN: dict[str, Callable[[Floats], Floats]] = {
+    "R": np.asarray,
+    "C": from_cylindrical,
+    "S": from_spherical,
+}
 _INCLUDE = re.compile(r"\s*INCLUDE\b\s*", re.IGNORECASE)
 _BEGIN = re.compile(r"\s*BEGIN\b", re.IGNORECASE)
 # An exponent may be written with a D, or with its sign alone.
@@ -118,11 +123,10 @@ def read_nastran(path: Path, name: str) -> Contents:
     keywords = {card.keyword for card in cards}
     if left_out := sorted(filter(_LEFT_OUT.match, keywords)):
         log.warning("%s: the cards %s are left out", name, quoted(", ".join(left_out)))
-    if any("X" in keyword[4:] for keyword in keywords & _SHAPE_OF.keys() - {"CHEXA"}):
+    if any(map(_AXISYMMETRIC.match, keywords)):
         log.warning("%s: its elements are axisymmetric, but are solved as a plane", name)
     grids = [card for card in cards if card.keyword == "GRID"]
-    numbering = Numbering(np.array([card.integer(0) for card in grids], dtype=np.int64))
-    points = _Systems(cards, grids, numbering).points()
+    systems = _Systems(cards, grids)
 
     elements = [card for card in cards if card.keyword in _SHAPE_OF]
     blocks = []
@@ -134,8 +138,16 @@ def read_nastran(path: Path, name: str) -> Contents:
         groups = numbered_groups(np.array([card.integer(1, 0) for card in elements[run]]))
         if not any(card.fields[1] for card in elements[run]):
             groups = {}
-        blocks.append(Block(shape, numbering.rows(nodes), groups))
-    return points, blocks
+        blocks.append(Block(shape, systems.numbering.rows(nodes), groups))
+    if any(map(_has_inner_nodes, elements)):
+        log.info("%s: higher-order cells keep their corners only, so their edges go straight", name)
+    return systems.points(), blocks
+
+
+def _has_inner_nodes(card: _Card) -> bool:
+    # On the other cards, what follows the corners is no node.
+    dimension, corners = SHAPES[_SHAPE_OF[card.keyword]]
+    return (dimension == 3 or card.keyword[-1] in "689") and any(card.fields[2 + corners :])
 
 
 def _included(line: Line, following: Iterator[Line]) -> str | None:
@@ -219,11 +231,13 @@ def _fields(text: str) -> tuple[str, list[str]]:
 class _Systems:
     """The nodes' places. A system may be defined in another, or by nodes that are in another."""
 
-    def __init__(self, cards: list[_Card], grids: list[_Card], numbering: Numbering) -> None:
-        self.grids, self.numbering = grids, numbering
+    def __init__(self, cards: list[_Card], grids: list[_Card]) -> None:
+        self.grids = grids
         usual = next((card.integer(1, 0) for card in cards if card.keyword == "GRDSET"), 0)
         self.system_of = np.array([card.integer(1, usual) for card in grids], dtype=np.int64)
         self.local = np.array([card.reals(2, 3) for card in grids]).reshape(-1, 3)
+        numbers = np.array([card.integer(0) for card in grids], dtype=np.int64)
+        self.numbering = Numbering(numbers, np.column_stack([self.system_of, self.local]))
         self.definitions: dict[int, tuple[_Card, int]] = {}
         for card in cards:
             if _SYSTEM.fullmatch(card.keyword):

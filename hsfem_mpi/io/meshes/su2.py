@@ -18,8 +18,11 @@ from hsfem_mpi.io.meshes.blocks import (
 from hsfem_mpi.io.text import read_text
 from hsfem_mpi.mesh.simplices import SHAPES, Block, Label
 
-_SHAPES = {1: "vertex", 3: "line", 5: "triangle", 9: "quad", 10: "tetra", 12: "hexahedron"}
-_SHAPES |= {13: "wedge", 14: "pyramid"}
+# The types are VTK's. Those of second order list their corners first.
+_SHAPES = {1: "vertex", 3: "line", 21: "line", 5: "triangle", 22: "triangle"}
+_SHAPES |= {9: "quad", 23: "quad", 28: "quad", 10: "tetra", 24: "tetra", 14: "pyramid"}
+_SHAPES |= {27: "pyramid", 12: "hexahedron", 25: "hexahedron", 29: "hexahedron"}
+_SHAPES |= {13: "wedge", 26: "wedge", 32: "wedge"}
 _KEYWORD = re.compile(r"^[ \t]*(\w+)[ \t]*=(.*)$", re.MULTILINE)
 
 
@@ -76,7 +79,7 @@ def _blocks(rows: list[list[str]], label: Label, name: str) -> Iterator[Block]:
         by_type.setdefault(int(row[0]), []).append(row[1:])
     for code, cells in sorted(by_type.items()):
         if code not in _SHAPES:
-            raise InputError(f"{name}: has elements of type {code}; use linear elements")
+            raise InputError(f"{name}: has elements of type {code}; mesh it with order 1 or 2")
         count = SHAPES[_SHAPES[code]][1]
         if any(len(cell) < count for cell in cells):
             raise cut_short(name, "an element lacks a node")

@@ -10,13 +10,22 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.meshes import vtk_library
-from hsfem_mpi.io.meshes.blocks import Contents, cut_short, warn_if_unfinished, weld, welded
+from hsfem_mpi.io.meshes.blocks import (
+    Contents,
+    cut_short,
+    is_finished,
+    warn_if_unfinished,
+    weld,
+    welded,
+)
 from hsfem_mpi.io.meshes.meshio_formats import as_file, read_with_meshio
 from hsfem_mpi.io.meshes.references import referred_file
 from hsfem_mpi.io.text import decode, open_file
 
 SINGLE = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts")
 COLLECTIONS = (".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts", ".vtm")
+_HEAD = 1024  # bytes, which hold a legacy file's title and its kind of data
+_LATTICE = re.compile(rb"DATASET\s+(STRUCTURED|RECTILINEAR)_", re.IGNORECASE)
 _TEXT = re.compile(rb"[\r\n]\s*ASCII\s", re.IGNORECASE)
 _LEGACY_COUNT = re.compile(
     rb"\n[ \t]*(CELLS|CELL_TYPES|OFFSETS)[ \t]+(\w+)[ \t\w]*(?=\r?\n)", re.IGNORECASE
@@ -62,7 +71,7 @@ def read_vtk(path: Path, name: str) -> Contents:
 
 
 def _read_legacy(data: bytes, name: str) -> Contents:
-    text = decode(data, name) if _TEXT.search(data[:1024].replace(b"\0", b"")) else None
+    text = decode(data, name) if _TEXT.search(data[:_HEAD].replace(b"\0", b"")) else None
     if text is not None:
         data = _tidy_legacy(text).encode()
     stated = {key.upper(): value for key, value in _LEGACY_COUNT.findall(data)}
@@ -70,11 +79,20 @@ def _read_legacy(data: bytes, name: str) -> Contents:
         # Since version 5, CELLS counts offsets, of which there is one more.
         count = int(stated[b"CELLS"]) - (1 if b"OFFSETS" in stated else 0)
         _check_types(data, text is not None, count, int(stated.get(b"CELL_TYPES", 0)), name)
-    with as_file(data, ".vtk") as copy:
-        contents = _either(copy, ".vtk", name, prefer_vtk=b"vtkGhostType" in data)
-        # Among polygons, meshio drops the cell arrays.
+    elif b"UNSTRUCTURED_GRID" in data[:_HEAD].upper():
+        raise cut_short(name, "CELLS is missing")
+    if text is not None and not is_finished(text):
+        _check_last_type(text, name)
+    lattice = _LATTICE.search(data[:_HEAD])
+    with as_file(_as_version_4(data) if lattice else data, ".vtk") as copy:
+        if lattice:
+            # VTK crashes on some of these if they are cut, and makes up what others lack.
+            contents = read_with_meshio(copy, "vtk", name)
+        else:
+            contents = _either(copy, ".vtk", name, prefer_vtk=False)
+        # meshio keeps hidden cells, and among polygons it drops the cell arrays.
         ungrouped = b"CELL_DATA" in data and not any(block.groups for block in contents[1])
-        if ungrouped and vtk_library.is_installed():
+        if ((ungrouped and not lattice) or b"vtkGhostType" in data) and vtk_library.is_installed():
             contents = vtk_library.read_with_vtk(copy, ".vtk", name)
     if text is not None:
         warn_if_unfinished(text, name)
@@ -86,6 +104,12 @@ def _tidy_legacy(text: str) -> str:
     version, title, rest = [*text.lstrip().split("\n", 2), "", ""][:3]
     rest = re.sub(r"(?m)^[ \t]*#.*\n?", "", rest)
     return f"{version.strip()}\n{title}\n{rest.strip()}\n"
+
+
+def _as_version_4(data: bytes) -> bytes:
+    """meshio reads grids in that version only. Version 5 differs in the names of two types."""
+    data = data.replace(b"DataFile Version 5.1", b"DataFile Version 4.2", 1)
+    return data.replace(b" vtktypeint64", b" long").replace(b" vtkIdType", b" int")
 
 
 def _check_types(data: bytes, is_text: bool, count: int, stated: int, name: str) -> None:
@@ -100,6 +124,13 @@ def _check_types(data: bytes, is_text: bool, count: int, stated: int, name: str)
         raise cut_short(name, f"it states {count} cells but has the types of {found}")
     if not found == stated == count:
         raise ValueError(f"it states {count} cells and {stated} types, and has {found} types")
+
+
+def _check_last_type(text: str, name: str) -> None:
+    """Without its last digit, a solid's type is that of a vertex."""
+    types = text.upper().partition("CELL_TYPES")[2].split()[1:]
+    if types[-1:] in (["1"], ["2"]) and all(map(str.isdecimal, types)) and len(set(types)) > 1:
+        raise cut_short(name, "its last line is unfinished")
 
 
 def _read_xml(path: Path, data: bytes, name: str) -> Contents:

@@ -144,7 +144,7 @@ class _Document:
         shape = [int(size) for size in item.get("Dimensions", "").split()] or list(values.shape)
         if np.prod(shape) != values.size:
             raise ValueError(f"an array states {np.prod(shape)} values but has {values.size}")
-        return values.reshape(shape)
+        return values if values.ndim > 1 else values.reshape(shape)
 
     def _points(self, grid: Element) -> Floats:
         geometry = self._child(grid, "Geometry")
