@@ -3,6 +3,11 @@
 import difflib
 from collections.abc import Iterable
 
+from hsfem_mpi.synonyms import meaning
+
+# Bounds on the work and the length of a suggestion.
+_COMPARED_CHARACTERS, _COMPARED_CHOICES, _LISTED = 100, 5000, 16
+
 
 class HsfemError(Exception):
     """A run failed for a known cause, such as a full disk or a diverged solve."""
@@ -43,12 +48,15 @@ def counted(count: int, noun: str) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or the choices."""
-    choices = list(known)
-    near = difflib.get_close_matches(word[:100], choices[:5000], n=1)
+    """The end of a message about an unknown word: its meaning, a near word, or the choices."""
+    choices, word = list(known), word[:_COMPARED_CHARACTERS]
+    compared = choices[:_COMPARED_CHOICES]
+    near = difflib.get_close_matches(word, compared, n=1)
+    if meant := meaning(word, compared):
+        return f"did you mean {quoted(meant.word)}? {meant.note}".rstrip()
     if near:
         return f"did you mean {quoted(near[0])}?"
     if not choices:
         return "there are none"
-    listed = ", ".join(quoted(choice) for choice in choices[:16])
-    return f"choose from {listed}{', ...' if len(choices) > 16 else ''}"
+    listed = ", ".join(quoted(choice) for choice in choices[:_LISTED])
+    return f"choose from {listed}{', ...' if len(choices) > _LISTED else ''}"

@@ -11,6 +11,7 @@ from support import ROOT
 import hsfem_mpi as hs
 
 LAYERS = [
+    "synonyms",
     *("version", "limits", "errors", "arrays", "kernels", "parallel", "linalg", "stochastic"),
     *("mesh", "fem", "method", "problem", "io", "config", "formats", "results", "offline"),
     *("online", "studies", "postprocess", "api", "__init__", "cli", "__main__"),

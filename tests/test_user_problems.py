@@ -244,7 +244,7 @@ def test_scenario_tables(tmp_path, content):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("x,y,Q\n0.5,0.5,1\n", "need the column.*rate"),
+        ("x,y,W\n0.5,0.5,1\n", "need the column.*rate"),
         ("name,x,y,rate\na,0.5,,1\n", "line 2: give all"),
         ("name,x,y,rate\na,0.5,0.5,1\n,0.2,0.2,1\n", "line 3: the name is empty"),
         ("name,x,y,rate\na,0.5,1.5,1\n", "outside"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.config.functions import function_rows, holds_rows, read_function
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.config.random_field import FIELD_KEYS, read_field_modes
 from hsfem_mpi.fem.elements import Quadrature
@@ -72,6 +72,8 @@ def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
     if given is None:
         keys.refuse(("count", "law", "range"), "without modes")
         return np.zeros((0, rule.shape[0]))
+    rows = function_rows(keys, "modes", rule.mesh) if holds_rows(given) else None
+    given = list(rows.data) if rows else given
     listed = is_list(given) or isinstance(given, np.ndarray)
     if listed and keys.integer("count", None) != len(given):
         keys.refuse(["count"], "with a list of modes")
@@ -80,7 +82,7 @@ def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
         raise keys.error("modes", f"there are more than {limits.VARIABLES:,}")
     with keys.blame("modes"):
         require_memory(16.0 * count * rule.shape[0], memory, "this", "use fewer modes or cells")
-    items = keys.items("modes") if listed else keys
+    items = rows or (keys.items("modes") if listed else keys)
     family = None if listed else read_function(keys, "modes", rule.mesh, ("k",))
     modes = np.empty((count, rule.shape[0]))
     for k, mode in enumerate(modes, 1):

@@ -10,7 +10,14 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.config.coefficient import read_distributions
-from hsfem_mpi.config.functions import FUNCTION_KEYS, read_function, read_place, table_function
+from hsfem_mpi.config.fields import ARRAY_KEYS, ArrayOptions, read_array
+from hsfem_mpi.config.functions import (
+    FUNCTION_KEYS,
+    function_rows,
+    holds_rows,
+    read_function,
+    table_function,
+)
 from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.scenarios import read_scenarios, row_loads
@@ -25,7 +32,7 @@ from hsfem_mpi.fem.loads import (
     summed_load,
 )
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.io.arrays import array_rows
+from hsfem_mpi.io.arrays import given_array, is_array
 from hsfem_mpi.problem import Equation
 
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
@@ -68,8 +75,8 @@ def given_forcings(
     """
     if isinstance(given, PathLike):
         return _checked(_read_file(Path(given), space, variables, Path(given).stem))
-    if hasattr(given, "shape") and len(given.shape) == 2:
-        return _plain(row_loads(array_rows(given, "forcings"), space, "f", None))
+    if is_array(given) and len(given.shape) > 1:
+        return _plain(row_loads(given_array(given, "forcings"), space, "f", ArrayOptions()))
     if isinstance(given, Mapping):
         return read_forcings(Keys(given, "forcings", Path()), space, variables)
     found: list[Forcing] = []
@@ -119,7 +126,7 @@ def _plain(loads: Iterable[tuple[str, Load]]) -> list[Forcing]:
 
 def _read_file(path: Path, space: Space, variables: int, stem: str) -> list[Forcing]:
     if path.suffix.lower() != ".toml":
-        return _plain(read_scenarios(path, space, stem))
+        return _plain(read_scenarios(path, space, stem, ArrayOptions()))
     keys = Keys(read_toml(path), str(path), path.parent)
     inner = next((key for key in keys.data if key.casefold() == "forcings"), None)
     table = keys.table(inner) if inner else keys
@@ -140,11 +147,16 @@ def _read_entry(keys: Keys, name: str, space: Space, variables: int) -> list[For
         return [Forcing(name, (Term(_read_load(keys, name, space), formula=formula),))]
     table = keys.table(name, _KEYS)
     if "table" in table:
-        allowed = ("table", "dataset", "at", "scale")
+        allowed = ("table", "scale", *ARRAY_KEYS)
         table.refuse([key for key in _KEYS if key not in allowed], "with table")
-        path, dataset = table.path("table"), table.text("dataset", None)
         scale = table.number("scale", 1.0, low=-1e300)
-        loads = read_scenarios(path, space, name, dataset, read_place(table))
+        if is_array(table.get("table")):
+            array, options = read_array(table, "table")
+            loads = row_loads(array, space, name, options)
+        else:
+            loads = read_scenarios(
+                table.path("table"), space, name, ArrayOptions.read(table), scale
+            )
         return _plain((label, scaled_load(load, scale)) for label, load in loads)
     table.refuse(["scale"], "without table")
     return [Forcing(name, _read_terms(table, space, variables))]
@@ -157,7 +169,10 @@ def _read_terms(keys: Keys, space: Space, variables: int) -> tuple[Term, ...]:
         if not base:
             raise keys.error(None, "give one of: formula, point, points, regions, file, table")
         return (Term(summed_load(space, base)),)
-    listed = keys.items("modes")
+    if holds_rows(keys.get("modes")):
+        listed = function_rows(keys, "modes", space.mesh)
+    else:
+        listed = keys.items("modes")
     loads = [_read_load(listed, place, space) for place in listed.data]
     if "variables" in keys:
         keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")

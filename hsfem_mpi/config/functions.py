@@ -2,15 +2,20 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.config.fields import ARRAY_KEYS, MISSING, Fields, read_fields
 from hsfem_mpi.config.keys import Keys, is_number, loose, plain
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.io.arrays import RowArray, array_rows, open_rows
+from hsfem_mpi.io.arrays import is_array
+from hsfem_mpi.io.axes import Use
 from hsfem_mpi.io.formula import Formula
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
@@ -19,9 +24,19 @@ from hsfem_mpi.mesh.mesh import Mesh
 SpatialFunction = Callable[..., Floats]
 
 AXES = ("x", "y", "z")
-FUNCTION_KEYS = ("formula", "regions", "file", "dataset", "at")
+FUNCTION_KEYS = ("formula", "regions", "file", *ARRAY_KEYS)
 # How `plain` describes arrays and functions, of which two may look alike and differ.
 _DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
+# Sums and products of larger numbers overflow.
+_LARGEST = 1e300
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    """A function that is one row of an array, and is read when it is needed."""
+
+    fields: Fields
+    row: int
 
 
 def formula_function(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
@@ -38,11 +53,33 @@ def array_function(values: Floats, mesh: Mesh, at: str | None = None) -> Spatial
     on_nodes = array_place(len(values), mesh, at) == "nodes"
 
     def evaluate(rule: Quadrature) -> Floats:
-        if not (on_nodes or rule.on_cells):
-            raise InputError("on the boundary, give one value per node, not per cell")
-        return rule.from_nodes(values) if on_nodes else values[:, None]
+        if on_nodes:
+            return rule.from_nodes(values)
+        return (values if rule.on_cells else _beside(values, mesh, rule.simplices))[:, None]
 
     return evaluate
+
+
+def _beside(values: Floats, mesh: Mesh, simplices: Ints) -> Floats:
+    """Values per cell on the boundary: a facet takes its cell's, and a node its facets' mean."""
+    of_cells = _mean_around(values, mesh.cells, simplices, len(mesh.points))
+    if simplices.shape[1] == mesh.dimension:
+        return of_cells
+    on_facets = _mean_around(values, mesh.cells, mesh.boundary, len(mesh.points))
+    of_facets = _mean_around(on_facets, mesh.boundary, simplices, len(mesh.points))
+    return np.where(np.isnan(of_facets), of_cells, of_facets)
+
+
+def _mean_around(values: Floats, holders: Ints, simplices: Ints, nodes: int) -> Floats:
+    """For each simplex, the mean over the holders that have all its nodes. NaN if none does."""
+
+    def incidence(rows: Ints) -> sparse.csr_array:
+        starts = np.arange(len(rows) + 1) * rows.shape[1]
+        return sparse.csr_array((np.ones(rows.size), rows.ravel(), starts), (len(rows), nodes))
+
+    around = (incidence(simplices) @ incidence(holders).T == simplices.shape[1]).astype(float)
+    with np.errstate(invalid="ignore"):
+        return (around @ values) / (around @ np.ones(len(values)))
 
 
 def array_place(count: int, mesh: Mesh, at: str | None) -> str:
@@ -58,28 +95,21 @@ def array_place(count: int, mesh: Mesh, at: str | None) -> str:
     return fitting[0]
 
 
-def read_place(keys: Keys) -> str | None:
-    return keys.choice("at", ("nodes", "cells")) if "at" in keys else None
-
-
-def read_rows(keys: Keys, key: str) -> RowArray:
-    """The array under `key`, or the one in the file that it names."""
-    with keys.blame(key):
-        if hasattr(keys.get(key), "shape"):
-            return array_rows(keys.get(key), "the array")
-        return open_rows(keys.path(key), keys.text("dataset", None))
-
-
 def checked_values(values: Any, rule: Quadrature) -> Floats:
     """`values` spread over the rule's points, if all are finite."""
     try:
+        if np.ma.is_masked(values):
+            values = values.astype(float, casting="same_kind").filled(np.nan)
         spread = np.broadcast_to(np.asarray(values).astype(float, casting="same_kind"), rule.shape)
     except (ValueError, TypeError):
         raise InputError("a function must return one real number for each point") from None
     if not np.isfinite(values).all():
         where = np.unravel_index(np.isfinite(spread).argmin(), rule.shape)
         point = point_text(axis[where] for axis in rule.coordinates)
-        raise InputError(f"is {spread[where]} at {point}; it must be finite everywhere")
+        cause = f"is {spread[where]} at {point}; it must be finite everywhere"
+        if np.isnan(spread[where]):
+            cause += f" (an array has nan where it is {MISSING})"
+        raise InputError(cause)
     return spread
 
 
@@ -98,15 +128,17 @@ def read_function(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ())
 def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
     value = keys.get(key)
     if is_number(value) or isinstance(value, str):
-        if is_number(value) and not abs(value) < 1e300:
+        if is_number(value) and not abs(value) < _LARGEST:
             raise InputError(f"must be finite, not {quoted(value)}")
         return formula_function(str(value), mesh, extra)
+    if isinstance(value, _Row):
+        return array_function(value.fields.values(value.row), mesh, value.fields.place)
+    if not extra and is_array(value):
+        return _stored_function(keys.beside(key, {"file": value}), mesh)
     if callable(value):
         return lambda rule, *more: value(*(axis.copy() for axis in rule.coordinates), *more)
     if not extra and isinstance(value, Mapping):
         return table_function(keys.table(key, FUNCTION_KEYS), mesh)
-    if not extra and isinstance(value, np.ndarray):
-        return array_function(keys.numbers(key, (-1,)), mesh)
     raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
 
 
@@ -114,16 +146,36 @@ def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
     """The function of a table that has one of `formula`, `regions` and `file`."""
     kind = keys.one_of("formula", "regions", "file", required=True)
     if kind != "file":
-        keys.refuse(("dataset", "at"), "without file")
+        keys.refuse(ARRAY_KEYS, "without file")
     if kind == "formula":
         return read_function(keys, "formula", mesh)
     if kind == "regions":
         return _region_function(keys.table("regions"), mesh)
-    rows = read_rows(keys, "file")
-    if min(rows.shape) != 1:
-        raise keys.error("file", f"{rows.name} must hold one row or one column")
+    return _stored_function(keys, mesh)
+
+
+def _stored_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
+    fields = read_fields(keys, "file", mesh, Use.FUNCTION)
     with keys.blame("file"):
-        return array_function(rows.take(np.arange(rows.shape[0])).ravel(), mesh, read_place(keys))
+        return array_function(fields.values(0), mesh, fields.place)
+
+
+def holds_rows(value: Any) -> bool:
+    """Whether a list of functions is given as one array, or as a table that names one."""
+    return isinstance(value, Mapping) or (is_array(value) and len(value.shape) > 1)
+
+
+def function_rows(keys: Keys, key: str, mesh: Mesh) -> Keys:
+    """The functions in the rows of an array, as a table whose keys count from 1."""
+    if isinstance(keys.get(key), Mapping):
+        table = keys.table(key, ("file", *ARRAY_KEYS))
+    else:
+        table = keys.beside(key, {"file": keys.get(key)})
+    fields = read_fields(table, "file", mesh, Use.MODES)
+    if fields.rows.count > limits.VARIABLES:
+        raise keys.error(key, f"there are more than {limits.VARIABLES:,}")
+    rows = {str(row + 1): _Row(fields, row) for row in range(fields.rows.count)}
+    return keys.beside(key, rows)
 
 
 def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array:

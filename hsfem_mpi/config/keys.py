@@ -15,6 +15,7 @@ from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 from hsfem_mpi.io.text import read_text, resolve
+from hsfem_mpi.synonyms import meaning
 
 REQUIRED: Any = object()
 _HINTS = {
@@ -22,6 +23,16 @@ _HINTS = {
     r"=\s*-?\d+,\d|=\s*\[.*;": "write decimals with a point, and separate items with commas",
     r'=.*"[^"]*\\': "write paths with /, or in 'single quotes'",
     r"=\s*[^\s\"'\[{]": "put formulas and words in quotes",
+}
+# Keys that are often put in another table than their own.
+_HOMES = {
+    "[mesh]": "cells bounds",
+    "[coefficient]": "transform realisations anisotropy",
+    "[coefficient]'s field": "covariance length std smoothness keep",
+    "[samples]": "rule seed",
+    "[basis]": "tolerance probe_count",
+    "[parallel]": "memory_gb",
+    "the table of an array's `file`": "dataset axes",
 }
 
 
@@ -83,6 +94,18 @@ def plain(value: Any, depth: int = 0) -> Any:
     return f"<array {value.shape}>" if hasattr(value, "shape") else f"<{type(value).__name__}>"
 
 
+def _key_hint(key: str, known: Sequence[str]) -> str:
+    """A right key in the wrong table is no misspelling of the keys around it."""
+    homes = [home for home, members in _HOMES.items() if key in members.split()]
+    if not homes and not meaning(key, known):
+        homes = [home for home, members in _HOMES.items() if meaning(key, members.split())]
+    if not homes or meaning(key, known):
+        return suggestion(key, known)
+    if key in _HOMES[homes[0]].split():
+        return f"it belongs in {' or '.join(homes)}"
+    return f"in {homes[0]}, {suggestion(key, _HOMES[homes[0]].split())}"
+
+
 class Keys:
     """One table of a problem. `resolved` gathers its values and the defaults that were used.
 
@@ -99,7 +122,7 @@ class Keys:
         for given, value in data.items():
             key = loose(given) if known else str(given).strip()
             if known and key not in known:
-                raise self.error(None, f"unknown key {quoted(given)}; {suggestion(key, known)}")
+                raise self.error(None, f"unknown key {quoted(given)}; {_key_hint(key, known)}")
             if key in self.data:
                 raise self.error(key, "is given twice")
             if value is not None:
@@ -152,6 +175,10 @@ class Keys:
         self.resolved[key] = table.resolved
         return table
 
+    def beside(self, key: str, data: Mapping[str, Any]) -> "Keys":
+        """A table that stands for the value of `key`, whose own description stays as it is."""
+        return Keys(data, self.source, self.base, self._path_of(key))
+
     def items(self, key: str) -> "Keys":
         """A list, as a table whose keys count from 1."""
         values = self.get(key)
@@ -182,7 +209,8 @@ class Keys:
         """Finite numbers in one of these shapes, where -1 is any length."""
         value = self.get(key, default)
         try:
-            cells = np.array(value, dtype=object)
+            masked = np.ma.is_masked(value)
+            cells = np.array(value.astype(float).filled(np.nan) if masked else value, dtype=object)
             array = cells.astype(float) if all(map(is_number, cells.ravel())) else np.array(np.nan)
         except (ValueError, OverflowError):
             array = np.array(np.nan)

@@ -124,8 +124,7 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     )
 
     if "realisations" in coefficient_keys:
-        boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
-        coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
+        coefficient, rows = read_realisations(coefficient_keys, mesh)
         samples = realised_samples(sample_keys, rows)
     else:
         coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory)

@@ -7,27 +7,26 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.functions import read_rows
+from hsfem_mpi.config.fields import chosen_rows, complete_rows, read_array
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.io.arrays import RowArray
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.io.axes import LIST, Form, Use, choose_reading
+from hsfem_mpi.io.number_array import RowArray
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.rules import monte_carlo, sobol
 from hsfem_mpi.stochastic.samples import VALIDATION_COUNT, Samples
 from hsfem_mpi.stochastic.smolyak import SmolyakGrid
 
-SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", "dataset")
+SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", "dataset", "sheet", "axes")
+_BESIDE_FILE = ("dataset", "sheet", "axes")
+# At most one realisation in this many is held back.
+_HELD_SHARE = 4
 
 
 def read_samples(keys: Keys, distributions: Distributions) -> Samples:
     if keys.one_of("file", "rule") == "file":
         keys.refuse(("order", "seed"), "with a file")
-        rows = read_rows(keys, "file")
-        if rows.shape[1] != distributions.count:
-            raise keys.error(
-                "file",
-                f"{rows.name} has {rows.shape[1]} columns, but the coefficient has "
-                f"{distributions.count} variables; give one row per sample",
-            )
+        rows = _read_points(keys, distributions.count)
         count = _rows_used(keys, rows.shape[0])
         # The file's points need not follow the laws, so the estimate draws from them.
         picked = np.sort(
@@ -35,7 +34,7 @@ def read_samples(keys: Keys, distributions: Distributions) -> Samples:
         )
         return Samples("file", count, rows.take, partial(rows.take, picked))
 
-    keys.refuse(["dataset"], "without file")
+    keys.refuse(_BESIDE_FILE, "without file")
     rule = keys.choice("rule", ("sobol", "mc", "smolyak"), "sobol")
     seed = keys.integer("seed", 0, low=0)
     validation = partial(sobol, distributions, np.arange(4 * VALIDATION_COUNT), seed, 1)
@@ -54,12 +53,47 @@ def read_samples(keys: Keys, distributions: Distributions) -> Samples:
 
 def realised_samples(keys: Keys, rows: RowArray) -> Samples:
     """The user's realisations. The last rows are held back for the error estimate."""
-    keys.refuse(("rule", "seed", "order", "file", "dataset"), "with realisations")
+    keys.refuse(("rule", "seed", "order", "file", *_BESIDE_FILE), "with realisations")
     total = rows.shape[0]
-    count = _rows_used(keys, total, default=total - min(VALIDATION_COUNT, total // 4))
+    count = _rows_used(keys, total, default=total - min(VALIDATION_COUNT, total // _HELD_SHARE))
     held = np.arange(max(count, total - VALIDATION_COUNT), total)
+    if "count" in keys:
+        # The rows beyond a given count need not be finished.
+        held = held if _are_whole(rows, held) else _whole_rows_after(rows, count)
+    else:
+        # A build reads these last, when a refusal would waste its work.
+        with keys.blame(None):
+            for row in held:
+                rows.take(np.array([row]))
     keys.resolved["held_back"] = len(held)
     return Samples("file", count, rows.take, partial(rows.take, held))
+
+
+def _are_whole(rows: RowArray, indices: Ints) -> bool:
+    try:
+        for row in indices:
+            rows.take(np.array([row]))
+    except InputError:
+        return False
+    return True
+
+
+def _whole_rows_after(rows: RowArray, count: int) -> Ints:
+    following = np.arange(count, min(count + VALIDATION_COUNT, rows.count))
+    return following[[_are_whole(rows, np.array([row])) for row in following]]
+
+
+def _read_points(keys: Keys, variables: int) -> RowArray:
+    array, options = read_array(keys, "file")
+    with keys.blame("file"):
+        forms = [Form("variables", {LIST: variables})] if variables else []
+        reading = choose_reading(array, forms, Use.SAMPLES, options.axes)
+        if reading is None:
+            raise InputError(
+                f"{array.name} has {array.rows().shape[1]} columns, but the coefficient has "
+                f"{variables} variables; give one row per sample"
+            )
+        return complete_rows(chosen_rows(array, reading))
 
 
 def _rows_used(keys: Keys, total: int, default: int | None = None) -> int:

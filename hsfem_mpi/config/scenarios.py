@@ -1,187 +1,184 @@
 """Many forcings from one file: a table of scenarios, a formula per line, or an array's rows."""
 
-import difflib
 import re
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions import (
-    AXES,
-    SpatialFunction,
-    array_function,
-    array_place,
-    checked_values,
-    formula_function,
-)
-from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.fem.loads import Load, summed_load
+from hsfem_mpi.config.fields import ArrayOptions, mesh_fields
+from hsfem_mpi.config.functions import AXES, array_function
+from hsfem_mpi.config.loads import field_load, formula_load
+from hsfem_mpi.config.source_tables import COLUMNS, table_loads
+from hsfem_mpi.errors import InputError, printable, quoted
+from hsfem_mpi.fem.loads import Load
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.io.arrays import RowArray, open_rows
-from hsfem_mpi.io.tables import Table, read_table
+from hsfem_mpi.io.arrays import array_format, refuse_dataset, text_array
+from hsfem_mpi.io.axes import Use
+from hsfem_mpi.io.cells import DELIMITERS, is_blank, is_comment, is_numeric
+from hsfem_mpi.io.columns import meanings, title_stem
+from hsfem_mpi.io.formula_lists import is_entry, read_entries
+from hsfem_mpi.io.number_array import NumberArray
+from hsfem_mpi.io.tables import parse_table, titles_of
 from hsfem_mpi.io.text import read_text
-from hsfem_mpi.mesh.locate import interpolation
+from hsfem_mpi.io.text_arrays import holds_numbers
+from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.collective import log
 
-# Beside a scenario, a name is that of one well.
-_NAME_COLUMNS = ("scenario", "name")
-_COLUMNS = (*_NAME_COLUMNS, "formula", "region", "rate", *AXES)
-_HEADER = re.compile(r"\b(formula|rate|name|scenario)\b(?!\s*=)|^x\s*[,;\t]\s*y\b", re.I)
+# The kind of a file is told from the starts of its first lines.
+_HEAD_LINES, _HEAD_CHARACTERS = 200, 2000
+# A header with one of these is a table's, whatever else it lacks.
+_TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 
 
 def read_scenarios(
-    path: Path, space: Space, stem: str, dataset: str | None = None, at: str | None = None
+    path: Path, space: Space, stem: str, options: ArrayOptions, scale: float = 1.0
 ) -> list[tuple[str, Load]]:
-    """Each forcing's name and load. Those without a name are called `stem` and a number."""
-    if path.suffix.lower() in (".npy", ".h5", ".hdf5", ".hdf"):
-        return row_loads(open_rows(path, dataset), space, stem, at)
-    lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line and not line.startswith("#")]
-    head = [line[:2000] for _, line in lines[:200]]
-    if not lines:
-        raise InputError(f"{path}: holds no forcing")
-    if any(map(_HEADER.search, head)):
-        return _table_loads(read_table(path, _COLUMNS), space, stem)
-    gaps = len(re.findall(r"[\d.][,;\s]+[-+]?[\d.]", head[-1]))
-    if gaps >= 2 and not re.search(r"[(=*/^<>xyz]", head[-1]):
-        return row_loads(open_rows(path), space, stem, at)
+    """Each forcing's name and load. Those without a name are called `stem` and a number.
+
+    The caller multiplies the loads by `scale`, which here only tells the sign that rates will have.
+    """
+    if array_format(path):
+        return row_loads(options.open(path), space, stem, options)
+    content: str | Sheet
+    if is_workbook(path):
+        content = read_sheet(path, options.sheet, _holds_forcings)
+        name, text = content.name, content.text
+    else:
+        refuse_sheet(path, options.sheet)
+        name, text = printable(path), (content := read_text(path))
+    lines = [line for line in map(str.strip, text.split("\n")) if not is_blank(line)]
+    rows = [line for line in lines if not is_comment(line)]
+    if not rows:
+        cause = "; every line is a comment" if lines else ""
+        raise InputError(f"{name}: holds no forcing{cause}")
+    if _has_header(lines):
+        if options.axes is not None:
+            raise InputError(f"{name}: is a table with named columns; leave out `axes`")
+        if isinstance(content, Sheet):
+            refuse_dataset(path, options.dataset)
+        return table_loads(parse_table(path, content, COLUMNS), space, stem, scale)
+    if _is_grid_of_numbers(rows) or _is_one_field(rows, space.mesh, options, name):
+        array = text_array(content if isinstance(content, Sheet) else path)
+        return row_loads(array, space, stem, options)
+    return _listed_loads(text, name, space, stem)
+
+
+def row_loads(
+    array: NumberArray, space: Space, stem: str, options: ArrayOptions
+) -> list[tuple[str, Load]]:
+    """One forcing per row of an array. A single column or grid is one forcing."""
+    fields = mesh_fields(array, space.mesh, Use.FORCINGS, options)
+    if fields.rows.count > limits.FORCINGS:
+        raise InputError(f"{array.name}: has more than {limits.FORCINGS:,} rows; split it")
+
+    def load(row: int) -> Floats:
+        function = array_function(fields.values(row), space.mesh, fields.place)
+        return field_load(function, space, f"{array.name}, row {row + 1}")
+
+    return [(f"{stem}-{row + 1}", partial(load, row)) for row in range(fields.rows.count)]
+
+
+def _holds_forcings(text: str) -> bool:
+    lines = [line for line in map(str.strip, text.split("\n")) if line]
+    return _has_header(lines) or all(map(is_entry, lines[:_HEAD_LINES])) or holds_numbers(text)
+
+
+def _has_header(lines: list[str]) -> bool:
+    head = [line[:_HEAD_CHARACTERS] for line in lines[:_HEAD_LINES]]
+    rows = [line for line in head if not is_comment(line)]
+    if any(_names_columns(line) and not is_entry(line) for line in rows):
+        return True
+    # NumPy writes a header as a comment. Above a list of formulas, such a line is a note.
+    found = [_columns_in(line) for line in head if is_comment(line)]
+    if any(words >= {"x", "rate"} for words in found):
+        return not all(is_entry(line) and not _is_grid_of_numbers([line], 1) for line in rows)
+    return any(words > {"formula"} for words in found) and not any(map(is_entry, rows))
+
+
+def _columns_in(line: str) -> set[str]:
+    """The known columns among a line's cells. Between spaces, they must be no few of the words."""
+    found: set[str] = set()
+    if not re.search("[a-df-zA-DF-Z]", line):
+        # Spare long rows of numbers the search.
+        return found
+    for delimiter in DELIMITERS:
+        titles = titles_of(line, delimiter)
+        words = meanings(titles, COLUMNS)
+        is_sentence = 2 * len(words) <= len(titles) and not words >= {"x", "rate"}
+        if len(words) > len(found) and not (delimiter == " " and is_sentence):
+            found = words
+    return found
+
+
+def _names_columns(line: str) -> bool:
+    words = _columns_in(line)
+    if re.search(r"[=*+<>]", re.sub(r"\(.*?\)|\[.*?\]", "", line)) and len(words) < 3:
+        return False
+    if words <= set(AXES):
+        return len(words) > 1 and not re.search(r"\w\(", line)
+    titles = {title_stem(title) for mark in DELIMITERS for title in titles_of(line, mark)}
+    return len(words) > 1 or "formula" in words or bool(words & titles & _TELLING_COLUMNS)
+
+
+def _is_grid_of_numbers(rows: list[str], gaps: int = 2) -> bool:
+    """Whether the last line, or most, hold several numbers. Two may be a difference: 1 -2."""
+
+    def is_numbers(line: str) -> bool:
+        found = re.findall(r'[\d.](?=[,;|"\s]+[-+\u2212]?[\d.])', line)
+        return len(found) >= gaps and not re.search(r"[(=*^<>:xyz]|/[^Aa]", line)
+
+    head = [line[:_HEAD_CHARACTERS] for line in rows[:_HEAD_LINES]]
+    return is_numbers(head[-1]) or 2 * sum(map(is_numbers, head)) > len(head)
+
+
+def _is_one_field(rows: list[str], mesh: Mesh, options: ArrayOptions, name: str) -> bool:
+    """A column of numbers is a list of constant forcings, unless it cannot be or a key says so."""
+    numbers = rows if is_entry(rows[0]) or is_numeric(rows[0]) else rows[1:]
+    if not all(map(is_numeric, numbers)):
+        return options.axes is not None and not all(map(is_entry, rows))
+    if options.at is not None or options.axes is not None:
+        return True
+    if len(numbers) not in (len(mesh.points), len(mesh.cells)):
+        return False
+    if len(set(numbers)) < len(rows) or not all(map(is_entry, numbers)):
+        return True
+    log.warning(
+        "%s: its %d numbers are read as that many constant forcings; "
+        'for one field, add at = "nodes" or at = "cells" beside `table`',
+        name,
+        len(numbers),
+    )
+    return False
+
+
+def _listed_loads(text: str, source: str, space: Space, stem: str) -> list[tuple[str, Load]]:
     loads = []
-    for number, line in lines:
-        named = re.fullmatch(r"([^=<>!()]+?)\s*=(?!=)\s*(.*)", line)
-        name, text = named.groups() if named else (line, line)
-        name = name if len(name) <= limits.NAME_LENGTH else f"{stem}-{number}"
-        loads.append((name, formula_load(text.strip("\"'"), space, f"{path}, line {number}")))
+    first_lines: dict[str, int] = {}
+    for entry in read_entries(text, source):
+        where, name = f"{source}, line {entry.line}", entry.name or entry.formula
+        name = name if len(name) <= limits.NAME_LENGTH else f"{stem}-{entry.line}"
+        try:
+            load = formula_load(entry.formula, space, where)
+        except InputError:
+            if entry.name is None and (fix := _layout_fix(entry.formula)):
+                raise InputError(f"{where}: {quoted(entry.formula)} is no formula; {fix}") from None
+            raise
+        if first_lines.setdefault(name, entry.line) != entry.line:
+            raise InputError(
+                f"{where}: two forcings are named {quoted(name)}, here and on line "
+                f"{first_lines[name]}; write another name before one, as in name = formula"
+            )
+        loads.append((name, load))
     return loads
 
 
-def row_loads(rows: RowArray, space: Space, stem: str, at: str | None) -> list[tuple[str, Load]]:
-    """One forcing per row of nodal or cell values. A single column is one forcing."""
-    single = rows.shape[1] == 1
-    try:
-        array_place(rows.shape[0 if single else 1], space.mesh, at)
-    except InputError as error:
-        raise InputError(f"{rows.name}: each row {error}") from None
-
-    def load(row: int) -> Floats:
-        values = rows.take(np.arange(rows.shape[0]) if single else np.array([row])).ravel()
-        return _field_load(
-            array_function(values, space.mesh, at), space, f"{rows.name}, row {row + 1}"
-        )
-
-    return [(f"{stem}-{r + 1}", partial(load, r)) for r in range(1 if single else rows.shape[0])]
-
-
-def _field_load(field: SpatialFunction, space: Space, where: str) -> Floats:
-    try:
-        return space.quadrature.load(checked_values(field(space.quadrature), space.quadrature))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-
-
-def formula_load(text: str, space: Space, where: str, region: str = "") -> Load:
-    try:
-        formula = formula_function(text, space.mesh)
-        cells = space.mesh.region(region) if region else None
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-
-    def inside(rule: object) -> Floats:
-        chosen = np.zeros((len(space.mesh.cells), 1), dtype=bool)
-        chosen[cells] = True
-        return np.where(chosen, formula(rule), 0)
-
-    return partial(_field_load, formula if cells is None else inside, space, where)
-
-
-def _table_loads(table: Table, space: Space, stem: str) -> list[tuple[str, Load]]:
-    """Rows with one name add up. A row is a point source, a formula, or a formula in a region."""
-
-    def texts(*words: str) -> list[str]:
-        found = [table.column(word) for word in words if table.column(word) is not None]
-        return table.texts(found[0]) if found and found[0] is not None else [""] * len(table)
-
-    if not len(table):
-        raise InputError(f"{table.path}: has a header, but no rows")
-    sources = _point_loads(table, space)
-    _refuse_misspelt(table)
-    named = any(table.column(word) is not None for word in _NAME_COLUMNS)
-    names = texts(*_NAME_COLUMNS) if named else [f"{stem}-{r + 1}" for r in range(len(table))]
-    scenarios: dict[str, list[Load]] = {}
-    for row, (name, text, region) in enumerate(
-        zip(names, texts("formula"), texts("region"), strict=True)
-    ):
-        where = f"{table.path}, line {table.lines[row]}"
-        if not name:
-            raise InputError(f"{where}: the name is empty; repeat it in each row of a scenario")
-        if not text and (region or row not in sources):
-            raise InputError(f"{where}: give a formula, or coordinates and a rate")
-        loads = scenarios.setdefault(name, [])
-        if row in sources:
-            loads.append(sources[row])
-        if text:
-            text = _with_points(text, table, where)
-            loads.append(formula_load(text, space, where, region))
-    return [(name, summed_load(space, loads)) for name, loads in scenarios.items()]
-
-
-def _refuse_misspelt(table: Table) -> None:
-    """Other columns are ignored, which would silently drop a misspelt optional one."""
-    absent = [word for word in ("formula", "region") if table.column(word) is None]
-    if all(table.column(word) is None for word in _NAME_COLUMNS):
-        absent += _NAME_COLUMNS
-    for title in table.header:
-        if near := difflib.get_close_matches(title[:100].casefold(), absent, 1, 0.75):
-            raise InputError(
-                f"{table.path}: the column {quoted(title)} may mean {quoted(near[0])}; "
-                "spell it so, or remove it"
-            )
-    known = {table.column(word) for word in _COLUMNS}
-    for place, title in enumerate(table.header):
-        if "name" in absent and place not in known and title:
-            raise InputError(
-                f"{table.path}: the column {quoted(title)} may say which rows belong together; "
-                "if so, call it 'scenario', and if not, remove it or add a column 'name'"
-            )
-
-
-def _with_points(formula: str, table: Table, where: str) -> str:
-    """A comma between digits is a decimal comma, unless it may part a function's arguments."""
-    if not re.search(r"\d,\d", formula):
-        return formula
-    if ";" in formula or not re.search(
-        r"(where|min|max|tan2|hypot|mod|clip|pow)\w*\s*\(", formula, re.I
-    ):
-        return re.sub(r"(?<=\d),(?=\d)", ".", formula).replace(";", ",")
-    if table.decimal_comma:
-        raise InputError(f"{where}: a comma in {quoted(formula)} may be a decimal one; use points")
-    return formula
-
-
-def _point_loads(table: Table, space: Space) -> dict[int, Load]:
-    dimension = space.mesh.dimension
-    wanted = (*AXES[:dimension], "rate")
-    columns = [c for c in map(table.column, wanted) if c is not None]
-    if not columns:
-        return {}
-    for word in wanted:
-        if table.column(word) is None:
-            raise InputError(f"{table.path}: point sources need the column {quoted(word)}")
-    values = np.column_stack([table.numbers(column, np.nan) for column in columns])
-    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
-    if len(partial_rows := rows[np.isnan(values[rows]).any(axis=1)]):
-        row = partial_rows[0]
-        raise InputError(f"{table.path}, line {table.lines[row]}: give all of {', '.join(wanted)}")
-    try:
-        hats = interpolation(space.mesh, values[rows, :-1])
-    except InputError as error:
-        raise InputError(f"{table.path}: {error}") from None
-
-    rates: Floats = values[rows, -1]
-
-    def load(place: int) -> Floats:
-        part = slice(*hats.indptr[place : place + 2])
-        return np.bincount(hats.indices[part], hats.data[part], hats.shape[1]) * rates[place]
-
-    return {int(row): partial(load, place) for place, row in enumerate(rows)}
+def _layout_fix(line: str) -> str:
+    """The advice for a line that is more likely a table's row or a title than a formula."""
+    outside = re.sub(r"\(.*\)", "", line)
+    if re.search(r"[;\t|]|,(?!\d)|(?<!\d),", outside):
+        return "a table needs a header, such as name,x,y,rate or name,formula"
+    if re.fullmatch(r"[^\W\d]{3,}( [\w.,]+)+:?", line):
+        return "start a title or a note with #"
+    return ""

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.config.loads import formula_load
 from hsfem_mpi.config.names import check_name
-from hsfem_mpi.config.scenarios import formula_load
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.functionals import Functional

@@ -1,169 +1,169 @@
-"""Large arrays of numbers, a row per realisation or forcing, read only as rows are needed."""
+"""Opening an array of numbers, from a file of any format or from a Python object."""
 
-import math
-import tokenize
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from hsfem_mpi import limits
-from hsfem_mpi.arrays import Array, Floats, Ints, chunks
-from hsfem_mpi.errors import InputError, printable, quoted, suggestion
+from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.errors import InputError, printable, quoted
+from hsfem_mpi.io.archives import open_mat, open_npz
+from hsfem_mpi.io.conventions import Packing, described_dimension
+from hsfem_mpi.io.netcdf import open_netcdf
+from hsfem_mpi.io.npy import open_npy
+from hsfem_mpi.io.number_array import (
+    Dimension,
+    NumberArray,
+    RowArray,
+    along,
+    check_numbers,
+    in_memory,
+)
+from hsfem_mpi.io.rasters import is_raster, open_raster
 from hsfem_mpi.io.text import open_file
-from hsfem_mpi.io.text_arrays import TextArray
+from hsfem_mpi.io.text_arrays import TextArray, holds_numbers
+from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
 
-_REAL_KINDS = "biuf"
-_WINDOW_BYTES = 16 * 2**20
+# HDF5's signature may follow a block of the writer's own, as MATLAB's 512 bytes.
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
+_SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".npz": "npz"}
+_OTHER_FORMATS = {b"II*\0": "TIFF", b"MM\0*": "TIFF", b"\x0e\x03\x13\x01": "HDF4", b"GRIB": "GRIB"}
 
 
-@dataclass(frozen=True, eq=False)
-class RowArray:
-    """An array seen as rows. `fetch` reads the rows at rising, distinct indices."""
+def array_format(path: Path) -> str | None:
+    """The format of a file that can only be an array. The content tells, before the name does."""
+    with open_file(path) as file:
+        head = file.read(_HDF5_OFFSETS[-1] + 4)
+    if any(head.startswith(b"\x89HDF", offset) for offset in _HDF5_OFFSETS):
+        return "hdf5"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return "netcdf"
+    # Version 4 has no signature, and `save -ascii` writes text.
+    if b"\0" in head and (head.startswith(b"MATLAB ") or path.suffix.lower() == ".mat"):
+        return "mat"
+    if is_raster(head):
+        return "raster"
+    if head[:4] in _OTHER_FORMATS and b"\0" in head:
+        raise InputError(
+            f"{printable(path)}: is a {_OTHER_FORMATS[head[:4]]} file; convert it to NetCDF, "
+            "for example with gdal_translate -of netCDF"
+        )
+    return _SUFFIXES.get(path.suffix.lower())
 
-    name: str
-    count: int
-    trailing_shape: tuple[int, ...]
-    fetch: Callable[[Ints], Array]
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.count, math.prod(self.trailing_shape)
+def open_array(path: Path, dataset: str | None = None, sheet: str | None = None) -> NumberArray:
+    kind = array_format(path)
+    workbook = kind is None and is_workbook(path)
+    if not workbook:
+        refuse_sheet(path, sheet)
+    if kind == "hdf5":
+        from hsfem_mpi.io.hdf5_arrays import open_hdf5_array
 
-    def take(self, indices: Ints) -> Floats:
-        """The rows at these indices, in any order and with repeats, each flattened in C order."""
-        indices = np.asarray(indices, dtype=np.int64)
-        if not len(indices):
-            return np.empty((0, self.shape[1]))
-        distinct, places = np.unique(indices, return_inverse=True)
-        if distinct[0] < 0 or distinct[-1] >= self.count:
-            raise IndexError(f"{self.name} has rows 0 to {self.count - 1} only")
-        values = self.fetch(distinct).reshape(len(distinct), -1)
-        return np.ascontiguousarray(values[places], dtype=np.float64)
+        return open_hdf5_array(path, dataset)
+    named = {"netcdf": open_netcdf, "mat": open_mat, "npz": open_npz}
+    if kind in named:
+        return named[kind](path, dataset)
+    refuse_dataset(path, dataset)
+    if kind == "npy":
+        return open_npy(path)
+    if kind == "raster":
+        return open_raster(path)
+    return text_array(read_sheet(path, sheet, holds_numbers) if workbook else path)
+
+
+def refuse_dataset(path: Path, dataset: str | None) -> None:
+    if dataset is not None:
+        raise InputError(
+            f"{printable(path)}: only HDF5, NetCDF, MATLAB and .npz files have datasets; "
+            f"leave out {quoted(dataset)}, or name a workbook's with `sheet`"
+        )
+
+
+def text_array(source: Path | Sheet) -> NumberArray:
+    table = TextArray(source)
+
+    @cache
+    def whole() -> Floats:
+        return table.read(np.arange(table.count))
+
+    def read(axis: int, indices: Ints) -> Array:
+        values = whole()[:, indices] if axis else table.read(indices)
+        return values if table.width > 1 else values[:, 0]
+
+    shape = (table.count, table.width) if table.width > 1 else (table.count,)
+    return NumberArray(table.name, shape, read)
+
+
+def is_array(value: object) -> bool:
+    return hasattr(value, "shape") and not isinstance(value, np.generic)
+
+
+def given_array(data: Any, name: str) -> NumberArray:
+    """An array of NumPy, h5py, xarray, netCDF4, pandas or SciPy. It is not copied."""
+    import h5py
+
+    if isinstance(data, h5py.Dataset):
+        from hsfem_mpi.io.hdf5_arrays import dataset_array
+
+        return dataset_array(data, name)
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        return _labelled_array(data, name)
+    if hasattr(data, "dimensions") and hasattr(data, "ncattrs"):
+        return _netcdf_variable(data, name)
+    values = np.asanyarray(data.toarray() if sparse.issparse(data) else data)
+    if values.dtype.kind == "O" and not any(isinstance(item, str) for item in values.flat):
+        with suppress(ValueError, TypeError, OverflowError):
+            values = values.astype(float)
+    return in_memory(values, name)
+
+
+def _labelled_array(data: Any, name: str) -> NumberArray:
+    """xarray leaves the packing among the attributes if, and only if, it has not applied it."""
+    check_numbers(data.shape, data.dtype, name)
+    unpacked = "scale_factor" in data.encoding or "add_offset" in data.encoding
+    attributes = {} if unpacked else data.attrs
+    packing = Packing.of(lambda key: attributes.get(key), data.dtype, name, netcdf=False)
+    dimensions = tuple(
+        described_dimension(str(own), _coordinates(data[own]), data[own].attrs.get)
+        if own in data.coords
+        else Dimension(str(own))
+        for own in data.dims
+    )
+
+    def read(axis: int, indices: Ints) -> Array:
+        return packing.unpack(np.asarray(data[along(axis, indices)]))
+
+    return NumberArray(name, data.shape, read, dimensions)
+
+
+def _netcdf_variable(data: Any, name: str) -> NumberArray:
+    """netCDF4 unpacks and masks the values itself."""
+    beside = data.group().variables
+    dimensions = tuple(
+        described_dimension(own, _coordinates(beside[own][:]), vars(beside[own]).get)
+        if own in beside and beside[own].dimensions == (own,)
+        else Dimension(own)
+        for own in data.dimensions
+    )
+    return replace(in_memory(np.asanyarray(data[...]), name), dimensions=dimensions)
+
+
+def _coordinates(given: Any) -> Floats | None:
+    values = np.asarray(given)
+    return values.astype(float) if values.dtype.kind in "iuf" else None
 
 
 def open_rows(path: Path, dataset: str | None = None) -> RowArray:
-    """Open a .npy file, a dataset of an HDF5 file or a text table. The content tells which."""
-    name = printable(path)
-    with open_file(path) as file:
-        head = file.read(520)
-    # MATLAB puts a block of 512 bytes before the signature.
-    if b"\x89HDF" in (head[:4], head[512:516]) or path.suffix.lower() in (".h5", ".hdf5"):
-        return _hdf5_rows(path, dataset)
-    if dataset is not None:
-        raise InputError(f"{name}: only HDF5 files have datasets; leave out {quoted(dataset)}")
-    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        return _npy_rows(path)
-    if path.suffix.lower() == ".npz":
-        raise InputError(f"{name}: is an archive of arrays; save the one array with numpy.save")
-    table = TextArray(path)
-    return RowArray(name, table.count, (table.width,) if table.width > 1 else (), table.read)
+    """The rows along the first axis of a file's array."""
+    return open_array(path, dataset).rows()
 
 
 def array_rows(data: Any, name: str) -> RowArray:
-    """The rows of a NumPy array or an h5py dataset, which is not copied."""
-    _check(data.shape, data.dtype, name)
-    if isinstance(data, np.ndarray):
-        if np.ma.is_masked(data):
-            raise InputError(f"{name}: has masked values; fill them in")
-        return RowArray(name, len(data), data.shape[1:], np.asarray(data).__getitem__)
-
-    from hsfem_mpi.io.hdf5 import reading
-
-    def fetch(indices: Ints) -> Array:
-        # HDF5 reads slices far faster than lists of indices.
-        with reading(name):
-            return np.concatenate([data[run] for run in _runs(indices)])
-
-    return RowArray(name, data.shape[0], data.shape[1:], fetch)
-
-
-def _check(shape: tuple[int, ...] | None, dtype: np.dtype[Any], name: str) -> None:
-    if dtype.kind not in _REAL_KINDS:
-        kinds = {"c": "complex numbers", "O": "Python objects or text", "S": "text", "U": "text"}
-        held = kinds.get(dtype.kind, f"values of type {quoted(dtype)}")
-        raise InputError(f"{name}: holds {held}; save an array of real numbers")
-    if not shape or min(shape) < 1:
-        raise InputError(f"{name}: has shape {shape}; save an array with at least one row")
-    if math.prod(shape[1:]) > limits.ROW_VALUES:
-        raise InputError(
-            f"{name}: has shape {shape}, above the limit of {limits.ROW_VALUES:,} values in a row"
-        )
-
-
-def _runs(indices: Ints) -> list[slice]:
-    """Rising indices as slices of consecutive ones."""
-    breaks = np.flatnonzero(np.diff(indices) != 1)
-    firsts, lasts = indices[np.r_[0, breaks + 1]], indices[np.r_[breaks, -1]]
-    return [slice(int(first), int(last) + 1) for first, last in zip(firsts, lasts, strict=True)]
-
-
-def _hdf5_rows(path: Path, dataset: str | None) -> RowArray:
-    import h5py
-
-    from hsfem_mpi.io.hdf5 import open_hdf5, reading
-
-    name, file = printable(path), open_hdf5(path)
-    with reading(name):
-        keys: list[str] = []
-        file.visit(keys.append)
-        datasets = [key for key in keys if isinstance(file[key], h5py.Dataset)]
-        if dataset is None:
-            found = [k for k in datasets if file[k].shape and file[k].dtype.kind in "biufc"]
-            if not found:
-                raise InputError(f"{name}: holds no array of numbers; check the file")
-            if len(found) > 1:
-                listed = ", ".join(map(quoted, found[:8]))
-                raise InputError(f"{name}: holds several arrays ({listed}); name the dataset")
-        elif dataset and isinstance(file.get(dataset), h5py.Dataset):
-            found = [dataset]
-        else:
-            found = [k for k in datasets if k.casefold() == dataset.strip(" /").casefold()]
-            if len(found) != 1:
-                hint = suggestion(dataset, datasets)
-                raise InputError(f"{name}: has no dataset {quoted(dataset)}; {hint}")
-        return array_rows(file[found[0]], f"{name}, dataset {quoted(found[0])}")
-
-
-def _npy_rows(path: Path) -> RowArray:
-    name, layout = printable(path), np.lib.format
-    with open_file(path) as file:
-        try:
-            old = layout.read_magic(file) == (1, 0)
-            read_header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
-            shape, fortran, dtype = read_header(file)
-        except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
-            raise InputError(f"{name}: is not a .npy file; write it with numpy.save") from None
-        start, size = file.tell(), file.seek(0, 2)
-    _check(shape, dtype, name)
-    count, width = shape[0], math.prod(shape[1:])
-    if size != start + count * width * dtype.itemsize:
-        raise InputError(
-            f"{name}: its size does not match its shape {shape}, so it is cut short or holds "
-            "several arrays; write it again with one call of numpy.save"
-        )
-
-    # Plain reads, because the pages of a lasting memory map count as resident memory.
-    def fetch_rows(indices: Ints) -> Array:
-        values, row = np.empty((len(indices), width), dtype), 0
-        with open_file(path) as file:
-            for run in _runs(indices):
-                block = values[row : row + run.stop - run.start]
-                file.seek(start + run.start * width * dtype.itemsize)
-                if file.readinto(block.view(np.uint8)) != block.nbytes:  # type: ignore[attr-defined]
-                    raise InputError(f"{name}: the file changed while in use; run again")
-                row += len(block)
-        return values
-
-    def fetch_columns(indices: Ints) -> Array:
-        values, stride = np.empty((width, len(indices)), dtype), count * dtype.itemsize
-        with open_file(path) as file:
-            for part in chunks(width, _WINDOW_BYTES // stride):
-                extent = (part.stop - part.start, count)
-                window = np.memmap(file, dtype, "r", start + part.start * stride, extent)
-                values[part] = window[:, indices]
-        return values.reshape(*shape[:0:-1], len(indices)).T
-
-    return RowArray(name, count, shape[1:], fetch_columns if fortran else fetch_rows)
+    """The rows along the first axis of an array in Python."""
+    return given_array(data, name).rows()

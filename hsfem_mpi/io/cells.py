@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError, counted, quoted
 
 # In order of preference. A space stands for any run of spaces and tabs.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -19,6 +19,12 @@ _SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019dD", "--
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?[-. ] ?[A-Za-z]{3}|[A-Za-z]{3}-\d\d"
+)
+_WITH_UNIT = re.compile(r"[+-]?[\d.,]+\s*(%|[A-Za-z]+[23²³]?(/\w+)?)")
+# How many line numbers a message lists.
+_LISTED_LINES = 5
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -30,6 +36,23 @@ def is_comment(line: str) -> bool:
     """A spreadsheet's error value, such as #N/A, is data and not a comment."""
     text = line.lstrip()
     return text.startswith(("#", "//", "% ")) and not _MISSING.match(text)
+
+
+def uncommented(line: str) -> str:
+    return line.lstrip().lstrip("#/%").lstrip(" ") if is_comment(line) else line
+
+
+def lines_text(numbers: list[int]) -> str:
+    """Such as "2 whole rows (lines 4, 7)"."""
+    listed = ", ".join(map(str, numbers[:_LISTED_LINES]))
+    if len(numbers) > _LISTED_LINES:
+        listed += ", ..."
+    return f"{counted(len(numbers), 'whole row')} (line{'s' if len(numbers) > 1 else ''} {listed})"
+
+
+def unambiguous(number: str) -> str:
+    """A number with a decimal point, written so that the point cannot separate thousands."""
+    return f"{number}0" if _AMBIGUOUS.fullmatch(number) else number
 
 
 def declared_delimiter(line: str) -> str | None:
@@ -118,10 +141,23 @@ class Notation:
             if match := _GROUPED.fullmatch(text):
                 text = text.replace(match[1], "")
             elif cell:
-                raise InputError(f"{quoted(cell)} is not a finite number; write one such as 1.5e-3")
+                raise InputError(f"{quoted(cell)} is not a finite number; {_fix(cell)}")
             else:
                 raise InputError("the cell is empty; write a number")
         value = float(text.replace(",", "."))
         if not math.isfinite(value):
             raise InputError(f"{quoted(cell)} is too large for a double; rescale it")
         return value
+
+
+def _fix(cell: str) -> str:
+    """The advice for a cell that holds no number."""
+    if _DATE.fullmatch(cell):
+        return "it is a date, which a spreadsheet may have made of one; retype it as a number"
+    if cell.startswith("="):
+        return "write the formula's value"
+    if _MISSING.fullmatch(cell):
+        return "fill in the missing value, or delete the row"
+    if _WITH_UNIT.fullmatch(cell.translate(_SIGNS)):
+        return "write it without a unit, such as 1.5e-3"
+    return "write one such as 1.5e-3"

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,23 @@ from hsfem_mpi.io.cells import (
     is_blank,
     is_comment,
     is_numeric,
+    lines_text,
     split_cells,
     trimmed,
+    uncommented,
 )
+from hsfem_mpi.io.columns import meanings, names_of, title_key, title_stem, title_word
 from hsfem_mpi.io.text import read_text
+from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
+from hsfem_mpi.parallel.collective import log
 
 _SEARCHED_LINES = 100
-_UNIT = re.compile(r"(?<=.)(\([^,;|]*\)|\[[^,;|]*\])$")
+# A quoted cell may span this many lines.
+_CELL_LINES = 20
+# The words for which the first of several fitting columns will do, as they only label a row.
+_LABELS = ("name", "scenario")
+# A total may be rounded by this share.
+_TOTAL_SLACK = 0.01
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "somme"}
 _NUMBERED_NAME = re.compile(r"\s*#\d+\s*[,;\t|]")
@@ -39,6 +50,8 @@ class Table:
     lines: list[int]
     rows: list[list[str]]
     notation: Notation
+    name: str  # the file and any sheet, as messages name them
+    header_line: int
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,15 +60,33 @@ class Table:
     def decimal_comma(self) -> bool:
         return self.notation.mark == ","
 
+    def where(self, row: int | None = None) -> str:
+        """The place of a row in messages, or else that of the header."""
+        return f"{self.name}, line {self.header_line if row is None else self.lines[row]}"
+
+    def titled(self, word: str) -> int | None:
+        """The column with this very name, whatever its letter case, spaces and unit."""
+        found = [
+            i
+            for i, title in enumerate(self.header)
+            if title_key(word) in (title_key(title), title_stem(title))
+        ]
+        return self._only(found, word)
+
     def column(self, word: str) -> int | None:
-        """The column with this name, whatever its letter case, spaces and unit."""
-        found = [i for i, title in enumerate(self.header) if _key(title) == _key(word)]
-        found += [i for i, title in enumerate(self.header) if _stem(title) == _key(word)]
-        if len(set(found)) > 1:
-            first, second = (quoted(self.header[i]) for i in sorted(set(found))[:2])
+        """The column with this name, or else with a usual other one, as Easting is for x."""
+        if (exact := self.titled(word)) is not None:
+            return exact
+        words = [title_word(title) for title in self.header]
+        found = [i for name in names_of(word) for i, own in enumerate(words) if own == name]
+        return self._only(found[:1] if word in _LABELS else found, word)
+
+    def _only(self, found: list[int], word: str) -> int | None:
+        if len(found) > 1:
+            first, second = (quoted(self.header[i]) for i in found[:2])
             raise InputError(
-                f"{printable(self.path)}: both {first} and {second} could be "
-                f"the column {quoted(word)}; rename one"
+                f"{self.where()}: both {first} and {second} could be "
+                f"the column {quoted(word)}; call only the right one {quoted(word)}"
             )
         return found[0] if found else None
 
@@ -69,43 +100,58 @@ class Table:
             try:
                 values[k] = self.notation.number(cell) if cell or default is None else default
             except InputError as error:
+                cause = str(error)
+                if k == 0 and not any(map(is_numeric, self.rows[0])) and len(self) > 1:
+                    cause = f"{quoted(cell)} is no number; start a row of units or notes with #"
                 raise InputError(
-                    f"{printable(self.path)}, line {self.lines[k]}, "
-                    f"column {quoted(self.header[i])}: {error}"
+                    f"{self.where(k)}, column {quoted(self.header[i])}: {cause}"
                 ) from None
         return values
 
 
-def read_table(path: Path, expected: Sequence[str] = ()) -> Table:
-    """Read a table. Its header is the line that holds most of the `expected` words."""
-    name = printable(path)
-    records = list(_records(read_text(path)))
-    declared = declared_delimiter(records[0][1]) if records else None
-    records = records[1:] if declared else records
-    if all(is_comment(line) for _, line in records):
+class _Record(NamedTuple):
+    """A row's first line and its text. `joined` holds its further lines, inside a quoted cell."""
+
+    number: int
+    text: str
+    joined: Sequence[str] = ()
+
+
+def read_table(path: Path, expected: Sequence[str] = (), sheet: str | None = None) -> Table:
+    """Read a text table or a sheet. Its header is the line that holds most `expected` words."""
+
+    def has_header(text: str) -> bool:
+        return _by_words(text.split("\n")[: 2 * _SEARCHED_LINES], "\t", expected) is not None
+
+    if is_workbook(path):
+        return parse_table(path, read_sheet(path, sheet, has_header), expected)
+    refuse_sheet(path, sheet)
+    return parse_table(path, read_text(path), expected)
+
+
+def parse_table(path: Path, content: str | Sheet, expected: Sequence[str]) -> Table:
+    if isinstance(content, Sheet):
+        name, records, declared = content.name, list(_records(content.text)), "\t"
+    else:
+        name, records = printable(path), list(_records(content))
+        declared = (declared_delimiter(records[0].text) or "") if records else ""
+        records = records[1:] if declared else records
+    if all(is_comment(record.text) for record in records):
         raise InputError(f"{name}: the table is empty; write a header and at least one row")
     delimiters = (declared,) if declared else DELIMITERS
-    head = [line for _, line in records[: 2 * _SEARCHED_LINES]]
+    head = [record.text for record in records[: 2 * _SEARCHED_LINES]]
     start, delimiter = _by_words(head, delimiters, expected) or _by_shape(head, delimiters)
-    header = _titles(head[start], delimiter)
-    _check_header(header, f"{name}, line {records[start][0]}")
+    header, header_line = titles_of(head[start], delimiter), records[start].number
+    _check_header(header, f"{name}, line {header_line}")
 
-    lines, rows = [], []
-    for number, line in records[start + 1 :]:
-        if _NUMBERED_NAME.match(line):
-            raise InputError(
-                f"{name}, line {number}: {quoted(line, 20)} may be a row or a comment; "
-                "put the name in quotes, or a space after the #"
-            )
-        if not is_comment(line):
-            lines.append(number)
-            rows.append(_row(line, delimiter, len(header), f"{name}, line {number}"))
+    lines, rows = _body(records[start + 1 :], header, delimiter, name)
+    _warn_of_skipped(records, start, rows, header, delimiter, name)
     if not rows:
-        raise InputError(f"{name}: no rows follow the header on line {records[start][0]}; add one")
-    last = rows[-1]
-    if len(rows) > 2 and _key(last[0]).rstrip(":") in _TOTALS and _sums_up(rows, delimiter):
+        raise InputError(f"{name}: no rows follow the header on line {header_line}; add one")
+    label = next(filter(None, rows[-1]), "")
+    if len(rows) > 2 and title_key(label).rstrip(":") in _TOTALS and _sums_up(rows, delimiter):
         raise InputError(
-            f"{name}, line {lines[-1]}: {quoted(last[0])} adds up the rows above; "
+            f"{name}, line {lines[-1]}: {quoted(label)} adds up the rows above; "
             "delete the line, or rename it if it is a row of its own"
         )
 
@@ -113,39 +159,97 @@ def read_table(path: Path, expected: Sequence[str] = ()) -> Table:
     for i in (i for i, title in enumerate(header) if not title):
         counter = i == 0 and all(row[0].isdigit() for row in rows)
         if not counter and any(row[i] for row in rows):
-            raise InputError(f"{name}, line {records[start][0]}: column {i + 1} needs a name")
+            raise InputError(f"{name}, line {header_line}: column {i + 1} needs a name")
     rows = [[row[i].replace("\u00a0", " ") for i in kept] for row in rows]
     notation = Notation.of((cell for row in rows for cell in row), delimiter)
-    return Table(path, [header[i] for i in kept], lines, rows, notation)
+    return Table(path, [header[i] for i in kept], lines, rows, notation, name, header_line)
 
 
-def _key(title: str) -> str:
-    return "".join(title.replace("\u200b", "").split()).casefold()
+def _body(
+    records: list[_Record], header: list[str], delimiter: str, name: str
+) -> tuple[list[int], list[list[str]]]:
+    """The lines and the cells of the rows. Files that were joined repeat their header."""
+    lines, rows = [], []
+    for number, line, _ in records:
+        if _NUMBERED_NAME.match(line):
+            raise InputError(
+                f"{name}, line {number}: {quoted(line, 20)} may be a row or a comment; "
+                "put the name in quotes, or a space after the #"
+            )
+        if not is_comment(line):
+            row = _row(line, delimiter, len(header), f"{name}, line {number}")
+            if row != header or len(header) == 1:
+                lines.append(number)
+                rows.append(row)
+    return lines, rows
 
 
-def _stem(title: str) -> str:
-    return _UNIT.sub("", _key(title[:200]))
+def _warn_of_skipped(
+    records: list[_Record],
+    start: int,
+    rows: list[list[str]],
+    header: list[str],
+    delimiter: str,
+    name: str,
+) -> None:
+    """Name the lines that are no rows, yet have a row's cells, with numbers where it has them."""
+    sample = rows[:_SEARCHED_LINES]
+    numeric = [i for i in range(len(header)) if _holds_numbers([row[i] for row in sample])]
+
+    def is_row(line: str) -> bool:
+        cells = _rejoined(split_cells(line, delimiter), delimiter)
+        if len(cells) < len(header) or any(cells[len(header) :]):
+            return False
+        if numeric:
+            return _holds_numbers([cells[i] for i in numeric])
+        # Among formulas, only a cell that is no prose tells a row from a note.
+        return len(header) > 1 and any(map(_reads_as_value, cells[1:]))
+
+    comments, above, swallowed = [], [], []
+    for k, (number, line, joined) in enumerate(records):
+        if k != start and is_comment(line) and (is_row(uncommented(line)) or is_row(line)):
+            comments.append(number)
+        elif k < start and is_row(line):
+            above.append(number)
+        swallowed += [
+            number + j for j, inner in enumerate(joined, 1) if is_row(inner.replace('"', ""))
+        ]
+    for numbers, cause in (
+        (comments, 'as comments; if they are rows, put the first cell in quotes, as in "#2a"'),
+        (above, f"above the header on line {records[start].number}; move rows below it"),
+        (swallowed, "inside a quoted cell; close its quote on the line that opens it"),
+    ):
+        if numbers:
+            log.warning("%s: skipped %s %s", name, lines_text(numbers), cause)
 
 
-def _records(text: str) -> Iterator[tuple[int, str]]:
+def _holds_numbers(cells: list[str]) -> bool:
+    return any(cells) and all(is_numeric(cell) for cell in cells if cell)
+
+
+def _reads_as_value(cell: str) -> bool:
+    return is_numeric(cell) or re.search(r"[*^(+]|^[xyz]$", cell) is not None
+
+
+def _records(text: str) -> Iterator[_Record]:
     """The lines that are not blank, with their numbers. A quoted cell may span several."""
     lines, k = text.split("\n"), 0
     while k < len(lines):
         end = k + 1
         if lines[k].count('"') % 2 and not is_comment(lines[k]) and _OPEN_QUOTE.search(lines[k]):
-            for later in range(k + 1, min(k + 20, len(lines))):
+            for later in range(k + 1, min(k + _CELL_LINES, len(lines))):
                 if lines[later].count('"') % 2:
                     end = later + 1
                     break
         line = " ".join(lines[k:end])
         if not is_blank(line):
-            yield k + 1, line
+            yield _Record(k + 1, line, tuple(lines[k + 1 : end]))
         k = end
 
 
-def _titles(line: str, delimiter: str) -> list[str]:
+def titles_of(line: str, delimiter: str) -> list[str]:
     titles: list[str] = []
-    for cell in trimmed(split_cells(line.lstrip(" #") if is_comment(line) else line, delimiter)):
+    for cell in trimmed(split_cells(uncommented(line), delimiter)):
         if delimiter == " " and titles and cell.startswith(("(", "[")):
             titles[-1] += f" {cell}"
         else:
@@ -157,15 +261,15 @@ def _by_words(
     lines: list[str], delimiters: Sequence[str], expected: Sequence[str]
 ) -> tuple[int, str] | None:
     """The header's place and delimiter. NumPy writes its header as a comment."""
-    words = {_key(word) for word in expected}
+    words = tuple(expected)
     best, found = (0, False, False), None
     if not words:
         return None
     for delimiter in delimiters:
         widths = [len(split_cells(line, delimiter)) for line in lines]
         for k, line in enumerate(lines[:_SEARCHED_LINES]):
-            titles = _titles(line, delimiter)
-            hits = len(words & {_stem(title) for title in titles})
+            titles = titles_of(line, delimiter)
+            hits = len(meanings(titles, words))
             below = [widths[j] for j in range(k + 1, len(lines)) if not is_comment(lines[j])]
             fits = 2 * below.count(len(titles)) > len(below)
             # A sentence may hold the words too, but the lines below do not match it.
@@ -188,7 +292,7 @@ def _by_shape(lines: list[str], delimiters: Sequence[str]) -> tuple[int, str]:
         widths = Counter(len(split_cells(lines[k], delimiter)) for k in content)
         width, count = widths.most_common(1)[0]
         if width > 1 and count > best:
-            filled = [len(_titles(lines[k], delimiter)) for k in content]
+            filled = [len(titles_of(lines[k], delimiter)) for k in content]
             wanted = min(width, max(filled))
             first = next(k for k, size in zip(content, filled, strict=True) if size >= wanted)
             best, found = count, (first, delimiter)
@@ -200,9 +304,9 @@ def _check_header(header: list[str], where: str) -> None:
         raise InputError(f"{where}: the table has no header; add a line that names the columns")
     seen = set()
     for title in filter(None, header):
-        if _key(title) in seen:
+        if title_key(title) in seen:
             raise InputError(f"{where}: the column {quoted(title)} appears twice; rename one")
-        seen.add(_key(title))
+        seen.add(title_key(title))
 
 
 def _row(line: str, delimiter: str, width: int, where: str) -> list[str]:
@@ -231,7 +335,7 @@ def _sums_up(rows: list[list[str]], delimiter: str) -> bool:
         notation = Notation.of(column, delimiter)
         with suppress(InputError):
             *values, total = (notation.number(cell or "0") for cell in column)
-            if column[-1] and abs(sum(values) - total) <= 0.01 * sum(map(abs, values)):
+            if column[-1] and abs(sum(values) - total) <= _TOTAL_SLACK * sum(map(abs, values)):
                 return True
     return False
 

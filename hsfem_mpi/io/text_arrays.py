@@ -20,10 +20,14 @@ from hsfem_mpi.io.cells import (
     is_blank,
     is_comment,
     is_numeric,
+    lines_text,
     split_cells,
     trimmed,
+    uncommented,
 )
 from hsfem_mpi.io.text import LineFile, open_file
+from hsfem_mpi.io.workbooks import Sheet
+from hsfem_mpi.parallel.collective import log
 
 _SAMPLED_LINES = 200
 _SAMPLED_CHARACTERS = 2**20
@@ -38,15 +42,49 @@ class _Line(NamedTuple):
     text: str
 
 
+class _FileLines:
+    def __init__(self, path: Path) -> None:
+        self._file = LineFile(path)
+
+    def scan(self) -> Iterator[tuple[int, int, str]]:
+        return self._file.scan()
+
+    def at(self, spans: list[list[int]]) -> Iterator[str]:
+        with open_file(self._file.path) as file:
+            for offset, size in spans:
+                file.seek(offset)
+                yield self._file.text(file.read(size))
+
+
+class _SheetLines:
+    """The lines of a workbook's sheet, which are in memory. An offset counts lines."""
+
+    def __init__(self, text: str) -> None:
+        self._texts = text.split("\n")
+
+    def scan(self) -> Iterator[tuple[int, int, str]]:
+        return ((offset, 1, text) for offset, text in enumerate(self._texts))
+
+    def at(self, spans: list[list[int]]) -> Iterator[str]:
+        return (self._texts[offset] for offset, _ in spans)
+
+
 class TextArray:
     """The rows below an optional title and header. Memory holds three integers per row."""
 
-    def __init__(self, path: Path) -> None:
-        self._file, self._name = LineFile(path), printable(path)
+    def __init__(self, source: Path | Sheet) -> None:
+        self._lines: _FileLines | _SheetLines
+        if isinstance(source, Sheet):
+            self._lines, self.name = _SheetLines(source.text), source.name
+        else:
+            self._lines, self.name = _FileLines(source), printable(source)
+        self._comments: list[_Line] = []
         lines = self._content()
         sample = _sample(lines)
         declared = declared_delimiter(sample[0].text) if sample else None
         sample = sample[1:] if declared else sample
+        if isinstance(source, Sheet):
+            declared = "\t"
         self._delimiter = declared or self._find_delimiter([line.text for line in sample])
         rows = [trimmed(split_cells(line.text, self._delimiter)) for line in sample]
         start, self._skipped = self._find_start(rows, sample)
@@ -61,19 +99,31 @@ class TextArray:
         self._index = np.array(index).reshape(-1, 3)
         self.count = len(self._index)
         self.read(np.zeros(1, dtype=np.int64))
+        if skipped := [line.number for line in self._comments if self._is_row(line.text)]:
+            log.warning(
+                "%s: skipped %s as comments; delete them, or remove the mark",
+                self.name,
+                lines_text(skipped),
+            )
 
     def read(self, indices: Ints) -> Floats:
-        values = np.empty((len(indices), self.width))
-        with open_file(self._file.path) as file:
-            for k, (number, offset, size) in enumerate(self._index[indices].tolist()):
-                file.seek(offset)
-                values[k] = self._numbers(self._file.text(file.read(size)), number)
+        values, index = np.empty((len(indices), self.width)), self._index[indices]
+        for k, text in enumerate(self._lines.at(index[:, 1:].tolist())):
+            values[k] = self._numbers(text, index[k, 0])
         return values
 
     def _content(self) -> Iterator[_Line]:
-        for number, (offset, size, text) in enumerate(self._file.scan(), start=1):
-            if not is_blank(text) and not is_comment(text):
+        for number, (offset, size, text) in enumerate(self._lines.scan(), start=1):
+            if is_comment(text):
+                self._comments.append(_Line(number, offset, size, text))
+            elif not is_blank(text):
                 yield _Line(number, offset, size, text)
+
+    def _is_row(self, comment: str) -> bool:
+        """NumPy writes a header as a comment, and its labels may be 0, 1, ..."""
+        cells = trimmed(split_cells(uncommented(comment), self._delimiter))[self._skipped :]
+        is_header = len(cells) > 1 and _counts(cells)
+        return len(cells) == self.width and all(map(is_numeric, cells)) and not is_header
 
     def _find_delimiter(self, lines: list[str]) -> str:
         def score(delimiter: str) -> tuple[int, int]:
@@ -90,7 +140,7 @@ class TextArray:
         if best == "," and single and all(map(_COMMA_NUMBER.fullmatch, lines[len(above) :])):
             if not above:
                 raise InputError(
-                    f"{self._name}: {quoted(single[0])} may be one number or two; "
+                    f"{self.name}: {quoted(single[0])} may be one number or two; "
                     "add a first line 'sep=;' for one, or 'sep=,' for two"
                 )
             cells = split_cells(above[-1], ",")
@@ -101,7 +151,7 @@ class TextArray:
         """The first row of data, and the count of leading columns that hold none."""
         numeric = [k for k, row in enumerate(rows) if row and _is_data(row)]
         if not numeric:
-            raise InputError(f"{self._name}: no row of numbers was found; check the file")
+            raise InputError(f"{self.name}: no row of numbers was found; check the file")
         width = Counter(len(rows[k]) for k in numeric).most_common(1)[0][0]
         margin = min(next(i for i, cell in enumerate(rows[k]) if cell) for k in numeric)
         # A title may hold a number, but a row of data with a typo must not pass for a title.
@@ -118,7 +168,7 @@ class TextArray:
             if len(first) > 4 and not all(cell.lstrip("-").isdigit() for cell in below):
                 return 1, margin
             raise InputError(
-                f"{self._name}, line {sample[0].number}: 0, 1, ... may be a header or data; "
+                f"{self.name}, line {sample[0].number}: 0, 1, ... may be a header or data; "
                 "delete the line if it is a header, or else write 0.0 for its 0"
             )
         header = rows[start - 1][margin:] if start else []
@@ -130,7 +180,7 @@ class TextArray:
         }
         if self._delimiter != " " and len(header) > len(first) and len(widths) == 1:
             raise InputError(
-                f"{self._name}, line {sample[start].number}: the column {quoted(header[-1])} "
+                f"{self.name}, line {sample[start].number}: the column {quoted(header[-1])} "
                 "is empty; write a number"
             )
         return start, margin + (unnamed or shifted)
@@ -139,7 +189,7 @@ class TextArray:
         cells = trimmed(split_cells(text, self._delimiter))[self._skipped :]
         if len(cells) != self.width:
             raise InputError(
-                f"{self._name}, line {number}: has {len(cells)} values but the first row has "
+                f"{self.name}, line {number}: has {len(cells)} values but the first row has "
                 f"{self.width}; give every row the same length, and start notes with #"
             )
         return cells
@@ -159,8 +209,13 @@ class TextArray:
                 values[i] = self._notation.number(cell)
             except InputError as error:
                 place = f"line {number}, column {i + 1 + self._skipped}"
-                raise InputError(f"{self._name}, {place}: {error}") from None
+                raise InputError(f"{self.name}, {place}: {error}") from None
         return values
+
+
+def holds_numbers(text: str) -> bool:
+    """Whether a sheet's last row is mostly numbers."""
+    return _is_data(split_cells(text.rstrip().rpartition("\n")[2], "\t"))
 
 
 def _sample(lines: Iterator[_Line]) -> list[_Line]:

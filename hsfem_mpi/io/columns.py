@@ -1,0 +1,58 @@
+"""The names that tables give their columns in practice."""
+
+import re
+
+# In order of preference. They are compared without letter case, punctuation and unit.
+_OTHER_NAMES = {
+    "x": "easting eastings east xcoord xcoordinate coordx xpos xposition posx pointx utmx xutm "
+    "utme utmeasting rechtswert",
+    "y": "northing northings north ycoord ycoordinate coordy ypos yposition posy pointy utmy yutm "
+    "utmn utmnorthing hochwert",
+    "z": "elevation elev zcoord zcoordinate coordz zpos zposition posz pointz",
+    "rate": "q flowrate flow pumpingrate pumprate pumpage pumping discharge abstraction "
+    "abstractionrate extraction extractionrate withdrawal yield injection injectionrate wellrate "
+    "power strength",
+    "name": "wellname well wellid wellno wellnumber borehole boreholeid bore label site station "
+    "source forcing id",
+    "scenario": "scenarioname scenarioid case casename loadcase",
+    "formula": "expression function equation",
+}
+# These count water that is taken out as positive, unlike a rate.
+_WITHDRAWAL = re.compile("pump|discharge|abstraction|extraction|withdrawal|yield")
+_UNIT_IN_BRACKETS = re.compile(r"(?<=.)(\([^,;|]*\)|\[[^,;|]*\])$")
+_BARE_UNIT = re.compile(
+    r"(?<=\w)[\s_,/]+(in[\s_]+)?([kcm]?m|ft|[km]?w|l|(m|ft)\^?[23²³]|gp[md]|lps)"
+    r"([\s_/]*(per[\s_]*)?(s|sec|min|h|hr|d|day|a|y|yr|year)(-1)?)?$"
+)
+# No longer title is a name that means something here.
+_LONGEST_TITLE = 200
+
+
+def title_key(title: str) -> str:
+    """A title without letter case and spaces."""
+    return "".join(title.replace("\u200b", "").split()).casefold()
+
+
+def title_stem(title: str) -> str:
+    """A title's key without a unit in brackets."""
+    return _UNIT_IN_BRACKETS.sub("", title_key(title[:_LONGEST_TITLE]))
+
+
+def title_word(title: str) -> str:
+    """A title's letters and digits, without a unit in any notation."""
+    bare = _BARE_UNIT.sub("", title[:_LONGEST_TITLE].strip().casefold())
+    return re.sub(r"[_.:#-]", "", title_stem(bare))
+
+
+def names_of(word: str) -> tuple[str, ...]:
+    return (title_key(word), *_OTHER_NAMES.get(word, "").split())
+
+
+def meanings(titles: list[str], words: tuple[str, ...]) -> set[str]:
+    """Those of the words that some title stands for."""
+    present = set(map(title_word, titles))
+    return {word for word in words if present.intersection(names_of(word))}
+
+
+def is_withdrawal(title: str) -> bool:
+    return _WITHDRAWAL.match(title_word(title)) is not None

@@ -1,0 +1,140 @@
+"""An array of numbers from any source, with what its file says about its axes."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.errors import InputError, quoted, suggestion
+
+# How many of a file's arrays a message lists.
+_LISTED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class RowArray:
+    """An array seen as rows. `fetch` reads the rows at rising, distinct indices."""
+
+    name: str
+    count: int
+    trailing_shape: tuple[int, ...]
+    fetch: Callable[[Ints], Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, math.prod(self.trailing_shape)
+
+    def take(self, indices: Ints) -> Floats:
+        """The rows at these indices, in any order and with repeats, each flattened in C order."""
+        indices = np.asarray(indices, dtype=np.int64)
+        if not len(indices):
+            return np.empty((0, self.shape[1]))
+        distinct, places = np.unique(indices, return_inverse=True)
+        if distinct[0] < 0 or distinct[-1] >= self.count:
+            raise IndexError(f"{self.name} has rows 0 to {self.count - 1} only")
+        values = self.fetch(distinct).reshape(len(distinct), -1)
+        return np.ascontiguousarray(values[places], dtype=np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """A named axis. `axis` and `positive` are the CF attributes of its coordinate variable."""
+
+    name: str = ""
+    coordinates: Floats | None = None
+    axis: str = ""
+    positive: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class NumberArray:
+    """An array in the shape that its writer saw. Values are unpacked, and missing ones are NaN."""
+
+    name: str
+    shape: tuple[int, ...]
+    # As `numpy.take`, for an axis and rising, distinct indices.
+    read: Callable[[int, Ints], Array]
+    dimensions: tuple[Dimension, ...] = ()
+    # Vectors beside the array that are named like coordinates, by "x", "y" and "z".
+    vectors: Mapping[str, Floats] = field(default_factory=dict)
+    from_matlab: bool = False
+    # The rows along an axis that hold only what unwritten storage would hold.
+    blank_rows: Callable[[int], list[int]] = lambda axis: []
+
+    def rows(self, axis: int | None = 0) -> RowArray:
+        """The rows along an axis. Without one, the whole array is one row."""
+        if axis is None:
+            return RowArray(
+                self.name, 1, self.shape, lambda _: self.read(0, np.arange(self.shape[0]))[None]
+            )
+        return RowArray(
+            self.name,
+            self.shape[axis],
+            self.shape[:axis] + self.shape[axis + 1 :],
+            lambda indices: np.moveaxis(self.read(axis, indices), axis, 0),
+        )
+
+
+def in_memory(values: Array, name: str) -> NumberArray:
+    """A NumPy array, which is not copied. Masked values are missing."""
+    check_numbers(values.shape, values.dtype, name)
+    data, mask = np.asarray(values), np.ma.getmask(values)
+
+    def read(axis: int, indices: Ints) -> Array:
+        chosen = along(axis, indices)
+        if mask is np.ma.nomask:
+            return data[chosen]
+        return np.where(np.asarray(mask)[chosen], np.nan, data[chosen])
+
+    return NumberArray(name, data.shape, read)
+
+
+def check_numbers(shape: tuple[int, ...] | None, dtype: np.dtype[Any], name: str) -> None:
+    if dtype.kind not in "biuf":
+        kinds = {"c": "complex numbers", "O": "Python objects or text", "S": "text", "U": "text"}
+        held = kinds.get(dtype.kind, f"values of type {quoted(dtype)}")
+        raise InputError(f"{name}: holds {held}; save an array of real numbers")
+    if not shape or min(shape) < 1:
+        raise InputError(f"{name}: has shape {shape}; save an array with at least one row")
+    if math.prod(shape[1:]) > limits.ROW_VALUES:
+        raise InputError(
+            f"{name}: has shape {shape}, above the limit of {limits.ROW_VALUES:,} values in a row"
+        )
+
+
+def along(axis: int, chosen: Ints | slice) -> tuple[Any, ...]:
+    """The index that chooses on one axis, and keeps the others whole."""
+    return (*[slice(None)] * axis, chosen)
+
+
+def runs(indices: Ints) -> list[slice]:
+    """Rising indices as slices of consecutive ones."""
+    breaks = np.flatnonzero(np.diff(indices) != 1)
+    firsts, lasts = indices[np.r_[0, breaks + 1]], indices[np.r_[breaks, -1]]
+    return [slice(int(first), int(last) + 1) for first, last in zip(firsts, lasts, strict=True)]
+
+
+def choose_dataset(
+    name: str, wanted: str | None, known: Sequence[str], *likely: Sequence[str]
+) -> str:
+    """The wanted one of a file's arrays, or else the only one in the first list that has any."""
+    if wanted is not None:
+        plain = wanted.strip(" /")
+        found = [key for key in known if key == plain] or [
+            key for key in known if key.casefold() == plain.casefold()
+        ]
+        if len(found) != 1:
+            hint = suggestion(wanted, known)
+            raise InputError(f"{name}: has no dataset {quoted(wanted)}; {hint}")
+        return found[0]
+    found = list(next(filter(None, likely), []))
+    if not found:
+        raise InputError(f"{name}: holds no array of numbers; check the file")
+    if len(found) > 1:
+        listed = ", ".join(map(quoted, found[:_LISTED]))
+        raise InputError(f"{name}: holds several arrays ({listed}); name the dataset")
+    return found[0]

@@ -1,0 +1,55 @@
+"""Esri's ASCII grids, as GIS programs export rasters."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import InputError, printable
+from hsfem_mpi.io.number_array import Dimension, NumberArray, in_memory
+from hsfem_mpi.io.text import read_text
+
+_KEY = re.compile(r"ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value")
+
+
+def is_raster(head: bytes) -> bool:
+    return (
+        re.match(rb"(\xef\xbb\xbf)?\s*ncols\s+\d+\s+nrows\s+\d+\s", head, re.IGNORECASE) is not None
+    )
+
+
+def open_raster(path: Path) -> NumberArray:
+    """The first row is the northern one."""
+    name, header, rows = printable(path), {}, []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        words = line.replace(",", ".").split()
+        try:
+            if len(words) == 2 and _KEY.fullmatch(words[0].casefold()):
+                header[words[0].casefold()] = float(words[1])
+            else:
+                rows.append(np.array(words, dtype=float))
+        except ValueError:
+            raise InputError(f"{name}, line {number}: holds text among the numbers") from None
+    values = np.concatenate([np.empty(0), *rows])
+    shape = int(header.get("nrows", 0)), int(header.get("ncols", 0))
+    if len(values) != shape[0] * shape[1]:
+        raise InputError(
+            f"{name}: has {len(values):,} values, but declares {shape[0]} rows of {shape[1]}; "
+            "export it again"
+        )
+    if "nodata_value" in header:
+        # The mark is often printed with more digits than the values, or with fewer.
+        values[np.isclose(values, header["nodata_value"], rtol=1e-6, atol=0)] = np.nan
+
+    def centres(axis: str, count: int) -> Floats:
+        step = header.get(f"d{axis}", header.get("cellsize", 1.0))
+        first = header.get(f"{axis}llcenter", header.get(f"{axis}llcorner", 0.0) + step / 2)
+        return first + step * np.arange(count)
+
+    dimensions = (
+        Dimension("y", centres("y", shape[0])[::-1]),
+        Dimension("x", centres("x", shape[1])),
+    )
+    return replace(in_memory(values.reshape(shape), name), dimensions=dimensions)
