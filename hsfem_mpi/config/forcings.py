@@ -32,7 +32,7 @@ from hsfem_mpi.fem.loads import (
     summed_load,
 )
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.io.arrays import given_array, is_array
+from hsfem_mpi.io.arrays import user_array, is_array
 from hsfem_mpi.problem import Equation
 
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
@@ -76,7 +76,7 @@ def given_forcings(
     if isinstance(given, PathLike):
         return _checked(_read_file(Path(given), space, variables, Path(given).stem))
     if is_array(given) and len(given.shape) > 1:
-        return _plain(row_loads(given_array(given, "forcings"), space, "f", ArrayOptions()))
+        return _plain(row_loads(user_array(given, "forcings"), space, "f", ArrayOptions()))
     if isinstance(given, Mapping):
         return read_forcings(Keys(given, "forcings", Path()), space, variables)
     found: list[Forcing] = []

@@ -27,6 +27,7 @@ AXES = ("x", "y", "z")
 FUNCTION_KEYS = ("formula", "regions", "file", *ARRAY_KEYS)
 # How `plain` describes arrays and functions, of which two may look alike and differ.
 _DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
+_FILE_NAME = re.compile(r".*\.(np[yz]|h5|hdf5|nc4?|mat|asc|csv|txt|xlsx)\s*", re.IGNORECASE)
 # Sums and products of larger numbers overflow.
 _LARGEST = 1e300
 
@@ -130,6 +131,11 @@ def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) ->
     if is_number(value) or isinstance(value, str):
         if is_number(value) and not abs(value) < _LARGEST:
             raise InputError(f"must be finite, not {quoted(value)}")
+        if _FILE_NAME.fullmatch(str(value)):
+            raise InputError(
+                f'{quoted(value)} is no formula; write {{ file = "..." }} for an array, or for '
+                'many forcings { table = "..." } or --forcings'
+            )
         return formula_function(str(value), mesh, extra)
     if isinstance(value, _Row):
         return array_function(value.fields.values(value.row), mesh, value.fields.place)
@@ -162,7 +168,9 @@ def _stored_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
 
 def holds_rows(value: Any) -> bool:
     """Whether a list of functions is given as one array, or as a table that names one."""
-    return isinstance(value, Mapping) or (is_array(value) and len(value.shape) > 1)
+    return isinstance(value, Mapping) or (
+        is_array(value) and len(value.shape) > 1 and value.shape[0] > 0
+    )
 
 
 def function_rows(keys: Keys, key: str, mesh: Mesh) -> Keys:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.fields import chosen_rows, complete_rows, read_array
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.errors import InputError
@@ -21,6 +21,7 @@ SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", "dataset", "sheet", "ax
 _BESIDE_FILE = ("dataset", "sheet", "axes")
 # At most one realisation in this many is held back.
 _HELD_SHARE = 4
+_VALUES_AT_ONCE = 2**22
 
 
 def read_samples(keys: Keys, distributions: Distributions) -> Samples:
@@ -57,30 +58,24 @@ def realised_samples(keys: Keys, rows: RowArray) -> Samples:
     total = rows.shape[0]
     count = _rows_used(keys, total, default=total - min(VALIDATION_COUNT, total // _HELD_SHARE))
     held = np.arange(max(count, total - VALIDATION_COUNT), total)
-    if "count" in keys:
-        # The rows beyond a given count need not be finished.
-        held = held if _are_whole(rows, held) else _whole_rows_after(rows, count)
-    else:
-        # A build reads these last, when a refusal would waste its work.
-        with keys.blame(None):
-            for row in held:
-                rows.take(np.array([row]))
+    # A build reads these last, when a refusal would waste its work.
+    if fault := _fault(rows, held):
+        if "count" not in keys:
+            raise keys.error(None, str(fault))
+        following = np.arange(count, min(count + VALIDATION_COUNT, total))
+        held = following[[not _fault(rows, np.array([row])) for row in following]]
     keys.resolved["held_back"] = len(held)
     return Samples("file", count, rows.take, partial(rows.take, held))
 
 
-def _are_whole(rows: RowArray, indices: Ints) -> bool:
+def _fault(rows: RowArray, indices: Ints) -> InputError | None:
+    """Why one of these rows cannot be read, if so."""
     try:
-        for row in indices:
-            rows.take(np.array([row]))
-    except InputError:
-        return False
-    return True
-
-
-def _whole_rows_after(rows: RowArray, count: int) -> Ints:
-    following = np.arange(count, min(count + VALIDATION_COUNT, rows.count))
-    return following[[_are_whole(rows, np.array([row])) for row in following]]
+        for part in chunks(len(indices), _VALUES_AT_ONCE // rows.shape[1]):
+            rows.take(indices[part])
+    except InputError as error:
+        return error
+    return None
 
 
 def _read_points(keys: Keys, variables: int) -> RowArray:

@@ -28,6 +28,8 @@ from hsfem_mpi.parallel.collective import log
 
 # The kind of a file is told from the starts of its first lines.
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 2000
+# A file with this many columns of numbers is no table of point sources.
+_WIDEST_TABLE = 8
 # A header with one of these is a table's, whatever else it lacks.
 _TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 
@@ -60,8 +62,13 @@ def read_scenarios(
             refuse_dataset(path, options.dataset)
         return table_loads(parse_table(path, content, COLUMNS), space, stem, scale)
     if _is_grid_of_numbers(rows) or _is_one_field(rows, space.mesh, options, name):
-        array = text_array(content if isinstance(content, Sheet) else path)
-        return row_loads(array, space, stem, options)
+        try:
+            array = text_array(content if isinstance(content, Sheet) else path)
+            return row_loads(array, space, stem, options)
+        except InputError:
+            if options.axes is None:
+                _refuse_unnamed_columns(text, rows, space.mesh, name)
+            raise
     return _listed_loads(text, name, space, stem)
 
 
@@ -78,6 +85,21 @@ def row_loads(
         return field_load(function, space, f"{array.name}, row {row + 1}")
 
     return [(f"{stem}-{row + 1}", partial(load, row)) for row in range(fields.rows.count)]
+
+
+def _refuse_unnamed_columns(text: str, rows: list[str], mesh: Mesh, name: str) -> None:
+    """Rows that are too short for an array are a table's, whose header is absent or unknown."""
+    width = max(len(titles_of(rows[-1], delimiter)) for delimiter in DELIMITERS)
+    sizes = len(mesh.points), len(mesh.cells)
+    lies_sideways = any(0 <= len(rows) - size <= 1 for size in sizes)
+    if not 1 < width < min(*sizes, _WIDEST_TABLE) or lies_sideways:
+        return
+    line = [own.strip() for own in text.split("\n")].index(rows[0]) + 1
+    raise InputError(
+        f"{name}, line {line}: {quoted(rows[0])} names no known columns; point sources need a "
+        f"header such as name,{','.join(AXES[: mesh.dimension])},rate, and an array needs "
+        f"{sizes[0]} or {sizes[1]} values in a row, one for each node or cell"
+    ) from None
 
 
 def _holds_forcings(text: str) -> bool:
@@ -127,7 +149,9 @@ def _is_grid_of_numbers(rows: list[str], gaps: int = 2) -> bool:
 
     def is_numbers(line: str) -> bool:
         found = re.findall(r'[\d.](?=[,;|"\s]+[-+\u2212]?[\d.])', line)
-        return len(found) >= gaps and not re.search(r"[(=*^<>:xyz]|/[^Aa]", line)
+        if len(found) < gaps or re.search(r"[=*^<>:xyz]|\w\(|/[^Aa]", line):
+            return False
+        return "(" not in line or not is_entry(line)
 
     head = [line[:_HEAD_CHARACTERS] for line in rows[:_HEAD_LINES]]
     return is_numbers(head[-1]) or 2 * sum(map(is_numbers, head)) > len(head)

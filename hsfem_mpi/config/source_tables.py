@@ -14,7 +14,7 @@ from hsfem_mpi.config.names import check_name
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.loads import Load, summed_load
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.io.columns import is_withdrawal, title_word
+from hsfem_mpi.io.columns import is_withdrawal, meanings, title_word
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.mesh.locate import NEAR_CELLS, interpolation, locate, outside, point_text
 from hsfem_mpi.mesh.mesh import Mesh
@@ -105,10 +105,10 @@ def _lacking(table: Table, wanted: tuple[str, ...], found: list[int | None]) -> 
         meant = meaning(title_word(title), absent)
         near = [meant.word] if meant else _misspelt(title, absent)
         if near:
-            fix = f"if {quoted(title)} is it, call it {quoted(near[0])}."
-            return InputError(
-                f"{table.where()}: {cause}; {fix} {meant.note if meant else ''}".rstrip(". ")
-            )
+            fix = f"if {quoted(title)} is it, call it {quoted(near[0])}"
+            if meant and meant.note:
+                fix += f". {meant.note}"
+            return InputError(f"{table.where()}: {cause}; {fix}")
     fix = f"the header has {quoted(', '.join(table.header), 120)}"
     if absent == list(wanted[:-1]) and table.titled("region") is not None:
         fix = "for a rate per area or volume over each region, call its column 'formula'"
@@ -123,7 +123,11 @@ def _check_other_columns(table: Table, columns: _Columns) -> None:
     """Other columns are ignored, which must not drop an optional one in silence."""
     used = {columns.name, columns.formula, columns.region, *columns.source}
     used |= {table.titled(word) for word in COLUMNS} | {table.column("name")}
-    others = [title for column, title in enumerate(table.header) if column not in used]
+    others = [
+        title
+        for column, title in enumerate(table.header)
+        if column not in used and not meanings([title], AXES)
+    ]
     has_own_name = any(table.titled(word) is not None for word in _NAME_COLUMNS)
     absent = [] if has_own_name else list(_NAME_COLUMNS)
     if columns.formula is None:
@@ -142,14 +146,28 @@ def _check_other_columns(table: Table, columns: _Columns) -> None:
                 table.where(),
                 quoted(title),
             )
-    # A well that comes twice, or rows without names, may be grouped by one of the other columns.
-    by_well = not has_own_name and columns.name != table.column("scenario")
-    repeats = columns.name is not None and len(set(table.texts(columns.name))) < len(table)
-    if others and (columns.name is None or (by_well and repeats)):
+        if meanings([title], ("scenario",)) and table.titled("scenario") is None:
+            log.warning(
+                "%s: the column %s is ignored; call it 'scenario' if its rows belong together",
+                table.where(),
+                quoted(title),
+            )
+    if others and columns.name is None:
         raise InputError(
             f"{table.where()}: the column {quoted(others[0])} may say which rows belong together; "
-            "if so, call it 'scenario', and if not, remove it or have a column 'name'"
+            "if so, call it 'scenario', and if not, remove it or add a column 'name'"
         )
+    by_well = not has_own_name and columns.name != table.column("scenario")
+    if others and by_well and columns.name is not None:
+        names = table.texts(columns.name)
+        if len(set(names)) < len(names):
+            log.warning(
+                "%s: rows with the same %s add up to one forcing; if %s says which rows belong "
+                "together, call it 'scenario'",
+                table.where(),
+                quoted(table.header[columns.name]),
+                quoted(others[0]),
+            )
 
 
 def _with_points(formula: str, table: Table, where: str) -> str:

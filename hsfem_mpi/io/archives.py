@@ -13,7 +13,7 @@ from hsfem_mpi.arrays import Array
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.conventions import coordinate_letter
 from hsfem_mpi.io.libraries import check_unpacked_size, damage_reported
-from hsfem_mpi.io.number_array import NumberArray, choose_dataset, in_memory
+from hsfem_mpi.io.number_array import NumberArray, choose_dataset, in_memory, with_blank_end
 from hsfem_mpi.io.text import open_file
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -76,4 +76,4 @@ def _chosen(
         if letter and own != key
     }
     array = in_memory(load(key), f"{printable(path)}, dataset {quoted(key)}")
-    return replace(array, vectors=vectors)
+    return with_blank_end(replace(array, vectors=vectors))

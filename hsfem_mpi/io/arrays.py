@@ -104,6 +104,15 @@ def is_array(value: object) -> bool:
     return hasattr(value, "shape") and not isinstance(value, np.generic)
 
 
+def user_array(data: Any, name: str) -> NumberArray:
+    """A caller's array. A file that holds it is opened too, and so counts as one of the inputs."""
+    holder = getattr(getattr(data, "file", data), "filename", None)
+    if isinstance(holder, str | Path) and Path(holder).is_file():
+        with open_file(Path(holder)):
+            pass
+    return given_array(data, name)
+
+
 def given_array(data: Any, name: str) -> NumberArray:
     """An array of NumPy, h5py, xarray, netCDF4, pandas or SciPy. It is not copied."""
     import h5py

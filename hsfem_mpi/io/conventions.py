@@ -25,6 +25,7 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+_UNBOUNDED = (-np.inf, np.inf)
 _MARKS_OF_MISSING = ("_FillValue", "missing_value", "nodata", "NoData", "NODATA_value")
 _PLACE = r"(c|s|i|v|f|g|\d|m|km|dim|idx|index|pos|mid|grid|axis|coord\w*|cent\w+|cells?|nodes?)?"
 _LETTERS = {
@@ -99,7 +100,7 @@ class Packing:
         if not (np.isfinite(scale).all() and scale.all() and np.isfinite(offset).all()):
             raise InputError(f"{name}: its scale_factor or add_offset is not usable; correct it")
 
-        stored, unpacked = [-np.inf, np.inf], [-np.inf, np.inf]
+        stored, unpacked = list(_UNBOUNDED), list(_UNBOUNDED)
         bounds = [*enumerate(numbers("valid_range", 2))]
         bounds += [(0, low) for low in numbers("valid_min", 1)]
         bounds += [(1, high) for high in numbers("valid_max", 1)]
@@ -126,11 +127,13 @@ class Packing:
         if self.unsigned:
             stored = stored.astype(f"u{stored.dtype.itemsize}")
         values = stored.astype(np.float64)
-        gaps |= (values < self.valid_stored[0]) | (values > self.valid_stored[1])
+        if self.valid_stored != _UNBOUNDED:
+            gaps |= (values < self.valid_stored[0]) | (values > self.valid_stored[1])
         if (self.scale, self.offset) != (1, 0):
             with np.errstate(over="ignore"):
                 values = values * self.scale + self.offset
-        gaps |= (values < self.valid_values[0]) | (values > self.valid_values[1])
+        if self.valid_values != _UNBOUNDED:
+            gaps |= (values < self.valid_values[0]) | (values > self.valid_values[1])
         values[gaps] = np.nan
         return values
 

@@ -28,6 +28,7 @@ from hsfem_mpi.io.number_array import (
     choose_dataset,
     runs,
 )
+from hsfem_mpi.parallel.collective import log
 
 _NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -64,7 +65,7 @@ def dataset_array(data: h5py.Dataset, name: str) -> NumberArray:
             name,
             data.shape,
             reader.read,
-            tuple(_dimension(data, axis) for axis in range(data.ndim)),
+            tuple(_dimension(data, axis, name) for axis in range(data.ndim)),
             _vectors_beside(data),
             blank_rows=reader.blank_rows,
         )
@@ -113,7 +114,7 @@ def _coordinates(data: h5py.Dataset) -> Floats | None:
     return Packing.of(data.attrs.get, data.dtype, data.name, False).unpack(data[()].ravel())
 
 
-def _dimension(data: h5py.Dataset, axis: int) -> Dimension:
+def _dimension(data: h5py.Dataset, axis: int, where: str) -> Dimension:
     if "DIMENSION_LIST" not in data.attrs and "DIMENSION_LABELS" not in data.attrs:
         return Dimension()
     label = data.dims[axis].label
@@ -122,8 +123,14 @@ def _dimension(data: h5py.Dataset, axis: int) -> Dimension:
     scale = data.dims[axis][0]
     names = (label, (scale.name or "").rpartition("/")[2], text_attribute(scale.attrs.get, "NAME"))
     name = next(filter(axis_letter, names), label or names[1])
-    fits = scale.shape == (data.shape[axis],)
-    return described_dimension(name, _coordinates(scale) if fits else None, scale.attrs.get)
+    size = data.shape[axis]
+    if data.maxshape[axis] is None and scale.ndim == 1 and len(scale) > size:
+        log.warning(
+            "%s: has %d rows along %s, and the other %d were never written",
+            *(where, size, quoted(name), len(scale) - size),
+        )
+    coordinates = _coordinates(scale) if scale.shape == (size,) else None
+    return described_dimension(name, coordinates, scale.attrs.get)
 
 
 def _vectors_beside(data: h5py.Dataset) -> dict[str, Floats]:

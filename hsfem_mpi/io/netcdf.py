@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hsfem_mpi.arrays import Array, Ints
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.conventions import (
@@ -16,8 +18,19 @@ from hsfem_mpi.io.conventions import (
     described_dimension,
 )
 from hsfem_mpi.io.libraries import damage_reported
-from hsfem_mpi.io.number_array import Dimension, NumberArray, along, check_numbers, choose_dataset
+from hsfem_mpi.io.number_array import (
+    Dimension,
+    NumberArray,
+    along,
+    check_numbers,
+    choose_dataset,
+    with_blank_end,
+)
 from hsfem_mpi.io.text import open_file
+
+# NetCDF fills bytes with this, though it is a valid value too.
+_BYTE_FILL = -127
+_READERS_OWN = ("mode", "variables", "dimensions", "filename", "fp", "close", "flush")
 
 
 def open_netcdf(path: Path, dataset: str | None) -> NumberArray:
@@ -41,13 +54,21 @@ def open_netcdf(path: Path, dataset: str | None) -> NumberArray:
         with _variables(path) as variables:
             return packing.unpack(variables[key].data[along(axis, indices)])
 
-    return NumberArray(name, shape, read, dimensions, vectors)
+    unwritten = np.array([_BYTE_FILL if dtype.itemsize == 1 else 0], dtype)
+    array = NumberArray(name, shape, read, dimensions, vectors)
+    return with_blank_end(array, packing.unpack(unwritten)[0])
 
 
 @contextmanager
 def _variables(path: Path) -> Iterator[dict[str, Any]]:
     """The file is mapped anew each time, because mapped pages count as resident memory."""
     from scipy.io import netcdf_file
+
+    class Reader(netcdf_file):
+        def __setattr__(self, key: str, value: Any) -> None:
+            # SciPy keeps the file's attributes among its own, which they must not replace.
+            if not (key in _READERS_OWN and isinstance(value, bytes | np.ndarray | np.generic)):
+                super().__setattr__(key, value)
 
     with open_file(path) as file, damage_reported(path, "NetCDF"), warnings.catch_warnings():
         if file.read(4) == b"CDF\x05":
@@ -57,7 +78,7 @@ def _variables(path: Path) -> Iterator[dict[str, Any]]:
         file.seek(0)
         # SciPy warns while a variable is still referred to. Its map then goes with the variable.
         warnings.filterwarnings("ignore", "Cannot close a netcdf_file", RuntimeWarning)
-        with netcdf_file(file, mmap=True) as content:
+        with Reader(file, mmap=True) as content:
             yield content.variables
 
 

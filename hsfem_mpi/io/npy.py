@@ -8,7 +8,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Ints, chunks
 from hsfem_mpi.errors import InputError, printable
-from hsfem_mpi.io.number_array import NumberArray, along, check_numbers, runs
+from hsfem_mpi.io.number_array import NumberArray, along, check_numbers, runs, with_blank_end
 from hsfem_mpi.io.text import open_file
 
 _WINDOW_BYTES = 16 * 2**20
@@ -59,11 +59,4 @@ def open_npy(path: Path) -> NumberArray:
             return read_stored(len(shape) - 1 - axis, indices).T
         return read_stored(axis, indices)
 
-    def blank_rows(axis: int) -> list[int]:
-        """A memory map that its writer left early ends in zeros. One such row may be meant."""
-        last = np.arange(max(shape[axis] - 2, 0), shape[axis])
-        if read(axis, last).any() or not read(axis, np.zeros(1, dtype=np.int64)).any():
-            return []
-        return last.tolist()
-
-    return NumberArray(name, shape, read, blank_rows=blank_rows)
+    return with_blank_end(NumberArray(name, shape, read))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -91,6 +91,19 @@ def in_memory(values: Array, name: str) -> NumberArray:
         return np.where(np.asarray(mask)[chosen], np.nan, data[chosen])
 
     return NumberArray(name, data.shape, read)
+
+
+def with_blank_end(array: NumberArray, fill: float = 0.0) -> NumberArray:
+    """A writer that stops early leaves its last rows as it allocated them. One may be meant."""
+
+    def is_blank(axis: int, row: int) -> bool:
+        return bool((array.read(axis, np.array([row])) == fill).all())
+
+    def blank_rows(axis: int) -> list[int]:
+        last = [array.shape[axis] - 2, array.shape[axis] - 1]
+        return last if all(is_blank(axis, row) for row in last) and not is_blank(axis, 0) else []
+
+    return replace(array, blank_rows=blank_rows)
 
 
 def check_numbers(shape: tuple[int, ...] | None, dtype: np.dtype[Any], name: str) -> None:

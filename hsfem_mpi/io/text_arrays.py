@@ -92,6 +92,13 @@ class TextArray:
             (cell for row in rows[start:] for cell in row[self._skipped :]), self._delimiter
         )
         self.width = len(rows[start]) - self._skipped
+        if start and _is_shuffled(rows[start - 1][self._skipped :]):
+            log.warning(
+                "%s, line %d: the numbers in the header do not rise, but columns go by position; "
+                "sort them, or delete the header",
+                self.name,
+                sample[start - 1].number,
+            )
         index = array("q")
         for line in chain(sample[start:], lines):
             self._cells(line.text, line.number)
@@ -169,7 +176,7 @@ class TextArray:
                 return 1, margin
             raise InputError(
                 f"{self.name}, line {sample[0].number}: 0, 1, ... may be a header or data; "
-                "delete the line if it is a header, or else write 0.0 for its 0"
+                "delete the line if it is a header, or else put a title above it"
             )
         header = rows[start - 1][margin:] if start else []
         labels = [row[margin] for row in rows[start:] if len(row) > margin]
@@ -237,6 +244,14 @@ def _is_data(row: list[str]) -> bool:
     """Whether at least half of the cells look like numbers, even mistyped ones."""
     cells = _dense(row)[:100]
     return 2 * sum(bool(is_numeric(c) or _NUMBER_LIKE.fullmatch(c)) for c in cells) >= len(cells)
+
+
+def _is_shuffled(titles: list[str]) -> bool:
+    """Whether labels such as n1, n10, n2 are out of order, as sorting them as text leaves them."""
+    labels = [re.fullmatch(r"(\D+)(\d{1,9})", title) for title in titles]
+    numbers = [int(label[2]) for label in labels if label]
+    alike = len(numbers) == len(titles) and len({label[1] for label in labels if label}) == 1
+    return alike and numbers != sorted(numbers)
 
 
 def _counts(cells: list[str]) -> bool:

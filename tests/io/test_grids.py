@@ -250,6 +250,15 @@ def test_matlab_lists_run_either_way(tmp_path, save):
         open_array(tmp_path / "k.mat")
 
 
+def test_a_files_attribute_may_have_any_name(tmp_path):
+    with scipy.io.netcdf_file(tmp_path / "k.nc", "w") as file:
+        file.made = "a model"
+        file.createDimension("node", 2)
+        file.createVariable("k", "d", ("node",))[:] = 3, 4
+    (tmp_path / "k.nc").write_bytes((tmp_path / "k.nc").read_bytes().replace(b"made", b"mode"))
+    assert open_array(tmp_path / "k.nc").read(0, np.arange(2)).tolist() == [3, 4]
+
+
 def test_archives_and_rasters(tmp_path, warned):
     values, lines = gridded([4, 4], "cells")
     np.savez(tmp_path / "k.npz", k=values[:, ::-1], x=lines["x"][::-1])
