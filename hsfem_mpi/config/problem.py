@@ -139,8 +139,7 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
 
     forcing_keys = keys.table("forcings", default={})
     if "realisations" in coefficient_keys:
-        boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
-        coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
+        coefficient, rows = read_realisations(coefficient_keys, mesh)
         samples = realised_samples(sample_keys, rows)
     else:
         user = partial(

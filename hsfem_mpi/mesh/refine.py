@@ -76,7 +76,7 @@ def unrefined(mesh: Mesh) -> Mesh:
 def node_prolongation(mesh: RefinedMesh) -> sparse.csr_array:
     """From values at the parent's nodes to those of the same P1 function on `mesh`."""
     own = np.arange(len(mesh.parent.points))
-    return _means(np.concatenate([np.column_stack([own, own]), mesh.halved]), len(own))
+    return row_means(np.concatenate([np.column_stack([own, own]), mesh.halved]), len(own))
 
 
 def prolonged(values: Values, mesh: Mesh, place: str) -> Values:
@@ -89,7 +89,8 @@ def prolonged(values: Values, mesh: Mesh, place: str) -> Values:
     return values[np.arange(len(mesh.cells)) >> mesh.dimension]
 
 
-def _means(columns: Ints, size: int) -> sparse.csr_array:
+def row_means(columns: Ints, size: int) -> sparse.csr_array:
+    """The matrix that averages, for each row of `columns`, those entries of a vector."""
     count, width = columns.shape
     shares, starts = np.full(columns.size, 1 / width), width * np.arange(count + 1)
     return sparse.csr_array((shares, columns.ravel(), starts), (count, size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,11 +43,14 @@ class Draws:
             return self.equation.samples.count
         return np.inf if self.equation.system.coefficient.width else 1
 
+    @cached_property
+    def _shuffled(self) -> Ints:
+        return np.random.RandomState(0).permutation(self.equation.samples.count)
+
     def points(self, indices: Ints) -> Floats:
         samples, laws = self.equation.samples, self.equation.system.coefficient.distributions
         if samples.rule == "file" or laws is None:
-            order = np.random.RandomState(0).permutation(samples.count)
-            return samples.points(order[indices % samples.count])
+            return samples.points(self._shuffled[indices % samples.count])
         deviations = sobol(laws, indices // 2, samples.seed, _STREAM) - laws.centre
         return laws.centre + _signs(indices)[:, None] * deviations
 
