@@ -39,7 +39,7 @@ _SLOW_GFLOPS = 4.0  # Reference BLAS stays below this; a tuned one is several ti
 _WORST_TRIAL_ERROR = 1e-7
 # Without these, no solve can be tried.
 _NEEDED_TO_SOLVE = ("MPI", "ranks", "PETSc", "PETSc's MPI", "kernels", "kernel run", "solve")
-_COMPILE = "with a C compiler on PATH, run scripts/install, or install the package again with pip"
+_COMPILE = install_fix("with a C compiler on PATH, install the package again with pip")
 
 
 @dataclass(frozen=True)
@@ -72,14 +72,14 @@ def findings(comm: Comm | None) -> list[Finding]:
         what = "products and factorisations"
         found.append(_tried("kernel run", what, trials.kernel_error, _COMPILE))
     if _can_solve(found):
-        fix = "check PETSC_OPTIONS and that TMPDIR can be written, or run scripts/install"
+        fix = install_fix("check PETSC_OPTIONS and that TMPDIR can be written")
         found.append(_tried("solve", "a small build and its solve", trials.model_error, fix))
     if comm is None:
         return found
     found = merged(comm.allgather(found if first else [f for f in found if not f.ok]))
     if _can_solve(found):
         what = f"a solve by PETSc on {counted(comm.size, 'rank')}"
-        fix = "check that PETSc and MUMPS were built with this MPI, or run scripts/install"
+        fix = install_fix("check that PETSc and MUMPS were built with this MPI")
         shared = _tried("PETSc solve", what, partial(trials.distributed_error, comm), fix)
         found += merged(comm.allgather([shared]))
     return found
