@@ -32,7 +32,7 @@ from hsfem_mpi.fem.loads import (
     summed_load,
 )
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.io.arrays import user_array, is_array
+from hsfem_mpi.io.arrays import is_array, user_array
 from hsfem_mpi.problem import Equation
 
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.

@@ -113,10 +113,18 @@ def _has_header(lines: list[str]) -> bool:
     if any(_names_columns(line) and not is_entry(line) for line in rows):
         return True
     # NumPy writes a header as a comment. Above a list of formulas, such a line is a note.
-    found = [_columns_in(line) for line in head if is_comment(line)]
+    found = [
+        _columns_in(line)
+        for line in head
+        if is_comment(line) and any(_as_wide(line, row) for row in rows[:1])
+    ]
     if any(words >= {"x", "rate"} for words in found):
         return not all(is_entry(line) and not _is_grid_of_numbers([line], 1) for line in rows)
     return any(words > {"formula"} for words in found) and not any(map(is_entry, rows))
+
+
+def _as_wide(header: str, row: str) -> bool:
+    return any(1 < len(titles_of(header, mark)) == len(titles_of(row, mark)) for mark in DELIMITERS)
 
 
 def _columns_in(line: str) -> set[str]:
