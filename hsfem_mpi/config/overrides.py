@@ -47,6 +47,9 @@ def _copied_table(table: dict[str, Any], path: list[str], dotted: str) -> dict[s
     """The table at `path`, copied on the way so that the caller's own stay unchanged."""
     for word in path:
         key = next((key for key in table if loose(key) == loose(word)), word)
+        if loose(key) == "realisations" and not isinstance(table.get(key, {}), Mapping):
+            # The short form names only the file, and `axes` is set beside it.
+            table[key] = {"file": table[key]}
         if not isinstance(table.get(key, {}), Mapping):
             raise InputError(f"--set {quoted(dotted)}: {quoted(word)} is not a table")
         table[key] = dict(table.get(key, {}))

@@ -322,6 +322,15 @@ def test_unwritten_storage_is_refused(tmp_path, chunks, written, cause):
         outflow(tmp_path / "k.h5")
 
 
+def test_axes_can_be_set_beside_the_short_form():
+    coefficient = {"transform": "exp", "realisations": np.array([LAYERS] * 2)}
+    tables = {"mesh": {"cells": [4, 4]}, "coefficient": coefficient, "boundary": ALONG_X}
+    tables["quantities"] = {"q": {"flow": "right"}}
+    for axes, flow in (("xy", 1.6), ("yx", 2.5)):
+        problem = hs.load_problem(tables, {"coefficient.realisations.axes": axes})
+        assert hs.direct(problem, 0).quantities["q"].mean == pytest.approx(flow)
+
+
 def test_a_count_stays_within_the_finished_rows(tmp_path):
     with h5py.File(tmp_path / "k.h5", "w") as file:
         file.create_dataset("k", (80, 4, 4), float, chunks=(1, 4, 4))[:6] = LAYERS
