@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hsfem_mpi.postprocess.plots import plot
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
+    from hsfem_mpi.studies.error_budget import estimate_errors
     from hsfem_mpi.studies.spectrum import spectrum
     from hsfem_mpi.studies.validate import validate
 
@@ -35,6 +36,7 @@ __all__ = [
     "build",
     "correct",
     "direct",
+    "estimate_errors",
     "export",
     "load_model",
     "load_problem",
@@ -54,6 +56,7 @@ _HOMES = {
     "config.problem": ("Problem", "load_problem"),
     "studies.correct": ("correct",),
     "studies.direct": ("direct",),
+    "studies.error_budget": ("estimate_errors",),
     "studies.spectrum": ("spectrum",),
     "studies.validate": ("validate",),
     "postprocess.export": ("export",),

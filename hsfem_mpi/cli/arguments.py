@@ -60,15 +60,16 @@ _FORCINGS: list[_Argument] = [
         {"type": Path, "metavar": "FILE", "help": "a table, TOML, array or list of forcings"},
     ),
 ]
+_TOLERANCE: _Argument = (
+    "--tolerance",
+    {
+        "type": _tolerance,
+        "default": 0.02,
+        "help": "relative error allowed against `direct`; default: 0.02",
+    },
+)
 _ESTIMATE: list[_Argument] = [
-    (
-        "--tolerance",
-        {
-            "type": _tolerance,
-            "default": 0.02,
-            "help": "relative error allowed against `direct`; default: 0.02",
-        },
-    ),
+    _TOLERANCE,
     ("--no-refine", {"action": "store_true", "help": "keep the model's own answers"}),
     ("--no-estimate", {"action": "store_true", "help": "skip the error estimate and refinement"}),
     ("--warn-above", {"type": _amount, "metavar": "E", "help": "warn above this estimated error"}),
@@ -105,8 +106,16 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         ],
     ),
     "run": (
-        "build, solve and draw",
-        [_PROBLEM, _output("DIR"), *_FORCINGS, _SET, *_ESTIMATE, *_BUILDING],
+        "build, solve, draw, and estimate the errors",
+        [
+            _PROBLEM,
+            _output("DIR"),
+            *_FORCINGS,
+            _SET,
+            *_ESTIMATE,
+            *_BUILDING,
+            ("--no-errors", {"action": "store_true", "help": "skip the mesh and field errors"}),
+        ],
     ),
     "build": (
         "make a model that answers any forcing",
@@ -129,6 +138,16 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
     "direct": (
         "plain sampling: one exact solve per sample",
         [_PROBLEM, _output("RESULT.h5", required=False), *_FORCINGS, _SET],
+    ),
+    "errors": (
+        "estimate the reduction, sampling, mesh and field errors",
+        [
+            _PROBLEM,
+            *_FORCINGS,
+            _SET,
+            _TOLERANCE,
+            ("--count", {"type": int, "default": 16, "help": "of the first forcings; default: 16"}),
+        ],
     ),
     "validate": ("a model's errors against direct solves", [_MODEL, *_FORCINGS, _SET]),
     "correct": (

@@ -17,12 +17,19 @@ from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.atomic import check_chain
-from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.postprocess.columns import format_table
+from hsfem_mpi.postprocess.error_table import error_summary, largest_text
 from hsfem_mpi.postprocess.records import result_json
 from hsfem_mpi.postprocess.tables import result_summary
 from hsfem_mpi.problem import check_forcings
+from hsfem_mpi.studies.error_budget import errors_of_result
+
+# `run` estimates the errors of this many forcings, with this share of the effort of `errors`.
+_RUN_FORCINGS, _RUN_EFFORT = 3, 0.3
+# A mesh or field error above this draws a warning. The other two errors have their own.
+_ALARMING = 0.05
 
 
 def _problem(arguments: Namespace, path: Path) -> "hsfem.Problem":
@@ -90,7 +97,27 @@ def run(arguments: Namespace) -> Report:
         if comm.rank == 0:
             hsfem.plot(result, folder / "result.png")
     log_once(comm, f"wrote model.h5, result.h5 and result.png in {folder}")
-    return _result_report(arguments, result)
+    if arguments.no_errors or arguments.no_estimate:
+        return _result_report(arguments, result)
+    budget = errors_of_result(problem, _forcings(arguments), result, _RUN_FORCINGS, _RUN_EFFORT)
+    largest = budget["largest"]
+    if largest and largest["error"] in ("mesh", "field") and largest["size"] > _ALARMING:
+        warn_once(comm, f"these answers are off by {largest_text(largest)}")
+    if comm.rank:
+        return {}, ""
+    if arguments.json:
+        return {**result_json(result), "errors": budget}, ""
+    return {}, f"{result_summary(result, caveat=False)}\n\n{error_summary(budget)}"
+
+
+def errors(arguments: Namespace) -> Report:
+    budget = hsfem.estimate_errors(
+        _problem(arguments, arguments.problem),
+        _forcings(arguments),
+        count=arguments.count,
+        tolerance=arguments.tolerance,
+    )
+    return budget, error_summary(budget)
 
 
 def build(arguments: Namespace) -> Report:
@@ -153,5 +180,5 @@ def spectrum(arguments: Namespace) -> Report:
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__: command
-    for command in (run, build, solve, direct, validate, correct, spectrum)
+    for command in (run, build, solve, direct, errors, validate, correct, spectrum)
 }

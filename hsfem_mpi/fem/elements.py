@@ -11,7 +11,7 @@ from hsfem_mpi.mesh.mesh import Mesh, gradients, measures
 
 
 def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
-    """The integral of grad(phi_i) . K grad(phi_j) over each cell: cells x (d + 1) x (d + 1)."""
+    """Each cell's integral of grad(phi_i) . Lambda grad(phi_j): cells x (d + 1) x (d + 1)."""
     slopes = gradients(mesh)
     local = mesh.volumes[:, None, None] * (slopes @ anisotropy @ slopes.transpose(0, 2, 1))
     # Right angles give exact zeros. Dropping them thins the factor and the moments.

@@ -1,4 +1,4 @@
-"""The matrix A(a) of -div(a K grad u) and of the terms beside it."""
+"""The matrix A(a) of -div(a Lambda grad u) and of the terms beside it."""
 
 from dataclasses import dataclass
 from functools import cached_property

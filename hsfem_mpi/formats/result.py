@@ -36,7 +36,7 @@ class Quantity:
         std_interval: F x 2, the same for the SD.
         exceedance_interval: F x T x 2, the same for each chance.
         effective_samples: F numbers of samples that in effect make up the SD. Below about 30 the
-            intervals are too short. None for a sparse grid.
+            intervals are too short. Infinite for a constant, and None for a sparse grid.
 
     Example:
         >>> import hsfem_mpi as hs

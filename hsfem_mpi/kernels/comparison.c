@@ -1,13 +1,16 @@
 /* Exact solutions against the reduced model's, node by node. */
 #include "native.h"
 
+#define SUMS 10
+
 void expand(i64 first, i64 last, i64 size, i64 width, const i64 *start, const double *functions,
             const double *alpha, const double *c, double *z);
 
-/* One sample at one node. comparison.py names the eight sums. */
+/* One sample at one node. comparison.py names the sums. */
 INLINED void add_sample(i64 width, double w, double v, const double *restrict u,
                         const double *restrict u_h, const double *restrict centre,
-                        const double *restrict scale, double *restrict sums)
+                        const double *restrict scale, const double *restrict q,
+                        double *restrict sums)
 {
 #pragma GCC ivdep
     for (i64 f = 0; f < width; f++) {
@@ -21,6 +24,8 @@ INLINED void add_sample(i64 width, double w, double v, const double *restrict u,
         sums[5 * width + f] += v * a * a;
         sums[6 * width + f] += v * a * b;
         sums[7 * width + f] += v * b * b;
+        sums[8 * width + f] += v * a * q[f];
+        sums[9 * width + f] += v * b * q[f];
     }
 }
 
@@ -30,7 +35,7 @@ CLONED void add_comparison(i64 samples, i64 nodes, i64 size, i64 width, const i6
                            const double *functions, const double *alpha, const double *c,
                            const double *mean, const double *y, i64 node_step, i64 sample_step,
                            const double *u, const double *centre, const double *scale,
-                           const double *weights, i64 merges, const i64 *pairs,
+                           const double *weights, const double *q, i64 merges, const i64 *pairs,
                            const double *factors, double *work, double *sums)
 {
     double *z = work, *u_h = work + size * width;
@@ -55,7 +60,7 @@ CLONED void add_comparison(i64 samples, i64 nodes, i64 size, i64 width, const i6
                 row[pairs[2 * m]] = 0;
             }
             add_sample(width, weights[s], weights[s] * weights[s], u + (s * nodes + i) * width, row,
-                       centre + i * width, scale, sums + 8 * i * width);
+                       centre + i * width, scale, q + s * width, sums + SUMS * i * width);
         }
     }
 }

@@ -22,7 +22,7 @@ _ARGUMENTS = {
     "expand": "nnnn LDDD D",
     "add_variances": "nnn LDDD DDD",
     "add_moments": "nnLL nLLn LDD nnDDD",
-    "add_comparison": "nnnn LDDD DPnn DDDD nLD DD",
+    "add_comparison": "nnnn LDDD DPnn DDDDD nLD DD",
     "add_powers": "nn DDDDD",
     "add_distances": "nnn DD PPL D",
     "trace_rows": "nLL LLL LP",

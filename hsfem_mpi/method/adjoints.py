@@ -1,6 +1,6 @@
 """The adjoint problems that a build solves beside the probes. Not in the paper.
 
-A is symmetric, so a linear quantity w . u is phi . b for the solution phi of A phi = w. With phi
+A is symmetric, so a linear quantity w . u is psi . b for the solution psi of A psi = w. With psi
 kept on every sample, the quantity is exact for any load b.
 """
 
@@ -32,7 +32,7 @@ class AdjointColumns:
         self.shape = (kept, len(snapshots.system.space.free) + 1)
 
     def rows(self, omega: Floats, y: Floats) -> Floats:
-        """s x kept x (n + 1): phi, and last the value under the boundary data alone."""
+        """s x kept x (n + 1): psi, and last the value under the boundary data alone."""
         rows = np.empty((len(y), *self.shape))
         if self._kept:
             for part in chunks(len(y), LANES):

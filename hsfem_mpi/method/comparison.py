@@ -15,7 +15,10 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 
 
 class Sums(NamedTuple):
-    """Each is nodes x columns. With e = u - u_h, a = (u - centre)^2 and b = (u_h - centre)^2:"""
+    """Sums over the samples, each nodes x columns, named by their factors.
+
+    w is the weight, e = u - u_h, a = (u - centre)^2, b = (u_h - centre)^2, and q a covariate.
+    """
 
     w_e: Floats
     w_a: Floats
@@ -25,10 +28,12 @@ class Sums(NamedTuple):
     ww_aa: Floats
     ww_ab: Floats
     ww_bb: Floats
+    ww_aq: Floats
+    ww_bq: Floats
 
     @classmethod
     def of(cls, array: Floats) -> "Sums":
-        """From nodes x 8 x columns, as the kernel keeps them."""
+        """From nodes x sums x columns, as the kernel keeps them."""
         return cls(*array.transpose(1, 0, 2))
 
 
@@ -67,6 +72,7 @@ class Comparison:
         u: Floats,
         omega: Floats,
         weights: Floats,
+        covariate: Floats,
     ) -> None:
         """Add some samples.
 
@@ -78,6 +84,7 @@ class Comparison:
             u: Samples x nodes x merged columns.
             omega: The samples' points.
             weights: Theirs.
+            covariate: Samples x columns.
         """
         solution, dependent = self.solution, self.batch.dependent
         pairs = [(column, self.batch.first_column_of(column)) for column, _ in dependent]
@@ -87,7 +94,7 @@ class Comparison:
         native().add_comparison(
             len(u), len(self.centre), size, width, start, functions, solution.alpha, solution.c,
             solution.mean, snapshots.ctypes.data, node_step, max(sample_step, size),
-            np.ascontiguousarray(u), self.centre, self.scale, weights,
+            np.ascontiguousarray(u), self.centre, self.scale, weights, covariate,
             len(pairs), np.array(pairs, dtype=np.int64), factors, aligned(size + len(u), width),
             sums,
         )  # fmt: skip

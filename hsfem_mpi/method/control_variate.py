@@ -7,27 +7,50 @@ the solved samples, at each node
     E (u - mean_h)^2 = variance_h * average of (u - mean_h)^2 / average of (u_h - mean_h)^2.
 
 A ratio, unlike a difference, is never negative, and allows for a model whose variance is far too
-low beside a source.
+low beside a source. A regression on the covariate of covariate.py then corrects it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.stochastic.batch_means import SamplingErrors
 
+# The covariate's correction may change the second moment by at most this factor.
+_LARGEST_CHANGE = 2.0
+# Below this share of its terms, the two control variates are one but for rounding.
+_ROUNDING = 1e-8
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Drawn:
-    """How the solved samples stand for all `total`: some for certain, and some by weight."""
+    """How the solved samples stand for all `total`: some for certain, and the others by weight."""
 
     total: int
-    certain: int
-    count: int  # of the others
-    weight: float  # their sum of weights
+    certain: Ints
+    others: Ints
+    weights: Floats
+
+    @property
+    def count(self) -> int:
+        return len(self.certain) + len(self.others)
+
+    @property
+    def factor(self) -> float:
+        """Turns the others' weights into shares of all samples."""
+        return float((self.total - len(self.certain)) / self.weights.sum() / self.total)
+
+    @property
+    def variance_factor(self) -> float:
+        """The same for squared weights. Draws without replacement leave less to chance."""
+        return self.factor**2 * (1 - len(self.others) / (self.total - len(self.certain)))
+
+    def average(self, certain: Floats, others: Floats) -> Floats:
+        """Over all samples, from the plain sum of the certain and the weighted one of the rest."""
+        return certain / self.total + self.factor * others
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,34 +65,56 @@ class Estimate:
     sampling: SamplingErrors  # of all the samples, at the rate of Monte Carlo
 
 
-def control_variate_estimate(
-    comparison: Comparison, certain: Sums, others: Sums, drawn: Drawn, mass: Floats, datum: float
-) -> Estimate:
-    batch, unit = comparison.batch, 1 / comparison.scale
-    rest = drawn.total - drawn.certain
-    factor = rest / drawn.weight / drawn.total
-
-    def average(name: str) -> Floats:
-        return getattr(certain, name) / drawn.total + factor * getattr(others, name)
-
-    shift, exact, model = average("w_e"), average("w_a"), average("w_b")
-    second_h = comparison.second_moment / unit**2
+def _second_moment(
+    second_h: Floats, certain: Sums, others: Sums, drawn: Drawn, covariate: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """E (u - centre)^2, its squared standard error, and the variance of (u - centre)^2."""
+    exact, model = drawn.average(certain.w_a, others.w_a), drawn.average(certain.w_b, others.w_b)
     gain, slope = ratio(second_h, model), np.where(model > 0, ratio(exact, model), 0)
     second = gain * exact
-    shift[:, batch.independent] = 0
+    # Linearised, the ratio's error is the average of r = a - slope b.
+    rr = others.ww_aa - 2 * slope * others.ww_ab + slope**2 * others.ww_bb
 
-    # Samples are drawn without replacement, and the ratio is linearised.
-    finite = factor**2 * (1 - drawn.count / rest)
-    residuals = others.ww_aa - 2 * slope * others.ww_ab + slope**2 * others.ww_bb
-    second_squares = finite * np.maximum(gain, 1) ** 2 * np.maximum(residuals, 0)
-    fourth = np.maximum(gain**2 * average("w_aa") - second**2, 0)
+    # Least squares takes out of r the part along t = q - b / E b, whose true average is 0.
+    q, per_b = covariate[drawn.others], 1 / np.where(second_h > 0, second_h, np.inf)
+    t = drawn.average(covariate[drawn.certain].sum(axis=0), drawn.weights @ q) - per_b * model
+    tt = drawn.weights**2 @ q**2 - 2 * per_b * others.ww_bq + per_b**2 * others.ww_bb
+    rt = others.ww_aq - slope * others.ww_bq - per_b * (others.ww_ab - slope * others.ww_bb)
+    along = np.where(
+        second_h > 0, rt / np.where(tt > _ROUNDING * (drawn.weights**2 @ q**2), tt, np.inf), 0
+    )
+    corrected = np.clip(
+        second - gain * along * t, second / _LARGEST_CHANGE, second * _LARGEST_CHANGE
+    )
+
+    squares = drawn.variance_factor * np.maximum(gain, 1) ** 2 * np.maximum(rr - along * rt, 0)
+    spread = np.maximum(gain**2 * drawn.average(certain.w_aa, others.w_aa) - second**2, 0)
+    return corrected, squares, spread
+
+
+def control_variate_estimate(
+    comparison: Comparison,
+    certain: Sums,
+    others: Sums,
+    drawn: Drawn,
+    covariate: Floats,
+    mass: Floats,
+    datum: float,
+) -> Estimate:
+    """`covariate` is samples x columns, with a mean of 1."""
+    batch, unit = comparison.batch, 1 / comparison.scale
+    shift = drawn.average(certain.w_e, others.w_e)
+    shift[:, batch.independent] = 0
+    second, second_squares, fourth = _second_moment(
+        comparison.second_moment / unit**2, certain, others, drawn, covariate
+    )
 
     # From here on, each forcing is in units of its largest column.
     units = np.maximum.reduceat(unit[: batch.term_count], batch.first_columns)
     shares = (unit / units[batch.owners]) ** 2
     variance = batch.added(shares * np.maximum(second - shift**2, 0))
     mean = (comparison.centre + shift * unit)[:, batch.first_columns]
-    mean_squares = (finite * shares * others.ww_ee)[:, batch.first_columns]
+    mean_squares = (drawn.variance_factor * shares * others.ww_ee)[:, batch.first_columns]
     to_std = 1 / np.where(variance > 0, 4 * variance, np.inf)
     std_squares = to_std * batch.added(shares**2 * second_squares)
     level = (mean + datum) / units

@@ -1,9 +1,9 @@
 """Enrichment: the probes' solutions join the trial space as global functions. Not in the paper.
 
-Their Galerkin equations need only means. With P the probe loads, and D their true mean solutions
-less those that the local bases give, a load b takes the combination
+Their Galerkin equations need only means. With P the probe loads, and Delta their true mean
+solutions less those that the local bases give, a load b takes the combination
 
-    alpha = inv(P' D) D' b
+    alpha = inv(P' Delta) Delta' b
 
 of the probes' solutions, and leaves b - P alpha to the local bases.
 """
@@ -21,10 +21,10 @@ from hsfem_mpi.parallel.runtime import Comm
 
 @dataclass(frozen=True, eq=False)
 class Enrichment:
-    """inv(P' D) D' = gain gap'. Rows are the owned nodes, and methods are collective."""
+    """inv(P' Delta) Delta' = gain gap'. Rows are the owned nodes, and methods are collective."""
 
     probes: Floats  # P
-    gap: Floats  # D times the left factor of the inverse
+    gap: Floats  # Delta times the left factor of the inverse
     gain: Floats  # K x K, its right factor
 
     @classmethod

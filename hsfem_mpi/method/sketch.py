@@ -1,8 +1,8 @@
 """A sketch of the quantities: the few numbers that each sample keeps for them. Not in the paper.
 
-A point value keeps the snapshots at its cell's nodes. An integral or a flow is phi(omega) . b, for
-the solution phi of an adjoint problem. It keeps T = phi . (some test loads), and a regression of
-phi on T then gives phi . b for any load b.
+A point value keeps the snapshots at its cell's nodes. An integral or a flow is psi(omega) . b, for
+the solution psi of an adjoint problem. It keeps T = psi . (some test loads), and a regression of
+psi on T then gives psi . b for any load b.
 """
 
 from collections.abc import Sequence
@@ -59,20 +59,20 @@ class QuantitySketch:
         return rows
 
     def _sketches(self, omega: Floats, y: Floats, shift: Floats) -> Floats:
-        phi = transposed(y[:, :, self.columns] - shift[:, self.columns])
-        tested = matmul(phi.reshape(-1, len(shift)), self._loads).reshape(*phi.shape[:2], -1)
+        psi = transposed(y[:, :, self.columns] - shift[:, self.columns])
+        tested = matmul(psi.reshape(-1, len(shift)), self._loads).reshape(*psi.shape[:2], -1)
         offsets = unloaded_values(self._snapshots, self.sketched, omega, y)
         return np.concatenate([offsets[:, :, None], tested], axis=2).reshape(len(y), -1)
 
-    def cross_sums(self, phi: Floats, rows: Floats, weights: Floats) -> Floats:
-        """The sum of w phi [1, T], from shifted phi (s x nodes x Q) to nodes x Q x (1 + loads)."""
+    def cross_sums(self, psi: Floats, rows: Floats, weights: Floats) -> Floats:
+        """The sum of w psi [1, T], from shifted psi (s x nodes x Q) to nodes x Q x (1 + loads)."""
         factors = rows[:, self._point_width :].reshape(len(rows), *self.shape)
         factors = factors * weights[:, None, None]
         factors[:, :, 0] = weights[:, None]
-        return matmul(np.ascontiguousarray(phi.T), factors.transpose(1, 0, 2)).transpose(1, 0, 2)
+        return matmul(np.ascontiguousarray(psi.T), factors.transpose(1, 0, 2)).transpose(1, 0, 2)
 
     def regression(self, layout: Layout, cross_means: Floats, shift: Floats) -> Floats:
-        """R (nodes x Q x (1 + loads)) with phi . b = [1, T] . R' b, as near as T allows.
+        """R (nodes x Q x (1 + loads)) with psi . b = [1, T] . R' b, as near as T allows.
 
         `cross_means` is `cross_sums` over the sum of the weights. Collective.
         """

@@ -123,12 +123,12 @@ class SamplingPass:
 
     def _add_sketches(self, mine: Segment, theirs: Segment, rows: Floats) -> None:
         layout, columns = self.layout, self.sketch.columns
-        phi = np.concatenate(
+        psi = np.concatenate(
             [mine.values[:, layout.own, columns], theirs.values[:, layout.ghosts :, columns]]
         )
-        phi -= self.moments.shift[layout.own, columns]
+        psi -= self.moments.shift[layout.own, columns]
         weights = np.append(mine.weights, theirs.weights)
-        self.sketch_sums += self.sketch.cross_sums(phi, rows, weights)
+        self.sketch_sums += self.sketch.cross_sums(psi, rows, weights)
 
     def records(self) -> SampleRecords:
         """What the model keeps of the samples, with the points for its error estimate."""

@@ -1,4 +1,4 @@
-"""Exact quantities for any load b: on each sample, phi . b plus the value without a load."""
+"""Exact quantities for any load b: on each sample, psi . b plus the value without a load."""
 
 import h5py
 import numpy as np
@@ -47,16 +47,16 @@ class Adjoints:
                     continue
                 left = sparse.csr_array(factors[part].T) if is_sparse else factors[part].T
                 for q in range(self.count):
-                    phi = self._phi(q, part, needed)
-                    values[:, q] += left @ phi if is_sparse else matmul(left, phi)
+                    psi = self._psi(q, part, needed)
+                    values[:, q] += left @ psi if is_sparse else matmul(left, psi)
         return allreduce_sum(self._layout.comm, values)
 
-    def _phi(self, q: int, part: slice, needed: Ints) -> Floats:
+    def _psi(self, q: int, part: slice, needed: Ints) -> Floats:
         """These rows of an adjoint, of which only the needed ones are sure to be filled."""
         if self._cache is None:
-            phi = np.zeros((part.stop - part.start, self._samples))
+            psi = np.zeros((part.stop - part.start, self._samples))
         else:
-            phi, needed = self._cache[q], needed[~self._is_cached[q, needed]]
+            psi, needed = self._cache[q], needed[~self._is_cached[q, needed]]
         first, length = self._layout.own.start, self._dataset.chunks[1]
         for chunk in np.unique((first + needed) // length).tolist():
             start = max(chunk * length - first, part.start)
@@ -65,6 +65,6 @@ class Adjoints:
                 rows = self._dataset[q, first + start : first + stop]
                 if not np.isfinite(rows).all():
                     raise ValueError("its adjoints are not finite")
-            phi[start - part.start : stop - part.start] = rows
+            psi[start - part.start : stop - part.start] = rows
             self._is_cached[q, start:stop] = True
-        return phi
+        return psi

@@ -80,7 +80,7 @@ class Estimator:
         sums = comparison.zeros()
         comparison.add(
             sums, reduced.matrix.start, reduced.functions, self._snapshots, exact, self._omega,
-            np.ones(count),
+            np.ones(count), np.zeros((count, batch.width)),
         )  # fmt: skip
         return self._errors(comparison, Sums.of(sums), gather_rows(comm, quantities))
 

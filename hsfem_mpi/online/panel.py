@@ -20,8 +20,14 @@ class Panel:
     """Arrays cover all nodes. Each rank's sums hold its own samples."""
 
     def __init__(
-        self, system: System, places: Ints, batch: Batch, solution: ReducedSolution
+        self,
+        system: System,
+        places: Ints,
+        batch: Batch,
+        solution: ReducedSolution,
+        covariate: Floats,
     ) -> None:
+        self.covariate = covariate
         self.places, self.batch, self.solution = places, batch, solution
         self.loads = right_hand_sides(system, batch)
         sizes = np.abs(solution.mean).max(axis=0) + np.sqrt(np.abs(solution.variance).max(axis=0))
@@ -69,7 +75,13 @@ def _joined(system: System, members: Sequence[tuple[Panel, int]], batch: Batch) 
         copy_columns([s.alpha for s in solutions]),
         copy_columns([s.c for s in solutions]),
     )
-    new = Panel(system, np.array([panel.places[f] for panel, f in members]), batch, solution)
+    new = Panel(
+        system,
+        np.array([panel.places[f] for panel, f in members]),
+        batch,
+        solution,
+        copy_columns([panel.covariate for panel in sources]),
+    )
     copy_columns([panel.certain for panel in sources], new.certain)
     copy_columns([panel.others for panel in sources], new.others)
     copy_columns([panel.plain.sums for panel in sources], new.plain.sums)

@@ -15,6 +15,7 @@ from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import LANES, aligned
 from hsfem_mpi.method.comparison import Sums
 from hsfem_mpi.method.control_variate import Drawn, Estimate, control_variate_estimate
+from hsfem_mpi.method.covariate import source_covariate
 from hsfem_mpi.method.importance import Design, importance
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.method.snapshots import SnapshotSolver
@@ -31,7 +32,7 @@ from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
 # Columns that share a sample's factor and snapshots.
 _WIDEST = 256
 # Arrays over all nodes that each column takes, counting the copies while panels are regrouped.
-_ARRAYS_PER_COLUMN = 48
+_ARRAYS_PER_COLUMN = 56
 _SAMPLES_AT_ONCE = 32
 # The first count of draws, and its growth from one check to the next.
 _FIRST_DRAWS, _GROWTH = 32, 1.4
@@ -83,7 +84,7 @@ class Refinement:
     ) -> Iterator[tuple[Ints, Datasets]]:
         """New fields for the forcings at these places, a few at a time."""
         chosen = [forcings[place] for place in places]
-        per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * self._start[-1]
+        per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * (self._start[-1] + self._samples.count)
         runs = list(batch_slices(chosen, fitting_count(2 * self._memory, per_column, _WIDEST)))
         progress, done = Progress(self._comm, "refined forcings", len(places)), 0
         for run in runs:
@@ -100,8 +101,14 @@ class Refinement:
         runs = list(batch_slices(forcings, PANEL_WIDTH))
         with collective_errors(self._comm):
             batches = [Batch.of(forcings[run]) for run in runs]
-        parts = zip(runs, batches, self._solutions(solver, batches), strict=True)
-        return [Panel(self._system, places[run], batch, solution) for run, batch, solution in parts]
+        panels, system = [], self._system
+        for run, batch, solution in zip(
+            runs, batches, self._solutions(solver, batches), strict=True
+        ):
+            loads = batch.loads[system.space.free]
+            covariate = source_covariate(self._comm, system, self._samples, loads)
+            panels.append(Panel(system, places[run], batch, solution, covariate))
+        return panels
 
     def _solutions(self, solver: OnlineSolver, batches: list[Batch]) -> list[ReducedSolution]:
         """The model's, whole on every rank. The groups share out the batches."""
@@ -126,14 +133,16 @@ class Refinement:
         self._compare(panels, design.certain, None)
         for count in _draw_counts(self._most - len(design.certain)):
             self._compare(panels, design.drawn[done:count], design.weights[done:count])
-            done, weight = count, float(design.weights[:count].sum())
-            drawn, unmet = Drawn(self._samples.count, len(design.certain), count, weight), []
+            done, unmet = count, []
+            drawn = Drawn(
+                self._samples.count, design.certain, design.drawn[:count], design.weights[:count]
+            )
             for panel in panels:
                 estimate = self._estimate(panel, drawn)
                 met = self._judge(panel, estimate, count, tolerance)
                 unmet.append(~met)
                 if met.any():
-                    rows = self._rows(estimate, drawn.certain + count)
+                    rows = self._rows(estimate, drawn.count)
                     yield panel.places[met], {name: part[met] for name, part in rows.items()}
             with collective_errors(self._comm):
                 panels = regrouped(self._system, panels, unmet)
@@ -184,7 +193,14 @@ class Refinement:
                     sums = panel.certain if weights is None else panel.others
                     u = self._solved(panel, omega)
                     panel.comparison.add(
-                        sums, self._start, self._functions, centred, u, omega, factors
+                        sums,
+                        self._start,
+                        self._functions,
+                        centred,
+                        u,
+                        omega,
+                        factors,
+                        panel.covariate[indices[mine[part]]],
                     )
 
     def _estimate(self, panel: Panel, drawn: Drawn) -> Estimate:
@@ -193,7 +209,7 @@ class Refinement:
             certain, others = allreduce_sum(self._comm, certain), allreduce_sum(self._comm, others)
         mass, datum = self._system.space.mass, self._system.boundary.datum
         return control_variate_estimate(
-            panel.comparison, Sums.of(certain), Sums.of(others), drawn, mass, datum
+            panel.comparison, Sums.of(certain), Sums.of(others), drawn, panel.covariate, mass, datum
         )
 
     def _rows(self, estimate: Estimate, solves: int) -> Datasets:

@@ -19,7 +19,7 @@ PEAK_ALLOWANCE = 5
 _VALIDATION_MARGIN = 2
 # In 99 cases of 100, refinement's true error is within this many standard errors. With few samples
 # the standard error is itself in doubt, and the margin has doubled at this count.
-_MARGIN, _FEW_SAMPLES = 1.85, 12
+MARGIN, _FEW_SAMPLES = 1.85, 12
 # The error at one node scatters more than a norm over many.
 _NODAL_MARGIN = 1.5
 
@@ -54,4 +54,4 @@ def refined_bound(estimate: Estimate, samples: int) -> Floats:
     """The tolerance that refined answers meet, after this many draws."""
     peak = _NODAL_MARGIN * estimate.peak_error / PEAK_ALLOWANCE
     worst = np.max([estimate.mean_error, estimate.std_error, peak], axis=0)
-    return _MARGIN * (1 + _FEW_SAMPLES / samples) * worst
+    return MARGIN * (1 + _FEW_SAMPLES / samples) * worst

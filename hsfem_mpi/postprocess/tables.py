@@ -10,12 +10,13 @@ from hsfem_mpi.postprocess import digits
 from hsfem_mpi.postprocess.columns import format_table, shortened
 from hsfem_mpi.postprocess.ranking import errors_of, field_reduction_error
 from hsfem_mpi.postprocess.records import exact_solves
+from hsfem_mpi.results.warnings import FEW_SAMPLES
 
 _NAME_WIDTH = 40
 # What still reads well in a terminal.
 _MOST_QUANTITY_LINES, _MOST_COVARIANCE_COLUMNS = 100, 6
 # With fewer effective samples, a quantity's intervals are too short.
-_FEW_SAMPLES = 30
+
 
 # The title of each column, and its entry in one line.
 Line = list[tuple[str, object]]
@@ -146,7 +147,7 @@ def exceedances(quantity: Quantity, row: int) -> list[str]:
 def _few_samples(quantity: Quantity, row: int) -> int | None:
     """The effective samples, if they are too few."""
     counts = quantity.effective_samples
-    return int(counts[row]) if counts is not None and counts[row] < _FEW_SAMPLES else None
+    return int(counts[row]) if counts is not None and counts[row] < FEW_SAMPLES else None
 
 
 def _covariance_table(forcing: str, quantities: Sequence[str], covariance: Floats) -> str:
@@ -160,7 +161,7 @@ def _interval_notes(shown: Sequence[tuple[int, Quantity]]) -> list[str]:
         return []
     notes = ["+/- and (a to b) are 95% intervals of the sampling error."]
     if any(_few_samples(quantity, row) is not None for row, quantity in shown):
-        notes.append(f"They are too short where under {_FEW_SAMPLES} samples make up the SD.")
+        notes.append(f"They are too short where under {FEW_SAMPLES} samples make up the SD.")
     return [" ".join(notes)]
 
 

@@ -53,7 +53,7 @@ def _is_constant(quantity: Quantity) -> Floats:
 
 def _tail_warning(result: Result, count: int) -> str | None:
     counts = {
-        name: np.where(_is_constant(quantity), np.inf, quantity.effective_samples)
+        name: quantity.effective_samples
         for name, quantity in result.quantities.items()
         if quantity.effective_samples is not None
     }

@@ -7,7 +7,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
 
-_REACH = 1.96
+REACH = 1.96
 _NO_SKEW = 1e-6
 # The heavier the tail that the samples show, the more of it they have missed.
 _UNSEEN_TAIL, _NORMAL_KURTOSIS = 0.2, 3
@@ -29,7 +29,7 @@ def skewed_reach(skewness: Floats | float, reach: float) -> tuple[Floats, Floats
 
 def chance_interval(chance: Floats, count: int) -> Floats:
     """Wilson's, with a last axis for its two ends. It has a width even where no value passed."""
-    pull = _REACH**2 / count
+    pull = REACH**2 / count
     centre = (chance + pull / 2) / (1 + pull)
     reach = np.sqrt(pull * chance * (1 - chance) + pull**2 / 4) / (1 + pull)
     return np.stack([centre - reach, centre + reach], axis=-1).clip(0, 1)
@@ -64,16 +64,18 @@ def moment_intervals(
         mean_error = np.minimum(mean_error, _block_error(standard))
         variance_error = np.minimum(variance_error, _block_error(squares))
 
-    below, above = skewed_reach(_average(squares, standard) / np.sqrt(count), _REACH)
+    below, above = skewed_reach(_average(squares, standard) / np.sqrt(count), REACH)
     mean_ends = mean - below * mean_error * std, mean + above * mean_error * std
     sixth = np.einsum("...s,...s,...s->...", squares, squares, squares) / count
     skewness = (sixth - 3 * kurtosis + 2) / np.maximum(kurtosis - 1, _NO_SKEW) ** 1.5
-    below, above = skewed_reach(is_random * skewness / np.sqrt(count), _REACH)
+    below, above = skewed_reach(is_random * skewness / np.sqrt(count), REACH)
     above = above * (1 + _UNSEEN_TAIL * np.log(np.maximum(kurtosis / _NORMAL_KURTOSIS, 1)))
     # On a logarithmic scale, the lower end stays positive.
     std_ends = std * np.exp(-below * variance_error / 2), std * np.exp(above * variance_error / 2)
     return MomentIntervals(
-        np.stack(mean_ends, axis=-1), np.stack(std_ends, axis=-1), count / kurtosis
+        np.stack(mean_ends, axis=-1),
+        np.stack(std_ends, axis=-1),
+        np.where(is_random, count / kurtosis, np.inf),
     )
 
 
