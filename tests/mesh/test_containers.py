@@ -114,6 +114,7 @@ def test_pieces_are_welded_into_one_mesh(tmp_path, caplog, name):
         "a.vtm": '<VTKFile><DataSet file="p0.vtu"/><DataSet name="e" file="p1.vtu"/></VTKFile>',
     }[name]
     mesh = read(tmp_path, name, text)
+    assert np.array_equal(read(tmp_path, name, text.encode("utf-16")).cells, mesh.cells)
     assert measures(mesh.points, mesh.boundary).sum() == pytest.approx(4) and not caplog.text
     assert mesh.centroids[mesh.region("e" if name == "a.vtm" else "1"), 0].mean() == 0.75
 

@@ -76,8 +76,11 @@ def read_mesh(path: Path, join_seams: bool = False) -> Mesh:
 
 def _reader(path: Path, name: str) -> Callable[[Path, str], Contents]:
     with open_file(path, limits.MESH_BYTES) as file:
-        if b"$MeshFormat" in file.read(64):
-            return read_gmsh
+        start = file.read(64)
+    if not start:
+        raise InputError(f"{name}: the file is empty; save or copy it again")
+    if b"$MeshFormat" in start:
+        return read_gmsh
     for ending, reader in _READERS.items():
         if path.name.lower().endswith(ending):
             return reader

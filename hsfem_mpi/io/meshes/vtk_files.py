@@ -25,6 +25,7 @@ from hsfem_mpi.io.text import decode, open_file
 SINGLE = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts")
 COLLECTIONS = (".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts", ".vtm")
 _HEAD = 1024  # bytes, which hold a legacy file's title and its kind of data
+_WIDE_START = 4  # bytes, of which one is 0 in UTF-16 or UTF-32
 _LATTICE = re.compile(rb"DATASET\s+(STRUCTURED|RECTILINEAR)_", re.IGNORECASE)
 _TEXT = re.compile(rb"[\r\n]\s*ASCII\s", re.IGNORECASE)
 _LEGACY_COUNT = re.compile(
@@ -67,7 +68,12 @@ def read_vtk(path: Path, name: str) -> Contents:
         data = file.read()
     if path.suffix.lower() == ".vtk":
         return _read_legacy(data, name)
-    return _read_xml(path, data, name)
+    if b"\0" not in data[:_WIDE_START]:
+        return _read_xml(path, data, name)
+    # UTF-16, which neither VTK nor the checks below can read.
+    data = re.sub(r"<\?xml.*?\?>", "", decode(data, name), count=1).encode()
+    with as_file(data, path.suffix) as copy:
+        return _read_xml(copy, data, name)
 
 
 def _read_legacy(data: bytes, name: str) -> Contents:
@@ -135,7 +141,7 @@ def _check_last_type(text: str, name: str) -> None:
 
 def _read_xml(path: Path, data: bytes, name: str) -> Contents:
     head, _, appended = data.partition(b"<AppendedData")
-    if b"</VTKFile>" not in data.replace(b"\0", b"")[-4096:]:
+    if data.rfind(b"</VTKFile>") < 0:
         raise cut_short(name, "</VTKFile> is missing")
     pieces = _PIECE.findall(re.sub(rb"(?s)<!--.*?-->", b"", head))
     for piece, types in zip(pieces, _TEXT_TYPES.findall(head), strict=False):

@@ -102,7 +102,7 @@ def _complaints_raised() -> Iterator[None]:
     if said := window.GetOutput().strip():
         # The first line tells the place in VTK's source.
         first = said.split("\n")[:2][-1]
-        raise ValueError(re.sub(r"^\w+ \(0x\w+\): ", "", first))
+        raise ValueError(re.sub(r"^\w+ \(0x\w+\): | *for file:.*", "", first))
 
 
 def _numpy(array: Any) -> Array:
