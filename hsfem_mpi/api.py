@@ -5,11 +5,12 @@ from pathlib import Path
 
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.problem import Problem
 
 
@@ -46,11 +47,13 @@ def build(
         (1, 81)
     """
     problem = as_problem(problem)
+    with recording(files=problem.inputs):
+        path = checked_output(problem.comm, output, "checkpoint")
     with collective_errors(problem.comm):
-        path = distinct(Path(output), Path(problem.equation.source))
         seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
         keys = Keys(seconds, "build", Path())
         for key in keys.data:
             keys.number(key, low=-1e-300)
-    build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
-    return Model(OnlineStage(path, problem.comm, problem.parallel))
+    with lockstep(problem.comm):
+        build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
+        return Model(OnlineStage(path, problem.comm, problem.parallel))

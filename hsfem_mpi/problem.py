@@ -15,8 +15,9 @@ from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.locate import point_text
+from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.settings import BasisSettings
-from hsfem_mpi.parallel.collective import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.coefficient import is_valid
@@ -53,6 +54,7 @@ class Origin:
     folder: Path
     # Read as the release that wrote checkpoints of this format did. None is today's reading.
     checkpoint_format: int | None = None
+    mesh: Mesh | None = None  # in place of the one that the tables describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,7 @@ class Problem:
     parallel: ParallelSettings
     comm: Comm
     origin: Origin
+    inputs: frozenset[Path] = frozenset()  # the files that it was read from
 
 
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:

@@ -16,9 +16,12 @@ from hsfem_mpi.config.forcings import chosen_forcings
 from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.atomic import distinct
-from hsfem_mpi.parallel.collective import collective_errors, log_once
-from hsfem_mpi.postprocess.tables import format_table, result_json, result_summary
+from hsfem_mpi.io.atomic import check_chain
+from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.postprocess.columns import format_table
+from hsfem_mpi.postprocess.records import result_json
+from hsfem_mpi.postprocess.tables import result_summary
 from hsfem_mpi.problem import check_forcings
 
 
@@ -39,8 +42,6 @@ def _model(arguments: Namespace, path: Path) -> "hsfem.Model":
 
 
 def _forcings(arguments: Namespace) -> list[Any] | None:
-    if arguments.forcings and getattr(arguments, "output", None):
-        distinct(arguments.output, arguments.forcings)
     return [*arguments.forcing, *filter(None, [arguments.forcings])] or None
 
 
@@ -59,7 +60,12 @@ def _solved(
     arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None
 ) -> "hsfem.Result":
     return model.solve(
-        forcings, path, estimate=not arguments.no_estimate, warn_above=arguments.warn_above
+        forcings,
+        path,
+        estimate=not arguments.no_estimate,
+        warn_above=arguments.warn_above,
+        tolerance=arguments.tolerance,
+        refine=not arguments.no_refine,
     )
 
 
@@ -73,6 +79,9 @@ def run(arguments: Namespace) -> Report:
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
     with collective_errors(comm):
         forcings = chosen_forcings(problem.equation, _forcings(arguments))
+    with collective_errors(comm):
+        if comm.rank == 0:
+            check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()

@@ -1,19 +1,20 @@
 """The [coefficient] table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.config.functions import function_rows, holds_rows, read_function
 from hsfem_mpi.config.keys import Keys, is_list
-from hsfem_mpi.config.random_field import FIELD_KEYS, read_field_modes
+from hsfem_mpi.config.random_field import FIELD_KEYS, read_field
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
 
 COEFFICIENT_KEYS = (
     *("transform", "mean", "modes", "count", "law", "range"),
@@ -48,17 +49,45 @@ def read_distributions(keys: Keys, count: int) -> Distributions:
     return Distributions(normal > 0, centre, scale)
 
 
-def read_coefficient(keys: Keys, mesh: Mesh, memory: float) -> tuple[Coefficient, Distributions]:
+def read_coefficient(
+    keys: Keys, mesh: Mesh, memory: float, user_of_modes: Callable[[int], str | None]
+) -> tuple[Coefficient, Distributions]:
+    """`user_of_modes` names what, if anything, needs a field's variables from this one on."""
     exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
     rule = Quadrature(mesh, centroid=True)
     mean = read_mean(keys, rule, 0 if exponential else 1)
     modes = _modes(keys, rule, memory)
     distributions = read_distributions(keys, len(modes))
+    field = None
     if "field" in keys:
-        more = read_field_modes(keys.table("field", FIELD_KEYS), rule)
+        table = keys.table("field", FIELD_KEYS)
+        field, more = read_field(table, rule, len(modes), user_of_modes(len(modes)))
         modes = np.concatenate([modes, more]) if len(modes) else more
         distributions = distributions.with_normals(len(more))
-    return Coefficient(exponential, mean, np.ascontiguousarray(modes), distributions), distributions
+        if field.whole:
+            distributions = field.whole.following(distributions)
+    modes = np.ascontiguousarray(modes)
+    return Coefficient(exponential, mean, modes, distributions, field), distributions
+
+
+def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
+    """Rows of omega. Without keys, a whole field's entries go with its Karhunen–Loève modes."""
+    width, whole, first = coefficient.width, coefficient.whole_field, coefficient.mode_count
+    if not whole:
+        return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))
+    points = np.atleast_2d(keys.numbers(key, (-1, -1), (-1,)))
+    if whole.is_keyed(points[:, first:]):
+        return points
+    if any(whole.is_keyed(point[None, first:]) for point in points):
+        raise keys.error(key, "only some rows end in a key of the field; ask for them apart")
+    rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
+    try:
+        full = first + len(whole.expansion)
+    except TooManyModesError:
+        raise keys.error(key, f"{rows}, of which the last is the field's key") from None
+    if points.shape[1] not in (width, full):
+        raise keys.error(key, f"{rows}, or have {full}: one for each mode")
+    return np.pad(points[:, :full], ((0, 0), (0, max(0, full - points.shape[1]))))
 
 
 def read_mean(keys: Keys, rule: Quadrature, default: float) -> Floats:
@@ -72,6 +101,8 @@ def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
     if given is None:
         keys.refuse(("count", "law", "range"), "without modes")
         return np.zeros((0, rule.shape[0]))
+    rows = function_rows(keys, "modes", rule.mesh) if holds_rows(given) else None
+    given = list(rows.data) if rows else given
     listed = is_list(given) or isinstance(given, np.ndarray)
     if listed and keys.integer("count", None) != len(given):
         keys.refuse(["count"], "with a list of modes")
@@ -80,7 +111,7 @@ def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
         raise keys.error("modes", f"there are more than {limits.VARIABLES:,}")
     with keys.blame("modes"):
         require_memory(16.0 * count * rule.shape[0], memory, "this", "use fewer modes or cells")
-    items = keys.items("modes") if listed else keys
+    items = rows or (keys.items("modes") if listed else keys)
     family = None if listed else read_function(keys, "modes", rule.mesh, ("k",))
     modes = np.empty((count, rule.shape[0]))
     for k, mode in enumerate(modes, 1):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.config.basis import BASIS_KEYS, read_basis
+from hsfem_mpi.config.basis import BASIS_KEYS, read_adjoint_count, read_basis
 from hsfem_mpi.config.boundary import read_conditions
 from hsfem_mpi.config.coefficient import (
     COEFFICIENT_KEYS,
@@ -22,16 +23,20 @@ from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
 from hsfem_mpi.config.overrides import overridden
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.config.quantities import read_quantities
+from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
-from hsfem_mpi.fem.boundary import boundary_data, constrained_operator
+from hsfem_mpi.fem.boundary import boundary_data, constrained_operator, natural_datum, relative_to
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
-from hsfem_mpi.parallel.collective import collective_errors, log_once
+from hsfem_mpi.parallel.collective import log_once, warn_once
+from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
-from hsfem_mpi.parallel.runtime import Comm, communicator
+from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation, Origin, Problem
 
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
@@ -67,7 +72,9 @@ def load_problem(
         >>> hs.direct(problem, "1 + x").mean.shape
         (1, 9)
     """
-    return read_problem(source, overrides or {}, communicator(comm), building=False)
+    comm = communicator(comm)
+    with lockstep(comm):
+        return read_problem(source, overrides or {}, comm, building=False)
 
 
 def as_problem(problem: Problem | ProblemSource) -> Problem:
@@ -80,17 +87,19 @@ def read_problem(
 ) -> Problem:
     """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
     available = rank_memory(comm)
-    with blas_threads(), collective_errors(comm):
+    with blas_threads(), collective_errors(comm), recording(source, overrides) as inputs:
         if isinstance(source, Mapping):
             data, name, base = source, "problem", Path()
         else:
             data, name, base = read_toml(Path(source)), str(source), Path(source).parent
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
+        problem = replace(problem, inputs=frozenset(inputs))
     if field := problem.equation.description["coefficient"].get("field"):
-        log_once(
-            comm, f"the field's {field['modes']} modes keep {field['kept']:.1%} of its variance"
-        )
+        coefficient = problem.equation.system.coefficient
+        log_once(comm, field_summary(coefficient, field))
+        if warning := resolution_warning(coefficient, problem.equation.space.mesh):
+            warn_once(comm, f"{name}: {warning}")
     return problem
 
 
@@ -99,6 +108,11 @@ def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
     origin = replace(problem.origin, checkpoint_format=checkpoint_format)
     with collective_errors(problem.comm):
         return _read(origin, problem.parallel.memory, problem.comm, building=True)
+
+
+def read_again(problem: Problem, origin: Origin) -> Equation:
+    """The equation of a changed origin, within the problem's memory. This does not communicate."""
+    return _read(origin, problem.parallel.memory, problem.comm, building=False).equation
 
 
 def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
@@ -112,26 +126,40 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
-    mesh = read_mesh_table(mesh_keys, parallel.memory)
+    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
     anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
     boundary_keys = keys.table("boundary", default={})
     conditions = read_conditions(boundary_keys, mesh)
     with boundary_keys.blame(None):
         operator = constrained_operator(mesh, anisotropy, conditions)
-    space, boundary = operator.space, boundary_data(mesh, conditions)
+    datum = 0.0 if origin.checkpoint_format == 1 else natural_datum(conditions)
+    conditions = [relative_to(datum, condition) for condition in conditions]
+    space, boundary = operator.space, boundary_data(mesh, conditions, datum)
     quantities = read_quantities(
         keys.table("quantities", default={}), operator, boundary, conditions
     )
 
+    forcing_keys = keys.table("forcings", default={})
     if "realisations" in coefficient_keys:
-        boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
-        coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
+        coefficient, rows = read_realisations(coefficient_keys, mesh)
         samples = realised_samples(sample_keys, rows)
     else:
-        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory)
+        user = partial(
+            user_of_modes, origin.checkpoint_format, sample_keys, basis_keys, forcing_keys
+        )
+        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory, user)
         samples = read_samples(sample_keys, distributions)
-    forcings = read_forcings(keys.table("forcings", default={}), space, coefficient.variables)
-    basis = read_basis(basis_keys, space, coefficient.distributions, forcings)
+    forcings = read_forcings(forcing_keys, space, coefficient.variables)
+    adjoint_count = read_adjoint_count(basis_keys, space, samples.count, len(quantities))
+    is_format_1 = origin.checkpoint_format == 1
+    basis = read_basis(
+        basis_keys,
+        space,
+        coefficient.distributions,
+        forcings,
+        0 if is_format_1 else adjoint_count,
+        may_include=not is_format_1,
+    )
     transfer = None
     if "coarse" in basis_keys:
         coarse_keys = basis_keys.table("coarse", MESH_KEYS)

@@ -3,27 +3,34 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import real_path, recording
 from hsfem_mpi.online.realisations import realisations
+from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.online.warnings import warn_of_errors
-from hsfem_mpi.parallel.collective import collective_errors, warn_once
+from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
+from hsfem_mpi.online.warnings import warn_of_reduction
+from hsfem_mpi.parallel.collective import warn_once
+from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.failures import is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
-from hsfem_mpi.parallel.runtime import Comm, communicator
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.results.warnings import warn_of_sampling
 
 
 class Model:
     """A built model that answers forcings. `build` and `load_model` return one.
 
-    Its methods are collective. The attribute `stage` is internal.
+    It is a context manager, and its methods are collective. The attribute `stage` is internal.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -34,7 +41,36 @@ class Model:
     """
 
     def __init__(self, stage: OnlineStage) -> None:
-        self.stage = stage
+        self._stage, self._is_open = stage, True
+        self._file = real_path(stage.stored.path)
+
+    @property
+    def stage(self) -> OnlineStage:
+        if not self._is_open:
+            raise InputError(f"{self._stage.stored.path}: the model is closed; load it again")
+        return self._stage
+
+    def close(self) -> None:
+        """Free the model's factors and close its file. Leaving a `with` block does the same.
+
+        Example:
+            >>> import hsfem_mpi as hs
+            >>> with hs.build({"mesh": {"cells": [8]}, "coefficient": {}}, "rod.h5") as model:
+            ...     result = model.solve(8)
+            >>> result.mean.max(axis=1).round(3)
+            array([1.])
+        """
+        if self._is_open:
+            self._is_open = False
+            self._stage.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Closing is collective, and the other ranks may not have this error.
+        if error is None or is_shared(error, self._stage.comm):
+            self.close()
 
     @property
     def info(self) -> ModelInfo:
@@ -48,8 +84,12 @@ class Model:
         *,
         estimate: bool = True,
         warn_above: float | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        refine: bool = True,
     ) -> Result:
         """The mean, the standard deviation and the quantities of each forcing.
+
+        A forcing that the model cannot answer to the tolerance is refined with exact solves.
 
         Args:
             forcings: A formula, a function of the coordinates, an array of nodal or cell values,
@@ -57,8 +97,11 @@ class Model:
                 name; or the `pathlib.Path` of a file of forcings. The default is the problem's.
             output: A result file to stream the fields to. Without it they are kept in memory.
             estimate: Whether to estimate E = |u - u_h| / |u - E u| in L2(D x Omega) for each
-                forcing, from exact solves at 32 points.
-            warn_above: The estimate above which an `AccuracyWarning` is issued.
+                forcing, from exact solves at 32 points. Without it there is no refinement.
+            warn_above: The estimated error above which an `AccuracyWarning` is issued.
+            tolerance: The relative error allowed against `direct`, for the mean and SD fields in
+                L2 and for each quantity's mean and SD. The peak SD is within five times it.
+            refine: False gives the model's own answers, whatever their errors.
 
         Returns:
             A `Result` with a row for each forcing, on every rank.
@@ -71,17 +114,21 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with blas_threads():
+        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=[self._file]):
             chosen = stage.forcings(forcings)
-            with collective_errors(stage.comm):
-                path = None if output is None else distinct(Path(output), stage.stored.path)
-            if estimate and not len(stage.equation.samples.validation_points()):
-                estimate = False
-                warn_once(
-                    stage.comm, "there is no error estimate, because no realisation was held back"
-                )
-            result = stage.answer(chosen, path, estimate)
-        warn_of_errors(stage.comm, stage.stored.summary, result, warn_above)
+            path = None if output is None else checked_output(stage.comm, output)
+            keys = Keys({"tolerance": tolerance}, "solve", Path())
+            tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
+            can_estimate = bool(len(stage.equation.samples.validation_points()))
+            is_refined = estimate and refine
+            request = Request(estimate and can_estimate, tolerance if is_refined else None)
+            answers = stage.answer(chosen, path, request)
+        comm, result = stage.comm, answers.result
+        if estimate and not (can_estimate or refine):
+            warn_once(comm, "there is no error estimate, because no realisation was held back")
+        summary = stage.stored.summary
+        warn_of_reduction(comm, summary, result, answers.peak_errors, warn_above, is_refined)
+        warn_of_sampling(comm, result, answers.peak_sampling_errors, stage.equation)
         return result
 
     def realisations(
@@ -109,7 +156,7 @@ class Model:
             >>> model.realisations(8, at=[0]).round(3)
             array([[0.  , 0.75, 1.  , 0.75, 0.  ]])
         """
-        with blas_threads():
+        with lockstep(self.stage.comm), blas_threads():
             return realisations(self.stage, forcing, samples, at, interpolate)
 
 
@@ -133,5 +180,6 @@ def load_model(
         ['1 + x']
     """
     comm = communicator(comm)
-    keys = Keys(parallel or {}, "", Path(), "parallel", PARALLEL_KEYS)
-    return Model(OnlineStage(Path(path), comm, read_parallel(keys, rank_memory(comm))))
+    with lockstep(comm):
+        keys = Keys(parallel or {}, "", Path(), "parallel", PARALLEL_KEYS)
+        return Model(OnlineStage(Path(path), comm, read_parallel(keys, rank_memory(comm))))

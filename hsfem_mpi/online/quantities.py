@@ -1,4 +1,4 @@
-"""The quantities on the samples, from the sketches that the build kept."""
+"""The quantities on the samples: from their adjoints where the model has them, or else sketches."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,11 @@ from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.online.adjoints import Adjoints
 from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import BUFFER_SHARE
-from hsfem_mpi.results.statistics import Datasets
+from hsfem_mpi.results.datasets import Datasets
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,6 @@ class SketchMap:
 
 
 class QuantityModel:
-    """Each quantity is affine in a sample's sketches."""
-
     def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
         self._stored, self._reduced, self._equation = stored, reduced, stored.equation
         quantities, layout = stored.equation.quantities, reduced.matrix.layout
@@ -44,10 +44,11 @@ class QuantityModel:
         )
         self._keep = 8.0 * stored.equation.samples.count * self._width < BUFFER_SHARE * memory
         self._kept: dict[int, Floats] = {}
+        self._adjoints = Adjoints(stored, layout, memory)
 
     def maps(self, batch: Batch, solution: ReducedSolution) -> list[SketchMap]:
-        """Collective."""
-        if not self._equation.quantities:
+        """Those of the quantities without an adjoint. Collective."""
+        if len(self._equation.quantities) == self._adjoints.count:
             return []
         layout, (_, sketched, size) = self._reduced.matrix.layout, self._regression.shape
         at_nodes = self._at_point_nodes(solution)
@@ -66,7 +67,7 @@ class QuantityModel:
                 SketchMap(columns, weights, regressed[first] + quantity.load_part(batch.loads))
             )
             first += size
-        return maps
+        return maps[self._adjoints.count :]
 
     def _at_point_nodes(self, solution: ReducedSolution) -> Floats:
         """For each node that a point value reads: z, and below it r, in u_h = y . z + r."""
@@ -90,33 +91,54 @@ class QuantityModel:
         return np.stack([one(sketches) for one in maps], axis=1)
 
     def on_samples(self, batch: Batch, maps: list[SketchMap]) -> Floats:
-        """samples x Q x merged columns. This does not communicate."""
-        samples = self._equation.samples
-        values = np.empty((samples.count, len(maps), batch.width))
-        for part in chunks(samples.count, 2**18 // (self._width + 1)):
-            sketches = self._kept.get(part.start)
-            if sketches is None:
-                sketches = self._stored.read(
-                    "traces/samples", samples.count, self._width, rows=part
-                )
-            if self._keep:
-                self._kept[part.start] = sketches
-            values[part] = self._values(maps, sketches)
-            if batch.dependent:
-                batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
+        """Samples x Q x merged columns. Collective."""
+        samples, quantities, exact = (
+            self._equation.samples,
+            self._equation.quantities,
+            self._adjoints.count,
+        )
+        layout, used = self._reduced.matrix.layout, slice(batch.term_count)
+        # The samples run fastest, as the statistics want them.
+        values = np.empty((batch.term_count, len(quantities), samples.count)).T
+        if exact:
+            loads = batch.loads[self._equation.space.free[layout.own], used]
+            values[:, :exact] = self._adjoints.values(loads, batch.lifted[used]).T
+            values[:, :exact] += [q.load_part(batch.loads)[used] for q in quantities[:exact]]
+        with collective_errors(layout.comm):
+            for part in chunks(samples.count, 2**18 // (self._width + 1)):
+                if maps:
+                    values[part, exact:] = self._values(maps, self._sketches(part))[..., used]
+                if batch.dependent:
+                    batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
         return values
 
+    def _sketches(self, part: slice) -> Floats:
+        if part.start in self._kept:
+            return self._kept[part.start]
+        count = self._equation.samples.count
+        sketches = self._stored.read("traces/samples", count, self._width, rows=part)
+        if self._keep:
+            self._kept[part.start] = sketches
+        return sketches
+
     def errors(
-        self, batch: Batch, maps: list[SketchMap], exact: Floats, rows: Datasets
-    ) -> Datasets:
-        """Each quantity's error at the validation samples, relative to its SD."""
-        values = batch.merge(
-            self._values(maps, self._validation), self._equation.samples.validation_points()
-        )
-        errors, found = batch.added(((values - exact) ** 2).mean(axis=0)), {}
-        for quantity, error in zip(self._equation.quantities, errors, strict=True):
-            mean, std = (rows[f"quantities/{quantity.name}/{part}"] for part in ("mean", "std"))
-            found[f"quantities/{quantity.name}/error_estimate"] = relative_error(
-                error, std**2, mean**2
+        self, batch: Batch, maps: list[SketchMap], exact: Floats, answers: Datasets
+    ) -> tuple[Floats, Floats]:
+        """From the validation samples, two Q x F arrays of relative errors.
+
+        The first is that of each mean. The second is that of single values, over the SD.
+        """
+        quantities, first = self._equation.quantities, self._adjoints.count
+        of_means, of_values = np.zeros((2, len(quantities), len(batch.forcings)))
+        if maps:
+            points = self._equation.samples.validation_points()
+            errors = batch.merge(self._values(maps, self._validation), points) - exact
+            squares = (errors**2).mean(axis=0)
+            mean, std = (
+                np.array([answers[f"quantities/{q.name}/{part}"] for q in quantities[first:]])
+                for part in ("mean", "std")
             )
-        return found
+            bias = (errors.mean(axis=0) ** 2 + squares / len(points))[:, batch.first_columns]
+            of_means[first:] = relative_error(bias, mean**2, mean**2)
+            of_values[first:] = relative_error(batch.added(squares), std**2, mean**2)
+        return of_means, of_values

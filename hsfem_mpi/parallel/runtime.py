@@ -8,41 +8,38 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from hsfem_mpi.errors import HsfemError, quoted
+from hsfem_mpi.errors import HsfemError, install_fix, quoted
+from hsfem_mpi.parallel.launcher import launcher_size, outside_idle_step
 
 Comm = Any  # an mpi4py communicator
 
-_INSTALL = "run scripts/install, or see docs/install.md; `hsfem doctor` says more"
+_PACKAGES = (
+    "install mpi4py and a real, double-precision petsc4py on one MPI: on Debian, apt's "
+    "python3-mpi4py, python3-petsc4py and python3-petsc4py-real, in a --system-site-packages venv"
+)
+_INSTALL = f"{install_fix(_PACKAGES)}; `hsfem doctor` says more"
 _DEBIAN_PETSC = "/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"
 _petsc_options: list[str] = []
-
-
-def _stated(names: Sequence[str]) -> int | None:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(text) for text in values if text.isdecimal()), None)
-
-
-def launcher_size() -> int | None:
-    """How many processes mpiexec or srun says it started."""
-    return _stated(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
-
-
-def launcher_rank() -> int:
-    """Which of them this is, before MPI has started."""
-    return _stated(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")) or 0
 
 
 @cache
 def load_mpi() -> Any:
     """The module mpi4py.MPI, initialised."""
-    if launcher_size() is None and "PMIX_RANK" not in os.environ:
-        # A lone process needs no daemon, whose start is slow and may look for ssh.
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
-        raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
+    with outside_idle_step():
+        if launcher_size() is None and "PMIX_RANK" not in os.environ:
+            # A lone process needs no daemon, whose start is slow and may look for ssh.
+            os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
     return MPI
+
+
+def started_world() -> Comm | None:
+    """MPI's world, if MPI is running."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return None if mpi is None else mpi.COMM_WORLD
 
 
 def pass_to_petsc(options: Sequence[str]) -> None:
@@ -72,8 +69,8 @@ def load_petsc() -> Any:
     return PETSc
 
 
-def communicator(comm: Comm | None) -> Comm:
-    """`comm`, or the world if it is None, once MPI and PETSc are known to agree on its size."""
+def checked_world(comm: Comm | None) -> Comm:
+    """The world, once MPI and PETSc are known to agree on it. `comm` is the caller's, if any."""
     world, petsc = load_mpi().COMM_WORLD, load_petsc()
     started = launcher_size()
     if comm is None and world.size == 1 and started not in (None, 1):
@@ -85,4 +82,4 @@ def communicator(comm: Comm | None) -> Comm:
         raise HsfemError(f"PETSc is serial or uses another MPI than mpi4py; {_INSTALL}")
     if petsc.ScalarType.__name__ != "float64":
         raise HsfemError(f"PETSc is not built for real numbers in double precision; {_INSTALL}")
-    return world if comm is None else comm
+    return world

@@ -1,0 +1,38 @@
+"""The rows that a batch of forcings adds to a result."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.stochastic.samples import Samples
+
+# By a dataset's name, an array with a row for each forcing.
+Datasets = dict[str, Array]
+
+# Notes are figures for each forcing that steer the work or the warnings, and are not stored.
+NOTES = "notes/"
+NEED = f"{NOTES}need"
+PEAK_ERROR = f"{NOTES}peak_error"
+PEAK_SAMPLING_ERROR = f"{NOTES}peak_sampling_error"
+
+# Rounding explains a negative variance up to these shares of the variance and the squared mean.
+_VARIANCE_ROUNDING, _MEAN_ROUNDING = 1e-10, 1e-24
+
+
+def deviation(
+    variance: Floats, mean: Floats, has_negative_weights: bool, axis: int | None = None
+) -> Floats:
+    """The square root. Where negative weights make a variance negative beyond rounding, NaN."""
+    result = np.sqrt(np.maximum(variance, 0))
+    if has_negative_weights:
+        rounding = _VARIANCE_ROUNDING * np.abs(variance) + _MEAN_ROUNDING * mean**2
+        floor = rounding if axis is None else rounding.max(axis=axis, keepdims=True, initial=0)
+        result[variance < -floor] = np.nan
+    return result
+
+
+def field_rows(system: System, samples: Samples, mean: Floats, variance: Floats) -> Datasets:
+    """From the free nodes (n x F) to fields on all nodes."""
+    std = np.zeros((mean.shape[1], len(system.space.mesh.points)))
+    std[:, system.space.free] = deviation(variance, mean, samples.has_negative_weights, axis=0).T
+    return {"mean": system.nodal(mean.T), "std": std}

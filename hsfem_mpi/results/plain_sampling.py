@@ -1,0 +1,139 @@
+"""Plain sampling: one exact solve for each sample. All other answers are measured against it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.sample_solver import Team, choose_team
+from hsfem_mpi.kernels.moments import RunningMoments
+from hsfem_mpi.kernels.native import LANES
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows, rounds
+from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.machine import fitting_count
+from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
+from hsfem_mpi.results.quantity_statistics import QuantityStatistics, doubles_per_column
+from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length
+from hsfem_mpi.stochastic.lower_grid import LowerGrid
+from hsfem_mpi.stochastic.samples import Samples
+
+_WIDEST = 256
+# The share of the memory for a sample's factor.
+_FACTOR_SHARE = 0.7
+# Arrays over all nodes that each column takes: a round's solutions, the loads, sums and results.
+_ARRAYS_PER_COLUMN = LANES + 14
+
+
+def sample_plainly(
+    equation: Equation, forcings: Sequence[Forcing], comm: Comm, settings: ParallelSettings
+) -> Iterator[tuple[slice, Datasets]]:
+    """The rows of one batch of forcings after another, on rank 0. Collective."""
+    system, samples, memory = equation.system, equation.samples, settings.memory
+    size, split, _ = choose_team(
+        system.operator, samples.count, settings, comm.size, _FACTOR_SHARE * memory
+    )
+    team = Team(subcommunicator(comm, size), split)
+    exact = ExactSolver(system, equation.quantities, team)
+    with collective_errors(comm):
+        statistics = QuantityStatistics(equation, memory)
+        lower = LowerGrid.of(samples, system.coefficient.distributions)
+    column = _ARRAYS_PER_COLUMN * len(system.space.free) + doubles_per_column(equation)
+    runs = list(batch_slices(forcings, fitting_count(2 * memory, column, _WIDEST)))
+    progress = Progress(comm, "sample solves", len(runs) * samples.count)
+
+    for number, run in enumerate(runs):
+        with collective_errors(comm):
+            batch = Batch.of(forcings[run])
+            shape = batch.term_count, len(equation.quantities), samples.count
+            values = np.empty(shape).T if comm.rank == 0 else np.empty(0)
+        with collective_errors(comm), lockstep(team.comm):
+            first = exact.solve(batch, samples.points(np.arange(1)))[0][0]
+        fields = _FieldMoments(comm, batch, samples, lower, first)
+        for dealt in rounds(comm, samples.count, LANES):
+            with collective_errors(comm):
+                omega = samples.points(dealt.mine)
+            with collective_errors(comm), lockstep(team.comm):
+                u, quantities = exact.solve(batch, omega)
+            done = int(dealt.indices[-1]) + 1
+            fields.add(u, dealt.mine, done)
+            if equation.quantities:
+                gathered = gather_rows(comm, quantities[..., : batch.term_count], root=0)
+                if comm.rank == 0:
+                    values[dealt.indices[0] : done] = gathered
+            progress.update(number * samples.count + done)
+        mean, variance, squares = fields.statistics()
+        rows: Datasets = {}
+        with collective_errors(comm):
+            if comm.rank == 0:
+                rows = field_rows(system, samples, mean, variance) | statistics.rows(batch, values)
+                if squares is not None:
+                    errors = SamplingErrors.of(squares, _std(variance), mean, system.space.mass)
+                    rows |= {"sampling_error": errors.field, PEAK_SAMPLING_ERROR: errors.peak}
+        yield run, rows
+
+
+def _std(variance: Floats) -> Floats:
+    return np.sqrt(np.maximum(variance, 0))
+
+
+class _FieldMoments:
+    """The running mean and variance of a batch, with their sampling error. Collective."""
+
+    def __init__(
+        self, comm: Comm, batch: Batch, samples: Samples, lower: LowerGrid | None, shift: Floats
+    ) -> None:
+        self._comm, self._batch, self._samples, self._lower = comm, batch, samples, lower
+        self._whole, self._length = RunningMoments(shift), block_length(samples)
+        self._lower_moments = RunningMoments(shift) if lower else None
+        self._blocks = BatchMeans((len(shift), len(batch.forcings)))
+        # This rank's sums of the blocks that some rank is still at, and the first of those.
+        self._open: dict[int, RunningMoments] = {}
+        self._next = 0
+
+    def _block(self, number: int) -> RunningMoments:
+        if number not in self._open:
+            self._open[number] = RunningMoments(self._whole.shift)
+        return self._open[number]
+
+    def add(self, u: Floats, indices: Ints, done: int) -> None:
+        """This rank's samples of a round, after which the first `done` are in."""
+        numbers, weights = indices // self._length, self._samples.weights(indices)
+        for number in np.unique(numbers).tolist():
+            part = slice(*np.searchsorted(numbers, [number, number + 1]))
+            self._block(number).add(u[part], weights[part])
+        if self._lower and self._lower_moments and self._lower.weights[indices].any():
+            self._lower_moments.add(u, self._lower.weights[indices])
+        count = self._samples.count
+        while (
+            self._next * self._length < count
+            and min(count, (self._next + 1) * self._length) <= done
+        ):
+            self._close_block()
+
+    def _close_block(self) -> None:
+        block = self._block(self._next)
+        del self._open[self._next]
+        self._next += 1
+        if self._comm.size > 1:
+            block.sums = allreduce_sum(self._comm, block.sums)
+        self._whole.sums += block.sums
+        if self._next * self._length <= self._samples.count and self._lower is None:
+            variance = self._batch.collect(*block.statistics(self._length))[1]
+            self._blocks.add(_std(variance), self._length)
+
+    def statistics(self) -> tuple[Floats, Floats, Floats | None]:
+        """Each forcing's mean and variance, and the squared sampling errors of its SD."""
+        mean, variance = self._batch.collect(*self._whole.statistics(self._samples.total_weight))
+        if self._lower_moments is None:
+            return mean, variance, self._blocks.squared_errors(_std(variance), self._samples.count)
+        self._lower_moments.sums = allreduce_sum(self._comm, self._lower_moments.sums)
+        lower = self._batch.collect(*self._lower_moments.statistics(1))[1]
+        return mean, variance, (_std(variance) - _std(lower)) ** 2

@@ -1,0 +1,142 @@
+"""From the quantities' values on the samples to the statistics that a result stores."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.kernels.dense import matmul, transposed
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.results.datasets import Datasets, deviation
+from hsfem_mpi.results.interpolant import Resampler, sparse_grid
+from hsfem_mpi.stochastic.intervals import chance_interval, moment_intervals
+from hsfem_mpi.stochastic.lower_grid import LowerGrid
+
+_BINS = 48
+# The quantiles between which a histogram runs.
+_HISTOGRAM_ENDS = (0.001, 0.999)
+# Values in the arrays of one step, of which it holds a few.
+_VALUES_AT_ONCE = 2**20
+
+
+def doubles_per_column(equation: Equation) -> int:
+    """What a column of a batch takes for its quantities: two copies of values and of rows."""
+    count = len(equation.quantities)
+    return 2 * count * (equation.samples.count + count + 2 * _BINS)
+
+
+class QuantityStatistics:
+    def __init__(self, equation: Equation, memory: float) -> None:
+        self._quantities, self._samples = equation.quantities, equation.samples
+        samples, distributions = equation.samples, equation.system.coefficient.distributions
+        self._resampler = self._lower_resampler = self._lower = None
+        if equation.quantities and samples.order and distributions:
+            self._resampler = Resampler(sparse_grid(equation), distributions, memory)
+            self._lower = LowerGrid.of(samples, distributions)
+            if self._lower:
+                self._lower_resampler = Resampler(self._lower.grid, distributions, memory)
+
+    def rows(self, batch: Batch, values: Floats) -> Datasets:
+        """`values` is samples x quantities x merged columns."""
+        if not self._quantities:
+            return {}
+        pieces = []
+        for run in batch_slices(batch.forcings, max(1, _VALUES_AT_ONCE // values[..., 0].size)):
+            columns = batch.columns_of(range(run.start, run.stop))
+            part = slice(columns[0], columns[-1] + 1)
+            pieces.append(
+                self._rows(Batch(batch.forcings[run], batch.loads[:, part]), values[..., part])
+            )
+        if len(pieces) == 1:
+            return pieces[0]
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    def _moments(
+        self, batch: Batch, values: Floats, weights: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Means and SDs (F x Q), and covariances (F x Q x Q)."""
+        centred = np.ascontiguousarray((values - values[0]).T)
+        drift = centred @ weights
+        centred -= drift[..., None]
+        mean = values[0] + drift.T
+        covariance = matmul(centred * weights, transposed(centred)).T
+        covariance = batch.added(covariance + batch.independent * mean[:, None] * mean)
+        mean, variance = mean[:, batch.first_columns], np.einsum("qqf->qf", covariance)
+        return mean.T, deviation(variance, mean, self._samples.has_negative_weights).T, covariance.T
+
+    def _equally_likely(self, batch: Batch, values: Floats) -> Floats:
+        """F x Q x samples, with the forcings' own random factors drawn."""
+        return batch.drawn(values, np.arange(len(values)), self._samples.seed).T.copy()
+
+    def _rows(self, batch: Batch, values: Floats) -> Datasets:
+        samples = self._samples
+        weights = samples.weights(np.arange(samples.count)) / samples.total_weight
+        mean, std, covariance = self._moments(batch, values, weights)
+        ordered = self._equally_likely(
+            batch, self._resampler(values) if self._resampler else values
+        )
+        shared = {"mean": mean, "std": std}
+        if self._resampler:
+            shared |= self._grid_intervals(batch, values, mean, std)
+        else:
+            found = moment_intervals(ordered, mean, std, is_balanced=samples.rule == "sobol")
+            shared |= {"mean_interval": found.mean, "std_interval": found.std}
+            shared["effective_samples"] = found.effective_samples
+        ordered.sort()
+        lower = self._lower_values(batch, values)
+
+        rows = {"covariance": covariance}
+        for q, quantity in enumerate(self._quantities):
+            parts = {name: part[:, q] for name, part in shared.items()}
+            parts |= _order_statistics(ordered[:, q], quantity.levels, quantity.thresholds)
+            chances = parts["exceedance"]
+            interval = chance_interval(chances, ordered.shape[2])
+            if lower is not None:
+                others = (lower[:, q, None] > quantity.thresholds[:, None]).mean(axis=2)
+                interval = np.clip(interval + _around(0, np.abs(chances - others)), 0, 1)
+            parts["exceedance_interval"] = interval
+            rows |= {f"quantities/{quantity.name}/{name}": part for name, part in parts.items()}
+        return rows
+
+    def _grid_intervals(self, batch: Batch, values: Floats, mean: Floats, std: Floats) -> Datasets:
+        """They reach as far as the grid of the order below is off. Without one they are NaN."""
+        lower_mean = lower_std = np.full(mean.shape, np.nan)
+        if self._lower:
+            lower_mean, lower_std, _ = self._moments(batch, values, self._lower.weights)
+            lower_std = np.nan_to_num(lower_std)
+        return {
+            "mean_interval": _around(mean, np.abs(mean - lower_mean)),
+            "std_interval": np.maximum(_around(std, np.abs(std - lower_std)), 0),
+        }
+
+    def _lower_values(self, batch: Batch, values: Floats) -> Floats | None:
+        """Equally likely values by the grid of the order below, if an exceedance needs them."""
+        is_needed = any(len(quantity.thresholds) for quantity in self._quantities)
+        if not (is_needed and self._lower and self._lower_resampler):
+            return None
+        return self._equally_likely(batch, self._lower_resampler(values[self._lower.places]))
+
+
+def _around(centre: Floats | float, reach: Floats) -> Floats:
+    return np.stack([centre - reach, centre + reach], axis=-1)
+
+
+def _order_statistics(ordered: Floats, levels: Floats, thresholds: Floats) -> Datasets:
+    """Quantiles, exceedance and histogram of each row of sorted, equally likely values."""
+    count = ordered.shape[1]
+    places = np.append(levels, _HISTOGRAM_ENDS) * (count - 1)
+    below = places.astype(np.int64)
+    low, high = ordered[:, below], ordered[:, np.minimum(below + 1, count - 1)]
+    quantiles = low + (places - below) * (high - low)
+    first, last = quantiles[:, -2], quantiles[:, -1]
+    # A constant needs bins of some width.
+    margin = 1e-9 * np.maximum(np.abs(first), np.abs(last)) + 1e-150
+    edges = np.linspace(first - margin, last + margin, _BINS + 1, axis=1)
+    marks = np.hstack([edges, np.tile(thresholds, (len(edges), 1))])
+    below_marks = [np.searchsorted(*pair, "right") for pair in zip(ordered, marks, strict=True)]
+    shares = np.array(below_marks) / count
+    return {
+        "quantiles": quantiles[:, :-2],
+        "exceedance": 1 - shares[:, _BINS + 1 :],
+        "edges": edges,
+        "histogram": np.diff(shares[:, : _BINS + 1]),
+    }
