@@ -119,6 +119,19 @@ def test_pieces_are_welded_into_one_mesh(tmp_path, caplog, name):
     assert mesh.centroids[mesh.region("e" if name == "a.vtm" else "1"), 0].mean() == 0.75
 
 
+def test_the_pieces_of_a_grid_must_cover_it(tmp_path):
+    image = (
+        '<VTKFile type="ImageData"><ImageData WholeExtent="0 2 0 1 0 0"><Piece '
+        'Extent="{0} {1} 0 1 0 0"><CellData><DataArray type="Int32" Name="region" '
+        'format="ascii">{1}</DataArray></CellData></Piece></ImageData></VTKFile>'
+    )
+    with pytest.raises(InputError, match="hold 1 of the 2 cells"):
+        read(tmp_path, "p0.vti", image.format(0, 1))
+    text = '<VTKFile><Piece Source="p0.vti"/><Piece Source="p1.vti"/></VTKFile>'
+    mesh = read(tmp_path, "a.pvti", text, p1_vti=image.format(1, 2))
+    assert {g.name: g.members.tolist() for g in mesh.groups} == {"1": [0, 1], "2": [2, 3]}
+
+
 def test_without_vtk_plain_files_read_and_others_name_the_command(tmp_path, monkeypatch):
     monkeypatch.setattr(vtk_library, "is_installed", lambda: False)
     for name in ("a.vtu", "a.vtk"):

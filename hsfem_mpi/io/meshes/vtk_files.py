@@ -32,13 +32,17 @@ _LEGACY_COUNT = re.compile(
     rb"\n[ \t]*(CELLS|CELL_TYPES|OFFSETS)[ \t]+(\w+)[ \t\w]*(?=\r?\n)", re.IGNORECASE
 )
 _PIECE = re.compile(rb"<Piece\b[^>]*>")
+_EXTENT = re.compile(rb"""<Piece\b[^>]*\bExtent\s*=\s*["']([-\d\s]+)""")
+_WHOLE_EXTENT = re.compile(rb"""WholeExtent\s*=\s*["']([-\d\s]+)["']""")
 _TEXT_TYPES = re.compile(rb"<DataArray(?=[^>]*Name=.types.)(?=[^>]*format=.ascii.)[^>]*>([^<]*)")
 
 
 def read_collection(path: Path, name: str) -> Contents:
     """A file that lists the files of a mesh's pieces. A named block becomes a group."""
     with open_file(path) as file:
-        root = ElementTree.parse(file).getroot()
+        data = file.read()
+    root = ElementTree.fromstring(data)
+    _check_extents(data, name)
     pieces = []
     parents = {child: parent for parent in root.iter() for child in parent}
     for entry in root.iter():
@@ -50,7 +54,7 @@ def read_collection(path: Path, name: str) -> Contents:
             raise InputError(
                 f"{name}: its piece {quoted(target)} is not one of {', '.join(SINGLE)}"
             )
-        points, blocks = read_vtk(piece, printable(piece))
+        points, blocks = read_vtk(piece, printable(piece), is_piece=True)
         label = entry.get("name") or parents[entry].get("name")
         if label:
             blocks = [
@@ -63,17 +67,22 @@ def read_collection(path: Path, name: str) -> Contents:
     return welded(pieces)
 
 
-def read_vtk(path: Path, name: str) -> Contents:
+def read_vtk(path: Path, name: str, is_piece: bool = False) -> Contents:
     with open_file(path, limits.MESH_BYTES) as file:
         data = file.read()
     if path.suffix.lower() == ".vtk":
         return _read_legacy(data, name)
-    if b"\0" not in data[:_WIDE_START]:
+    tidy = data
+    if b"\0" in data[:_WIDE_START]:
+        # UTF-16, which neither VTK nor the checks below can read.
+        tidy = re.sub(r"<\?xml.*?\?>", "", decode(data, name), count=1).encode()
+    if is_piece and len(own := _EXTENT.findall(tidy)) == 1:
+        # A piece may state the extent of the whole grid, which VTK would fill with garbage.
+        tidy = _WHOLE_EXTENT.sub(b'WholeExtent="' + own[0] + b'"', tidy, count=1)
+    if tidy is data:
         return _read_xml(path, data, name)
-    # UTF-16, which neither VTK nor the checks below can read.
-    data = re.sub(r"<\?xml.*?\?>", "", decode(data, name), count=1).encode()
-    with as_file(data, path.suffix) as copy:
-        return _read_xml(copy, data, name)
+    with as_file(tidy, path.suffix) as copy:
+        return _read_xml(copy, tidy, name)
 
 
 def _read_legacy(data: bytes, name: str) -> Contents:
@@ -147,6 +156,7 @@ def _read_xml(path: Path, data: bytes, name: str) -> Contents:
     for piece, types in zip(pieces, _TEXT_TYPES.findall(head), strict=False):
         if len(types.split()) != (stated := _attribute(piece, b"NumberOfCells")):
             raise ValueError(f"it states {stated} cells but has {len(types.split())}")
+    _check_extents(head, name)
     suffix = path.suffix.lower()
     if suffix == ".vtu" and len(pieces) <= 1:
         # meshio may swap arrays of raw data, and it keeps hidden cells.
@@ -159,6 +169,28 @@ def _read_xml(path: Path, data: bytes, name: str) -> Contents:
     if suffix in (".vtu", ".vtp") and len(pieces) > 1:
         return weld(contents, [_attribute(piece, b"NumberOfPoints") for piece in pieces])
     return contents
+
+
+def _check_extents(xml: bytes, name: str) -> None:
+    """The pieces of a grid must cover it. VTK leaves what they lack uninitialised."""
+    whole = _WHOLE_EXTENT.search(xml)
+    if not whole:
+        return
+    (low, high), *pieces = (
+        np.array(list(map(int, extent.split()))).reshape(3, 2).T
+        for extent in (whole[1], *_EXTENT.findall(xml))
+    )
+    shape = np.maximum(high - low, 1)
+    if shape.prod(dtype=float) > limits.MESH_CELLS:
+        raise InputError(f"{name}: has cells above the limit of {limits.MESH_CELLS:,}; coarsen it")
+    covered = np.zeros(shape, dtype=bool)
+    for start, end in pieces:
+        covered[tuple(map(slice, start - low, np.where(high > low, end - low, 1)))] = True
+    if not covered.all():
+        raise InputError(
+            f"{name}: its pieces hold {covered.sum()} of the {covered.size} cells of its "
+            "WholeExtent; name the file that lists all pieces, or save the grid in one"
+        )
 
 
 def _attribute(tag: bytes, key: bytes) -> int:
