@@ -278,3 +278,20 @@ def test_a_cut_exodus_file_is_refused(tmp_path):
     for end in range(len(content) - 1, 0, -17):
         with pytest.raises(InputError, match=r"a\.exo"):
             read(tmp_path, "a.exo", content[:end])
+
+
+@pytest.mark.parametrize(("kind", "area"), [("Spatial", 1), ("Temporal", 0.5)])
+def test_an_xdmf_collection_is_pieces_or_a_series(tmp_path, kind, area):
+    def item(array):
+        shape, values = (" ".join(map(str, row)) for row in (array.shape, array.ravel().tolist()))
+        return f'<DataItem Dimensions="{shape}">{values}</DataItem>'
+
+    grids = "".join(
+        f'<Grid><Topology Type="Quadrilateral">{item(quads)}</Topology>'
+        f"<Geometry>{item(points)}</Geometry></Grid>"
+        for points, quads in (grid(2, 2, (0, 0.5)), grid(2, 2, (0.5, 1)))
+    )
+    text = f'<Grid GridType="Collection" CollectionType="{kind}">{grids}</Grid>'
+    mesh = read(tmp_path, "a.xdmf", f"<Xdmf><Domain>{text}</Domain></Xdmf>")
+    assert size(mesh) == pytest.approx(area)
+    assert measures(mesh.points, mesh.boundary).sum() == pytest.approx(2 + 2 * area)
