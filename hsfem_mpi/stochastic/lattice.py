@@ -8,7 +8,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints
 
 # Coordinates that differ by this share of the extent, or of a step, are the same.
-_SAME_COORDINATE, _ON_A_STEP = 1e-10, 1e-5
+_SAME_COORDINATE, _ON_A_STEP = 1e-8, 1e-5
 # A lattice may have this many sites for each point before it counts as mostly empty.
 _MOST_SITES = 2
 

@@ -1,5 +1,10 @@
-"""The whole field: its cost on a 512 x 512 box, and its covariance there and on other meshes."""
+"""The whole field: its cost and covariance on a 512 x 512 box.
 
+With the argument `accuracy`: its covariance on other meshes, the mesh error, and the gain of
+Sobol' points.
+"""
+
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -20,6 +25,7 @@ SIDE, LENGTH = 512, 1 / 50
 FEW, MORE = 4, 36  # samples of `direct`; the difference in time leaves out the set-up
 DRAWS = 256
 LAGS = (0, 1, 5, 10, 20, 40, 500)  # in boxes
+LENGTHS_ACROSS = 16  # of the square whose mesh error is measured
 FIELD = {"covariance": "exponential", "length": LENGTH, "keep": 1}
 
 
@@ -98,7 +104,54 @@ def other_meshes() -> None:
     )
 
 
+def flow_error(kind: str, std: float, width: float) -> str:
+    """In 2D the median flow through a square is that of a = 1, by Keller and Dykhne's duality."""
+    cells = round(LENGTHS_ACROSS / width)
+    field = {"covariance": kind, "length": 1 / LENGTHS_ACROSS, "std": std, "keep": 1}
+    source = {
+        "mesh": {"cells": [cells, cells]},
+        "coefficient": {"field": field},
+        "samples": {"count": 1024},
+        "boundary": {"left": {"value": 0}, "right": {"value": 1}, "elsewhere": {"flux": 0}},
+        "quantities": {"flow": {"flow": "left", "quantiles": [0.5]}},
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem = hs.load_problem(source)
+    error = abs(hs.direct(problem, 0).quantities["flow"].quantiles[0, 0]) - 1
+    return f"**{error:.1%}**" if caught else f"{error:.1%}"
+
+
+def mesh_errors() -> None:
+    widths = (2, 1, 0.5, 0.25)
+    rows = [
+        [kind, std, *(flow_error(kind, std, width) for width in widths)]
+        for kind in ("exponential", "gaussian")
+        for std in (0.3, 1.0, 2.0)
+    ]
+    header = ["covariance", "std", *(f"h = {width:g} ℓ" for width in widths)]
+    show("The mesh error of the median flow, in bold where a warning is given", header, rows)
+
+
+def sobol_gain() -> None:
+    def spread(fields: list[np.ndarray]) -> str:
+        variance, square = np.var(fields, axis=0, ddof=1), np.mean(fields, axis=0) ** 2
+        return f"{np.sqrt(variance.sum() / square.sum()):.1%}"
+
+    source = {"mesh": {"cells": [24, 24]}, "coefficient": {"field": FIELD | {"length": 0.1}}}
+    rows = []
+    for rule in ("mc", "sobol"):
+        tables = ({"rule": rule, "count": 1024, "seed": seed} for seed in range(16))
+        results = [hs.direct(source | {"samples": samples}, 1) for samples in tables]
+        rows.append([rule, spread([r.mean for r in results]), spread([r.std for r in results])])
+    show("The sampling error of 1024 samples, over 16 seeds", ["rule", "mean", "SD"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hs.AccuracyWarning)
-    large_box()
-    other_meshes()
+    if sys.argv[1:] == ["accuracy"]:
+        other_meshes()
+        mesh_errors()
+        sobol_gain()
+    else:
+        large_box()
