@@ -30,6 +30,7 @@ from hsfem_mpi.fem.boundary import boundary_data, constrained_operator, natural_
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.communicators import communicator
@@ -86,13 +87,14 @@ def read_problem(
 ) -> Problem:
     """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
     available = rank_memory(comm)
-    with blas_threads(), collective_errors(comm):
+    with blas_threads(), collective_errors(comm), recording(source, overrides) as inputs:
         if isinstance(source, Mapping):
             data, name, base = source, "problem", Path()
         else:
             data, name, base = read_toml(Path(source)), str(source), Path(source).parent
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
+        problem = replace(problem, inputs=frozenset(inputs))
     if field := problem.equation.description["coefficient"].get("field"):
         coefficient = problem.equation.system.coefficient
         log_once(comm, field_summary(coefficient, field))
@@ -108,6 +110,11 @@ def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
         return _read(origin, problem.parallel.memory, problem.comm, building=True)
 
 
+def read_again(problem: Problem, origin: Origin) -> Equation:
+    """The equation of a changed origin, within the problem's memory. This does not communicate."""
+    return _read(origin, problem.parallel.memory, problem.comm, building=False).equation
+
+
 def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
     keys = Keys(origin.tables, origin.name, origin.folder, known=_TABLES)
     # These tables are opened first, so that a misspelt key is named before any long work.
@@ -119,7 +126,7 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
-    mesh = read_mesh_table(mesh_keys, parallel.memory)
+    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
     anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
     boundary_keys = keys.table("boundary", default={})
     conditions = read_conditions(boundary_keys, mesh)
@@ -134,8 +141,7 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
 
     forcing_keys = keys.table("forcings", default={})
     if "realisations" in coefficient_keys:
-        boxes = box_counts(mesh_keys) if "cells" in mesh_keys else None
-        coefficient, rows = read_realisations(coefficient_keys, mesh, boxes)
+        coefficient, rows = read_realisations(coefficient_keys, mesh)
         samples = realised_samples(sample_keys, rows)
     else:
         user = partial(

@@ -63,7 +63,7 @@ class SnapshotSolver:
         test_columns = snapshots.count + np.arange(tests.shape[1])
         used = snapshots.count + len(test_columns) + len(adjoints)
         self.stride = padded(max(used, 1))
-        self._fine = SampleSolver(system.operator, system.coefficient.at, team)
+        self.fine = SampleSolver(system.operator, system.coefficient.at, team)
 
         loads, on_fine_mesh = np.zeros((nodes, self.stride)), np.arange(self.stride) < used
         self._coarse = None
@@ -94,14 +94,14 @@ class SnapshotSolver:
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
         """Fill out (s x n x stride) and stiffness (s x entries). Collective over the team."""
         if len(self._columns) == self.stride:
-            self._fine.solve(omega, self._loads, out, stiffness)
+            self.fine.solve(omega, self._loads, out, stiffness)
             return
         if len(self._columns):
             solutions = aligned(len(omega), out.shape[1], self._loads.width)
-            self._fine.solve(omega, self._loads, solutions, stiffness)
+            self.fine.solve(omega, self._loads, solutions, stiffness)
             out[:, :, self._columns] = solutions[:, :, : len(self._columns)]
         elif stiffness is not None:
-            self._fine.assemble(omega, stiffness)
+            self.fine.assemble(omega, stiffness)
         snapshots = self._snapshots
         distributions = snapshots.system.coefficient.distributions
         if self._coarse:

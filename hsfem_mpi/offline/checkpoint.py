@@ -17,6 +17,7 @@ from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.header import FORMAT_VERSIONS, open_stored, read_json, write_json
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
+from hsfem_mpi.io.atomic import remove
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.offline.fingerprint import Fingerprints, agree, signature
@@ -47,7 +48,7 @@ class Checkpoint:
     def find(cls, problem: Problem, path: Path) -> "Checkpoint":
         """What the problem leaves open, its `problem` has as the checkpoint at `path` chose it."""
         comm = problem.comm
-        if not comm.bcast(path.exists()):
+        if not comm.bcast(comm.rank == 0 and path.exists()):
             return cls(problem, path)
         with collective_errors(comm), open_stored(path, "checkpoint") as file, reading(path):
             state: _State = read_json(file, "state")
@@ -100,7 +101,7 @@ class Checkpoint:
     def restore(self, sampling: SamplingPass) -> None:
         """Fill an empty pass from the checkpoint, if there is one."""
         comm, path = self.problem.comm, self.path
-        if not comm.bcast(path.exists()):
+        if not comm.bcast(comm.rank == 0 and path.exists()):
             return
         with collective_errors(comm):
             file = open_stored(path, "checkpoint")
@@ -140,8 +141,7 @@ class Checkpoint:
     def remove(self) -> None:
         with collective_errors(self.problem.comm):
             if self.problem.comm.rank == 0:
-                for suffix in ("", ".partial", ".lock"):
-                    Path(f"{self.path}{suffix}").unlink(missing_ok=True)
+                remove(self.path)
 
 
 def _resumed_probe_count(basis: BasisSettings, stored: int) -> int:

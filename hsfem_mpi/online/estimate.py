@@ -1,52 +1,120 @@
 """The error estimate: each forcing is also solved exactly, at the validation samples."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.formats.model import ModelFile
-from hsfem_mpi.kernels.moments import squared_distances
+from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
-from hsfem_mpi.method.reduced_model import ReducedSolution
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.parallel.collective import Round, allreduce_sum, gather_rows
+from hsfem_mpi.parallel.collective import Round, allreduce_maxima, allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 
 # The share of the memory for the factors of the validation samples.
 _FACTOR_SHARE = 0.2
+# The first few snapshots stand for the held-out probes, whose sampling error the model knows.
+_REFERENCE_SNAPSHOTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class ModelErrors:
+    """Estimates of the relative errors of the model's own answers to F forcings."""
+
+    realisations: Floats  # E, which bounds the error of the SD field
+    mean: Floats
+    mean_noise: Floats  # the standard error of that estimate
+    std: Floats
+    peak: Floats  # a bound on the SD's error at any node, over the peak SD
+    tails: Floats  # each one's sampling error over that of the probes
+    exact_quantities: Floats  # validation samples x the sketched quantities x width
 
 
 class Estimator:
     """The group's ranks share the validation samples, and keep their factors. Collective."""
 
-    def __init__(self, stored: ModelFile, evaluator: Evaluator, memory: float) -> None:
-        self._equation, self._evaluator, comm = stored.equation, evaluator, evaluator.layout.comm
-        self._omega = stored.equation.samples.validation_points()
-        self._dealt = Round.of(comm, np.arange(len(self._omega)))
-        self._exact = ExactSolver(stored.equation.system, stored.equation.quantities)
-        with collective_errors(comm):
+    def __init__(
+        self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
+    ) -> None:
+        equation, layout = stored.equation, evaluator.layout
+        self._reduced, self._evaluator, self._comm = reduced, evaluator, layout.comm
+        self._mass, self._datum = equation.space.mass[layout.own], equation.system.boundary.datum
+        self._omega = equation.samples.validation_points()
+        self._dealt = Round.of(self._comm, np.arange(len(self._omega)))
+        self._exact = ExactSolver(equation.system, equation.quantities[stored.adjoint_count :])
+        with collective_errors(self._comm):
             self._exact.solver.keep(self._omega[self._dealt.mine], _FACTOR_SHARE * memory)
         self._snapshots = evaluator.snapshots_at(self._omega[self._dealt.mine], self._dealt)
+        self._reference_kurtosis = None
+        if stored.snapshots.degree is None:
+            count = min(_REFERENCE_SNAPSHOTS, stored.snapshots.basis_count)
+            self._reference_kurtosis = self._snapshot_kurtosis(count)
+
+    def _snapshot_kurtosis(self, count: int) -> float:
+        values = self._snapshots[:, :, :count]
+        sizes = allreduce_maxima(self._comm, np.abs(values).max(axis=(0, 1), initial=0))
+        squares = (values / np.where(sizes > 0, sizes, 1)) ** 2
+        variance = np.einsum("icc->ic", self._reduced.covariance)[:, :count]
+        excess = self._kurtosis(squares.sum(axis=1), (squares**2).sum(axis=1), np.abs(variance))
+        norms = allreduce_sum(self._comm, [excess, self._mass @ np.abs(variance)])
+        return float(ratio(*norms).mean())
+
+    def _kurtosis(self, squares: Floats, fourths: Floats, variance: Floats) -> Floats:
+        """The integral of variance times (kurtosis - 1), on which an SD's sampling error hangs."""
+        return self._mass @ (variance * (ratio(len(self._omega) * fourths, squares**2) - 1).clip(0))
 
     def compare(
-        self, batch: Batch, solution: ReducedSolution, mean: Floats
-    ) -> tuple[Floats, Floats]:
-        """Each forcing's E, and the exact quantities (samples x Q x width) on the first rank."""
-        layout, evaluator = self._evaluator.layout, self._evaluator
-        with collective_errors(layout.comm):
+        self, batch: Batch, solution: ReducedSolution, mean: Floats, variance: Floats
+    ) -> ModelErrors:
+        """`mean` and `variance` are those of the merged columns, at the owned nodes."""
+        comm, reduced, count = self._comm, self._reduced, len(self._omega)
+        with collective_errors(comm):
             exact, quantities = self._exact.solve(batch, self._omega[self._dealt.mine])
-        exact = evaluator.exchange.in_order(exact, self._dealt.counts)
-        # An independent factor has mean zero, so all of its term is fluctuation.
-        centre = np.where(batch.independent, 0, mean)
-        mass, ones = self._equation.space.mass[layout.own], np.ones(len(exact))
-        sums = np.zeros((3, batch.width))
-        # In runs of nodes that stay in the cache, because memory is what ranks compete for.
-        for part in chunks(layout.count, max(16, 2048 // sums.shape[1])):
-            reduced = evaluator.combine(batch, solution, self._snapshots, self._omega, part)
-            sums[0] += squared_distances(ones, mass[part], exact[:, part], reduced)
-            sums[1] += squared_distances(ones, mass[part], exact[:, part], centre[part])
-        sums[2] = len(exact) * mass @ centre**2
-        return relative_error(*batch.added(allreduce_sum(layout.comm, sums))), gather_rows(
-            layout.comm, quantities, root=0
+        exact = self._evaluator.exchange.in_order(exact, self._dealt.counts)
+        sizes = allreduce_maxima(comm, np.abs(exact[0]).max(axis=0, initial=0))
+        comparison = Comparison.of(batch, solution, mean, variance, sizes)
+        sums = comparison.zeros()
+        comparison.add(
+            sums, reduced.matrix.start, reduced.functions, self._snapshots, exact, self._omega,
+            np.ones(count),
+        )  # fmt: skip
+        return self._errors(comparison, Sums.of(sums), gather_rows(comm, quantities))
+
+    def _errors(self, comparison: Comparison, sums: Sums, quantities: Floats) -> ModelErrors:
+        batch, mass, count = comparison.batch, self._mass, len(self._omega)
+        square, first = 1 / comparison.scale**2, batch.first_columns
+        second = np.abs(comparison.second_moment)
+        gaps = second * (np.sqrt(ratio(sums.w_a, sums.w_b)) - 1) ** 2
+        # Where the model has no variance, all of the true one is error.
+        gaps = np.where(sums.w_b > 0, gaps, sums.w_a * (square / count))
+        level = (comparison.centre[:, first] + self._datum) ** 2
+        by_column = [
+            mass @ sums.ww_ee * square / count,
+            mass @ sums.w_a * square / count,
+            mass @ second,
+            mass @ gaps,
+            self._kurtosis(sums.w_a, sums.w_aa, second),
+        ]
+        bias = mass @ sums.w_e**2 * square / count**2
+        errors, seen, spread, gap, kurtosis, bias, noise, size = allreduce_sum(
+            self._comm,
+            [*batch.added(np.array(by_column)), bias[first], by_column[0][first], mass @ level],
+        )
+        nodal = [batch.added(sums.ww_ee * (square / count)), batch.added(second), level]
+        peaks = allreduce_maxima(self._comm, np.array([p.max(axis=0, initial=0) for p in nodal]))
+        tails = np.ones(len(first))
+        if self._reference_kurtosis:
+            tails = relative_error(kurtosis / self._reference_kurtosis, spread, size)
+        return ModelErrors(
+            realisations=relative_error(errors, seen, size),
+            mean=relative_error(bias, size, size),
+            mean_noise=relative_error(noise / count, size, size),
+            std=relative_error(gap, np.maximum(spread, gap), size),
+            peak=relative_error(*peaks),
+            tails=tails,
+            exact_quantities=quantities,
         )

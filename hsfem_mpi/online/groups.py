@@ -11,14 +11,14 @@ from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
-from hsfem_mpi.linalg.ksp import has_options
-from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.linalg.options import has_options
+from hsfem_mpi.online.solver import OnlineSolver, Request
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.collector import ResultCollector
-from hsfem_mpi.results.statistics import Datasets
+from hsfem_mpi.results.datasets import Datasets
 from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 # A group repays its own copy of the factor after about this many forcings.
@@ -54,41 +54,41 @@ def answer_in_groups(
     size: int,
     solver: OnlineSolver,
     forcings: Sequence[Forcing],
-    estimate: bool,
+    request: Request,
     collector: ResultCollector,
 ) -> None:
     """In each wave, every group takes some batches and sends its rows to rank 0. Collective."""
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
-    width = min(comm.allgather(solver.batch_width(estimate)))
+    width = min(comm.allgather(solver.batch_width(request.estimate)))
     batches = list(batch_slices(forcings, min(width, padded(-(-len(forcings) // groups)))))
     # Long waves even out the groups' delays.
-    depth = max(1, _WAVE_VALUES // (width * solver.reduced.matrix.layout.pattern.size))
+    depth = max(1, _WAVE_VALUES // (width * solver.row_size))
     for part in chunks(len(batches), groups * min(depth, _DEEPEST_WAVE)):
         wave, mine = batches[part], []
         with collective_errors(comm), lockstep(solver.comm):
             for run in wave[comm.rank // size :: groups]:
                 with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])
-                mine.append(solver.rows(batch, estimate))
+                mine.append(solver.rows(batch, request))
         for place, run in enumerate(wave):
             source = place % groups * size
             if comm.rank == source and source:
                 _send(comm, mine.pop(0))
             elif comm.rank == 0:
-                collector.add(run.start, _receive(comm, source) if source else mine.pop(0))
+                collector.add(run, _receive(comm, source) if source else mine.pop(0))
         progress.update(wave[-1].stop)
         if collector.failed():
             break
 
 
 def _send(comm: Comm, rows: Datasets) -> None:
-    comm.ssend({name: part.shape for name, part in rows.items()}, 0)
+    comm.ssend({name: (part.shape, part.dtype) for name, part in rows.items()}, 0)
     for part in rows.values():
         comm.Send(np.ascontiguousarray(part), 0)
 
 
 def _receive(comm: Comm, source: int) -> Datasets:
-    rows = {name: np.empty(shape) for name, shape in comm.recv(source=source).items()}
+    rows = {name: np.empty(*layout) for name, layout in comm.recv(source=source).items()}
     for part in rows.values():
         comm.Recv(part, source)
     return rows

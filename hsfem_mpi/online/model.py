@@ -12,21 +12,25 @@ from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import real_path, recording
 from hsfem_mpi.online.realisations import realisations
+from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.online.warnings import warn_of_errors
+from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
+from hsfem_mpi.online.warnings import warn_of_reduction
 from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.communicators import communicator
-from hsfem_mpi.parallel.failures import collective_errors, is_shared, lockstep
+from hsfem_mpi.parallel.failures import is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.results.warnings import warn_of_sampling
 
 
 class Model:
     """A built model that answers forcings. `build` and `load_model` return one.
 
-    Its methods are collective, and it works as a context manager. The attribute `stage` is internal.
+    It is a context manager, and its methods are collective. The attribute `stage` is internal.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -38,6 +42,7 @@ class Model:
 
     def __init__(self, stage: OnlineStage) -> None:
         self._stage, self._is_open = stage, True
+        self._file = real_path(stage.stored.path)
 
     @property
     def stage(self) -> OnlineStage:
@@ -79,8 +84,12 @@ class Model:
         *,
         estimate: bool = True,
         warn_above: float | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        refine: bool = True,
     ) -> Result:
         """The mean, the standard deviation and the quantities of each forcing.
+
+        A forcing that the model cannot answer to the tolerance is refined with exact solves.
 
         Args:
             forcings: A formula, a function of the coordinates, an array of nodal or cell values,
@@ -88,8 +97,11 @@ class Model:
                 name; or the `pathlib.Path` of a file of forcings. The default is the problem's.
             output: A result file to stream the fields to. Without it they are kept in memory.
             estimate: Whether to estimate E = |u - u_h| / |u - E u| in L2(D x Omega) for each
-                forcing, from exact solves at 32 points.
-            warn_above: The estimate above which an `AccuracyWarning` is issued.
+                forcing, from exact solves at 32 points. Without it there is no refinement.
+            warn_above: The estimated error above which an `AccuracyWarning` is issued.
+            tolerance: The relative error allowed against `direct`, for the mean and SD fields in
+                L2 and for each quantity's mean and SD. The peak SD is within five times it.
+            refine: False gives the model's own answers, whatever their errors.
 
         Returns:
             A `Result` with a row for each forcing, on every rank.
@@ -102,17 +114,21 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with lockstep(self.stage.comm), blas_threads():
+        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=[self._file]):
             chosen = stage.forcings(forcings)
-            with collective_errors(stage.comm):
-                path = None if output is None else distinct(Path(output), stage.stored.path)
-            if estimate and not len(stage.equation.samples.validation_points()):
-                estimate = False
-                warn_once(
-                    stage.comm, "there is no error estimate, because no realisation was held back"
-                )
-            result = stage.answer(chosen, path, estimate)
-        warn_of_errors(stage.comm, stage.stored.summary, result, warn_above)
+            path = None if output is None else checked_output(stage.comm, output)
+            keys = Keys({"tolerance": tolerance}, "solve", Path())
+            tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
+            can_estimate = bool(len(stage.equation.samples.validation_points()))
+            is_refined = estimate and refine
+            request = Request(estimate and can_estimate, tolerance if is_refined else None)
+            answers = stage.answer(chosen, path, request)
+        comm, result = stage.comm, answers.result
+        if estimate and not (can_estimate or refine):
+            warn_once(comm, "there is no error estimate, because no realisation was held back")
+        summary = stage.stored.summary
+        warn_of_reduction(comm, summary, result, answers.peak_errors, warn_above, is_refined)
+        warn_of_sampling(comm, result, answers.peak_sampling_errors, stage.equation)
         return result
 
     def realisations(

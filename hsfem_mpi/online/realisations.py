@@ -14,7 +14,7 @@ from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
-from hsfem_mpi.results.statistics import sparse_grid
+from hsfem_mpi.results.interpolant import sparse_grid
 from hsfem_mpi.stochastic.coefficient import Coefficient, is_valid
 
 # The fields exist on the owned nodes, gathered, and on all nodes.

@@ -31,6 +31,14 @@ def allreduce_sum(comm: Comm, values: Any) -> Floats:
     return result
 
 
+def allreduce_maxima(comm: Comm, values: Floats) -> Floats:
+    """The largest over the ranks of each entry of a small array, on every rank."""
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(load_mpi().IN_PLACE, result, load_mpi().MAX)
+    return result
+
+
 def allreduce_max(comm: Comm, value: float) -> float:
     return comm.allreduce(value, op=load_mpi().MAX)
 

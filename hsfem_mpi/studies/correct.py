@@ -142,8 +142,9 @@ class _GoalValues:
         everyone = np.arange(self._samples.count)
         if not self._goal.needs_field and self._goal.quantities:
             maps = solver.quantities.maps(batch, solution)
+            quantities = solver.quantities.on_samples(batch, maps)
             with collective_errors(comm):
-                values = self._g(everyone, solver.quantities.on_samples(batch, maps))
+                values = self._g(everyone, quantities)
             return comm.bcast(values)
         if not solver.evaluator.is_stored:
             log_once(

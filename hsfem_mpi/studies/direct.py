@@ -1,31 +1,19 @@
 """Plain sampling: one exact solve for each sample."""
 
 from os import PathLike
-from pathlib import Path
-
-import numpy as np
 
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.exact import ExactSolver
-from hsfem_mpi.fem.sample_solver import Team, choose_team
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.io.atomic import distinct
-from hsfem_mpi.kernels.moments import RunningMoments
-from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows, rounds
-from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.formats.shared import checked_output
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
-from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.problem import Problem, check_forcings, check_samples
 from hsfem_mpi.results.collector import ResultCollector
-from hsfem_mpi.results.statistics import QuantityStatistics, field_rows
-
-_WIDEST = 256
-# Shares of the memory: for a sample's factor, and for the arrays of a batch.
-_FACTOR_SHARE, _BATCH_SHARE = 0.7, 0.2
+from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
+from hsfem_mpi.results.plain_sampling import sample_plainly
+from hsfem_mpi.results.warnings import warn_of_sampling
 
 
 def direct(
@@ -53,54 +41,19 @@ def direct(
     """
     problem = as_problem(problem)
     equation, comm, memory = problem.equation, problem.comm, problem.parallel.memory
-    samples, nodes = equation.samples, len(equation.space.free)
-    with lockstep(comm), blas_threads():
+    with lockstep(comm), blas_threads(), recording(forcings, files=problem.inputs):
         with collective_errors(comm):
             chosen = chosen_forcings(equation, forcings)
-            path = None if output is None else distinct(Path(output), Path(equation.source))
+        path = None if output is None else checked_output(comm, output)
         check_samples(equation, comm)
         check_forcings(chosen, comm)
-        size, how, _ = choose_team(
-            equation.system.operator,
-            samples.count,
-            problem.parallel,
-            comm.size,
-            _FACTOR_SHARE * memory,
-        )
-        exact = ExactSolver(
-            equation.system, equation.quantities, Team(subcommunicator(comm, size), how)
-        )
-        statistics = QuantityStatistics(equation, memory)
-        column = 8.0 * ((LANES + 10) * nodes + 5 * samples.count * len(equation.quantities))
-        batches = list(
-            batch_slices(chosen, int(np.clip(_BATCH_SHARE * memory / column, 1, _WIDEST)))
-        )
-        progress = Progress(comm, "sample solves", len(batches) * samples.count)
-
         with ResultCollector(comm, equation, chosen, path, memory) as collector:
-            for number, run in enumerate(batches):
-                with collective_errors(comm):
-                    batch = Batch.of(chosen[run])
-                    moments = RunningMoments(exact.solve(batch, samples.points(np.arange(1)))[0][0])
-                values = []
-                for dealt in rounds(comm, samples.count, LANES):
-                    with collective_errors(comm):
-                        u, quantities = exact.solve(batch, samples.points(dealt.mine))
-                        moments.add(u, samples.weights(dealt.mine))
-                    if equation.quantities:
-                        values.append(gather_rows(comm, quantities, root=0))
-                    progress.update(number * samples.count + dealt.indices[-1] + 1)
-                moments.sums = allreduce_sum(comm, moments.sums)
-                with collective_errors(comm):
-                    if comm.rank == 0:
-                        rows = field_rows(
-                            equation.system,
-                            samples,
-                            batch,
-                            *moments.statistics(samples.total_weight),
-                        )
-                        rows |= statistics.rows(batch, np.concatenate(values)) if values else {}
-                        collector.add(run.start, rows)
+            for run, rows in sample_plainly(equation, chosen, comm, problem.parallel):
+                if comm.rank == 0:
+                    collector.add(run, rows)
                 if collector.failed():
                     break
-        return collector.result()
+        result = collector.result()
+        peak_errors = collector.notes(PEAK_SAMPLING_ERROR)
+    warn_of_sampling(comm, result, peak_errors, equation)
+    return result

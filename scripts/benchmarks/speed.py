@@ -11,6 +11,7 @@ from loop import Loop
 import hsfem_mpi as hs
 from hsfem_mpi.config.forcings import chosen_forcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.online.solver import Request
 
 FORCINGS = 256
 LARGE_BATCH = 2048
@@ -47,7 +48,9 @@ def measure(case: str) -> dict[str, float]:
     found["set-up"] = seconds(lambda: model.solve(forcings[0]), 1)
     solver = model.stage.solver(1, FORCINGS)
     batches = [Batch.of(forcings[run]) for run in batch_slices(forcings, solver.batch_width(False))]
-    found["fields"] = seconds(lambda: [solver.rows(b, False) for b in batches]) / FORCINGS
+    found["fields"] = (
+        seconds(lambda: [solver.rows(b, Request(estimate=False)) for b in batches]) / FORCINGS
+    )
     found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5")) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 9)
     found["alone, fields"] = seconds(lambda: model.solve(forcings[0], estimate=False), 9)

@@ -1,0 +1,44 @@
+"""Which build would spare some forcings their refinement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.space import Space
+
+# More included forcings than this would make a build several times as costly.
+_WORTH_INCLUDING = 64
+# The forcings that are looked at.
+_EXAMINED = 200
+# A load is taken for point sources at the nodes where its density is this many times its average.
+_CONCENTRATED = 30
+# `basis.sources` pays if the sources' bounding box is at most this share of the mesh's.
+_CLUSTERED = 0.25
+
+
+def build_advice(forcings: Sequence[Forcing], space: Space, for_quantities: bool) -> str:
+    """`for_quantities` says that quantities without adjoints have missed the tolerance."""
+    if for_quantities:
+        return (
+            "a new build with room for all quantities in basis.adjoint_gb would spare much of that"
+        )
+    if sum(len(forcing.terms) for forcing in forcings) <= _WORTH_INCLUDING:
+        return "a build with them in [forcings] and basis.include would spare that"
+    sources = [_source_nodes(forcing, space) for forcing in forcings[:_EXAMINED]]
+    if 2 * sum(len(nodes) > 0 for nodes in sources) < len(sources):
+        return "a build with a lower basis.tolerance or a larger basis.probe_count would spare that"
+    points = space.mesh.points[space.free[np.concatenate(sources)]]
+    if np.prod(np.ptp(points, axis=0) / np.ptp(space.mesh.points, axis=0)) > _CLUSTERED:
+        return (
+            "no build spares that for point sources all over the mesh, short of basis.include; "
+            "quantities alone need no refinement"
+        )
+    ranges = zip(points.min(axis=0), "xyz", points.max(axis=0), strict=False)
+    where = " and ".join(f"{low:.8g} <= {axis} <= {high:.8g}" for low, axis, high in ranges)
+    return f'a build with basis.sources = {{ where = "{where}" }} would spare much of that'
+
+
+def _source_nodes(forcing: Forcing, space: Space) -> np.ndarray:
+    load = np.abs(forcing.terms[0].load()[space.free])
+    return np.flatnonzero(load / space.mass > _CONCENTRATED * load.sum() / space.mass.sum())

@@ -1,0 +1,235 @@
+"""Exact solves for the forcings that the model cannot answer, until each meets the tolerance.
+
+The ranks share out the samples, and each sample is factored once for all forcings of a batch.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks, offsets_of
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.kernels.native import LANES, aligned
+from hsfem_mpi.method.comparison import Sums
+from hsfem_mpi.method.control_variate import Drawn, Estimate, control_variate_estimate
+from hsfem_mpi.method.importance import Design, importance
+from hsfem_mpi.method.reduced_model import ReducedSolution
+from hsfem_mpi.method.snapshots import SnapshotSolver
+from hsfem_mpi.online.panel import PANEL_WIDTH, Panel, regrouped
+from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.online.tolerance import refined_bound
+from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.machine import BUFFER_SHARE, fitting_count
+from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
+
+# Columns that share a sample's factor and snapshots.
+_WIDEST = 256
+# Arrays over all nodes that each column takes, counting the copies while panels are regrouped.
+_ARRAYS_PER_COLUMN = 48
+_SAMPLES_AT_ONCE = 32
+# The first count of draws, and its growth from one check to the next.
+_FIRST_DRAWS, _GROWTH = 32, 1.4
+# The control variate costs a solve for each snapshot. Up to this many of those for each of the
+# model's samples, giving up and solving all samples stays within 1.3 times plain sampling.
+_SNAPSHOT_SOLVES, _LARGEST_SHARE = 13, 1 / 3
+# From this many draws on, an error foretells the draws needed. It is then right to a factor of
+# 1 + _DOUBT / draws.
+_FORETELLING, _DOUBT = 64, 100
+
+
+def most_draws(stored: ModelFile) -> int:
+    """How many samples may be solved with the control variate. 0 if it is of no use."""
+    samples = stored.equation.samples
+    # A sparse grid's weights are large and cancel, so that no part of it stands for the whole.
+    if samples.grid_weights is not None:
+        return 0
+    share = min(_LARGEST_SHARE, _SNAPSHOT_SOLVES / max(stored.snapshots.count, 1))
+    most = int(share * samples.count)
+    return most if most >= _FIRST_DRAWS else 0
+
+
+class Refinement:
+    """All methods are collective over `comm`, whose groups have their own `solver`."""
+
+    def __init__(self, stored: ModelFile, comm: Comm, memory: float) -> None:
+        self._stored, self._comm, self._memory = stored, comm, memory
+        self._system, self._samples = stored.equation.system, stored.equation.samples
+        self._most, self._nodes = most_draws(stored), stored.pattern.size
+        self._start = offsets_of(stored.sizes)
+        with collective_errors(comm):
+            count = stored.snapshots.count
+            self._functions = stored.read("basis/functions", self._start[-1] - self._nodes, count)
+            self._solver = SnapshotSolver(stored.snapshots)
+            self._means = np.zeros((self._nodes, self._solver.stride))
+            self._means[:, :count] = stored.read("basis/means", self._nodes, count)
+        factor = 2 * self._system.operator.symbolic.fill
+        per_sample = self._nodes * (count + PANEL_WIDTH) + factor
+        self._at_once = fitting_count(memory, per_sample, _SAMPLES_AT_ONCE)
+        self._buffer = self._y = np.empty(0)
+
+    @cached_property
+    def _design(self) -> Design:
+        sizes = importance(self._comm, self._system.coefficient, self._samples)
+        return Design.of(sizes, self._most)
+
+    def refine(
+        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+    ) -> Iterator[tuple[Ints, Datasets]]:
+        """New fields for the forcings at these places, a few at a time."""
+        chosen = [forcings[place] for place in places]
+        per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * self._start[-1]
+        runs = list(batch_slices(chosen, fitting_count(2 * self._memory, per_column, _WIDEST)))
+        progress, done = Progress(self._comm, "refined forcings", len(places)), 0
+        for run in runs:
+            for some, rows in self._refine_batch(solver, chosen[run], places[run], tolerance):
+                done += len(some)
+                progress.update(done)
+                yield some, rows
+        self._buffer = self._y = np.empty(0)
+        self._solver.fine.keep(np.zeros(0), 0)
+
+    def _panels(
+        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints
+    ) -> list[Panel]:
+        runs = list(batch_slices(forcings, PANEL_WIDTH))
+        with collective_errors(self._comm):
+            batches = [Batch.of(forcings[run]) for run in runs]
+        parts = zip(runs, batches, self._solutions(solver, batches), strict=True)
+        return [Panel(self._system, places[run], batch, solution) for run, batch, solution in parts]
+
+    def _solutions(self, solver: OnlineSolver, batches: list[Batch]) -> list[ReducedSolution]:
+        """The model's, whole on every rank. The groups share out the batches."""
+        comm, group, own = self._comm, solver.comm, solver.reduced.matrix.layout.own
+        leaders = sorted(set(comm.allgather(comm.rank - group.rank)))
+        count = self._stored.snapshots.count
+        lengths = self._nodes, self._nodes, count, self._start[-1]
+        parts = [[np.zeros((length, batch.width)) for length in lengths] for batch in batches]
+        with collective_errors(comm), lockstep(group):
+            for place in range(leaders.index(comm.rank - group.rank), len(batches), len(leaders)):
+                found, (mean, variance, alpha, c) = solver.solve(batches[place]), parts[place]
+                mean[own], variance[own] = found.mean, found.variance
+                c[self._start[own.start] : self._start[own.stop]] = found.c
+                if group.rank == 0:
+                    alpha[:] = found.alpha
+        return [ReducedSolution(*(allreduce_sum(comm, a) for a in arrays)) for arrays in parts]
+
+    def _refine_batch(
+        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+    ) -> Iterator[tuple[Ints, Datasets]]:
+        design, panels, done = self._design, self._panels(solver, forcings, places), 0
+        self._compare(panels, design.certain, None)
+        for count in _draw_counts(self._most - len(design.certain)):
+            self._compare(panels, design.drawn[done:count], design.weights[done:count])
+            done, weight = count, float(design.weights[:count].sum())
+            drawn, unmet = Drawn(self._samples.count, len(design.certain), count, weight), []
+            for panel in panels:
+                estimate = self._estimate(panel, drawn)
+                met = self._judge(panel, estimate, count, tolerance)
+                unmet.append(~met)
+                if met.any():
+                    rows = self._rows(estimate, drawn.certain + count)
+                    yield panel.places[met], {name: part[met] for name, part in rows.items()}
+            with collective_errors(self._comm):
+                panels = regrouped(self._system, panels, unmet)
+            if all(panel.needs_all.all() for panel in panels):
+                break
+        if panels:
+            yield from self._finish(panels, np.sort(design.drawn[done:]))
+
+    def _judge(self, panel: Panel, estimate: Estimate, count: int, tolerance: float) -> Array:
+        """Which forcings are done. Those that will never be are marked as needing all samples."""
+        bound, trying = self._comm.bcast(refined_bound(estimate, count)), ~panel.needs_all
+        panel.sampling[:, trying] = estimate.sampling.field[trying], estimate.sampling.peak[trying]
+        if count >= _FORETELLING:
+            # The squared error goes as 1 / draws - 1 / samples.
+            now, last = (1 / draws - 1 / self._samples.count for draws in (count, self._most))
+            panel.needs_all |= ~(bound**2 * last / now < tolerance**2 * (1 + _DOUBT / count))
+        return trying & (bound <= tolerance)
+
+    def _solved(self, panel: Panel, omega: Floats) -> Floats:
+        """The panel's exact solutions at these samples, valid until the next call."""
+        size = len(omega) * self._nodes * panel.batch.width
+        if self._buffer.size < size:
+            self._buffer = aligned(size)
+        u = self._buffer[:size].reshape(len(omega), self._nodes, -1)
+        self._solver.fine.solve(omega, panel.loads, u)
+        panel.plain.add(u, np.ones(len(u)))
+        return u
+
+    def _centred_snapshots(self, omega: Floats) -> Floats:
+        """Nodes x samples x snapshots, valid until the next call."""
+        if len(self._y) < len(omega):
+            self._y = aligned(len(omega), *self._means.shape)
+        y = self._y[: len(omega)]
+        self._solver.solve(omega, y)
+        y -= self._means
+        return y.transpose(1, 0, 2)
+
+    def _compare(self, panels: list[Panel], indices: Ints, weights: Floats | None) -> None:
+        """Add these samples to the sums. Without weights, they are the certain ones."""
+        mine = Round.of(self._comm, np.arange(len(indices))).mine
+        with collective_errors(self._comm):
+            for part in chunks(len(mine), self._at_once):
+                omega = self._samples.points(indices[mine[part]])
+                self._solver.fine.keep(omega, BUFFER_SHARE * self._memory)
+                centred = self._centred_snapshots(omega)
+                factors = np.ones(len(omega)) if weights is None else weights[mine[part]]
+                for panel in panels:
+                    sums = panel.certain if weights is None else panel.others
+                    u = self._solved(panel, omega)
+                    panel.comparison.add(
+                        sums, self._start, self._functions, centred, u, omega, factors
+                    )
+
+    def _estimate(self, panel: Panel, drawn: Drawn) -> Estimate:
+        certain, others = panel.certain, panel.others
+        if self._comm.size > 1:
+            certain, others = allreduce_sum(self._comm, certain), allreduce_sum(self._comm, others)
+        mass, datum = self._system.space.mass, self._system.boundary.datum
+        return control_variate_estimate(
+            panel.comparison, Sums.of(certain), Sums.of(others), drawn, mass, datum
+        )
+
+    def _rows(self, estimate: Estimate, solves: int) -> Datasets:
+        return field_rows(self._system, self._samples, estimate.mean, estimate.variance) | {
+            "exact_solves": np.full(len(estimate.mean_error), solves),
+            "reduction_error": np.maximum(estimate.mean_error, estimate.std_error),
+            "sampling_error": estimate.sampling.field,
+            PEAK_SAMPLING_ERROR: estimate.sampling.peak,
+        }
+
+    def _finish(self, panels: list[Panel], indices: Ints) -> Iterator[tuple[Ints, Datasets]]:
+        """Solve the remaining samples, which makes the answers those of plain sampling."""
+        comm, total = self._comm, self._samples.count
+        progress = Progress(comm, "sample solves", total, total - len(indices))
+        room = BUFFER_SHARE * self._memory if len(panels) > 1 else 0
+        for dealt in rounds(comm, len(indices), min(LANES, self._at_once)):
+            with collective_errors(comm):
+                omega = self._samples.points(indices[dealt.mine])
+                self._solver.fine.keep(omega, room)
+                if len(omega):
+                    for panel in panels:
+                        self._solved(panel, omega)
+            progress.update(total - len(indices) + dealt.indices[-1] + 1)
+        for panel in panels:
+            panel.plain.sums = allreduce_sum(comm, panel.plain.sums)
+            fields = panel.batch.collect(*panel.plain.statistics(total))
+            rows = field_rows(self._system, self._samples, *fields)
+            rows["exact_solves"] = np.full(len(panel.places), total)
+            rows["reduction_error"] = np.zeros(len(panel.places))
+            rows["sampling_error"], rows[PEAK_SAMPLING_ERROR] = panel.sampling
+            yield panel.places, rows
+
+
+def _draw_counts(most: int) -> Iterator[int]:
+    count = min(_FIRST_DRAWS, most)
+    while count < most:
+        yield count
+        count = _FIRST_DRAWS * int(np.ceil(_GROWTH * count / _FIRST_DRAWS))
+    yield most

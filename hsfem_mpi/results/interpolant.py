@@ -1,0 +1,49 @@
+"""A sparse grid's interpolant. Its weights are no probabilities, so quantiles come from this."""
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.parallel.machine import BUFFER_SHARE
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.rules import sobol
+from hsfem_mpi.stochastic.smolyak import SmolyakGrid
+
+# The points at which the interpolant is evaluated, and their stream.
+RESAMPLED, _STREAM = 4096, 2
+
+
+def sparse_grid(equation: Equation) -> SmolyakGrid:
+    """The grid of a problem or model."""
+    samples, distributions = equation.samples, equation.system.coefficient.distributions
+    if not (samples.order and distributions):
+        raise InputError(f'{equation.source}: interpolation needs samples.rule = "smolyak"')
+    grid = SmolyakGrid(distributions, samples.order)
+    stored = samples.points(np.arange(samples.count))
+    if grid.points.shape != stored.shape or not np.allclose(grid.points, stored):
+        raise InputError(f"{equation.source}: its samples are not the sparse grid that it names")
+    return grid
+
+
+class Resampler:
+    """Turns values on a grid into equally likely ones."""
+
+    def __init__(self, grid: SmolyakGrid, distributions: Distributions, memory: float) -> None:
+        self._grid, self._distributions = grid, distributions
+        self._keep = 8.0 * RESAMPLED * len(grid.weights) < BUFFER_SHARE * memory
+        self._kept: dict[int, Floats] = {}
+
+    def __call__(self, values: Floats) -> Floats:
+        """The first axis runs over the grid's points, and then over the new ones."""
+        parts, flat = [], np.ascontiguousarray(values).reshape(len(values), -1)
+        for part in chunks(RESAMPLED, 2**22 // len(values)):
+            matrix = self._kept.get(part.start)
+            if matrix is None:
+                points = sobol(self._distributions, np.arange(part.start, part.stop), 0, _STREAM)
+                matrix = self._grid.interpolation(points)
+            if self._keep:
+                self._kept[part.start] = matrix
+            parts.append(matmul(matrix, flat))
+        return np.concatenate(parts).reshape(-1, *values.shape[1:])
