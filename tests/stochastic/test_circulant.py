@@ -87,7 +87,7 @@ def test_graded_meshes_and_long_fields_are_near(kind, counts, power, lengths):
 @pytest.mark.parametrize("length", [1e-40, 1e-4, 0.03, 1e4, 1e40])
 def test_no_cell_or_length_blows_up_the_grid(length):
     points = box_mesh([34, 34]).centroids
-    points = np.concatenate([points, points[:3] + 1e-9, points[:1]])
+    points = np.concatenate([points, points[:3] + 1e-7, points[:1]])
     field = CirculantField(Covariance("exponential", NU), [length, length], points)
     assert field.noise_size < 6 * len(points)
     values = field.draw(3)

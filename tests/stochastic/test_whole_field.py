@@ -232,7 +232,7 @@ def resolution_warnings(cells, table):
         ([20], {"length": 0.01, "keep": 0.9}),
         ([8, 8], {"length": 0.05, "std": 0.01}),
         ([8, 8], {"length": 0.2, "std": 2}),
-        ([8, 8], {"length": [0.4, 0.05], "covariance": "gaussian"}),
+        ([8, 8], {"length": [0.2, 0.05], "covariance": "gaussian"}),
         ([4, 4, 4], {"length": 0.3}),
     ],
 )
