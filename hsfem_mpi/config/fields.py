@@ -9,7 +9,7 @@ import numpy as np
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.arrays import user_array, is_array, open_array
+from hsfem_mpi.io.arrays import is_array, open_array, user_array
 from hsfem_mpi.io.axes import LIST, ROWS, SPACE, Axes, Form, Reading, Use, choose_reading
 from hsfem_mpi.io.number_array import Dimension, NumberArray, RowArray
 from hsfem_mpi.mesh.grid import Grid, find_grid

@@ -7,7 +7,7 @@ the far ones, so kriging from a few does nearly the same, at a cost that is line
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Array, Floats, chunks
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.stochastic.covariance import Covariance
 
 # The cells that a value is kriged from, by dimension: two or three layers around it.
@@ -15,24 +15,19 @@ NEIGHBOURS = {1: 7, 2: 13, 3: 20}
 # A smooth covariance is singular on near cells. This share of the largest semivariance mends it.
 _NUGGET = 1e-9
 _CELLS_AT_ONCE = 2048
+_LEAST_LEFT = 0.25  # of a mode's variance, however much the others have lost
 
 
-def kriging_matrix(
-    covariance: Covariance, known: Floats, wanted: Floats, usable: Array
-) -> sparse.csr_array:
+def kriging_matrix(covariance: Covariance, known: Floats, wanted: Floats) -> sparse.csr_array:
     """Ordinary kriging, from values at `known` (C x d) to those at `wanted` (C x children x d).
 
     Both are in units of the correlation lengths, and the children lie around their known point.
-    Only the `usable` points are read.
     """
     from scipy.spatial import KDTree
 
     cells, children, dimension = wanted.shape
-    sources = np.flatnonzero(usable)
-    count = min(NEIGHBOURS[dimension], len(sources))
-    if not count:
-        return sparse.csr_array((cells * children, cells))
-    near = sources[KDTree(known[sources]).query(known, count)[1].reshape(cells, count)]
+    count = min(NEIGHBOURS[dimension], cells)
+    near = KDTree(known).query(known, count)[1].reshape(cells, count)
     weights = np.empty((cells, children, count))
     for part in chunks(cells, _CELLS_AT_ONCE):
         sites = known[near[part]] - known[part, None]
@@ -58,12 +53,14 @@ def _distances(first: Floats, second: Floats) -> Floats:
 def restoring_factors(own: Floats, extended: Floats, keep: float | None) -> Floats:
     """Factors that give the extended modes of a rough field the variances of the finer mesh's.
 
-    A mesh folds the variance that it cannot resolve into its modes, so their `own` variances are
-    too high, and kriging makes the `extended` ones too low by the same factor. A field that is cut
-    by `keep` would make up what it then lacks with further modes.
+    A mesh folds the variance that it cannot resolve into its modes, about equally into each. So
+    their `own` variances are too high, and kriging makes the `extended` ones too low by the same
+    factor, on average. A field that is cut by `keep` would make up what it then lacks with further
+    modes, for which the roughest ones stand in.
     """
-    wanted = np.sqrt(own * extended)
-    lacking, room = (keep or 0) - wanted.sum(), (own - wanted).sum()
-    if lacking > 0 and room > 0:
-        wanted += min(1, lacking / room) * (own - wanted)
+    lost = np.maximum(own - np.sqrt(own * extended), 0)
+    wanted = np.maximum(own - lost.mean(), _LEAST_LEFT * own)
+    lacking = (keep or 0) - wanted.sum()
+    if lacking > 0 and lost.any():
+        wanted += min(1, lacking / lost.sum()) * lost
     return np.sqrt(wanted / np.where(extended > 0, extended, 1))

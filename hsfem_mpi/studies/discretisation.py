@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
@@ -25,8 +25,9 @@ from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.studies.pairs.comparison import Comparison, Yardstick
 from hsfem_mpi.studies.pairs.costs import Costs
+from hsfem_mpi.studies.pairs.cut_field import CutField
 from hsfem_mpi.studies.pairs.draws import Draws, on_meshes, with_dropped_part
-from hsfem_mpi.studies.pairs.extrapolation import expected_ratios, extrapolated
+from hsfem_mpi.studies.pairs.extrapolation import expected_ratios, extrapolated, stalls
 from hsfem_mpi.studies.pairs.levels import Level
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
 
@@ -38,6 +39,11 @@ _MEMORY_SHARE = 0.7
 _NOTHING_DROPPED = 1e-8  # of the field's variance
 # A figure above this size is called noisy if its noise is this share of it.
 _NOTABLE, _NOISY = 1e-3, 0.5
+_NOISY_REMARK = "is near the noise of its estimate, which gives only the order of magnitude"
+_STALLED_REMARK = (
+    "may be larger: a second refinement moves it as far as the first, so the mesh is far too "
+    "coarse for the data, or there is no limit"
+)
 _SAME_POINT = 1e-6  # in barycentric coordinates
 
 
@@ -122,7 +128,8 @@ class _Study:
         equation = problem.equation
         self.notes: list[str] = []
         self._problem, self._draws = problem, Draws(equation)
-        self._field = equation.system.coefficient.field
+        self._field = term = equation.system.coefficient.field
+        self._cut = CutField(equation, term) if term and not term.whole else None
         self._own = Level(equation, forcings, equation.system.coefficient.variables)
         self._runs = list(batch_slices(forcings, _COLUMNS))
         columns = max(sum(len(forcing.terms) for forcing in forcings[run]) for run in self._runs)
@@ -135,7 +142,7 @@ class _Study:
             most = self._samples(*self._costs[1].refinement, _MESH_SHARE)
             first = self._refined(self._own, 1, given)
             second, most_second = self._third_level(first.after, given)
-            errors, noisy = [], []
+            errors, noisy, stalled = [], [], []
             for run in self._runs:
                 yardstick = self._yardstick(run)
                 shift = first.shift(yardstick, most)
@@ -143,23 +150,28 @@ class _Study:
                 ratios = expected_ratios(self._problem.equation, singular[run])
                 errors.append(shift.relative(extrapolated(shift, further, ratios, singular[run])))
                 noisy += self._noisy(shift, errors[-1], run)
+                if further:
+                    slow = stalls(shift, further, singular[run]) & (errors[-1] > _NOTABLE)
+                    stalled += self._names(slow, run)
         except HsfemError as error:
             self.notes.append(f"the mesh error is not estimated: {error}")
             return None
-        self._note_noise("mesh", noisy)
+        self._note("mesh", noisy, _NOISY_REMARK)
+        self._note("mesh", stalled, _STALLED_REMARK)
         return np.concatenate(errors, axis=-1)
 
     def field_errors(self) -> Floats | None:
         equation, own, comm = self._problem.equation, self._own, self._problem.comm
         if self._field is None:
             return None
-        if 1 - equation.description["coefficient"]["field"]["kept"] < _NOTHING_DROPPED:
+        kept = equation.description["coefficient"]["field"]["kept"]
+        if self._cut is None or 1 - kept < _NOTHING_DROPPED:
             return np.zeros((2, 1 + len(equation.quantities), len(own.forcings)))
         try:
             most = self._samples(*self._costs[0].dropped_part, _FIELD_SHARE)
             with collective_errors(comm):
                 self._require_memory(0, "a sample's solve")
-                coefficients = with_dropped_part(own, self._field)
+                coefficients = with_dropped_part(own, self._cut)
             comparison = Comparison(comm, self._draws, own, own, coefficients, math.inf)
             errors, noisy = [], []
             for run in self._runs:
@@ -169,7 +181,7 @@ class _Study:
         except HsfemError as error:
             self.notes.append(f"the field error is not estimated: {error}")
             return None
-        self._note_noise("field", noisy)
+        self._note("field", noisy, _NOISY_REMARK)
         return np.concatenate(errors, axis=-1)
 
     def _yardstick(self, run: slice) -> Yardstick:
@@ -187,7 +199,7 @@ class _Study:
             for forcing in finer.forcings:
                 if len(forcing.terms[0].load()) != len(finer.mesh.points):
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")
-            coefficients = on_meshes(problem, own, [level, finer])
+            coefficients = on_meshes(problem, self._cut, [level, finer])
         draws = self._draws
         return Comparison(problem.comm, draws, level, finer, coefficients, draws.population)
 
@@ -218,14 +230,18 @@ class _Study:
         require_memory(needed, room, what, "use fewer ranks on each machine, or a coarser mesh")
 
     def _noisy(self, shift: Shift, errors: Floats, run: slice) -> list[str]:
-        """The forcings whose fields or quantities have a figure that is mostly noise."""
-        noisy = ((shift.noise > _NOISY * shift.size) & (errors > _NOTABLE)).any(axis=(0, 1))
-        return [self._own.forcings[run][place].name for place in np.flatnonzero(noisy)]
+        return self._names((shift.noise > _NOISY * shift.size) & (errors > _NOTABLE), run)
 
-    def _note_noise(self, part: str, names: list[str]) -> None:
+    def _names(self, chosen: Array, run: slice) -> list[str]:
+        """Of some of a batch's errors."""
+        forcings, quantities = self._own.forcings[run], self._own.equation.quantities
+        items = ["field", *(f"of {quoted(quantity.name)}" for quantity in quantities)]
+        return [
+            f"the {('mean', 'SD')[statistic]} {items[item]} for {quoted(forcings[place].name)}"
+            for place, item, statistic in np.argwhere(chosen.T)
+        ]
+
+    def _note(self, part: str, names: list[str], remark: str) -> None:
         if names:
-            others = f" and {counted(len(names) - 1, 'other forcing')}" if names[1:] else ""
-            self.notes.append(
-                f"some {part} errors of {quoted(names[0])}{others} are near the noise of the few "
-                "samples behind them, and give only the order of magnitude"
-            )
+            others = f" (and {counted(len(names) - 1, 'other')})" if names[1:] else ""
+            self.notes.append(f"the {part} error of {names[0]}{others} {remark}")

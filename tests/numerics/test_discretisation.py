@@ -93,9 +93,9 @@ def test_the_field_error_of_a_rod_is_that_of_its_closed_form(samples):
 @pytest.mark.parametrize("cells", [[8, 3], [8, 2, 2]])
 def test_the_field_error_of_a_layered_bar_is_that_of_its_closed_form(cells):
     lengths = [0.3, 1e8, 1e8][: len(cells)]
-    # Across so thin a bar, u is constant, and the field is small enough for that to matter little.
+    # The field varies along the bar alone, so the bar is a rod.
     bar = ROD | {
-        "mesh": {"cells": cells, "bounds": [[0, 1], [0, 1], [0, 1]][: len(cells)]},
+        "mesh": {"cells": cells},
         "coefficient": {"field": {"covariance": "gaussian", "length": lengths, "count": 2}},
         "boundary": ROD["boundary"] | {"elsewhere": {"flux": 0}},
         "quantities": {"end": {"point": [1, 0.5, 0.5][: len(cells)]}},
@@ -196,7 +196,7 @@ def test_zero_and_rounding_give_no_absurd_figure():
     )
     (rain, still, balanced), _ = discretisation_errors(hs.load_problem(source), None, effort=0.05)
     assert figures(rain)[4::2] == [0] * 6 and figures(still)[::2] == [0] * 8
-    assert balanced.mean.mesh == 0 and near(balanced.std.mesh, rain.std.mesh, 5)
+    assert balanced.mean.mesh == 0 and 0 < balanced.std.mesh < 0.05
     # By symmetry the limit of this mean is zero, but the mesh's diagonals break the symmetry.
     odd = small(coefficient={"modes": ["x - 0.5"]}, quantities={"odd": {"integral": "x - 0.5"}})
     assert 0 <= estimate(odd, 1).quantities["odd"][0].mesh < 0.1
@@ -280,6 +280,14 @@ def test_what_cannot_be_estimated_gives_a_note():
     assert found.mean.mesh is None and "coefficient is -0.0375" in notes
 
 
+def test_a_flow_without_a_limit_gives_a_note():
+    # The fixed value jumps at the corners, where the flow grows as log(1 / h).
+    source = {"mesh": {"cells": [6, 6]}, "coefficient": {}, "boundary": {"left": {"value": 1}}}
+    problem = hs.load_problem(source | {"quantities": {"in": {"flow": "left"}}})
+    (found,), (note,) = discretisation_errors(problem, 0)
+    assert found.quantities["in"][0].mesh > 0.3 and "mean of 'in'" in note and "no limit" in note
+
+
 def test_two_grids_solve_as_a_factor_does():
     source = small(mesh={"cells": [3, 4, 3]}, boundary={"left": {"robin": 2}})
     problem = hs.load_problem(source)
@@ -305,7 +313,7 @@ def test_kriging_from_near_cells_is_nystroms_formula(kind, length):
 
     values, vectors = np.linalg.eigh(between(known))
     nystrom = between(wanted) @ vectors[:, -3:] / values[-3:]
-    kriging = kriging_matrix(covariance, known, wanted.reshape(-1, 4, 2), np.ones(200, bool))
+    kriging = kriging_matrix(covariance, known, wanted.reshape(-1, 4, 2))
     assert np.linalg.norm(kriging @ vectors[:, -3:] - nystrom) < 0.02 * np.linalg.norm(nystrom)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.studies.pairs.shifts import Shift, ratio
 
@@ -13,6 +13,7 @@ from hsfem_mpi.studies.pairs.shifts import Shift, ratio
 _BEST_ORDER, _USUAL_ORDER, _LEAST_ORDER = 2.0, 1.5, 0.6
 # A second shift is used if its noise is at most this share of the larger shift.
 _CLEAR = 0.2
+_STALLED = 0.9  # a second shift of this share of the first
 
 
 def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
@@ -35,13 +36,28 @@ def extrapolated(
     assumed = first.denoised / items.spread(1 - ratios)
     if second is None:
         return assumed
+    further, seen, clear = _compared(first, second, singular)
+    left = np.clip(seen, 2**-_BEST_ORDER, 2**-_LEAST_ORDER)
+    measured = first.denoised + further / items.spread(1 - left)
+    return np.where(items.spread(clear), measured, assumed)
+
+
+def stalls(first: Shift, second: Shift, singular: Sequence[bool]) -> Array:
+    """Where the second refinement shows no convergence: 2 x items x forcings."""
+    _, seen, clear = _compared(first, second, singular)
+    return clear & (seen > _STALLED)
+
+
+def _compared(
+    first: Shift, second: Shift, singular: Sequence[bool]
+) -> tuple[Floats, Floats, Array]:
+    """The second change, its size over the first's, and where that can be trusted."""
+    items = first.items
     # The two shifts come from different samples, so they are matched on the mesh that they share.
     match = ratio(items.scales(first.base + first.change), items.scales(second.base))
     further = second.denoised * items.spread(match)
     sizes = items.norms(first.denoised), items.norms(further)
-    seen = np.clip(ratio(sizes[1], sizes[0]), 2**-_BEST_ORDER, 2**-_LEAST_ORDER)
     clear = match * second.noise <= _CLEAR * np.maximum(*sizes)
     # The node at a source grows without end, and would pass for a slow convergence.
     clear[:, 0, np.array(singular)] = False
-    measured = first.denoised + further / items.spread(1 - seen)
-    return np.where(items.spread(clear), measured, assumed)
+    return further, ratio(sizes[1], sizes[0]), clear

@@ -56,7 +56,7 @@ class Items:
         field = np.sqrt(self.mass @ values[..., :nodes, :] ** 2)
         return np.concatenate([field[..., None, :], np.abs(values[..., nodes:, :])], axis=-2)
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: Array) -> Array:
         """From ... x items x F to ... x rows x F."""
         repeats = np.ones(values.shape[-2], dtype=np.int64)
         repeats[0] = len(self.mass)
