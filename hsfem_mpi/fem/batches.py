@@ -1,12 +1,12 @@
 """Forcings as blocks of right-hand sides, with a column for each term."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of
+from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.stochastic.distributions import Distributions
@@ -42,7 +42,28 @@ class Batch:
     @cached_property
     def first_columns(self) -> Ints:
         """The column of each forcing's first term."""
-        return offsets_of([len(forcing.terms) for forcing in self.forcings])[:-1]
+        return offsets_of(self._term_counts)[:-1]
+
+    @cached_property
+    def _term_counts(self) -> Ints:
+        return np.array([len(forcing.terms) for forcing in self.forcings])
+
+    @property
+    def term_count(self) -> int:
+        """The columns that are no filling."""
+        return int(self._term_counts.sum())
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The forcing of each column. The filling goes to the last."""
+        return np.searchsorted(self.first_columns, np.arange(self.width), "right") - 1
+
+    def first_column_of(self, column: int) -> int:
+        return int(self.first_columns[self.owners[column]])
+
+    def columns_of(self, forcings: Iterable[int]) -> Ints:
+        places = np.fromiter(forcings, dtype=np.int64)
+        return ranges(self.first_columns[places], self._term_counts[places])
 
     @cached_property
     def lifted(self) -> Floats:
@@ -61,21 +82,21 @@ class Batch:
     def merge(self, values: Floats, omega: Floats) -> Floats:
         """Move the dependent terms of values (samples x ... x width) into their first terms."""
         for column, variable in self.dependent:
-            base = self.first_columns[np.searchsorted(self.first_columns, column) - 1]
+            base = self.first_column_of(column)
             values[..., base] += (values[..., column].T * omega[:, variable]).T
             values[..., column] = 0
         return values
 
     def added(self, values: Floats) -> Floats:
         """Sum each forcing's columns: from ... x width to ... x F."""
-        terms = self.first_columns[-1] + len(self.forcings[-1].terms)
+        terms = self.term_count
         if terms == len(self.forcings):
             return values[..., :terms]
         return np.add.reduceat(values[..., :terms], self.first_columns, axis=-1)
 
     def collect(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Each forcing's mean and variance from those of merged columns, on the last axis."""
-        if len(self.forcings) == self.first_columns[-1] + len(self.forcings[-1].terms):
+        if len(self.forcings) == self.term_count:
             return self.added(mean), self.added(variance)
         return mean[..., self.first_columns], self.added(variance + self.independent * mean**2)
 
@@ -84,7 +105,7 @@ class Batch:
         if self.independent.any():
             values = values.copy()
         for column in np.flatnonzero(self.independent):
-            term = column - self.first_columns[np.searchsorted(self.first_columns, column) - 1]
+            term = column - self.first_column_of(column)
             normal = np.array([self._factors[column] == "normal"])
             factor = Distributions(normal, np.zeros(1), np.where(normal, 1, 3**0.5))
             factors = monte_carlo(factor, indices, seed, _FIRST_STREAM + int(term))[:, 0]

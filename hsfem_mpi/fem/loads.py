@@ -35,6 +35,11 @@ class Forcing:
     name: str
     terms: tuple[Term, ...]
 
+    @property
+    def is_dependent(self) -> bool:
+        """Whether it shares a variable with the coefficient."""
+        return any(isinstance(term.factor, int) for term in self.terms)
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class LoadWithSources:

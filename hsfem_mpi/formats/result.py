@@ -13,6 +13,9 @@ from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.problem import Description
 
+# A covariance of more bytes than this stays in a file, as stored fields do.
+LARGEST_IN_MEMORY = 2**26
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
@@ -94,7 +97,7 @@ class Result:
     mean: Floats | StoredArray
     std: Floats | StoredArray
     quantities: dict[str, Quantity] = field(default_factory=dict)
-    covariance: Floats | None = None
+    covariance: Floats | StoredArray | None = None
     error_estimate: Floats | None = None
     sampling_error: Floats | None = None
     basis_size: Ints | None = None
@@ -146,7 +149,8 @@ def load_result(path: str | PathLike[str]) -> Result:
     file = open_stored(path, "result")
 
     def find(name: str) -> Any:
-        if name in ("mean", "std"):
+        is_large = name == "covariance" and name in file and file[name].nbytes > LARGEST_IN_MEMORY
+        if name in ("mean", "std") or is_large:
             return StoredArray(path, file[name])
         return whole(file[name])[()] if name in file else None
 

@@ -1,45 +1,55 @@
-"""What `solve` warns of."""
+"""Warnings that a model's answers are far from exact solves. Each names the worst figure."""
 
 import numpy as np
 
+from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.formats.model import BuildSummary
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.online.tolerance import PEAK_ALLOWANCE
 from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.runtime import Comm
 
-# Above this sampling error, an SD is hardly more than an order of magnitude.
-_POORLY_SAMPLED = 0.25
 # An estimate warns from this many times the build's tolerance, and at the latest from the cap.
 _USUAL_TOLERANCE, _EXCESS, _CAP = 0.01, 5, 0.25
 
 
-def warn_of_errors(
-    comm: Comm, summary: BuildSummary, result: Result, threshold: float | None
+def warn_of_reduction(
+    comm: Comm,
+    summary: BuildSummary,
+    result: Result,
+    peak_errors: Floats,
+    threshold: float | None,
+    is_refined: bool,
 ) -> None:
-    if summary.get("warning"):
+    """Refined answers meet their tolerance, so only a `threshold` of the caller's warns of them."""
+    if summary.get("warning") and not is_refined:
         warn_once(comm, f"when this model was built: {summary['warning']}")
-    if (summary["sampling_error"] or 0) > _POORLY_SAMPLED:
-        warn_once(
-            comm,
-            f"the sampling error of an SD field is about {summary['sampling_error']:.0%}; "
-            "raise samples.count",
-        )
+    if result.error_estimate is None or (is_refined and threshold is None):
+        return
     if threshold is None:
         threshold = min(_CAP, _EXCESS * (summary["tolerance"] or _USUAL_TOLERANCE))
-    subjects = {"": result.error_estimate} | {
-        f" for the quantity {quoted(name)}": quantity.error_estimate
-        for name, quantity in result.quantities.items()
+    field, peak = result.error_estimate, peak_errors
+    if is_refined and result.exact_solves is not None and result.reduction_error is not None:
+        field = np.where(result.exact_solves, result.reduction_error, field)
+        peak = np.where(result.exact_solves, 0, peak)
+    # An error at one node counts only where it is far larger than the field's.
+    subjects = {
+        "the field": field,
+        "the peak SD": np.where(peak > PEAK_ALLOWANCE * field / 2, peak, 0),
     }
-    for subject, errors in subjects.items():
-        if errors is not None and (above := np.count_nonzero(errors > threshold)):
-            worst = int(np.nanargmax(errors))
-            warn_once(
-                comm,
-                f"the estimated error{subject} passes {threshold:g} in {above} of "
-                f"{len(errors)} forcings, and is {errors[worst]:.2g} for "
-                f"{quoted(result.forcings[worst])}; build again with such forcings in "
-                "basis.include or basis.sources, or with a lower basis.tolerance or a "
-                "larger basis.size",
-            )
-            return
+    for name, quantity in result.quantities.items():
+        if quantity.error_estimate is not None:
+            subjects[f"the quantity {quoted(name)}"] = quantity.error_estimate
+    errors = np.nan_to_num(list(subjects.values()))
+    if errors.max() <= threshold:
+        return
+    subject, worst = np.unravel_index(errors.argmax(), errors.shape)
+    fix = "lower the tolerance" if is_refined else "let solve refine them"
+    warn_once(
+        comm,
+        f"the estimated reduction error passes {threshold:g} in "
+        f"{np.count_nonzero(errors.max(axis=0) > threshold)} of {errors.shape[1]} forcings, and is "
+        f"worst in {list(subjects)[subject]} for {quoted(result.forcings[worst])}, at "
+        f"{errors.max():.2g}; {fix}, or build again with them in basis.include",
+    )

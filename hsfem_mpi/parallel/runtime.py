@@ -8,40 +8,31 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from hsfem_mpi.errors import HsfemError, quoted
+from hsfem_mpi.errors import HsfemError, install_fix, quoted
+from hsfem_mpi.parallel.launcher import launcher_size, outside_idle_step
 
 Comm = Any  # an mpi4py communicator
 
-_INSTALL = "run scripts/install, or see docs/install.md; `hsfem doctor` says more"
+_PACKAGES = (
+    "install mpi4py and a real, double-precision petsc4py on one MPI: on Debian, apt's "
+    "python3-mpi4py, python3-petsc4py and python3-petsc4py-real, in a --system-site-packages venv"
+)
+_INSTALL = f"{install_fix(_PACKAGES)}; `hsfem doctor` says more"
 _DEBIAN_PETSC = "/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"
 _petsc_options: list[str] = []
-
-
-def _stated(names: Sequence[str]) -> int | None:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(text) for text in values if text.isdecimal()), None)
-
-
-def launcher_size() -> int | None:
-    """How many processes mpiexec or srun says it started."""
-    return _stated(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
-
-
-def launcher_rank() -> int:
-    """Which of them this is, before MPI has started."""
-    return _stated(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")) or 0
 
 
 @cache
 def load_mpi() -> Any:
     """The module mpi4py.MPI, initialised."""
-    if launcher_size() is None and "PMIX_RANK" not in os.environ:
-        # A lone process needs no daemon, whose start is slow and may look for ssh.
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
-        raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
+    with outside_idle_step():
+        if launcher_size() is None and "PMIX_RANK" not in os.environ:
+            # A lone process needs no daemon, whose start is slow and may look for ssh.
+            os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
     return MPI
 
 

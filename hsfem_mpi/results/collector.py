@@ -1,30 +1,36 @@
 """Collecting the answers to batches of forcings, in a result file or in memory."""
 
+import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.datasets import create, put
-from hsfem_mpi.formats.result import Result, assemble_result, load_result
+from hsfem_mpi.formats.result import LARGEST_IN_MEMORY, Result, assemble_result, load_result
 from hsfem_mpi.formats.shared import SharedOutput
+from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.parallel.collective import gather_rows, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.results.statistics import Datasets
+from hsfem_mpi.results.datasets import NOTES, Datasets
 
 # A result in memory has two fields, and each is copied once on its way to the other ranks.
 _COPIES = 4
+# The statistics of one quantity for one forcing, with its histogram.
+_QUANTITY_DOUBLES = 120
+_SLAB_VALUES = 2**21
 
 
 class ResultCollector(ExitStack):
-    """Rank 0 adds rows as they come. Entering, leaving and `result` are collective."""
+    """Rank 0 adds rows as they come. All else is collective."""
 
     def __init__(
         self,
@@ -38,8 +44,9 @@ class ResultCollector(ExitStack):
         super().__init__()
         self._comm, self._equation, self._path = comm, equation, path
         self._names = [forcing.name for forcing in forcings]
-        self._arrays: dict[str, Floats | h5py.Dataset] = {}
-        self._negative = self._affected = 0
+        self._arrays: dict[str, Array | h5py.Dataset] = {}
+        self._notes: dict[str, Floats] = {}
+        self._negative_variances = np.zeros(len(forcings), dtype=np.int64)
         self._output = None
         mesh = equation.space.mesh
         constants: dict[str, Array] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells}
@@ -50,8 +57,8 @@ class ResultCollector(ExitStack):
             constants[f"quantities/{quantity.name}/thresholds"] = quantity.thresholds
         self._constants = constants
         if path is None:
-            needed = 8.0 * _COPIES * len(forcings) * len(mesh.points)
-            require_memory(needed, memory, "the result", "give an output file")
+            each = _COPIES * len(mesh.points) + _QUANTITY_DOUBLES * len(equation.quantities)
+            require_memory(8.0 * len(forcings) * each, memory, "the result", "give an output file")
         else:
             self._output = self.enter_context(
                 SharedOutput(comm, path, "result", equation.description)
@@ -65,50 +72,83 @@ class ResultCollector(ExitStack):
         file.create_group("quantities", track_order=True)
         put(file, **self._constants)
 
-    def add(self, first: int, rows: Datasets) -> None:
-        """Take the rows of the forcings from `first` on. Rank 0 only."""
-        negative = sum(
+    def add(self, places: slice | Ints, rows: Datasets) -> None:
+        """Take the rows of these forcings, which rise, in place of earlier ones. Rank 0 only."""
+        self._negative_variances[places] = sum(
             np.isnan(part).reshape(len(part), -1).sum(axis=1)
             for name, part in rows.items()
             if name.rpartition("/")[2] == "std"
         )
-        self._negative += int(np.sum(negative))
-        self._affected += int(np.count_nonzero(negative))
-
-        def store(file: h5py.File | None) -> None:
-            for name, part in rows.items():
-                if name not in self._arrays:
-                    shape = (len(self._names), *part.shape[1:])
-                    self._arrays[name] = (
-                        np.empty(shape) if file is None else create(file, name, shape)
-                    )
-                self._arrays[name][first : first + len(part)] = part
-
+        for name in filter(_is_note, rows):
+            self._notes.setdefault(name, np.zeros(len(self._names)))[places] = rows[name]
+        stored = {name: part for name, part in rows.items() if not _is_note(name)}
         if self._output:
-            self._output.write(store)
+            self._output.write(partial(self._store, places, stored))
         else:
-            store(None)
+            self._store(places, stored, None)
+
+    def _store(self, places: slice | Ints, rows: Datasets, file: h5py.File | None) -> None:
+        for name, part in rows.items():
+            if name not in self._arrays:
+                shape = (len(self._names), *part.shape[1:])
+                self._arrays[name] = _new_array(file, name, shape, part.dtype)
+            if part.size:
+                self._arrays[name][places] = part
+
+    def notes(self, name: str) -> Floats:
+        """A note's figure for each forcing; 0 where none was made."""
+        found = self._comm.bcast(self._notes.get(name))
+        return np.zeros(len(self._names)) if found is None else found
 
     def failed(self) -> bool:
-        """Whether to stop, because the file cannot be written. Collective."""
+        """Whether to stop, because the file cannot be written."""
         return self._output is not None and self._output.failed()
 
     def result(self) -> Result:
         """The finished result on every rank. Call it after leaving."""
-        if self._negative:
+        if self._negative_variances.any():
             warn_once(
                 self._comm,
-                f"negative variance in {self._negative} values of {self._affected} forcings, whose "
-                "SD is stored as NaN: the sparse grid has negative weights and does not resolve "
-                'this coefficient; use samples.rule = "sobol" or a higher order',
+                f"negative variance in {self._negative_variances.sum()} values of "
+                f"{np.count_nonzero(self._negative_variances)} forcings, whose SD is stored as "
+                "NaN: the sparse grid has negative weights and does not resolve this "
+                'coefficient; use samples.rule = "sobol" or a higher order',
             )
         if self._path is not None:
             with collective_errors(self._comm):
                 return load_result(self._path)
-        arrays = dict(self._constants)
-        for name, shape in self._comm.bcast([(n, a.shape) for n, a in self._arrays.items()]):
-            arrays[name] = gather_rows(
-                self._comm, self._arrays.get(name, np.empty((0, *shape[1:])))
-            )
+        layouts = self._comm.bcast([(n, a.shape, a.dtype) for n, a in self._arrays.items()])
+        arrays = self._constants | {layout[0]: self._shared(*layout) for layout in layouts}
         quantities = [quantity.name for quantity in self._equation.quantities]
         return assemble_result(arrays.get, self._names, quantities, self._equation.description)
+
+    def _shared(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Array | StoredArray:
+        """Rank 0's array, on every rank."""
+        comm, nothing = self._comm, np.empty((0, *shape[1:]), dtype)
+        if not _is_spilled(name, shape):
+            return gather_rows(comm, self._arrays.get(name, nothing))
+        dataset = self._arrays[name] if comm.rank == 0 else _new_array(None, name, shape, dtype)
+        if comm.size > 1:
+            for part in chunks(shape[0], _SLAB_VALUES // int(np.prod(shape[1:]))):
+                slab = gather_rows(comm, dataset[part] if comm.rank == 0 else nothing)
+                if comm.rank:
+                    dataset[part] = slab
+        return StoredArray(Path(tempfile.gettempdir()), dataset)
+
+
+def _is_note(name: str) -> bool:
+    return name.startswith(NOTES)
+
+
+def _is_spilled(name: str, shape: tuple[int, ...]) -> bool:
+    """Whether an array of a result in memory goes to a nameless file. It grows as F x Q x Q."""
+    return name == "covariance" and 8 * int(np.prod(shape)) > LARGEST_IN_MEMORY
+
+
+def _new_array(
+    file: h5py.File | None, name: str, shape: tuple[int, ...], dtype: np.dtype
+) -> Array | h5py.Dataset:
+    if file is None and _is_spilled(name, shape):
+        with tempfile.NamedTemporaryFile(suffix=".h5") as scratch:
+            file = h5py.File(scratch.name, "w", locking=False)
+    return np.empty(shape, dtype) if file is None else create(file, name, shape, dtype)
