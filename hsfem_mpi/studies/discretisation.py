@@ -27,7 +27,13 @@ from hsfem_mpi.studies.pairs.comparison import Comparison, Yardstick
 from hsfem_mpi.studies.pairs.costs import Costs
 from hsfem_mpi.studies.pairs.cut_field import CutField
 from hsfem_mpi.studies.pairs.draws import Draws, on_meshes, with_dropped_part
-from hsfem_mpi.studies.pairs.extrapolation import expected_ratios, extrapolated, stalls
+from hsfem_mpi.studies.pairs.extrapolation import (
+    UNRESOLVED,
+    expected_ratios,
+    extrapolated,
+    stalls,
+    unresolved_ratio,
+)
 from hsfem_mpi.studies.pairs.levels import Level
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
 
@@ -158,6 +164,11 @@ class _Study:
             return None
         self._note("mesh", noisy, _NOISY_REMARK)
         self._note("mesh", stalled, _STALLED_REMARK)
+        if unresolved_ratio(self._problem.equation) > UNRESOLVED:
+            self.notes.append(
+                "the mesh errors may be much larger: the refined mesh does not resolve the "
+                "random field either"
+            )
         return np.concatenate(errors, axis=-1)
 
     def field_errors(self) -> Floats | None:

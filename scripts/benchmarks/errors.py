@@ -59,6 +59,7 @@ def cases() -> dict[str, Case]:
         "aquifer-field": Case(aquifer, "layout-1", 2048),
         "heat-field": Case(heat, "uniform", 4096, overrides=small_heat),
         "waves-1d": Case(box([16], {"modes": "cos(k*pi*x) / k", "count": 6}), 1, 4096, 4),
+        "whole-1d": Case(rough([16], keep=1), 1, 16384, 5),
         "gauss": Case(gauss, "1 + x - 2*y", 512, 2),
         "well": Case(gauss, {"well": {"point": [0.4, 0.45]}}, 512, 2),
         "well-on-node": Case(gauss, {"well": {"point": [0.5, 0.5]}}, 512, 2),
@@ -67,6 +68,7 @@ def cases() -> dict[str, Case]:
         "whole-2d": Case(rough([8, 8], keep=1), 1, 2048, 3),
         "aquifer-mesh": Case(aquifer, "layout-1", 256, 2, {"coefficient.field.count": 100}),
         "waves-3d": Case(box([6, 6, 6], {"modes": "sin(k*(x+2*y-z)) / k", "count": 4}), 1, 64, 2),
+        "whole-3d": Case(rough([4, 4, 4], length=0.5, keep=1), 1, 512, 2),
         "heat-mesh": Case(heat, "uniform", 256, 2, small_heat),
     }
 

@@ -273,6 +273,9 @@ def test_what_cannot_be_estimated_gives_a_note():
     assert found.mean.mesh is None and found.mean.field > 0 and "memory" in notes
     found, notes = notes_of(cube, effort=1e-4)
     assert found.mean == Errors(None, None) and "hsfem errors" in notes
+    short = {"covariance": "exponential", "length": 0.01, "keep": 1}
+    found, notes = notes_of({"mesh": {"cells": [4, 4]}, "coefficient": {"field": short}}, 0.05)
+    assert found.std.mesh > 0.5 and "does not resolve" in notes
     # Only the centroids of the refined mesh come near enough to the wall.
     found, notes = notes_of(
         {"mesh": {"cells": [4]}, "coefficient": {"transform": "identity", "mean": "x - 0.1"}}

@@ -13,19 +13,36 @@ from hsfem_mpi.studies.pairs.shifts import Shift, ratio
 _BEST_ORDER, _USUAL_ORDER, _LEAST_ORDER = 2.0, 1.5, 0.6
 # A second shift is used if its noise is at most this share of the larger shift.
 _CLEAR = 0.2
+# Where a refinement leaves more than this of a field unresolved, it shows little of the error.
+UNRESOLVED = 0.75
+_ROUNDING = 1e-10  # of a covariance
 _STALLED = 0.9  # a second shift of this share of the first
+
+
+def unresolved_ratio(equation: Equation) -> float:
+    """The share of the field's variance within a cell that is still within its children.
+
+    It is 1/2 for an exponential covariance on a fine mesh, and nears 1 on a coarse one.
+    """
+    field, mesh = equation.system.coefficient.field, equation.space.mesh
+    if field is None or not field.std.any():
+        return 0.0
+    radii = (mesh.volumes / field.lengths.prod()) ** (1 / mesh.dimension) / 2
+    weights = mesh.volumes * field.std**2
+    before, after = (weights @ (1 - field.covariance(r)) for r in (radii, radii / 2))
+    return float(after / before) if before > _ROUNDING * weights.sum() else 0.0
 
 
 def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
     """The share of the error that a refinement leaves, as theory has it: items x forcings."""
-    field, order = equation.system.coefficient.field, _USUAL_ORDER
-    if field and field.whole:
-        # The error goes as the variance within a cell.
-        order = float(np.clip(2 * field.covariance.nu, _LEAST_ORDER, order))
-    orders = np.full((1 + len(equation.quantities), len(singular)), order)
+    left = 2**-_USUAL_ORDER
+    # In 2D and 3D, the variance within a cell makes it too stiff. In 1D, it only averages out.
+    if equation.system.coefficient.whole_field and equation.space.mesh.dimension > 1:
+        left = float(np.clip(unresolved_ratio(equation), left, UNRESOLVED))
+    ratios = np.full((1 + len(equation.quantities), len(singular)), left)
     # The L2 error of a point source's field has order 1 in 2D, and 1/2 in 3D.
-    orders[0, np.array(singular)] = min(order, 2 - equation.space.mesh.dimension / 2)
-    return 2.0**-orders
+    ratios[0, np.array(singular)] = max(left, 2 ** (equation.space.mesh.dimension / 2 - 2))
+    return ratios
 
 
 def extrapolated(
@@ -37,7 +54,7 @@ def extrapolated(
     if second is None:
         return assumed
     further, seen, clear = _compared(first, second, singular)
-    left = np.clip(seen, 2**-_BEST_ORDER, 2**-_LEAST_ORDER)
+    left = np.clip(seen, 2**-_BEST_ORDER, np.maximum(ratios, 2**-_LEAST_ORDER))
     measured = first.denoised + further / items.spread(1 - left)
     return np.where(items.spread(clear), measured, assumed)
 
