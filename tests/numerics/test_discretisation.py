@@ -90,7 +90,7 @@ def test_the_field_error_of_a_rod_is_that_of_its_closed_form(samples):
     assert near(found.mean.field, wanted[0], 1.2)
 
 
-@pytest.mark.parametrize("cells", [[8, 3], [8, 2, 2]])
+@pytest.mark.parametrize("cells", [[8, 3], [8, 2, 2], [24, 1, 1]])
 def test_the_field_error_of_a_layered_bar_is_that_of_its_closed_form(cells):
     lengths = [0.3, 1e8, 1e8][: len(cells)]
     # The field varies along the bar alone, so the bar is a rod.

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.mesh.refine import unrefined
+from hsfem_mpi.mesh.refine import row_means, unrefined
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.coefficient import FieldTerm
 from hsfem_mpi.stochastic.extension import kriging_matrix, restoring_factors
@@ -17,6 +18,7 @@ from hsfem_mpi.studies.pairs.shifts import ratio
 
 # Under a smoother covariance, the variance that a mesh folds into its modes is of higher order.
 _ROUGH = 1.5
+_SMALL_LOSS = 0.25
 _VALUES_AT_ONCE = 2**22
 
 
@@ -59,6 +61,23 @@ class CutField:
         (modes, unit), volumes = self._modes, self.equation.space.mesh.volumes
         parts = modes @ (unit * volumes[:, None] / volumes.sum() * whole)
         return whole - self.at(ratio(parts, self._variances[:, None]))
+
+    def drawing_sites(self) -> tuple[Floats, sparse.csr_array]:
+        """Where to draw a whole field for `dropped`, and the map from there to the cells.
+
+        A 3D mesh has far fewer nodes than cells. They serve if the mean of a cell's corners loses
+        little of the dropped variance. About half of what it loses is of that part.
+        """
+        mesh, covariance = self.equation.space.mesh, self.term.covariance
+        if mesh.dimension == 3:
+            corners = mesh.points[mesh.cells] / self.term.lengths
+            distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+            lost = np.average(1 - covariance(distances).mean(axis=(1, 2)), weights=mesh.volumes)
+            dropped = 1 - self._variances.sum()
+            if lost < _SMALL_LOSS * dropped:
+                gain = (1 - lost / dropped / 2) ** -0.5
+                return mesh.points, gain * row_means(mesh.cells, len(mesh.points))
+        return mesh.centroids, sparse.csr_array(sparse.identity(len(mesh.cells)))
 
     def extension(self, mesh: Mesh) -> Callable[[Floats], Floats]:
         """As `at`, on the problem's mesh or on a refinement."""

@@ -65,11 +65,12 @@ def _signs(indices: Ints) -> Floats:
 def with_dropped_part(level: Level, field: CutField) -> Coefficients:
     """The cut field, and the same with a draw of the rest added, and subtracted."""
     draws, term = Draws(level.equation), field.term
-    whole = CirculantField(term.covariance, term.lengths.tolist(), level.mesh.centroids)
+    sites, to_cells = field.drawing_sites()
+    whole = CirculantField(term.covariance, term.lengths.tolist(), sites)
 
     def coefficients(indices: Ints, omega: Floats) -> list[Floats]:
         cut = level.smooth_part(omega) + term.std[:, None] * field.at(omega[:, term.entries].T)
-        rest = term.std[:, None] * field.dropped(draws.fields(whole, indices))
+        rest = term.std[:, None] * field.dropped(to_cells @ draws.fields(whole, indices))
         return [level.transformed(values) for values in (cut, cut + rest, cut - rest)]
 
     return coefficients
