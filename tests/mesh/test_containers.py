@@ -114,8 +114,22 @@ def test_pieces_are_welded_into_one_mesh(tmp_path, caplog, name):
         "a.vtm": '<VTKFile><DataSet file="p0.vtu"/><DataSet name="e" file="p1.vtu"/></VTKFile>',
     }[name]
     mesh = read(tmp_path, name, text)
+    assert np.array_equal(read(tmp_path, name, text.encode("utf-16")).cells, mesh.cells)
     assert measures(mesh.points, mesh.boundary).sum() == pytest.approx(4) and not caplog.text
     assert mesh.centroids[mesh.region("e" if name == "a.vtm" else "1"), 0].mean() == 0.75
+
+
+def test_the_pieces_of_a_grid_must_cover_it(tmp_path):
+    image = (
+        '<VTKFile type="ImageData"><ImageData WholeExtent="0 2 0 1 0 0"><Piece '
+        'Extent="{0} {1} 0 1 0 0"><CellData><DataArray type="Int32" Name="region" '
+        'format="ascii">{1}</DataArray></CellData></Piece></ImageData></VTKFile>'
+    )
+    with pytest.raises(InputError, match="hold 1 of the 2 cells"):
+        read(tmp_path, "p0.vti", image.format(0, 1))
+    text = '<VTKFile><Piece Source="p0.vti"/><Piece Source="p1.vti"/></VTKFile>'
+    mesh = read(tmp_path, "a.pvti", text, p1_vti=image.format(1, 2))
+    assert {g.name: g.members.tolist() for g in mesh.groups} == {"1": [0, 1], "2": [2, 3]}
 
 
 def test_without_vtk_plain_files_read_and_others_name_the_command(tmp_path, monkeypatch):
@@ -264,3 +278,20 @@ def test_a_cut_exodus_file_is_refused(tmp_path):
     for end in range(len(content) - 1, 0, -17):
         with pytest.raises(InputError, match=r"a\.exo"):
             read(tmp_path, "a.exo", content[:end])
+
+
+@pytest.mark.parametrize(("kind", "area"), [("Spatial", 1), ("Temporal", 0.5)])
+def test_an_xdmf_collection_is_pieces_or_a_series(tmp_path, kind, area):
+    def item(array):
+        shape, values = (" ".join(map(str, row)) for row in (array.shape, array.ravel().tolist()))
+        return f'<DataItem Dimensions="{shape}">{values}</DataItem>'
+
+    grids = "".join(
+        f'<Grid><Topology Type="Quadrilateral">{item(quads)}</Topology>'
+        f"<Geometry>{item(points)}</Geometry></Grid>"
+        for points, quads in (grid(2, 2, (0, 0.5)), grid(2, 2, (0.5, 1)))
+    )
+    text = f'<Grid GridType="Collection" CollectionType="{kind}">{grids}</Grid>'
+    mesh = read(tmp_path, "a.xdmf", f"<Xdmf><Domain>{text}</Domain></Xdmf>")
+    assert size(mesh) == pytest.approx(area)
+    assert measures(mesh.points, mesh.boundary).sum() == pytest.approx(2 + 2 * area)

@@ -25,19 +25,24 @@ from hsfem_mpi.io.text import decode, open_file
 SINGLE = (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts")
 COLLECTIONS = (".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts", ".vtm")
 _HEAD = 1024  # bytes, which hold a legacy file's title and its kind of data
+_WIDE_START = 4  # bytes, of which one is 0 in UTF-16 or UTF-32
 _LATTICE = re.compile(rb"DATASET\s+(STRUCTURED|RECTILINEAR)_", re.IGNORECASE)
 _TEXT = re.compile(rb"[\r\n]\s*ASCII\s", re.IGNORECASE)
 _LEGACY_COUNT = re.compile(
     rb"\n[ \t]*(CELLS|CELL_TYPES|OFFSETS)[ \t]+(\w+)[ \t\w]*(?=\r?\n)", re.IGNORECASE
 )
 _PIECE = re.compile(rb"<Piece\b[^>]*>")
+_EXTENT = re.compile(rb"""<Piece\b[^>]*\bExtent\s*=\s*["']([-\d\s]+)""")
+_WHOLE_EXTENT = re.compile(rb"""WholeExtent\s*=\s*["']([-\d\s]+)["']""")
 _TEXT_TYPES = re.compile(rb"<DataArray(?=[^>]*Name=.types.)(?=[^>]*format=.ascii.)[^>]*>([^<]*)")
 
 
 def read_collection(path: Path, name: str) -> Contents:
     """A file that lists the files of a mesh's pieces. A named block becomes a group."""
     with open_file(path) as file:
-        root = ElementTree.parse(file).getroot()
+        data = file.read()
+    root = ElementTree.fromstring(data)
+    _check_extents(data, name)
     pieces = []
     parents = {child: parent for parent in root.iter() for child in parent}
     for entry in root.iter():
@@ -49,7 +54,7 @@ def read_collection(path: Path, name: str) -> Contents:
             raise InputError(
                 f"{name}: its piece {quoted(target)} is not one of {', '.join(SINGLE)}"
             )
-        points, blocks = read_vtk(piece, printable(piece))
+        points, blocks = read_vtk(piece, printable(piece), is_piece=True)
         label = entry.get("name") or parents[entry].get("name")
         if label:
             blocks = [
@@ -62,12 +67,22 @@ def read_collection(path: Path, name: str) -> Contents:
     return welded(pieces)
 
 
-def read_vtk(path: Path, name: str) -> Contents:
+def read_vtk(path: Path, name: str, is_piece: bool = False) -> Contents:
     with open_file(path, limits.MESH_BYTES) as file:
         data = file.read()
     if path.suffix.lower() == ".vtk":
         return _read_legacy(data, name)
-    return _read_xml(path, data, name)
+    tidy = data
+    if b"\0" in data[:_WIDE_START]:
+        # UTF-16, which neither VTK nor the checks below can read.
+        tidy = re.sub(r"<\?xml.*?\?>", "", decode(data, name), count=1).encode()
+    if is_piece and len(own := _EXTENT.findall(tidy)) == 1:
+        # A piece may state the extent of the whole grid, which VTK would fill with garbage.
+        tidy = _WHOLE_EXTENT.sub(b'WholeExtent="' + own[0] + b'"', tidy, count=1)
+    if tidy is data:
+        return _read_xml(path, data, name)
+    with as_file(tidy, path.suffix) as copy:
+        return _read_xml(copy, tidy, name)
 
 
 def _read_legacy(data: bytes, name: str) -> Contents:
@@ -135,12 +150,13 @@ def _check_last_type(text: str, name: str) -> None:
 
 def _read_xml(path: Path, data: bytes, name: str) -> Contents:
     head, _, appended = data.partition(b"<AppendedData")
-    if b"</VTKFile>" not in data.replace(b"\0", b"")[-4096:]:
+    if data.rfind(b"</VTKFile>") < 0:
         raise cut_short(name, "</VTKFile> is missing")
     pieces = _PIECE.findall(re.sub(rb"(?s)<!--.*?-->", b"", head))
     for piece, types in zip(pieces, _TEXT_TYPES.findall(head), strict=False):
         if len(types.split()) != (stated := _attribute(piece, b"NumberOfCells")):
             raise ValueError(f"it states {stated} cells but has {len(types.split())}")
+    _check_extents(head, name)
     suffix = path.suffix.lower()
     if suffix == ".vtu" and len(pieces) <= 1:
         # meshio may swap arrays of raw data, and it keeps hidden cells.
@@ -153,6 +169,28 @@ def _read_xml(path: Path, data: bytes, name: str) -> Contents:
     if suffix in (".vtu", ".vtp") and len(pieces) > 1:
         return weld(contents, [_attribute(piece, b"NumberOfPoints") for piece in pieces])
     return contents
+
+
+def _check_extents(xml: bytes, name: str) -> None:
+    """The pieces of a grid must cover it. VTK leaves what they lack uninitialised."""
+    whole = _WHOLE_EXTENT.search(xml)
+    if not whole:
+        return
+    (low, high), *pieces = (
+        np.array(list(map(int, extent.split()))).reshape(3, 2).T
+        for extent in (whole[1], *_EXTENT.findall(xml))
+    )
+    shape = np.maximum(high - low, 1)
+    if shape.prod(dtype=float) > limits.MESH_CELLS:
+        raise InputError(f"{name}: has cells above the limit of {limits.MESH_CELLS:,}; coarsen it")
+    covered = np.zeros(shape, dtype=bool)
+    for start, end in pieces:
+        covered[tuple(map(slice, start - low, np.where(high > low, end - low, 1)))] = True
+    if not covered.all():
+        raise InputError(
+            f"{name}: its pieces hold {covered.sum()} of the {covered.size} cells of its "
+            "WholeExtent; name the file that lists all pieces, or save the grid in one"
+        )
 
 
 def _attribute(tag: bytes, key: bytes) -> int:
