@@ -27,7 +27,7 @@ SMALL = {
     "mesh": {"cells": [9, 8]},
     "coefficient": {"modes": "(sin(k*pi*x) + cos((5-k)*pi*y)) / 4", "count": 4},
     "samples": {"count": 128},
-    "basis": {"size": 5, "probe_count": 15},
+    "basis": {"size": 5, "probe_count": 15, "include": False},
     "forcings": {"tilt": "1 + x - 2*y", "bump": "exp(-20*((x-0.3)^2 + (y-0.6)^2))"},
 }
 

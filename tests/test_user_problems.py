@@ -136,7 +136,7 @@ def test_realisations_on_a_line(tmp_path, built, suffix, width):
     coefficient = {"transform": "exp", "realisations": save(tmp_path / f"k{suffix}", logs)}
     tables = {"boundary": ALONG_X, "quantities": OUTFLOW, "forcings": {"f": 0}}
     _, model = built({"mesh": {"cells": [6]}, "coefficient": coefficient} | tables)
-    result = model.solve()
+    result = model.solve(refine=False)
     on_cells = logs if width == 6 else (logs[:, 1:] + logs[:, :-1]) / 2
     flows = 1 / np.exp(-on_cells[:30]).mean(axis=1)
     assert result.problem["samples"] == {"count": 30, "held_back": 10}
@@ -172,7 +172,7 @@ def test_held_back_rows_make_the_estimate_alone(tmp_path, built):
     for last in (1, 4):
         logs[48:] *= last
         coefficient = {"transform": "exp", "realisations": save(tmp_path / "k.npy", logs)}
-        results.append(built(small(coefficient=coefficient, samples={}))[1].solve())
+        results.append(built(small(coefficient=coefficient, samples={}))[1].solve(refine=False))
     assert_same_result(*results, 1e-12)
     assert gap(results[1].error_estimate, results[0].error_estimate) > 0.05
 
@@ -291,8 +291,8 @@ def test_a_model_outlives_its_inputs(tmp_path, strip):
     hs.build(problem, tmp_path / "model.h5")
     shutil.rmtree(inputs)
     model = hs.load_model(tmp_path / "model.h5")
-    assert_same_result(model.solve(), wanted[0])
-    assert_same_result(model.solve(asked), wanted[1])
+    assert_same_result(model.solve(refine=False), wanted[0])
+    assert_same_result(model.solve(asked, refine=False), wanted[1])
 
 
 def sd_errors(found, wanted):
@@ -313,7 +313,7 @@ def test_aquifer_drawdown(built):
 
 def test_heat_leaves_through_plate_and_air(built):
     problem, model = built(EXAMPLES / "heat.toml", {"samples.count": 64, "mesh.cells": [16, 12, 6]})
-    found = model.solve()
+    found = model.solve(refine=False)
     assert sd_errors(found, hs.direct(problem)).max() < 0.02
     watts = found.quantities["plate"].mean + found.quantities["air"].mean
     assert watts == pytest.approx(40, rel=0.01)

@@ -12,6 +12,8 @@ import hsfem_mpi as hs
 from hsfem_mpi.config.forcings import chosen_forcings
 
 MODEL = OUT / "accuracy.h5"
+# The example's own forcing would take the place of a probe.
+BASES_ALONE = {"basis.include": False}
 
 
 def true_errors(model: hs.Model, forcings: dict[str, Any]) -> np.ndarray:
@@ -33,7 +35,8 @@ def designs() -> None:
         overrides = {
             f"basis.{key}": v for key, v in ({"size": 16, "probe_count": 47} | keys).items()
         }
-        problem = load("reference", overrides | {"mesh.cells": [32, 32], "samples.count": 2048})
+        overrides |= BASES_ALONE | {"mesh.cells": [32, 32], "samples.count": 2048}
+        problem = load("reference", overrides)
         errors = true_errors(hs.build(problem, MODEL), forcings).reshape(len(KINDS), -1)
         rows.append([name, *np.sqrt((errors**2).mean(axis=1))])
     show("E at h = 1/32, k = 16 and K = 47, unless stated", ["probes", *KINDS], rows)
@@ -43,12 +46,12 @@ def estimates() -> None:
     rows = []
     for name in ("line", "gauss", "jump", "m36"):
         overrides = {"samples.rule": "sobol", "samples.count": 2048, "basis.tolerance": 0.01}
-        problem = hs.load_problem(EXAMPLES / f"{name}.toml", overrides)
+        problem = hs.load_problem(EXAMPLES / f"{name}.toml", overrides | BASES_ALONE)
         model, forcings = (
             hs.build(problem, MODEL),
             mixed_forcings(problem.equation.space.mesh.dimension, 100),
         )
-        ratios = model.solve(forcings).error_estimate / true_errors(model, forcings)
+        ratios = model.solve(forcings, refine=False).error_estimate / true_errors(model, forcings)
         rows.append([name, int(((ratios > 0.5) & (ratios < 2)).sum()), ratios.min(), ratios.max()])
     show("The estimate over the true E", ["example", "of 100 within 2", "least", "most"], rows)
 
@@ -58,7 +61,7 @@ def coverage() -> None:
     grid = {"mesh.cells": [16, 16], "basis.size": 6, "basis.probes": "white", "basis.enrich": False}
     grid["quantities.middle.point"] = [0.5, 0.5]
     for name, overrides, tolerance in (("correction", {}, 0.01), ("gauss", grid, 0.5)):
-        problem = hs.load_problem(EXAMPLES / f"{name}.toml", overrides)
+        problem = hs.load_problem(EXAMPLES / f"{name}.toml", overrides | BASES_ALONE)
         model, middle = hs.build(problem, MODEL), hs.direct(problem).quantities["middle"]
         truth = middle.mean[0] ** 2 + middle.std[0] ** 2
         runs = [hs.correct(model, "middle^2", tolerance=tolerance, seed=s) for s in range(400)]
@@ -93,8 +96,10 @@ def rivals() -> None:
         start = time.perf_counter()
         model = hs.build(load("reference", overrides), MODEL)
         fixed, chosen = time.perf_counter() - start, chosen_forcings(finest.equation, batch)
-        each = seconds(lambda m=model, f=chosen: m.solve(f, estimate=False)) / len(batch)
-        row(name, fixed, each, model.solve(forcings))
+        each = seconds(lambda m=model, f=chosen: m.solve(f, estimate=False, refine=False)) / len(
+            batch
+        )
+        row(name, fixed, each, model.solve(forcings, refine=False))
     show("Rivals on the reference case", ["", "fixed cost, s", "ms per forcing", *kinds], rows)
 
 

@@ -69,7 +69,9 @@ def measure(case: str) -> dict[str, float]:
     np.testing.assert_allclose(
         loop.statistics(loads[:, :1], 4)[0][:, 0], check, atol=1e-9 * np.abs(check).max()
     )
-    errors = field_errors(model.solve(given).std, exact.std, problem)
+    result = model.solve(given)
+    errors = field_errors(result.std, exact.std, problem)
+    found["refined"] = np.count_nonzero(result.exact_solves)
     sizes = {key: built[key] for key in ("free_nodes", "samples", "probes", "k_mean", "peak")}
     return found | sizes | {"worst": errors.max(), "median": float(np.median(errors))}
 
@@ -109,6 +111,7 @@ def report(times: dict[str, dict[str, float]]) -> None:
         "samples": lambda t: t["samples"],
         "probes K": lambda t: t["probes"],
         "average k": lambda t: t["k_mean"],
+        "forcings refined": lambda t: t["refined"],
         "SD error, worst forcing": lambda t: t["worst"],
         "SD error, median": lambda t: t["median"],
         "`build`, s": lambda t: t["build"],

@@ -27,7 +27,7 @@ def measure(study: Study) -> Data:
         with noting_warnings() as notes:
             same_probes = mode in ("size", "plain")
             model = study.build(study.problem("correction", basis), reuse=same_probes)
-            fields[mode] = fields_of(model.solve(estimate=False))
+            fields[mode] = fields_of(model.solve(estimate=False, refine=False))
             found = _corrected(model)
         modes[mode] = found | {"warnings": notes}
     middle = exact.quantities["middle"]

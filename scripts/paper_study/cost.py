@@ -28,7 +28,7 @@ def measure(study: Study) -> Data:
 
     def online(count: int) -> None:
         """From the file, so that each time includes the factorisation and the error estimate."""
-        hsfem.load_model(path).solve(_forcings(count))
+        hsfem.load_model(path).solve(_forcings(count), refine=False)
 
     queries = [1, 8, 32] if study.quick else [1, 16, 64, 256, 1024]
     batches = [count for count in queries if count <= _DIRECT_BATCH]

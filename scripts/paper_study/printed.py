@@ -53,4 +53,4 @@ def _sampled(problem: hsfem.Problem) -> Data:
 
 def _built(study: Study, name: str, basis: Data) -> Data:
     model = study.build(study.problem(f"{name}-printed", basis))
-    return errors_of(model) | {"estimate": model.solve().error_estimate[0]}
+    return errors_of(model) | {"estimate": model.solve(refine=False).error_estimate[0]}

@@ -25,7 +25,7 @@ def measure(name: str, study: Study) -> Data:
         with noting_warnings() as notes:
             model = study.build(study.problem(name, basis), reuse=mode == "size")
             errors = errors_of(model)
-            fields[mode] = fields_of(model.solve(estimate=False))
+            fields[mode] = fields_of(model.solve(estimate=False, refine=False))
         modes[mode] = errors | {"warnings": notes}
         samples = model.info["samples"]
         # A model keeps its factor, which is large at the paper's thresholds.

@@ -77,6 +77,9 @@ class Study:
         tables |= {table: tables[table] | keys for table, keys in changes.items()}
         if basis is not None:
             tables["basis"] = basis
+        if "polynomial" not in tables["basis"]:
+            # The paper's bases do not know the forcing that tests them.
+            tables["basis"] = {"include": False} | tables["basis"]
         return hsfem.load_problem(tables)
 
     def build(self, problem: hsfem.Problem, reuse: bool = False) -> hsfem.Model:

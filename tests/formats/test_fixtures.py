@@ -12,7 +12,7 @@ from hsfem_mpi.formats.header import FORMAT_VERSIONS
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 FIXTURES = ROOT / "tests" / "fixtures"
-V1 = FIXTURES / "v1"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 
 
 def test_every_version_has_a_fixture():
@@ -32,7 +32,10 @@ def test_result(tmp_path):
 
 
 def test_model():
-    found, wanted = hs.load_model(V1 / "model.h5").solve(), hs.load_result(V1 / "result.h5")
+    found, wanted = (
+        hs.load_model(V1 / "model.h5").solve(refine=False),
+        hs.load_result(V1 / "result.h5"),
+    )
     assert_same_result(found, wanted, 1e-9)
     assert gap(found.error_estimate, wanted.error_estimate) < 1e-6
     assert gap(found.quantities["out"].quantiles, wanted.quantities["out"].quantiles) < 1e-9
@@ -43,7 +46,35 @@ def test_checkpoint(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "hsfem"):
         model = hs.build(hs.load_problem(V1 / "problem.toml"), tmp_path / "m.h5")
     assert "at sample 32" in caplog.text
-    assert_same_result(model.solve(), hs.load_result(V1 / "result.h5"))
+    assert_same_result(model.solve(refine=False), hs.load_result(V1 / "result.h5"))
+
+
+def test_a_model_of_format_1_refines_a_new_well():
+    well = {"well": {"point": [0.7, 0.3], "rate": 5}}
+    found = hs.load_model(V1 / "model.h5").solve(well, tolerance=1e-4)
+    assert_same_result(found, hs.direct(V1 / "problem.toml", well), 1e-9)
+
+
+def test_a_checkpoint_of_format_1_is_saved_and_resumed_again(tmp_path):
+    shutil.copy(V1 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    for count in (96, 160):
+        problem = hs.load_problem(V1 / "problem.toml", {"samples.count": count})
+        model = hs.build(problem, tmp_path / "m.h5", keep_checkpoint=True)
+    assert_same_result(model.solve(refine=False), hs.load_result(V1 / "result.h5"))
+
+
+def test_format_2(tmp_path, caplog):
+    wanted = hs.load_result(V2 / "result.h5")
+    assert_same_result(wanted, hs.direct(V2 / "problem.toml"), 1e-5)
+    shutil.copy(V2 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        resumed = hs.build(V2 / "problem.toml", tmp_path / "m.h5")
+    assert "at sample 32" in caplog.text
+    for model in (hs.load_model(V2 / "model.h5"), resumed):
+        found = model.solve()
+        assert_same_result(found, wanted)
+        assert model.info["exact_quantities"] == ["centre", "out"]
+        assert gap(found.sampling_error, wanted.sampling_error) < 1e-5
 
 
 def test_a_newer_or_other_file_is_refused(tmp_path):

@@ -60,7 +60,7 @@ def test_coupled_matrix_is_the_papers(built, case):
     c = np.split(np.linalg.solve(wanted, right), starts[1:-1])
     values = np.column_stack([basis @ own for basis, own in zip(s.bases, c, strict=True)])
     mean, std = brute.statistics(values, s.weights)
-    result = s.model.solve()
+    result = s.model.solve(refine=False)
     assert gap(result.mean[0, s.free], mean) < 1e-8
     assert gap(result.std[0, s.free], std) < 1e-7
     assert gap(s.model.realisations()[:, s.free], values) < 1e-7

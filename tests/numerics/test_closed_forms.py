@@ -61,7 +61,7 @@ def test_quantiles_and_exceedance_of_a_lognormal(built):
     for samples in (LOGNORMAL["samples"], {"count": 4096}):
         source = LOGNORMAL | {"mesh": {"cells": [64]}, "samples": samples, "quantities": quantities}
         problem, model = built(source)
-        for result in (model.solve(1), hs.direct(problem, 1)):
+        for result in (model.solve(1, refine=False), hs.direct(problem, 1)):
             found = result.quantities["middle"]
             assert [*found.mean, *found.std] == pytest.approx([MEAN / 8, STD / 8], rel=3e-3)
             wanted = np.exp(SIGMA * norm.ppf([0.1, 0.5, 0.9])) / 8
@@ -92,7 +92,7 @@ def test_layered_flow_cell(built, across, cells):
     )
     a = np.exp(0.5 * problem.equation.samples.points(np.arange(256)))
     flow = 2 / (1 / a).mean(axis=1) if across else 2 * a.mean(axis=1)
-    for result in (model.solve(), hs.direct(problem)):
+    for result in (model.solve(refine=False), hs.direct(problem)):
         for name, sign in (("out", 1), ("in", -1), ("top", 0)):
             found = result.quantities[name]
             assert found.mean[0] == pytest.approx(sign * flow.mean(), rel=1e-9)
@@ -112,7 +112,7 @@ def test_flows_balance_the_sources(built):
             quantities={side: {"flow": side} for side in sides},
         )
     )
-    exact, result = hs.direct(problem), model.solve()
+    exact, result = hs.direct(problem), model.solve(refine=False)
     assert exact.quantities["right"].mean[0] == pytest.approx(-0.5)
     assert abs(exact.covariance.sum()) < 1e-12
     for side in sides:
@@ -135,7 +135,7 @@ def test_flux_robin_and_anisotropy_keep_a_linear_solution(built):
             },
         }
     )
-    for result in (model.solve(0), hs.direct(problem, 0)):
+    for result in (model.solve(0, refine=False), hs.direct(problem, 0)):
         assert gap(result.mean[0], 1 + result.points @ [2, 3]) < 1e-12
         assert result.std.max() < 1e-12
 
@@ -154,7 +154,7 @@ def test_scaling_only_scales_the_answer(built, a, length, basis):
                 quantities={"mean": {"mean": "everywhere"}, "p": {"point": [length / 3] * 2}},
             )
         )
-        return model.solve()
+        return model.solve(refine=False)
 
     found, wanted = solved(a, length), solved(1, 1)
     assert_same_result(found, wanted)
@@ -187,7 +187,7 @@ def energies(built, meshes):
     """sqrt(E[integral of u]) on each mesh."""
     found = []
     for mesh in meshes:
-        result = built(ifiss(mesh))[1].solve(1)
+        result = built(ifiss(mesh))[1].solve(1, refine=False)
         found.append(np.sqrt(result.quantities["q"].mean[0]))
         assert np.sqrt(through_the_field(result)) == pytest.approx(found[-1], rel=2e-5)
     return found
@@ -229,7 +229,7 @@ def test_um_bridge_cookies(built):
             "quantities": {"q": {"integral": core}},
         }
     )
-    result = model.solve(f"100 * {core}")
+    result = model.solve(f"100 * {core}", refine=False)
     assert result.quantities["q"].mean[0] == pytest.approx(0.0642024, rel=3e-3)
     field = through_the_field(result, lambda c: (np.abs(c - 0.5) < 0.1).all(axis=1))
     assert field == pytest.approx(0.0642024, rel=3e-3)
@@ -252,7 +252,7 @@ def test_random_forcings_have_closed_forms(built):
     square = np.exp(2 * SIGMA**2)
     means = np.array([2, 1 - SIGMA, 1]) * MEAN
     stds = np.sqrt(np.array([4 + 1 + 4 / 12, 1 + (1 - 2 * SIGMA) ** 2, 1]) * square - means**2)
-    for result in (model.solve(), hs.direct(problem)):
+    for result in (model.solve(refine=False), hs.direct(problem)):
         assert result.mean[:, 4] == pytest.approx(means / 8, rel=1e-6)
         assert result.std[:, 4] == pytest.approx(stds / 8, rel=1e-6)
         assert result.quantities["p"].std == pytest.approx(stds / 8, rel=1e-6)
@@ -269,7 +269,9 @@ def test_polynomial_basis_is_polynomial_chaos(built):
             "coefficient": coefficient,
             "basis": {"polynomial": degree},
         }
-        result = built(source | {"samples": {"rule": "smolyak", "order": 6}})[1].solve(1)
+        result = built(source | {"samples": {"rule": "smolyak", "order": 6}})[1].solve(
+            1, refine=False
+        )
         nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
         values = 1 / (8 + 4 * nodes)
         mean = weights @ values / 2
@@ -297,3 +299,30 @@ def test_a_contrast_past_the_digits_of_a_large_3d_factor_is_refused():
     with pytest.raises(hs.HsfemError, match="singular in double precision"):
         coefficient = {"mean": "40 * (hypot(x - 0.5, hypot(y - 0.5, z - 0.5)) < 0.3)"}
         direct(mesh={"cells": [20] * 3}, coefficient=coefficient, forcings={"one": 1})
+
+
+@pytest.mark.parametrize("datum", [0, 1000, -1e7])
+@pytest.mark.parametrize("outlet", [{"value": 0}, {"robin": 1e-2, "ambient": 0}])
+def test_flows_keep_their_digits_far_from_zero(built, datum, outlet):
+    key = "value" if "value" in outlet else "ambient"
+    problem, model = built(
+        {
+            "mesh": {"cells": [20, 4], "bounds": [[0, 100], [0, 10]]},
+            "coefficient": {"mean": "log(where(x < 50, 1e-3, 1e-10))"},
+            "boundary": {
+                "left": {"value": datum + 1},
+                "right": outlet | {key: datum},
+                "elsewhere": {"flux": 0},
+            },
+            "quantities": {
+                "in": {"flow": "left"},
+                "out": {"flow": "right"},
+                "u": {"point": [75, 5]},
+            },
+        }
+    )
+    for result in (hs.direct(problem, 0), model.solve(0)):
+        assert result.quantities["in"].mean == pytest.approx(-2e-11, rel=1e-4, abs=0)
+        assert result.quantities["out"].mean == pytest.approx(2e-11, rel=1e-4, abs=0)
+        assert result.quantities["u"].mean - datum == pytest.approx(0.5, rel=1e-6)
+        assert result.mean.max() == pytest.approx(datum + 1, rel=1e-12)

@@ -52,7 +52,7 @@ def test_outcomes(built):
 @pytest.mark.parametrize("stored", [False, True])
 def test_formula_and_callable_agree(built, stored):
     model, _ = crude(built, {"count": 256}, store_samples=stored)
-    points = model.solve("tilt").points
+    points = model.solve("tilt", refine=False).points
     node = np.abs(points - [1 / 3, 0.25]).sum(axis=1).argmin()
     by_formula = hs.correct(model, "exp(9*u(1/3, 0.25))", "tilt")
     by_function = hs.correct(model, lambda u: np.exp(9 * u[node]), "tilt")

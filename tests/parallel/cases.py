@@ -25,6 +25,14 @@ LINE = {
     "basis": {"size": 14},
     "forcings": {"cubic": "1 - x + x^2 - x^3", "wave": "sin(9*x)"},
 }
+WELLS = {f"w{k}": {"point": [0.1 + k / 50, 0.9 - k * k / 2000], "rate": 3} for k in range(40)}
+WELLS_AND_NONE = {"w0": WELLS["w0"], "w20": WELLS["w20"], "none": 0}
+HARD = RICH | {
+    "coefficient": {"modes": "sin(k*pi*x + k*k*y) / 4", "count": 12},
+    "samples": {"count": 1024},
+    "basis": {"size": 2, "probe_count": 7},
+    "forcings": WELLS | {"free": RANDOM["free"], "none": 0},
+}
 CASES = {
     "rich": RICH,
     "tolerance": RICH | {"basis": {"tolerance": 1e-3}, "samples": {"rule": "mc", "count": 300}},
@@ -47,16 +55,23 @@ CASES = {
     ),
     "coarse": RICH | {"basis": {"size": 4, "coarse": {"cells": [5, 4]}}},
     "polynomial": RICH | {"basis": {"polynomial": 2}},
+    "own forcings": RICH | {"basis": {"size": 2, "probe_count": 7}, "forcings": WELLS_AND_NONE},
+    "sketched quantities": RICH | {"basis": {"size": 5, "probe_count": 15, "adjoint_gb": 0}},
+    "refined": HARD,
+    "refined in groups": HARD | {"parallel": {"ranks_per_group": 2}},
+    "refined to the end": HARD | {"samples": {"count": 128}, "forcings": WELLS_AND_NONE | RANDOM},
 }
+REFINED = [name for name in CASES if name.startswith("refined")]
 
 
 def main(folder):
     warnings.simplefilter("ignore", hs.AccuracyWarning)
     figures = {}
     for name, source in CASES.items():
-        problem = hs.load_problem(source)
+        plain = name not in ("polynomial", "own forcings")
+        problem = hs.load_problem(source, {"basis.include": False} if plain else {})
         model = hs.build(problem, folder / f"{name}.model.h5")
-        model.solve(output=folder / f"{name}.h5")
+        model.solve(output=folder / f"{name}.h5", refine=name in REFINED)
         hs.direct(problem, output=folder / f"{name}.direct.h5")
         if name in ("rich", "random forcings", "one node"):
             forcing = model.info["forcings"][0]

@@ -36,7 +36,12 @@ def test_ranks_agree(folders, case, ranks):
     agree(found, wanted)
     assert np.array_equal(found.basis_size, wanted.basis_size)
     assert found.error_estimate == pytest.approx(wanted.error_estimate, rel=1e-2, abs=1e-6)
-    agree(*(hs.load_result(folders[n] / f"{case}.direct.h5") for n in (ranks, 1)))
+    assert np.array_equal(found.exact_solves, wanted.exact_solves)
+    assert found.exact_solves.any() == (case in cases.REFINED)
+    exact = [hs.load_result(folders[n] / f"{case}.direct.h5") for n in (ranks, 1)]
+    agree(*exact)
+    for first, second in ((found, wanted), exact):
+        assert first.sampling_error == pytest.approx(second.sampling_error, rel=1e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("case", cases.CASES)
@@ -55,7 +60,14 @@ def test_studies_agree(folders, ranks):
 
 @pytest.mark.parametrize(("built_on", "solved_on"), [(1, 3), (3, 2), (2, None)])
 def test_model_solves_on_other_ranks(folders, tmp_path, built_on, solved_on):
-    hsfem("solve", folders[built_on] / "rich.model.h5", "-o", tmp_path / "r.h5", ranks=solved_on)
+    hsfem(
+        "solve",
+        folders[built_on] / "rich.model.h5",
+        "--no-refine",
+        "-o",
+        tmp_path / "r.h5",
+        ranks=solved_on,
+    )
     assert_same_result(hs.load_result(tmp_path / "r.h5"), hs.load_result(folders[1] / "rich.h5"))
 
 
@@ -86,7 +98,15 @@ def test_plain_petsc_gives_what_the_kernels_give(folders, tmp_path, ranks, optio
     problem = write_problem(tmp_path / "p.toml", cases.RICH)
     hsfem("build", problem, "-o", tmp_path / "m.h5", "--", *options.split(), ranks=ranks)
     environment = {"PETSC_OPTIONS": f"{options} -online_ksp_view"}
-    done = hsfem("solve", tmp_path / "m.h5", "-o", tmp_path / "r.h5", ranks=ranks, env=environment)
+    done = hsfem(
+        "solve",
+        tmp_path / "m.h5",
+        "--no-refine",
+        "-o",
+        tmp_path / "r.h5",
+        ranks=ranks,
+        env=environment,
+    )
     assert f"KSP Object: (online_) {ranks or 1} MPI" in done.stdout
     assert_same_result(hs.load_result(tmp_path / "r.h5"), hs.load_result(folders[1] / "rich.h5"))
 
