@@ -6,26 +6,49 @@
 void expand(i64 first, i64 last, i64 size, i64 width, const i64 *start, const double *functions,
             const double *alpha, const double *c, double *z);
 
-/* One sample at one node. comparison.py names the sums. */
-INLINED void add_sample(i64 width, double w, double v, const double *restrict u,
-                        const double *restrict u_h, const double *restrict centre,
-                        const double *restrict scale, const double *restrict q,
-                        double *restrict sums)
+/* A vector of the first `count` numbers at this address, and zeros. */
+#define LOAD(address)                                                                              \
+    ({                                                                                             \
+        lanes loaded = {0};                                                                        \
+        if (count == LANES)                                                                        \
+            loaded = *(const lanes *)(address);                                                    \
+        else                                                                                       \
+            for (int lane = 0; lane < count; lane++)                                               \
+                loaded[lane] = (address)[lane];                                                    \
+        loaded;                                                                                    \
+    })
+
+/* Up to LANES columns at one node, whose sums stay in registers. comparison.py names the sums.
+   The samples lie too far apart for the processor to foresee the next node's u and y. */
+INLINED void add_samples(i64 count, i64 samples, i64 width, const double *weights, const double *u,
+                         i64 u_step, const double *u_h, const double *centre, const double *scale,
+                         const double *q, const double *next_y, i64 y_step, double *sums)
 {
-#pragma GCC ivdep
-    for (i64 f = 0; f < width; f++) {
-        double exact = (u[f] - centre[f]) * scale[f], model = (u_h[f] - centre[f]) * scale[f];
-        double error = exact - model, a = exact * exact, b = model * model;
-        sums[f] += w * error;
-        sums[width + f] += w * a;
-        sums[2 * width + f] += w * b;
-        sums[3 * width + f] += w * a * a;
-        sums[4 * width + f] += v * error * error;
-        sums[5 * width + f] += v * a * a;
-        sums[6 * width + f] += v * a * b;
-        sums[7 * width + f] += v * b * b;
-        sums[8 * width + f] += v * a * q[f];
-        sums[9 * width + f] += v * b * q[f];
+    lanes middle = LOAD(centre), unit = LOAD(scale), found[SUMS] = {0};
+    for (i64 s = 0; s < samples; s++) {
+        __builtin_prefetch(u + s * u_step + width, 0, 2);
+        __builtin_prefetch(next_y + s * y_step, 0, 2);
+        __builtin_prefetch(next_y + s * y_step + width, 0, 2);
+        lanes exact = (LOAD(u + s * u_step) - middle) * unit;
+        lanes model = (LOAD(u_h + s * width) - middle) * unit;
+        lanes a = exact * exact, wa = weights[s] * a, wb = weights[s] * model * model;
+        lanes we = weights[s] * (exact - model), wq = weights[s] * LOAD(q + s * width);
+        found[0] += we;
+        found[1] += wa;
+        found[2] += wb;
+        found[3] += wa * a;
+        found[4] += we * we;
+        found[5] += wa * wa;
+        found[6] += wa * wb;
+        found[7] += wb * wb;
+        found[8] += wa * wq;
+        found[9] += wb * wq;
+    }
+#pragma GCC unroll 10
+    for (int k = 0; k < SUMS; k++) {
+        __builtin_prefetch(sums + (SUMS + k) * width, 1, 2);
+        for (int lane = 0; lane < count; lane++)
+            sums[k * width + lane] += found[k][lane];
     }
 }
 
@@ -40,14 +63,8 @@ CLONED void add_comparison(i64 samples, i64 nodes, i64 size, i64 width, const i6
 {
     double *z = work, *u_h = work + size * width;
     for (i64 i = 0; i < nodes; i++) {
-        for (i64 s = 0; s < samples; s++) {
+        for (i64 s = 0; s < samples; s++)
             memcpy(u_h + s * width, mean + i * width, width * sizeof *mean);
-            /* The samples lie too far apart for the processor to foresee their rows. */
-            for (i64 f = 0; f < width; f += LANES)
-                __builtin_prefetch(u + (s * nodes + i) * width + f, 0, 2);
-            for (i64 p = 0; p < size; p += LANES)
-                __builtin_prefetch(y + (i + 1) * node_step + s * sample_step + p, 0, 2);
-        }
         if (size) {
             expand(i, i + 1, size, width, start, functions, alpha, c, z);
             multiply(0, 0, samples, width, size, 1, y + i * node_step, sample_step, z, width, 1,
@@ -59,8 +76,17 @@ CLONED void add_comparison(i64 samples, i64 nodes, i64 size, i64 width, const i6
                 row[pairs[2 * m + 1]] += factors[m * samples + s] * row[pairs[2 * m]];
                 row[pairs[2 * m]] = 0;
             }
-            add_sample(width, weights[s], weights[s] * weights[s], u + (s * nodes + i) * width, row,
-                       centre + i * width, scale, q + s * width, sums + SUMS * i * width);
+        }
+        for (i64 f = 0; f < width; f += LANES) {
+            i64 at = i * width + f;
+#define ADD(count)                                                                                 \
+    add_samples(count, samples, width, weights, u + at, nodes * width, u_h + f, centre + at,       \
+                scale + f, q + f, y + (i + 1) * node_step + f, sample_step,                        \
+                sums + SUMS * i * width + f)
+            if (width - f >= LANES)
+                ADD(LANES);
+            else
+                ADD(width - f);
         }
     }
 }

@@ -64,7 +64,7 @@ def _tail_warning(result: Result, count: int) -> str | None:
     worst = int(counts[name].argmin())
     others = f", and under {FEW_SAMPLES} in {cases - 1} more cases" if cases > 1 else ""
     return (
-        f"heavy tails or too few samples: about {counts[name][worst]:.0f} of the {count} samples "
+        f"heavy tails or too few samples: about {int(counts[name][worst])} of the {count} samples "
         f"make up the SD of {quoted(name)} for {quoted(result.forcings[worst])}{others}, so the "
         "true SD may lie far above its interval; raise samples.count, and go by the quantiles"
     )

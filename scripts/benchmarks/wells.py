@@ -13,6 +13,8 @@ WELLS = 256
 TOLERANCE = 0.02
 PEAK_SLACK = 5
 ALTERNATIONS = 2
+# Errors are equal at the median well, and at the 95th percentile.
+LEVELS = (0.5, 0.95)
 ROUGH = {
     "mesh": {"cells": [32, 32]},
     "coefficient": {"field": {"covariance": "exponential", "length": 0.1, "std": 1, "count": 300}},
@@ -46,20 +48,20 @@ def meeting(problem: hs.Problem, found: hs.Result, wanted: hs.Result) -> int:
     return int(np.count_nonzero(np.max(errors, axis=0) <= TOLERANCE))
 
 
-def equal_share(case: str, wells: list[Any], wanted: hs.Result, error: float) -> float:
-    """The share of the samples on which `direct` has this median SD error.
+def equal_shares(case: str, wells: list[Any], wanted: hs.Result, errors: np.ndarray) -> np.ndarray:
+    """The shares of the samples on which `direct` has these SD errors, at each of LEVELS.
 
     The squared error goes as 1 / samples - 1 / all, and is interpolated in that.
     """
-    problem, shares, squares = problem_of(case), [1.0], [0.0]
-    while squares[-1] < error**2:
-        shares.append(shares[-1] / 2)
-        fewer = problem_of(
-            case, {"samples.count": int(shares[-1] * problem.equation.samples.count)}
-        )
-        errors = field_errors(hs.direct(fewer, wells).std, wanted.std, problem)
-        squares.append(np.median(errors) ** 2)
-    return float(1 / np.interp(error**2, squares, np.reciprocal(shares)))
+    problem, targets = problem_of(case), np.quantile(errors, LEVELS) ** 2
+    divisors, squares = [1], [np.zeros(len(LEVELS))]
+    while (squares[-1] < targets).any():
+        divisors.append(2 * divisors[-1])
+        fewer = problem_of(case, {"samples.count": problem.equation.samples.count // divisors[-1]})
+        found = field_errors(hs.direct(fewer, wells).std, wanted.std, problem)
+        squares.append(np.maximum(squares[-1], np.quantile(found, LEVELS) ** 2))
+    pairs = zip(targets, np.transpose(squares), strict=True)
+    return 1 / np.array([np.interp(target, curve, divisors) for target, curve in pairs])
 
 
 def alone(model: hs.Model, problem: hs.Problem, well: dict[str, Any], tolerance: float) -> float:
@@ -79,7 +81,8 @@ def measure(case: str) -> dict[str, Any]:
     )
     ours, theirs = np.min([[seconds(call, 1) for call in calls] for _ in range(ALTERNATIONS)], 0)
     found, wanted = results["found"], results["wanted"]
-    error = float(np.median(field_errors(found.std, wanted.std, problem)))
+    errors = field_errors(found.std, wanted.std, problem)
+    median, high = ours / theirs / equal_shares(case, wells, wanted, errors)
     hardest = wells[found.exact_solves.argmax()]
     # Between these tolerances lies the worst: many compared samples, and then all the others.
     ratios = [alone(model, problem, hardest, t) for t in (TOLERANCE, 0.01, 0.007, 0.005, 1e-4)]
@@ -88,11 +91,10 @@ def measure(case: str) -> dict[str, Any]:
         f"of {WELLS}, within the tolerance": meeting(problem, found, wanted),
         "the same with `refine=False`": meeting(problem, model.solve(wells, refine=False), wanted),
         "exact solves, average": float(found.exact_solves.mean()),
-        "SD error, median": error,
+        "SD error, median": float(np.median(errors)),
         "time over `direct` on all samples": ours / theirs,
-        "time over `direct` at equal error": ours
-        / theirs
-        / equal_share(case, wells, wanted, error),
+        "the same at an equal median error": median,
+        "the same at an equal 95th percentile": high,
         "the hardest well alone, over `direct`": ratios[0],
         "the same at the worst of five tolerances": max(ratios),
         "a well in the batch, ms": 1e3 * ours / WELLS,
