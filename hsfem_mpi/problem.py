@@ -99,7 +99,22 @@ def check_samples(equation: Equation, comm: Comm) -> None:
             for part in chunks(len(omega), _VALUES_AT_ONCE // len(mesh.cells)):
                 a = coefficient.at(omega[part]).T
                 if not is_valid(a).all():
+                    _check_parameters(equation, omega[part], run.start + part.start)
                     raise _invalid(equation, a, run.start + part.start)
+
+
+def _check_parameters(equation: Equation, omega: Floats, first: int) -> None:
+    parameters = equation.system.coefficient.parameters
+    if parameters is None:
+        return
+    values = parameters.at(omega)[parameters.used]
+    if len(faults := np.argwhere(~is_valid(values))):
+        place, sample = faults[0]
+        raise InputError(
+            f"{equation.source}: parameters.{parameters.names[parameters.used[place]]}: is "
+            f"{values[place, sample]:.3g} in sample {first + sample + 1}, and must be positive "
+            'and finite; narrow its law, or use law = "lognormal"'
+        )
 
 
 def _invalid(equation: Equation, a: Floats, first: int) -> InputError:

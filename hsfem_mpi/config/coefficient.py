@@ -1,6 +1,6 @@
 """The [coefficient] table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions import function_rows, holds_rows, read_function
 from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.parameters import Declared, place_parameters
 from hsfem_mpi.config.random_field import FIELD_KEYS, read_field
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
@@ -18,7 +19,7 @@ from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
 
 COEFFICIENT_KEYS = (
     *("transform", "mean", "modes", "count", "law", "range"),
-    *("field", "realisations", "anisotropy"),
+    *("field", "realisations", "anisotropy", "factor"),
 )
 
 
@@ -50,14 +51,26 @@ def read_distributions(keys: Keys, count: int) -> Distributions:
 
 
 def read_coefficient(
-    keys: Keys, mesh: Mesh, memory: float, user_of_modes: Callable[[int], str | None]
+    keys: Keys,
+    mesh: Mesh,
+    memory: float,
+    user_of_modes: Callable[[int], str | None],
+    declared: Declared,
+    of_terms: Sequence[str],
 ) -> tuple[Coefficient, Distributions]:
-    """`user_of_modes` names what, if anything, needs a field's variables from this one on."""
+    """`user_of_modes` names what, if anything, needs a field's variables from this one on.
+
+    `of_terms` are the parameters that multiply the operator's other terms.
+    """
     exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
     rule = Quadrature(mesh, centroid=True)
     mean = read_mean(keys, rule, 0 if exponential else 1)
     modes = _modes(keys, rule, memory)
     distributions = read_distributions(keys, len(modes))
+    parameters = place_parameters(keys, mesh, declared, len(modes), of_terms)
+    if declared.names:
+        modes = np.pad(modes, ((0, len(declared.names)), (0, 0)))
+        distributions = distributions.joined(declared.distributions)
     field = None
     if "field" in keys:
         table = keys.table("field", FIELD_KEYS)
@@ -67,7 +80,7 @@ def read_coefficient(
         if field.whole:
             distributions = field.whole.following(distributions)
     modes = np.ascontiguousarray(modes)
-    return Coefficient(exponential, mean, modes, distributions, field), distributions
+    return Coefficient(exponential, mean, modes, distributions, field, parameters), distributions
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:

@@ -58,7 +58,9 @@ def array_function(values: Floats, mesh: Mesh, at: str | None = None) -> Spatial
     def evaluate(rule: Quadrature) -> Floats:
         if on_nodes:
             return rule.from_nodes(values)
-        return (values if rule.on_cells else _beside(values, mesh, rule.simplices))[:, None]
+        if rule.cells is None:
+            return _beside(values, mesh, rule.simplices)[:, None]
+        return values[rule.cells, None]
 
     return evaluate
 
@@ -206,30 +208,40 @@ def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array
     return owner
 
 
-def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
+def region_cells(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
+    """The cells on which each entry of a table of regions holds. Each cell has one."""
     rest = next((name for name in keys.data if loose(name) == "elsewhere"), None)
-    members, functions = {}, {}
+    members = {}
     for name in keys.data:
-        with keys.blame(name):
-            functions[name] = _unchecked(keys, name, mesh)
-            if name != rest:
+        if name != rest:
+            with keys.blame(name):
                 members[name] = mesh.region(name)
     owner = assign_pieces(keys, members, len(mesh.cells))
     if rest is None and (owner < 0).any():
         raise keys.error(
             None, f"{(owner < 0).sum()} cells lie in none of these regions; add elsewhere = ..."
         )
+    cells = {name: np.flatnonzero(owner == position) for position, name in enumerate(members)}
+    return cells if rest is None else cells | {rest: np.flatnonzero(owner < 0)}
+
+
+def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
+    functions = []
+    for name in keys.data:
+        with keys.blame(name):
+            functions.append(_unchecked(keys, name, mesh))
+    owner, places = np.empty(len(mesh.cells), dtype=np.int64), list(keys.data)
+    for name, cells in region_cells(keys, mesh).items():
+        owner[cells] = places.index(name)
 
     def evaluate(rule: Quadrature) -> Floats:
-        if not rule.on_cells:
+        if rule.cells is None:
             raise InputError("values per region have no meaning on the boundary")
         values = np.zeros(rule.shape)
-        for position, name in enumerate([rest, *members], -1):
-            if name is not None:
-                inside = owner == position
-                values[inside] = checked_values(
-                    np.where(inside[:, None], functions[name](rule), 0), rule
-                )[inside]
+        for position, function in enumerate(functions):
+            inside = owner[rule.cells] == position
+            own = np.where(inside[:, None], function(rule), 0)
+            values[inside] = checked_values(own, rule)[inside]
         return values
 
     return evaluate

@@ -22,6 +22,7 @@ from hsfem_mpi.config.keys import Keys, read_toml
 from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
 from hsfem_mpi.config.overrides import overridden
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.config.parameters import read_parameters
 from hsfem_mpi.config.quantities import read_quantities
 from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
@@ -43,7 +44,7 @@ ProblemSource = str | PathLike[str] | Mapping[str, Any]
 
 SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
 _TABLES = (
-    *("mesh", "coefficient", "samples", "basis"),
+    *("mesh", "coefficient", "parameters", "samples", "basis"),
     *("forcings", "boundary", "quantities", "parallel"),
 )
 
@@ -126,6 +127,9 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
+    declared = read_parameters(
+        keys.table("parameters") if "parameters" in keys else keys.beside("parameters", {})
+    )
     mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
     anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
     boundary_keys = keys.table("boundary", default={})
@@ -141,13 +145,15 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
 
     forcing_keys = keys.table("forcings", default={})
     if "realisations" in coefficient_keys:
-        coefficient, rows = read_realisations(coefficient_keys, mesh)
-        samples = realised_samples(sample_keys, rows)
+        coefficient, rows = read_realisations(coefficient_keys, mesh, declared, ())
+        samples = realised_samples(sample_keys, rows, declared.distributions)
     else:
         user = partial(
             user_of_modes, origin.checkpoint_format, sample_keys, basis_keys, forcing_keys
         )
-        coefficient, distributions = read_coefficient(coefficient_keys, mesh, parallel.memory, user)
+        coefficient, distributions = read_coefficient(
+            coefficient_keys, mesh, parallel.memory, user, declared, ()
+        )
         samples = read_samples(sample_keys, distributions)
     forcings = read_forcings(forcing_keys, space, coefficient.variables)
     adjoint_count = read_adjoint_count(basis_keys, space, samples.count, len(quantities))

@@ -52,9 +52,15 @@ def read_samples(keys: Keys, distributions: Distributions) -> Samples:
     return Samples(rule, count, partial(draw, distributions, seed=seed), validation, seed)
 
 
-def realised_samples(keys: Keys, rows: RowArray) -> Samples:
-    """The user's realisations. The last rows are held back for the error estimate."""
-    keys.refuse(("rule", "seed", "order", "file", *_BESIDE_FILE), "with realisations")
+def realised_samples(keys: Keys, rows: RowArray, parameters: Distributions) -> Samples:
+    """The user's realisations, each with a Sobol' point of the parameters if there are any.
+
+    The last rows are held back for the error estimate.
+    """
+    keys.refuse(("rule", "order", "file", *_BESIDE_FILE), "with realisations")
+    if not parameters.count:
+        keys.refuse(["seed"], "with realisations")
+    seed = keys.integer("seed", 0, low=0) if parameters.count else 0
     total = rows.shape[0]
     count = _rows_used(keys, total, default=total - min(VALIDATION_COUNT, total // _HELD_SHARE))
     held = np.arange(max(count, total - VALIDATION_COUNT), total)
@@ -65,7 +71,13 @@ def realised_samples(keys: Keys, rows: RowArray) -> Samples:
         following = np.arange(count, min(count + VALIDATION_COUNT, total))
         held = following[[not _fault(rows, np.array([row])) for row in following]]
     keys.resolved["held_back"] = len(held)
-    return Samples("file", count, rows.take, partial(rows.take, held))
+
+    def points(indices: Ints) -> Floats:
+        if not parameters.count:
+            return rows.take(indices)
+        return np.hstack([rows.take(indices), sobol(parameters, indices, seed)])
+
+    return Samples("file", count, points, partial(points, held), seed)
 
 
 def _fault(rows: RowArray, indices: Ints) -> InputError | None:

@@ -26,7 +26,9 @@ class Quadrature:
     """Equal weights on points inside each simplex: exact to degree 2, or the centroid alone."""
 
     def __init__(self, mesh: Mesh, simplices: Ints | None = None, centroid: bool = False) -> None:
-        self.mesh, self.on_cells = mesh, simplices is None
+        self.mesh, self._centroid = mesh, centroid
+        # Which cells the simplices are, if they are cells.
+        self.cells: Ints | slice | None = slice(None) if simplices is None else None
         self.simplices = mesh.cells if simplices is None else simplices
         corners = self.simplices.shape[1]
         low = (corners + 1 - sqrt(corners + 1)) / (corners * (corners + 1))
@@ -34,6 +36,12 @@ class Quadrature:
         if centroid:
             self._hats = np.full((1, corners), 1 / corners)
         self.shape = (len(self.simplices), len(self._hats))
+
+    def on(self, cells: Ints) -> "Quadrature":
+        """The same rule on some of the mesh's cells."""
+        rule = Quadrature(self.mesh, self.mesh.cells[cells], self._centroid)
+        rule.cells = cells
+        return rule
 
     @cached_property
     def coordinates(self) -> list[Floats]:
@@ -51,6 +59,10 @@ class Quadrature:
         columns = np.repeat(np.arange(np.prod(self.shape)), self.simplices.shape[1])
         shape = (len(self.mesh.points), int(np.prod(self.shape)))
         return sparse.csr_array((values.ravel(), (rows.ravel(), columns)), shape=shape)
+
+    def integrals(self, values: Floats | float) -> Floats:
+        """Over each simplex."""
+        return self._weights * np.broadcast_to(values, self.shape).sum(axis=1)
 
     def from_nodes(self, values: Floats) -> Floats:
         return values[self.simplices] @ self._hats.T

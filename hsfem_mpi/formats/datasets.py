@@ -4,6 +4,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from scipy import sparse
 
 from hsfem_mpi.arrays import Array
 
@@ -56,3 +57,15 @@ def fetch_indices(group: h5py.Group, name: str, below: int, *shape: int) -> Any:
     if values.size and not 0 <= values.min() <= values.max() < below:
         raise ValueError(f"{group.name}/{name} points outside its range")
     return values
+
+
+def put_sparse(parent: h5py.Group, name: str, matrix: sparse.csr_array) -> None:
+    entries = matrix.tocoo()
+    put(parent.create_group(name), rows=entries.row, columns=entries.col, values=entries.data)
+
+
+def fetch_sparse(group: h5py.Group, height: int, width: int) -> sparse.csr_array:
+    values = fetch(group, "values", -1)
+    rows = fetch_indices(group, "rows", height, len(values))
+    columns = fetch_indices(group, "columns", width, len(values))
+    return sparse.csr_array((values, (rows, columns)), (height, width))

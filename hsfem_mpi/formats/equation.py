@@ -6,12 +6,10 @@ from typing import Any
 
 import h5py
 import numpy as np
-from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.loads import formula_load
 from hsfem_mpi.config.names import check_name
-from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.functionals import Functional
@@ -19,29 +17,14 @@ from hsfem_mpi.fem.loads import Forcing, Term
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.system import System
-from hsfem_mpi.formats.datasets import create, fetch, fetch_indices, put
+from hsfem_mpi.formats.coefficient import read_coefficient, write_coefficient
+from hsfem_mpi.formats.datasets import create, fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.io.arrays import array_rows
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.mesh.mesh import Group, Mesh
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.stochastic.coefficient import Coefficient, FieldTerm
-from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
-from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.samples import Samples
-from hsfem_mpi.stochastic.whole_field import WholeField
-
-
-def _put_sparse(parent: h5py.Group, name: str, matrix: sparse.csr_array) -> None:
-    entries = matrix.tocoo()
-    put(parent.create_group(name), rows=entries.row, columns=entries.col, values=entries.data)
-
-
-def _fetch_sparse(group: h5py.Group, height: int, width: int) -> sparse.csr_array:
-    values = fetch(group, "values", -1)
-    rows = fetch_indices(group, "rows", height, len(values))
-    columns = fetch_indices(group, "columns", width, len(values))
-    return sparse.csr_array((values, (rows, columns)), (height, width))
 
 
 def write_operator(group: h5py.Group, operator: Operator, boundary: BoundaryData | None) -> None:
@@ -51,7 +34,7 @@ def write_operator(group: h5py.Group, operator: Operator, boundary: BoundaryData
     put(group, points=mesh.points, cells=mesh.cells, anisotropy=operator.anisotropy, free=free)
     put(group, fixed_values=boundary.dirichlet, boundary_load=boundary.load)
     put(group, datum=np.array([boundary.datum]))
-    _put_sparse(group, "robin", operator.zero_order)
+    put_sparse(group, "robin", operator.zero_order)
     write_json(group, "groups", [[g.name, g.number, g.dimension] for g in mesh.groups])
     put(group.create_group("members"), **{str(p): g.members for p, g in enumerate(mesh.groups)})
 
@@ -74,13 +57,13 @@ def read_operator(group: h5py.Group) -> Operator:
         raise ValueError("its mesh has unused nodes")
     anisotropy = fetch(group, "anisotropy", dimension, dimension)
     np.linalg.cholesky(anisotropy)
-    return Operator(Space(mesh, free), anisotropy, _fetch_sparse(group["robin"], size, size))
+    return Operator(Space(mesh, free), anisotropy, fetch_sparse(group["robin"], size, size))
 
 
 def write_equation(file: h5py.File, equation: Equation, validation_points: Floats) -> None:
     system = equation.system
     write_operator(file.create_group("space"), system.operator, system.boundary)
-    _write_coefficient(file.create_group("coefficient"), system.coefficient)
+    write_coefficient(file.create_group("coefficient"), system.coefficient)
     _write_samples(file.create_group("samples"), equation.samples, validation_points)
     _write_forcings(file.create_group("forcings"), equation.forcings)
     _write_quantities(file.create_group("quantities"), equation.quantities)
@@ -96,7 +79,7 @@ def read_equation(file: h5py.File, path: Path) -> Equation:
         float(fetch(file, "space/datum", 1)[0]) if "space/datum" in file else 0.0,
     )
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
-    coefficient = _read_coefficient(file["coefficient"], width, space.mesh)
+    coefficient = read_coefficient(file["coefficient"], width, space.mesh)
     return Equation(
         str(path),
         dict(read_json(file, "problem")),
@@ -105,56 +88,6 @@ def read_equation(file: h5py.File, path: Path) -> Equation:
         _read_forcings(file["forcings"], space, coefficient.variables, path),
         _read_quantities(file["quantities"], space),
     )
-
-
-def _write_coefficient(group: h5py.Group, coefficient: Coefficient) -> None:
-    write_json(group, "settings", {"exponential": coefficient.exponential})
-    put(group, mean=coefficient.mean)
-    if distributions := coefficient.distributions:
-        put(group, modes=coefficient.modes, normal=distributions.normal.astype(np.int64))
-        put(group, centre=distributions.centre, scale=distributions.scale)
-    else:
-        _put_sparse(group, "spread", coefficient.modes)
-    if coefficient.field and coefficient.field.whole:
-        _write_whole_field(
-            group.create_group("field"), coefficient.field.whole, coefficient.field.std
-        )
-
-
-def _write_whole_field(group: h5py.Group, whole: WholeField, std: Floats) -> None:
-    covariance = whole.covariance
-    smoothness = covariance.nu if covariance.kind == "matern" else 0.0
-    settings = {"covariance": covariance.kind, "smoothness": smoothness, "leading": whole.leading}
-    write_json(group, "settings", settings)
-    put(group, lengths=whole.lengths, std=std)
-
-
-def _read_whole_field(group: h5py.Group, width: int, mesh: Mesh) -> FieldTerm:
-    """The field has the last entries of omega."""
-    settings = read_json(group, "settings")
-    lengths, std = fetch(group, "lengths", mesh.dimension), fetch(group, "std", len(mesh.cells))
-    try:
-        covariance = Covariance(str(settings["covariance"]), float(settings["smoothness"]))
-    except InputError:
-        raise ValueError("its field has no valid covariance") from None
-    leading = int(settings["leading"])
-    in_range = SHORTEST < lengths.min() <= lengths.max() < LONGEST
-    if not (in_range and std.min() >= 0 and 0 <= leading < width):
-        raise ValueError("its field is not valid")
-    whole = WholeField(covariance, lengths, mesh.centroids, mesh.volumes, leading)
-    return FieldTerm(covariance, lengths, std, slice(width - whole.width, width), whole)
-
-
-def _read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> Coefficient:
-    exponential, cells = bool(read_json(group, "settings")["exponential"]), len(mesh.cells)
-    mean = fetch(group, "mean", cells)
-    if "modes" not in group:
-        return Coefficient(exponential, mean, _fetch_sparse(group["spread"], width, cells), None)
-    normal, centre, scale = (fetch(group, name, width) for name in ("normal", "centre", "scale"))
-    distributions = Distributions(normal > 0, centre, scale)
-    field = _read_whole_field(group["field"], width, mesh) if "field" in group else None
-    modes = fetch(group, "modes", field.entries.start if field else width, cells)
-    return Coefficient(exponential, mean, modes, distributions, field)
 
 
 def _write_samples(group: h5py.Group, samples: Samples, validation_points: Floats) -> None:
@@ -192,12 +125,12 @@ def _write_quantities(group: h5py.Group, quantities: list[Functional]) -> None:
         put(inner, levels=quantity.levels, thresholds=quantity.thresholds)
         for name, vector in (("weights", quantity.weights), ("offset", quantity.offset)):
             put(inner, **{name: vector.constant})
-            _put_sparse(inner, f"{name}_slope", vector.slope)
+            put_sparse(inner, f"{name}_slope", vector.slope)
 
 
 def _read_quantities(group: h5py.Group, space: Space) -> list[Functional]:
     def vector(inner: h5py.Group, name: str, size: int) -> Affine:
-        slope = _fetch_sparse(inner[f"{name}_slope"], size, len(space.mesh.cells))
+        slope = fetch_sparse(inner[f"{name}_slope"], size, len(space.mesh.cells))
         return Affine(fetch(inner, name, size), slope)
 
     quantities = []

@@ -83,6 +83,9 @@ class Result:
         reduction_error: F estimates of how far `mean` and `std` are from those of `direct`: the
             larger relative L2 error of the two. None from `direct`.
         exact_solves: F counts of the samples that refinement solved; None from `direct`.
+        sources: A row for each point source: its forcing's place, its coordinates and its rate.
+        thresholds: Of a capture map, the T values of its quantity's `exceeds`.
+        exceedance: Of a capture map, F x T x nodes chances of a value above each.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -104,6 +107,9 @@ class Result:
     problem: Description = field(default_factory=dict)
     reduction_error: Floats | None = None
     exact_solves: Ints | None = None
+    sources: Floats | None = None
+    thresholds: Floats | None = None
+    exceedance: Floats | None = None
 
 
 def assemble_result(
@@ -127,6 +133,9 @@ def assemble_result(
         problem=problem,
         reduction_error=find("reduction_error"),
         exact_solves=find("exact_solves"),
+        sources=find("sources"),
+        thresholds=find("thresholds"),
+        exceedance=find("exceedance"),
     )
 
 

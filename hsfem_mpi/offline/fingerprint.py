@@ -74,6 +74,7 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
             operator.anisotropy,
             operator.pattern.columns,
             *_whole_field_parts(coefficient),
+            *_parameter_parts(coefficient),
         ),
         "samples": _sample_fingerprints(problem, done),
         "basis": fingerprints(probes.loads, probes.tests, *shapes, *coarse),
@@ -87,6 +88,11 @@ def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
     if not (field and field.whole):
         return []
     return [field.std, np.log(field.lengths), 1 / field.covariance.nu, field.whole.specimen()]
+
+
+def _parameter_parts(coefficient: Coefficient) -> list[ArrayLike]:
+    found = coefficient.parameters
+    return [found.is_lognormal, found.scale, found.of_cell, found.of_terms] if found else []
 
 
 def _sample_fingerprints(problem: Problem, done: int) -> Fingerprints:

@@ -10,6 +10,7 @@ from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.stochastic.covariance import Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.parameters import Parameters
 from hsfem_mpi.stochastic.whole_field import WholeField
 
 # Squares of the solution must fit in a double.
@@ -34,11 +35,15 @@ class FieldTerm:
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """a = transform(mean + omega @ modes + a whole field), constant on each cell.
+    """a = factor * transform(mean + omega @ modes + a whole field), constant on each cell.
 
-    The entries of a whole field follow those of the modes. For the user's own realisations omega
-    is a realisation, `modes` is the sparse map from its values to the cells, and there are no
+    The entries of omega are those of the user's modes, the parameters, and the field. A parameter
+    has a mode of zeros. For the user's own realisations omega is a realisation and then the
+    parameters, `modes` is the sparse map from its values to the cells, and there are no
     distributions.
+
+    The operator is linear in the coefficient's *values*: a on each cell, followed by the parameters
+    that multiply other terms.
     """
 
     exponential: bool
@@ -46,6 +51,12 @@ class Coefficient:
     modes: Floats | sparse.csr_array  # variables x cells
     distributions: Distributions | None
     field: FieldTerm | None = None  # a model file does not describe an expansion
+    parameters: Parameters | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of its values."""
+        return len(self.mean) + (len(self.parameters.of_terms) if self.parameters else 0)
 
     @property
     def whole_field(self) -> WholeField | None:
@@ -73,11 +84,16 @@ class Coefficient:
         return 8 * int(self.modes.size) + (self.whole_field.nbytes if self.whole_field else 0)
 
     def at(self, omega: Floats) -> Floats:
-        """From samples x width to cells x samples."""
+        """From samples x width to values x samples."""
         values = self._linear_part(omega, slice(None))
         if self.field and self.field.whole:
             values += self.field.std[:, None] * self.field.whole.at(omega[:, self.mode_count :])
-        return self._transformed(values)
+        return self.from_sum(values, omega)
+
+    def from_sum(self, total: Floats, omega: Floats) -> Floats:
+        """The values, from what the transform takes (cells x samples), which is overwritten."""
+        a = self._transformed(total)
+        return self.parameters.applied(a, omega) if self.parameters else a
 
     def on_cells(self, omega: Floats, cells: Ints) -> Floats:
         """As `at(omega)[cells]`, at the cost of those cells alone.
@@ -88,7 +104,8 @@ class Coefficient:
         if self.field and self.field.whole:
             leading = self.field.whole.leading_part(omega[:, self.field.entries], cells)
             values += self.field.std[cells, None] * leading
-        return self._transformed(values)
+        a = self._transformed(values)
+        return a * self.parameters.factor(omega, cells) if self.parameters else a
 
     def _linear_part(self, omega: Floats, cells: Ints | slice) -> Floats:
         variables = omega[:, : self.mode_count].T
@@ -114,10 +131,13 @@ class Coefficient:
         reach = np.abs(omega[:, : self.mode_count]).max(axis=0, initial=0) @ self._magnitudes
         if self.field and self.field.whole:
             reach = reach + _FARTHEST_DRAW * self.field.std
-        low, high = (self.mean - reach).min(), (self.mean + reach).max()
-        if self.exponential:
-            return bool(np.log(SMALLEST) < low and high < np.log(LARGEST))
-        return bool(low > SMALLEST and high < LARGEST)
+        ends = self._transformed(np.array([(self.mean - reach).min(), (self.mean + reach).max()]))
+        if parameters := self.parameters:
+            factors = np.append(parameters.at(omega)[parameters.used], 1)
+            if not is_valid(factors).all():
+                return False
+            ends *= factors.min() * parameters.scale.min(), factors.max() * parameters.scale.max()
+        return bool(is_valid(ends).all())
 
 
 def is_valid(a: Floats) -> Array:

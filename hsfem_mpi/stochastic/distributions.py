@@ -25,13 +25,17 @@ class Distributions:
         """The standard deviation of each variable."""
         return np.abs(self.scale) * np.where(self.normal, 1.0, 3**-0.5)
 
+    def joined(self, others: "Distributions") -> "Distributions":
+        """These variables, followed by the others."""
+        return Distributions(
+            np.append(self.normal, others.normal),
+            np.append(self.centre, others.centre),
+            np.append(self.scale, others.scale),
+        )
+
     def with_normals(self, count: int) -> "Distributions":
         """These variables, followed by `count` standard normal ones."""
-        return Distributions(
-            np.append(self.normal, np.ones(count, dtype=bool)),
-            np.append(self.centre, np.zeros(count)),
-            np.append(self.scale, np.ones(count)),
-        )
+        return self.joined(Distributions(np.ones(count, bool), np.zeros(count), np.ones(count)))
 
     def with_uniform(self, low: float, high: float) -> "Distributions":
         """These variables, followed by a uniform one."""

@@ -5,10 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, even_split
 
 # The points at which every forcing is solved exactly, for its error estimate.
 VALIDATION_COUNT = 32
+
+
+def spread_indices(count: int) -> Ints:
+    """Validation samples among a file's own: one from each of as many runs of its rows.
+
+    A file's rows may be sorted, or joined from several ensembles, so no part stands for the rest.
+    """
+    bounds = even_split(count, min(count, VALIDATION_COUNT))
+    return np.random.RandomState(0).randint(bounds[:-1], bounds[1:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ def with_dropped_part(level: Level, field: CutField) -> Coefficients:
     def coefficients(indices: Ints, omega: Floats) -> list[Floats]:
         cut = level.smooth_part(omega) + term.std[:, None] * field.at(omega[:, term.entries].T)
         rest = term.std[:, None] * field.dropped(to_cells @ draws.fields(whole, indices))
-        return [level.transformed(values) for values in (cut, cut + rest, cut - rest)]
+        return [level.transformed(values, omega) for values in (cut, cut + rest, cut - rest)]
 
     return coefficients
 
@@ -80,7 +80,9 @@ def on_meshes(problem: Problem, cut: CutField | None, levels: Sequence[Level]) -
     """The same realisation on a mesh and on its refinement."""
     term = problem.equation.system.coefficient.field
     if term is None:
-        return lambda _, omega: [level.transformed(level.smooth_part(omega)) for level in levels]
+        return lambda _, omega: [
+            level.transformed(level.smooth_part(omega), omega) for level in levels
+        ]
     meshes = [level.mesh for level in levels]
     stds = [
         refined_field_std(problem, mesh) if isinstance(mesh, RefinedMesh) else term.std
@@ -90,7 +92,7 @@ def on_meshes(problem: Problem, cut: CutField | None, levels: Sequence[Level]) -
 
     def coefficients(indices: Ints, omega: Floats) -> list[Floats]:
         return [
-            level.transformed(level.smooth_part(omega) + std[:, None] * values)
+            level.transformed(level.smooth_part(omega) + std[:, None] * values, omega)
             for level, std, values in zip(levels, stds, fields(indices, omega), strict=True)
         ]
 

@@ -38,11 +38,11 @@ class Level:
 
     @cached_property
     def _solver(self) -> ExactSolver:
-        """Its points are the shared variables, followed by a on each cell."""
-        cells = len(self.mesh.cells)
-        shape = self.variables + cells, cells
+        """Its points are the shared variables, followed by the coefficient's values."""
+        size = self.equation.system.coefficient.size
+        shape = self.variables + size, size
         copy = sparse.csr_array(sparse.eye(*shape, k=-self.variables))
-        given = Coefficient(False, np.zeros(cells), copy, None)
+        given = Coefficient(False, np.zeros(size), copy, None)
         system = replace(self.equation.system, coefficient=given)
         exact = ExactSolver(system, self.equation.quantities)
         if self.coarse:
@@ -56,9 +56,8 @@ class Level:
         modes = coefficient.modes[:count] if coefficient.field else coefficient.modes
         return coefficient.mean[:, None] + modes.T @ omega[:, :count].T
 
-    def transformed(self, values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            a = np.exp(values) if self.equation.system.coefficient.exponential else values
+    def transformed(self, values: Floats, omega: Floats) -> Floats:
+        a = self.equation.system.coefficient.from_sum(values.copy(), omega)
         if not is_valid(a).all():
             raise HsfemError(f"a sample's coefficient is {a[~is_valid(a)][0]:.3g} in some cell")
         return a
