@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from hsfem_mpi.online.model import Model, load_model
     from hsfem_mpi.postprocess.export import export
     from hsfem_mpi.postprocess.plots import plot
+    from hsfem_mpi.studies.capture import capture_map
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
     from hsfem_mpi.studies.error_budget import estimate_errors
+    from hsfem_mpi.studies.quantity_samples import quantity_samples
     from hsfem_mpi.studies.spectrum import spectrum
     from hsfem_mpi.studies.validate import validate
 
@@ -34,6 +36,7 @@ __all__ = [
     "Stopped",
     "__version__",
     "build",
+    "capture_map",
     "correct",
     "direct",
     "estimate_errors",
@@ -43,6 +46,7 @@ __all__ = [
     "load_result",
     "plan",
     "plot",
+    "quantity_samples",
     "spectrum",
     "validate",
 ]
@@ -54,6 +58,8 @@ _HOMES = {
     "offline.plan": ("plan",),
     "online.model": ("Model", "load_model"),
     "config.problem": ("Problem", "load_problem"),
+    "studies.capture": ("capture_map",),
+    "studies.quantity_samples": ("quantity_samples",),
     "studies.correct": ("correct",),
     "studies.direct": ("direct",),
     "studies.error_budget": ("estimate_errors",),

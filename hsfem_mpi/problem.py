@@ -9,6 +9,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
@@ -38,7 +39,16 @@ class Equation:
     system: System
     samples: Samples
     forcings: list[Forcing]
-    quantities: list[Functional]
+    quantities: list[AnyQuantity]
+
+    @property
+    def functionals(self) -> list[Functional]:
+        """The quantities that are linear."""
+        return [quantity for quantity in self.quantities if isinstance(quantity, Functional)]
+
+    @property
+    def extremes(self) -> list[Extreme]:
+        return [quantity for quantity in self.quantities if isinstance(quantity, Extreme)]
 
     @property
     def space(self) -> Space:
@@ -83,8 +93,7 @@ def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
     """Make every load once, so that a forcing that is not finite is refused early. Collective."""
     with collective_errors(comm):
         for forcing in forcings[comm.rank :: comm.size]:
-            for term in forcing.terms:
-                term.load()
+            forcing.loads()
 
 
 def check_samples(equation: Equation, comm: Comm) -> None:

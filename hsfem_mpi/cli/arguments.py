@@ -149,6 +149,18 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
             ("--count", {"type": int, "default": 16, "help": "of the first forcings; default: 16"}),
         ],
     ),
+    "capture": (
+        "map a quantity over all positions of one more well",
+        [
+            ("source", {"type": Path, "metavar": "MODEL.h5|PROBLEM.toml"}),
+            ("--quantity", {"metavar": "NAME", "required": True}),
+            (
+                "--rate",
+                {"type": float, "required": True, "help": "the well's; pumping is negative"},
+            ),
+            *(_output("RESULT.h5"), *_FORCINGS, _SET),
+        ],
+    ),
     "validate": ("a model's errors against direct solves", [_MODEL, *_FORCINGS, _SET]),
     "correct": (
         "the expectation of any g(u), corrected by exact solves",
@@ -222,7 +234,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         # A formula such as -x would be taken for a flag.
         if (
             ours
-            and ours[-1] in ("-f", "--forcing", "-g")
+            and ours[-1] in ("-f", "--forcing", "-g", "--rate")
             and word.startswith("-")
             and word[:2] != "--"
         ):

@@ -19,6 +19,7 @@ from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.atomic import check_chain
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.postprocess.capture_table import capture_ranges, capture_summary
 from hsfem_mpi.postprocess.columns import format_table
 from hsfem_mpi.postprocess.error_table import error_summary, largest_text
 from hsfem_mpi.postprocess.records import result_json
@@ -46,6 +47,11 @@ def _model(arguments: Namespace, path: Path) -> "hsfem.Model":
             raise InputError(f"--set {quoted(key)}: a model takes only parallel.*; build it again")
         parallel[key.removeprefix("parallel.")] = value
     return hsfem.load_model(path, arguments.comm, parallel)
+
+
+def _source(arguments: Namespace) -> "hsfem.Model | hsfem.Problem":
+    load = _model if arguments.source.is_file() and h5py.is_hdf5(arguments.source) else _problem
+    return load(arguments, arguments.source)
 
 
 def _forcings(arguments: Namespace) -> list[Any] | None:
@@ -152,6 +158,17 @@ def direct(arguments: Namespace) -> Report:
     return _result_report(arguments, hsfem.direct(problem, _forcings(arguments), arguments.output))
 
 
+def capture(arguments: Namespace) -> Report:
+    quantity, rate = arguments.quantity, arguments.rate
+    result = hsfem.capture_map(
+        _source(arguments), quantity, rate, _forcings(arguments), arguments.output
+    )
+    if arguments.comm.rank:
+        return {}, ""
+    data = capture_ranges(result)
+    return data, capture_summary(data)
+
+
 def validate(arguments: Namespace) -> Report:
     data = hsfem.validate(_model(arguments, arguments.model), _forcings(arguments))
     header = ["forcing", "E", "E_KL", "mean error", "SD error"]
@@ -169,10 +186,7 @@ def correct(arguments: Namespace) -> Report:
 
 
 def spectrum(arguments: Namespace) -> Report:
-    load = _model if arguments.source.is_file() and h5py.is_hdf5(arguments.source) else _problem
-    values = hsfem.spectrum(
-        load(arguments, arguments.source), arguments.point, arguments.count
-    ).tolist()
+    values = hsfem.spectrum(_source(arguments), arguments.point, arguments.count).tolist()
     return {"singular_values": values}, format_table(
         ["j", "singular value"], list(enumerate(values, 1))
     )
@@ -180,5 +194,5 @@ def spectrum(arguments: Namespace) -> Report:
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__: command
-    for command in (run, build, solve, direct, errors, validate, correct, spectrum)
+    for command in (run, build, solve, direct, errors, capture, validate, correct, spectrum)
 }

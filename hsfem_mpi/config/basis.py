@@ -1,5 +1,6 @@
 """The [basis] table."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions import read_function
 from hsfem_mpi.config.keys import Keys, is_list, loose
 from hsfem_mpi.errors import quoted, suggestion
+from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT, probe_count_for
@@ -31,12 +33,20 @@ FEW_TERMS, _DISPLACED = 16, 4
 _ADJOINT_GB = 2.0
 
 
+@dataclass(frozen=True)
+class Records:
+    """What the model file has room for, of arrays over all nodes and samples."""
+
+    adjoint_count: int = 0
+    snapshot_count: int | None = None  # None if nothing needs them
+
+
 def read_basis(
     keys: Keys,
     space: Space,
     distributions: Distributions | None,
     own: list[Forcing],
-    adjoint_count: int,
+    records: Records,
     may_include: bool,
 ) -> BasisSettings:
     """With `may_include`, a few own forcings are included unless the table says otherwise."""
@@ -59,9 +69,9 @@ def read_basis(
 
     most = keys.integer("max_probe_count", None, high=limits.COLUMNS) or limits.COLUMNS
     usual = _usual_probe_count(goal, target, space.mesh.dimension)
-    terms = sum(len(forcing.terms) for forcing in own)
     by_default = may_include and enrich and "include" not in keys
-    few = own if by_default and terms <= FEW_TERMS else []
+    few = _few(own) if by_default else []
+    terms = sum(len(forcing.terms) for forcing in few)
     if few:
         usual = probe_count_for(usual + terms - _DISPLACED) - terms
     usual = min(most, usual)
@@ -91,17 +101,33 @@ def read_basis(
         source_density=density,
         source_count=source_count,
         enrich=enrich,
-        store_samples=keys.flag("store_samples", False),
-        adjoint_count=adjoint_count,
+        most_stored=_read_most_stored(keys, records),
+        adjoint_count=records.adjoint_count,
     )
 
 
-def read_adjoint_count(keys: Keys, space: Space, samples: int, quantities: int) -> int:
-    """How many quantities have room for their adjoints in the model file."""
+def _few(own: list[Forcing]) -> list[Forcing]:
+    """All of them, or else those that no table lists, if they are few enough."""
+    for forcings in own, [forcing for forcing in own if not forcing.is_listed]:
+        if sum(len(forcing.terms) for forcing in forcings) <= FEW_TERMS:
+            return forcings
+    return []
+
+
+def read_records(keys: Keys, space: Space, samples: int, quantities: list[AnyQuantity]) -> Records:
+    """Linear quantities need their adjoints. A maximum or minimum needs all snapshots."""
     if not (quantities or "adjoint_gb" in keys):
-        return 0
+        return Records()
     budget = 1e9 * keys.number("adjoint_gb", _ADJOINT_GB, low=-1e-300, high=1e9)
-    return min(quantities, int(budget / (8 * samples * (len(space.free) + 1))))
+    room = int(budget / (8 * samples * (len(space.free) + 1)))
+    linear = sum(not isinstance(quantity, Extreme) for quantity in quantities)
+    return Records(min(linear, room), room - linear if linear < len(quantities) else None)
+
+
+def _read_most_stored(keys: Keys, records: Records) -> float:
+    if "store_samples" not in keys and records.snapshot_count is not None:
+        return records.snapshot_count
+    return np.inf if keys.flag("store_samples", False) else -1
 
 
 def _read_target(keys: Keys, goal: str, distributions: Distributions | None) -> float:

@@ -1,44 +1,53 @@
 """The [boundary] table."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from hsfem_mpi.arrays import Ints
 from hsfem_mpi.config.functions import assign_pieces, read_function
 from hsfem_mpi.config.keys import Keys, loose
-from hsfem_mpi.fem.boundary import Condition, Dirichlet, Neumann, Robin
+from hsfem_mpi.config.parameters import scaled_values
+from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, Robin
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.contacts import contacts
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
 
 
-def read_conditions(keys: Keys, mesh: Mesh) -> list[Condition]:
+def read_conditions(keys: Keys, mesh: Mesh, parameters: Collection[str]) -> list[Condition]:
     """A condition for each entry, and u = 0 where there is none. A seam is sealed instead."""
     conditions: list[Condition] = []
     for name, facets in _governed_facets(keys, mesh).items():
         if name in keys:
-            table = keys.table(name, ("value", "flux", "robin", "ambient"))
-            conditions.append(_read_condition(table, mesh, facets, loose(name) == "elsewhere"))
+            table = keys.table(name, ("value", "flux", "robin", "ambient", "vary"))
+            conditions.append(_read_condition(table, name, mesh, facets, parameters))
         else:
-            conditions.append(Dirichlet(facets, np.zeros(len(np.unique(facets))), yields=True))
+            zeros = np.zeros((len(np.unique(facets)), 1))
+            conditions.append(Dirichlet(facets, zeros, yields=True, name=name))
     return conditions
 
 
-def _read_condition(keys: Keys, mesh: Mesh, facets: Ints, is_rest: bool) -> Condition:
+def _read_condition(
+    keys: Keys, name: str, mesh: Mesh, facets: Ints, parameters: Collection[str]
+) -> Condition:
     kind = keys.one_of("value", "flux", "robin", required=True)
     keys.one_of("value", "flux", "ambient")
+    varies = "vary" in keys and keys.flag("vary", False)
     if kind == "value":
-        at_nodes = Quadrature(mesh, np.unique(facets)[:, None])
-        return Dirichlet(facets, read_function(keys, "value", mesh)(at_nodes)[:, 0], is_rest)
+        values = read_function(keys, "value", mesh)(Quadrature(mesh, np.unique(facets)[:, None]))
+        return Dirichlet(facets, values, loose(name) == "elsewhere", name=name, varies=varies)
     if facets.shape[1] != mesh.dimension:
         raise keys.error(kind, "needs a part made of facets; this one can only take a value")
     rule = Quadrature(mesh, facets)
     if kind == "flux":
-        return Neumann(facets, read_function(keys, "flux", mesh)(rule))
-    transfer = read_function(keys, "robin", mesh)(rule)
+        return Neumann(facets, read_function(keys, "flux", mesh)(rule), name=name, varies=varies)
+    transfer, parameter = scaled_values(keys, "robin", rule, parameters)
     if (transfer < 0).any():
         raise keys.error("robin", "must not be negative")
-    ambient = read_function(keys, "ambient", mesh)(rule) if "ambient" in keys else 0.0
-    return Robin(facets, transfer, ambient)
+    ambient = np.zeros(rule.shape)
+    if "ambient" in keys:
+        ambient = read_function(keys, "ambient", mesh)(rule)
+    return Robin(facets, ambient, transfer, parameter, name=name, varies=varies)
 
 
 def _governed_facets(keys: Keys, mesh: Mesh) -> dict[str, Ints]:

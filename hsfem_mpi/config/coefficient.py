@@ -131,17 +131,3 @@ def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
         values = family(rule, float(k)) if family else read_function(items, str(k), rule.mesh)(rule)
         mode[:] = values[:, 0]
     return modes
-
-
-def read_anisotropy(keys: Keys, dimension: int) -> Floats:
-    if "anisotropy" not in keys:
-        return np.eye(dimension)
-    given = keys.numbers("anisotropy", (dimension,), (dimension, dimension))
-    matrix = np.diag(given) if given.ndim == 1 else given
-    values = np.linalg.eigvalsh(matrix)
-    if (
-        np.abs(matrix - matrix.T).max() > 1e-12 * values[-1]
-        or not values[0] > 1e-14 * values[-1] > 0
-    ):
-        raise keys.error("anisotropy", "must be positive numbers, or a positive definite matrix")
-    return (matrix + matrix.T) / 2

@@ -1,63 +1,52 @@
 """The [forcings] table, and forcings as calls and commands give them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hsfem_mpi import limits
-from hsfem_mpi.config.coefficient import read_distributions
+from hsfem_mpi.config.changes import CHANGE_KEYS, read_changes
 from hsfem_mpi.config.fields import ARRAY_KEYS, ArrayOptions, read_array
-from hsfem_mpi.config.functions import (
-    FUNCTION_KEYS,
-    function_rows,
-    holds_rows,
-    read_function,
-    table_function,
-)
+from hsfem_mpi.config.functions import formula_function
 from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.config.names import check_name
-from hsfem_mpi.config.scenarios import read_scenarios, row_loads
+from hsfem_mpi.config.scenarios import read_scenarios, row_forcings
+from hsfem_mpi.config.site import Site
+from hsfem_mpi.config.sums import multiples_in, multiples_of, read_multiples, with_added
+from hsfem_mpi.config.terms import LOAD_KEYS, RANDOM_KEYS, read_load, read_terms
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.fem.loads import (
-    Forcing,
-    Load,
-    Term,
-    density_load,
-    point_load,
-    scaled_load,
-    summed_load,
-)
-from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.loads import Forcing, Term, scaled_forcing, summed_load
 from hsfem_mpi.io.arrays import is_array, user_array
 from hsfem_mpi.problem import Equation
 
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
 GivenForcings = Any
 
-_LOAD_KEYS = (*FUNCTION_KEYS, "point", "rate", "points")
-_KEYS = (*_LOAD_KEYS, "table", "scale", "modes", "law", "range", "variables")
+_TABLE_KEYS = ("table", "scale", "prefix")
+_KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add")
 
 
-def read_forcings(keys: Keys, space: Space, variables: int) -> list[Forcing]:
-    """`variables` is the number of the coefficient's variables that a forcing may use."""
+def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
+    """An entry may add the site's forcings, and those above it."""
     found: list[Forcing] = []
+    named = dict(site.named)
+    site = replace(site, named=named)
     for name in keys.data:
         with keys.blame(name):
-            found += _read_entry(keys, name, space, variables)
+            new = _read_entry(keys, name, site)
+            site.check(new)
+        found += new
+        named.update((forcing.name, forcing) for forcing in new)
     with keys.blame(None):
         return _checked(found)
 
 
 def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     """The forcings that a call names, or else the problem's own."""
-    found = equation.forcings
-    if given is not None:
-        variables = equation.system.coefficient.variables
-        found = given_forcings(given, equation.space, variables, equation.forcings)
+    found = equation.forcings if given is None else given_forcings(given, Site.of(equation))
     if not found:
         raise InputError(
             f"{equation.source}: there is no forcing; give -f FORMULA or --forcings FILE, "
@@ -66,29 +55,26 @@ def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     return found
 
 
-def given_forcings(
-    given: GivenForcings, space: Space, variables: int, own: Sequence[Forcing] = ()
-) -> list[Forcing]:
+def given_forcings(given: GivenForcings, site: Site) -> list[Forcing]:
     """Forcings as the Python API takes them: one, a list, a mapping by name, or a file's Path.
 
-    A text is the name of one of the problem's `own` if it can be, and else a formula.
+    A text is the name of one of the site's if it can be, and else a formula.
     """
     if isinstance(given, PathLike):
-        return _checked(_read_file(Path(given), space, variables, Path(given).stem))
+        return _checked(_read_file(Path(given), site))
     if is_array(given) and len(given.shape) > 1:
-        return _plain(row_loads(user_array(given, "forcings"), space, "f", ArrayOptions()))
+        return row_forcings(user_array(given, "forcings"), site.space, "f", ArrayOptions())
     if isinstance(given, Mapping):
-        return read_forcings(Keys(given, "forcings", Path()), space, variables)
+        return read_forcings(Keys(given, "forcings", Path()), site)
     found: list[Forcing] = []
     repeats: dict[str, int] = {}
-    named = {forcing.name: forcing for forcing in own}
     for place, item in enumerate(given if is_list(given) else [given], 1):
-        item = named.get(item.strip(), item) if isinstance(item, str) else item
+        item = site.named.get(item.strip(), item) if isinstance(item, str) else item
         if isinstance(item, Forcing):
             found.append(item)
             continue
         if isinstance(item, PathLike):
-            found += given_forcings(item, space, variables)
+            found += given_forcings(item, site)
             continue
         name = str(item).strip() if is_number(item) or isinstance(item, str) else ""
         name = (
@@ -97,16 +83,29 @@ def given_forcings(
         repeats[name] = repeats.get(name, 0) + 1
         if repeats[name] > 1:
             name += f" ({repeats[name]})"
-        try:
-            found += given_forcings({name: item}, space, variables)
-        except InputError:
-            if not get_close_matches(name, list(named)[:5000], 1, 0.7):
-                raise
-            hint = suggestion(name, named)
-            raise InputError(
-                f"{quoted(name)} is no formula and no forcing's name; {hint}"
-            ) from None
+        found += _read_unnamed(name, item, site)
     return _checked(found)
+
+
+def _read_unnamed(name: str, item: Any, site: Site) -> list[Forcing]:
+    keys = Keys({name: item}, "forcings", Path())
+    try:
+        with keys.blame(name):
+            found = _read_entry(keys, name, site)
+            site.check(found)
+    except InputError:
+        if not get_close_matches(name, list(site.named)[:5000], 1, 0.7) or _names_one(name, site):
+            raise
+        hint = suggestion(name, site.named)
+        raise InputError(f"{quoted(name)} is no formula and no forcing's name; {hint}") from None
+    return found
+
+
+def _names_one(text: str, site: Site) -> bool:
+    try:
+        return multiples_in(text, site) is not None
+    except InputError:
+        return True
 
 
 def _checked(forcings: list[Forcing]) -> list[Forcing]:
@@ -120,13 +119,11 @@ def _checked(forcings: list[Forcing]) -> list[Forcing]:
     return forcings
 
 
-def _plain(loads: Iterable[tuple[str, Load]]) -> list[Forcing]:
-    return [Forcing(name, (Term(load),)) for name, load in loads]
-
-
-def _read_file(path: Path, space: Space, variables: int, stem: str) -> list[Forcing]:
+def _read_file(path: Path, site: Site) -> list[Forcing]:
     if path.suffix.lower() != ".toml":
-        return _plain(read_scenarios(path, space, stem, ArrayOptions()))
+        found = read_scenarios(path, site, path.stem, ArrayOptions())
+        site.check(found)
+        return found
     keys = Keys(read_toml(path), str(path), path.parent)
     inner = next((key for key in keys.data if key.casefold() == "forcings"), None)
     table = keys.table(inner) if inner else keys
@@ -137,80 +134,60 @@ def _read_file(path: Path, space: Space, variables: int, stem: str) -> list[Forc
         for v in table.data.values()
     ):
         raise table.error(None, "a TOML file of forcings cannot name another one")
-    return read_forcings(table, space, variables)
+    return read_forcings(table, site)
 
 
-def _read_entry(keys: Keys, name: str, space: Space, variables: int) -> list[Forcing]:
-    value = keys.get(name)
-    if not isinstance(value, Mapping):
-        formula = str(value) if is_number(value) or isinstance(value, str) else None
-        return [Forcing(name, (Term(_read_load(keys, name, space), formula=formula),))]
+def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
+    if not isinstance(keys.get(name), Mapping):
+        return [_read_bare(keys, name, site)]
     table = keys.table(name, _KEYS)
+    changes = read_changes(table, site.mesh, site.boundary)
+    with table.blame("add"):
+        added = multiples_of(read_multiples(table), site) if "add" in table else []
     if "table" in table:
-        allowed = ("table", "scale", *ARRAY_KEYS)
-        table.refuse([key for key in _KEYS if key not in allowed], "with table")
-        scale = table.number("scale", 1.0, low=-1e300)
-        if is_array(table.get("table")):
-            array, options = read_array(table, "table")
-            loads = row_loads(array, space, name, options)
-        else:
-            loads = read_scenarios(
-                table.path("table"), space, name, ArrayOptions.read(table), scale
-            )
-        return _plain((label, scaled_load(load, scale)) for label, load in loads)
-    table.refuse(["scale"], "without table")
-    return [Forcing(name, _read_terms(table, space, variables))]
+        if changes:
+            added.append(replace(_nothing(name, site), changes=changes))
+        return with_added(_read_table(table, name, site), added, site)
+    table.refuse(_TABLE_KEYS, "without table")
+    terms = read_terms(table, site, may_be_empty=bool(changes or added))
+    return with_added([Forcing(name, terms, changes)], added, site)
 
 
-def _read_terms(keys: Keys, space: Space, variables: int) -> tuple[Term, ...]:
-    base = _fixed_loads(keys, space)
-    if "modes" not in keys:
-        keys.refuse(("law", "range", "variables"), "without modes")
-        if not base:
-            raise keys.error(None, "give one of: formula, point, points, regions, file, table")
-        return (Term(summed_load(space, base)),)
-    if holds_rows(keys.get("modes")):
-        listed = function_rows(keys, "modes", space.mesh)
-    else:
-        listed = keys.items("modes")
-    loads = [_read_load(listed, place, space) for place in listed.data]
-    if "variables" in keys:
-        keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")
-        chosen = keys.numbers("variables", (len(loads),))
-        if not np.isin(chosen, np.arange(1, variables + 1)).all():
+def _nothing(name: str, site: Site) -> Forcing:
+    return Forcing(name, (Term(summed_load(site.space, [])),))
+
+
+def _read_bare(keys: Keys, name: str, site: Site) -> Forcing:
+    """A function of space, or else a sum of named forcings."""
+    value = keys.get(name)
+    if isinstance(value, str) and not _is_formula(value, site):
+        is_name = value.strip() in site.named
+        if multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
+            return with_added([_nothing(name, site)], multiples_of(multiples, site), site)[0]
+    formula = str(value) if is_number(value) or isinstance(value, str) else None
+    return Forcing(name, (Term(read_load(keys, name, site), formula=formula),))
+
+
+def _is_formula(text: str, site: Site) -> bool:
+    try:
+        formula_function(text, site.mesh)
+    except InputError:
+        return False
+    return True
+
+
+def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
+    others = [key for key in (*LOAD_KEYS, *RANDOM_KEYS) if key not in ARRAY_KEYS]
+    for key in others:
+        if key in keys:
             raise keys.error(
-                "variables",
-                f"must be among the coefficient's {variables}, from 1 on; a whole field has all "
-                "its variables only if a forcing in the problem file uses one",
+                key, "has no meaning with table; make it a forcing of its own, and `add` that"
             )
-        random = [Term(load, int(k) - 1) for load, k in zip(loads, chosen, strict=True)]
+    scale = keys.number("scale", 1.0, low=-1e300)
+    if is_array(keys.get("table")):
+        array, options = read_array(keys, "table")
+        found = row_forcings(array, site.space, name, options)
     else:
-        distributions, random = read_distributions(keys, len(loads)), []
-        for k, load in enumerate(loads):
-            base.append(scaled_load(load, distributions.centre[k]))
-            factor = "normal" if distributions.normal[k] else "uniform"
-            random.append(Term(scaled_load(load, distributions.deviation[k]), factor))
-    return (Term(summed_load(space, base)), *random)
-
-
-def _read_load(keys: Keys, key: str, space: Space) -> Load:
-    if isinstance(keys.get(key), Mapping):
-        return _read_terms(keys.table(key, _LOAD_KEYS), space, 0)[0].load
-    return density_load(space, read_function(keys, key, space.mesh))
-
-
-def _fixed_loads(keys: Keys, space: Space) -> list[Load]:
-    loads, dimension = [], space.mesh.dimension
-    if any(key in keys for key in FUNCTION_KEYS):
-        loads.append(density_load(space, table_function(keys, space.mesh)))
-    kind = keys.one_of("point", "points")
-    if kind != "point":
-        keys.refuse(["rate"], "without point")
-    with keys.blame(kind):
-        if kind == "point":
-            rate = np.array([keys.number("rate", 1.0, low=-1e300)])
-            loads.append(point_load(space, keys.numbers("point", (dimension,))[None], rate))
-        elif kind == "points":
-            sources = keys.numbers("points", (-1, dimension + 1))
-            loads.append(point_load(space, sources[:, :-1], sources[:, -1]))
-    return loads
+        found = read_scenarios(keys.path("table"), site, name, ArrayOptions.read(keys), scale)
+    prefix = keys.text("prefix", None) or ""
+    return [replace(scaled_forcing(f, scale), name=prefix + f.name) for f in found]

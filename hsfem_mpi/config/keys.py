@@ -27,7 +27,8 @@ _HINTS = {
 # Keys that are often put in another table than their own.
 _HOMES = {
     "[mesh]": "cells bounds",
-    "[coefficient]": "transform realisations anisotropy",
+    "[coefficient]": "transform realisations anisotropy factor",
+    "[equation]": "reaction",
     "[coefficient]'s field": "covariance length std smoothness keep",
     "[samples]": "rule seed",
     "[basis]": "tolerance probe_count",
@@ -174,6 +175,10 @@ class Keys:
         table = Keys(self.get(key, default), self.source, self.base, self._path_of(key), known)
         self.resolved[key] = table.resolved
         return table
+
+    def optional(self, key: str, known: Sequence[str] = ()) -> "Keys":
+        """A table that is left out of the description if it is absent."""
+        return self.table(key, known) if key in self else self.beside(key, {})
 
     def beside(self, key: str, data: Mapping[str, Any]) -> "Keys":
         """A table that stands for the value of `key`, whose own description stays as it is."""

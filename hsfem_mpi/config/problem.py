@@ -1,6 +1,6 @@
 """A whole problem file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.config.basis import BASIS_KEYS, read_adjoint_count, read_basis
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.anisotropy import read_anisotropy
+from hsfem_mpi.config.basis import BASIS_KEYS, Records, read_basis, read_records
 from hsfem_mpi.config.boundary import read_conditions
 from hsfem_mpi.config.coefficient import (
     COEFFICIENT_KEYS,
-    read_anisotropy,
     read_coefficient,
 )
+from hsfem_mpi.config.equation import EQUATION_KEYS, read_reaction
 from hsfem_mpi.config.forcings import read_forcings
 from hsfem_mpi.config.keys import Keys, read_toml
 from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
@@ -27,11 +29,15 @@ from hsfem_mpi.config.quantities import read_quantities
 from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
-from hsfem_mpi.fem.boundary import boundary_data, constrained_operator, natural_datum, relative_to
+from hsfem_mpi.config.site import Site
+from hsfem_mpi.fem.boundary import boundary_data
+from hsfem_mpi.fem.conditions import Condition, constrained_operator, natural_datum, relative_to
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.io.inputs import recording
+from hsfem_mpi.mesh.locate import nearest_cells
+from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.communicators import communicator
@@ -41,11 +47,13 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation, Origin, Problem
 
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
+# From a mesh and its anisotropy, to the operator and the conditions that the tables put on it.
+_Constrained = Callable[[Mesh, Floats], tuple[Operator, list[Condition]]]
 
 SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
 _TABLES = (
     *("mesh", "coefficient", "parameters", "samples", "basis"),
-    *("forcings", "boundary", "quantities", "parallel"),
+    *("equation", "forcings", "boundary", "quantities", "parallel"),
 )
 
 
@@ -96,12 +104,26 @@ def read_problem(
         origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
         problem = replace(problem, inputs=frozenset(inputs))
+    for unused in _unused_parameters(problem.equation):
+        warn_once(comm, f"{name}: parameters.{unused}: nothing in the problem uses it")
     if field := problem.equation.description["coefficient"].get("field"):
         coefficient = problem.equation.system.coefficient
         log_once(comm, field_summary(coefficient, field))
         if warning := resolution_warning(coefficient, problem.equation.space.mesh):
             warn_once(comm, f"{name}: {warning}")
     return problem
+
+
+def _unused_parameters(equation: Equation) -> list[str]:
+    parameters = equation.system.coefficient.parameters
+    if parameters is None:
+        return []
+    shared = {term.factor for forcing in equation.forcings for term in forcing.terms}
+    return [
+        name
+        for place, name in enumerate(parameters.names)
+        if place not in parameters.used and parameters.first + place not in shared
+    ]
 
 
 def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
@@ -127,52 +149,53 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
-    declared = read_parameters(
-        keys.table("parameters") if "parameters" in keys else keys.beside("parameters", {})
-    )
-    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
-    anisotropy = read_anisotropy(coefficient_keys, mesh.dimension)
-    boundary_keys = keys.table("boundary", default={})
-    conditions = read_conditions(boundary_keys, mesh)
-    with boundary_keys.blame(None):
-        operator = constrained_operator(mesh, anisotropy, conditions)
-    datum = 0.0 if origin.checkpoint_format == 1 else natural_datum(conditions)
-    conditions = [relative_to(datum, condition) for condition in conditions]
-    space, boundary = operator.space, boundary_data(mesh, conditions, datum)
-    quantities = read_quantities(
-        keys.table("quantities", default={}), operator, boundary, conditions
-    )
+    declared = read_parameters(keys.optional("parameters"))
+    equation_keys = keys.optional("equation", EQUATION_KEYS)
 
-    forcing_keys = keys.table("forcings", default={})
+    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
+    anisotropy = read_anisotropy(coefficient_keys, mesh)
+    boundary_keys = keys.table("boundary", default={})
+
+    def constrained(mesh: Mesh, anisotropy: Floats) -> tuple[Operator, list[Condition]]:
+        conditions = read_conditions(boundary_keys, mesh, declared.names)
+        conditions += read_reaction(equation_keys, mesh, declared.names)
+        with boundary_keys.blame(None):
+            return constrained_operator(mesh, anisotropy, conditions), conditions
+
+    operator, conditions = constrained(mesh, anisotropy)
+    is_format_1 = origin.checkpoint_format == 1
+    datum = 0.0 if is_format_1 else natural_datum(conditions)
+    boundary = boundary_data(operator, [relative_to(datum, c) for c in conditions], datum)
+    quantities = read_quantities(keys.table("quantities", default={}), operator, boundary)
+
+    forcing_keys, terms = keys.table("forcings", default={}), list(operator.random_terms)
     if "realisations" in coefficient_keys:
-        coefficient, rows = read_realisations(coefficient_keys, mesh, declared, ())
+        coefficient, rows = read_realisations(coefficient_keys, mesh, declared, terms)
         samples = realised_samples(sample_keys, rows, declared.distributions)
     else:
         user = partial(
             user_of_modes, origin.checkpoint_format, sample_keys, basis_keys, forcing_keys
         )
         coefficient, distributions = read_coefficient(
-            coefficient_keys, mesh, parallel.memory, user, declared, ()
+            coefficient_keys, mesh, parallel.memory, user, declared, terms
         )
         samples = read_samples(sample_keys, distributions)
-    forcings = read_forcings(forcing_keys, space, coefficient.variables)
-    adjoint_count = read_adjoint_count(basis_keys, space, samples.count, len(quantities))
-    is_format_1 = origin.checkpoint_format == 1
+    system = System(operator, boundary, coefficient)
+    equation = Equation(keys.source, keys.resolved, system, samples, [], quantities)
+    equation = replace(equation, forcings=read_forcings(forcing_keys, Site.of(equation)))
+    records = read_records(basis_keys, system.space, samples.count, quantities)
     basis = read_basis(
         basis_keys,
-        space,
+        system.space,
         coefficient.distributions,
-        forcings,
-        0 if is_format_1 else adjoint_count,
+        equation.forcings,
+        Records() if is_format_1 else records,
         may_include=not is_format_1,
     )
     transfer = None
     if "coarse" in basis_keys:
         coarse_keys = basis_keys.table("coarse", MESH_KEYS)
-        transfer = _read_coarse(coarse_keys, boundary_keys, operator, parallel.memory)
-
-    system = System(operator, boundary, coefficient)
-    equation = Equation(keys.source, keys.resolved, system, samples, forcings, quantities)
+        transfer = _read_coarse(coarse_keys, operator, constrained, parallel.memory)
     return Problem(equation, basis, transfer, parallel, comm, origin)
 
 
@@ -185,14 +208,14 @@ def _check_moments_fit(mesh_keys: Keys, basis_keys: Keys, ranks: int, memory: fl
         require_memory(needed / ranks, memory, "the build", SMALLER_BUILD)
 
 
-def _read_coarse(keys: Keys, boundary_keys: Keys, fine: Operator, memory: float) -> Transfer:
+def _read_coarse(keys: Keys, fine: Operator, constrained: _Constrained, memory: float) -> Transfer:
     mesh = fine.space.mesh
     if "cells" in keys and "bounds" not in keys:
         keys.data["bounds"] = np.transpose([mesh.points.min(0), mesh.points.max(0)])
     coarse = read_mesh_table(keys, memory)
     if coarse.dimension != mesh.dimension:
         raise keys.error(None, f"must be {mesh.dimension}D, as the problem's mesh is")
-    conditions = read_conditions(boundary_keys, coarse)
-    with boundary_keys.blame(None):
-        operator = constrained_operator(coarse, fine.anisotropy, conditions)
-    return Transfer.between(fine.space, operator)
+    anisotropy = fine.anisotropy
+    if anisotropy.ndim > 2:
+        anisotropy = anisotropy[nearest_cells(mesh, coarse.centroids)[:, 0]]
+    return Transfer.between(fine.space, constrained(coarse, anisotropy)[0])

@@ -11,6 +11,7 @@ from hsfem_mpi.config.forcings import GivenForcings, given_forcings, read_forcin
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.problem import read_again
 from hsfem_mpi.config.random_field import FIELD_KEYS, read_std
+from hsfem_mpi.config.site import Site
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.refine import RefinedMesh
 from hsfem_mpi.problem import Equation, Problem
@@ -27,12 +28,12 @@ def refined_equation(problem: Problem, mesh: RefinedMesh, given: GivenForcings) 
     keys = _keys(problem)
     tables = {name: table for name, table in keys.data.items() if name not in _LEFT_OUT}
     tables["coefficient"] = keys.table("coefficient", COEFFICIENT_KEYS).data | {"field": None}
-    variables = problem.equation.system.coefficient.variables
     with _quiet():
         equation = read_again(problem, replace(problem.origin, tables=tables, mesh=mesh))
-        forcings = read_forcings(keys.table("forcings", default={}), equation.space, variables)
+        site = replace(Site.of(equation), variables=problem.equation.system.coefficient.variables)
+        forcings = read_forcings(keys.table("forcings", default={}), site)
         if given is not None:
-            forcings = given_forcings(given, equation.space, variables, forcings)
+            forcings = given_forcings(given, site.knowing(forcings))
     return replace(equation, forcings=forcings)
 
 

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.change_columns import is_change_title
 from hsfem_mpi.config.fields import ArrayOptions, mesh_fields
 from hsfem_mpi.config.functions import AXES, array_function
 from hsfem_mpi.config.loads import field_load, formula_load
-from hsfem_mpi.config.source_tables import COLUMNS, table_loads
+from hsfem_mpi.config.site import Site
+from hsfem_mpi.config.source_tables import COLUMNS, table_forcings
 from hsfem_mpi.errors import InputError, printable, quoted
-from hsfem_mpi.fem.loads import Load
+from hsfem_mpi.fem.loads import Forcing, Load, Term
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.io.arrays import array_format, refuse_dataset, text_array
 from hsfem_mpi.io.axes import Use
@@ -36,14 +38,15 @@ _TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 
 
 def read_scenarios(
-    path: Path, space: Space, stem: str, options: ArrayOptions, scale: float = 1.0
-) -> list[tuple[str, Load]]:
-    """Each forcing's name and load. Those without a name are called `stem` and a number.
+    path: Path, site: Site, stem: str, options: ArrayOptions, scale: float = 1.0
+) -> list[Forcing]:
+    """Those without a name are called `stem` and a number.
 
     The caller multiplies the loads by `scale`, which here only tells the sign that rates will have.
     """
+    space = site.space
     if array_format(path):
-        return row_loads(options.open(path), space, stem, options)
+        return row_forcings(options.open(path), space, stem, options)
     content: str | Sheet
     if is_workbook(path):
         content = read_sheet(path, options.sheet, _holds_forcings)
@@ -61,21 +64,21 @@ def read_scenarios(
             raise InputError(f"{name}: is a table with named columns; leave out `axes`")
         if isinstance(content, Sheet):
             refuse_dataset(path, options.dataset)
-        return table_loads(parse_table(path, content, COLUMNS), space, stem, scale)
+        return table_forcings(parse_table(path, content, COLUMNS), site, stem, scale)
     if _is_grid_of_numbers(rows) or _is_one_field(rows, unrefined(space.mesh), options, name):
         try:
             array = text_array(content if isinstance(content, Sheet) else path)
-            return row_loads(array, space, stem, options)
+            return row_forcings(array, space, stem, options)
         except InputError:
             if options.axes is None:
                 _refuse_unnamed_columns(text, rows, unrefined(space.mesh), name)
             raise
-    return _listed_loads(text, name, space, stem)
+    return _formula_forcings(text, name, space, stem)
 
 
-def row_loads(
+def row_forcings(
     array: NumberArray, space: Space, stem: str, options: ArrayOptions
-) -> list[tuple[str, Load]]:
+) -> list[Forcing]:
     """One forcing per row of an array. A single column or grid is one forcing."""
     fields = mesh_fields(array, space.mesh, Use.FORCINGS, options)
     if fields.rows.count > limits.FORCINGS:
@@ -85,7 +88,11 @@ def row_loads(
         function = array_function(fields.values(row), space.mesh, fields.place)
         return field_load(function, space, f"{array.name}, row {row + 1}")
 
-    return [(f"{stem}-{row + 1}", partial(load, row)) for row in range(fields.rows.count)]
+    return [_listed(f"{stem}-{row + 1}", partial(load, row)) for row in range(fields.rows.count)]
+
+
+def _listed(name: str, load: Load) -> Forcing:
+    return Forcing(name, (Term(load),), is_listed=True)
 
 
 def _refuse_unnamed_columns(text: str, rows: list[str], mesh: Mesh, name: str) -> None:
@@ -145,6 +152,8 @@ def _columns_in(line: str) -> set[str]:
 
 def _names_columns(line: str) -> bool:
     words = _columns_in(line)
+    if any(is_change_title(title) for mark in DELIMITERS for title in titles_of(line, mark)):
+        return True
     if re.search(r"[=*+<>]", re.sub(r"\(.*?\)|\[.*?\]", "", line)) and len(words) < 3:
         return False
     if words <= set(AXES):
@@ -186,8 +195,8 @@ def _is_one_field(rows: list[str], mesh: Mesh, options: ArrayOptions, name: str)
     return False
 
 
-def _listed_loads(text: str, source: str, space: Space, stem: str) -> list[tuple[str, Load]]:
-    loads = []
+def _formula_forcings(text: str, source: str, space: Space, stem: str) -> list[Forcing]:
+    forcings = []
     first_lines: dict[str, int] = {}
     for entry in read_entries(text, source):
         where, name = f"{source}, line {entry.line}", entry.name or entry.formula
@@ -203,8 +212,8 @@ def _listed_loads(text: str, source: str, space: Space, stem: str) -> list[tuple
                 f"{where}: two forcings are named {quoted(name)}, here and on line "
                 f"{first_lines[name]}; write another name before one, as in name = formula"
             )
-        loads.append((name, load))
-    return loads
+        forcings.append(_listed(name, load))
+    return forcings
 
 
 def _layout_fix(line: str) -> str:

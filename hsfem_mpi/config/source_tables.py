@@ -1,4 +1,4 @@
-"""Tables of forcings. A row is a point source, a formula or both; rows of one name add up."""
+"""Tables of point sources, formulas and boundary data. Rows of one name make one forcing."""
 
 import difflib
 import re
@@ -8,12 +8,18 @@ from functools import partial
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.change_columns import change_columns, column_changes
+from hsfem_mpi.config.changes import check_disjoint
 from hsfem_mpi.config.functions import AXES
 from hsfem_mpi.config.loads import formula_load
 from hsfem_mpi.config.names import check_name
+from hsfem_mpi.config.points import named_point
+from hsfem_mpi.config.site import Site
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.fem.loads import Load, LoadWithSources, summed_load
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, summed_load, with_sources
 from hsfem_mpi.fem.space import Space
+from hsfem_mpi.io.cells import is_numeric
 from hsfem_mpi.io.columns import is_withdrawal, meanings, title_word
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.mesh.locate import NEAR_CELLS, interpolation, locate, outside, point_text
@@ -37,11 +43,16 @@ class _Columns:
     formula: int | None
     region: int | None
     source: list[int]
+    radius: int | None
+    point: int | None  # names in the mesh, in place of coordinates
+    changes: list[int]
 
 
-def table_loads(table: Table, space: Space, stem: str, scale: float) -> list[tuple[str, Load]]:
-    columns = _find_columns(table, space.mesh.dimension)
-    sources = _point_loads(table, columns.source, space, scale) if columns.source else {}
+def table_forcings(table: Table, site: Site, stem: str, scale: float) -> list[Forcing]:
+    space, changing = site.space, change_columns(table, site)
+    columns = _find_columns(table, space.mesh.dimension, [column.place for column in changing])
+    sources = _point_loads(table, columns, space, scale) if columns.source else {}
+    by_column = [column_changes(table, column, site) for column in changing]
     _check_other_columns(table, columns)
 
     def texts(column: int | None) -> list[str]:
@@ -51,21 +62,35 @@ def table_loads(table: Table, space: Space, stem: str, scale: float) -> list[tup
     if columns.name is None:
         names = [f"{stem}-{row + 1}" for row in range(len(table))]
     scenarios: dict[str, list[Load]] = {}
+    changes: dict[str, dict[Change, None]] = {}
     for row, (name, text, region) in enumerate(
         zip(names, texts(columns.formula), texts(columns.region), strict=True)
     ):
         where = table.where(row)
-        if not text and row not in sources:
+        if not (text or row in sources or changing):
             wanted = "a formula, or coordinates and a rate"
             if columns.formula is None or not columns.source:
                 wanted = "coordinates and a rate" if columns.source else "a formula"
             raise InputError(f"{where}: give {wanted}, or start the line with #")
         loads = scenarios.setdefault(_checked_name(name, where), [])
+        for column in by_column:
+            changes.setdefault(name, {}).update(dict.fromkeys(column.get(row, ())))
+            _check_agreement(list(changes[name]), name, where)
         if row in sources:
             loads.append(sources[row])
         if text:
             loads.append(formula_load(_with_points(text, table, where), space, where, region))
-    return [(name, summed_load(space, loads)) for name, loads in scenarios.items()]
+    return [
+        Forcing(name, (Term(summed_load(space, loads)),), tuple(changes.get(name, ())), True)
+        for name, loads in scenarios.items()
+    ]
+
+
+def _check_agreement(changes: list[Change], name: str, where: str) -> None:
+    try:
+        check_disjoint(changes)
+    except InputError as error:
+        raise InputError(f"{where}: in the rows of {quoted(name)}, {error}") from None
 
 
 def _checked_name(name: str, where: str) -> str:
@@ -77,20 +102,27 @@ def _checked_name(name: str, where: str) -> str:
         raise InputError(f"{where}: {error}") from None
 
 
-def _find_columns(table: Table, dimension: int) -> _Columns:
+def _find_columns(table: Table, dimension: int, changes: list[int]) -> _Columns:
     """A column of our own name comes before one of another, which may be a mere remark."""
     wanted = (*AXES[:dimension], "rate")
     found = [table.column(word) for word in wanted]
     source = [column for column in found if column is not None]
-    is_whole = len(source) == len(wanted)
+    point = table.titled("point") if source == found[-1:] else None
+    is_whole = len(source) == len(wanted) or point is not None
     formula = table.titled("formula") if is_whole else table.column("formula")
     if not is_whole:
-        if formula is None or any(table.titled(word) is not None for word in wanted):
+        if (formula is None and not changes) or any(
+            table.titled(word) is not None for word in wanted
+        ):
             raise _lacking(table, wanted, found)
         source = []
     names = [find(word) for find in (table.titled, table.column) for word in _NAME_COLUMNS]
     name = next((column for column in names if column is not None), None)
-    return _Columns(name, formula, table.titled("region"), source)
+    radius = table.titled("radius") if source else None
+    if radius is not None and not all(map(is_numeric, filter(None, table.texts(radius)))):
+        log.warning("%s: the column 'radius' is ignored, as it is not all numbers", table.where())
+        radius = None
+    return _Columns(name, formula, table.titled("region"), source, radius, point, changes)
 
 
 def _lacking(table: Table, wanted: tuple[str, ...], found: list[int | None]) -> InputError:
@@ -121,7 +153,8 @@ def _misspelt(title: str, words: list[str]) -> list[str]:
 
 def _check_other_columns(table: Table, columns: _Columns) -> None:
     """Other columns are ignored, which must not drop an optional one in silence."""
-    used = {columns.name, columns.formula, columns.region, *columns.source}
+    used = {columns.name, columns.formula, columns.region, columns.radius, columns.point}
+    used |= {*columns.source, *columns.changes}
     used |= {table.titled(word) for word in COLUMNS} | {table.column("name")}
     others = [
         title
@@ -181,13 +214,35 @@ def _with_points(formula: str, table: Table, where: str) -> str:
     return formula
 
 
-def _point_loads(table: Table, columns: list[int], space: Space, scale: float) -> dict[int, Load]:
+def _named_points(table: Table, column: int, mesh: Mesh) -> Floats:
+    points = np.full((len(table), mesh.dimension), np.nan)
+    for row, name in enumerate(table.texts(column)):
+        try:
+            points[row] = named_point(mesh, name) if name else np.nan
+        except InputError as error:
+            raise InputError(f"{table.where(row)}: {error}") from None
+    return points
+
+
+def _radii(table: Table, column: int | None) -> Floats:
+    radii = np.zeros(len(table)) if column is None else table.numbers(column, 0.0)
+    if (radii < 0).any():
+        raise InputError(f"{table.where(int(radii.argmin()))}: the radius must not be negative")
+    return radii
+
+
+def _point_loads(table: Table, found: _Columns, space: Space, scale: float) -> dict[int, Load]:
+    columns = found.source
     values = np.column_stack([table.numbers(column, np.nan) for column in columns])
+    if found.point is not None:
+        values = np.column_stack([_named_points(table, found.point, space.mesh), values])
+        columns = [found.point] * space.mesh.dimension + columns
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     if len(gaps := np.argwhere(np.isnan(values[rows]))):
         titles = [table.header[column] for column in columns]
+        listed = ", ".join(dict.fromkeys(titles))
         raise InputError(
-            f"{table.where(rows[gaps[0, 0]])}: give all of {quoted(', '.join(titles), 120)}; "
+            f"{table.where(rows[gaps[0, 0]])}: give all of {quoted(listed, 120)}; "
             f"{quoted(titles[gaps[0, 1]])} is empty"
         )
     try:
@@ -207,8 +262,9 @@ def _point_loads(table: Table, columns: list[int], space: Space, scale: float) -
         part = slice(*hats.indptr[place : place + 2])
         return np.bincount(hats.indices[part], hats.data[part], hats.shape[1]) * rates[place]
 
+    sources = np.column_stack([values, _radii(table, found.radius)])
     return {
-        int(row): LoadWithSources(partial(load, place), values[[row] if rates[place] else [], :-1])
+        int(row): with_sources(partial(load, place), Sources(sources[[row]]))
         for place, row in enumerate(rows)
     }
 

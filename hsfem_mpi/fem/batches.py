@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
-from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.rules import monte_carlo
@@ -25,7 +26,7 @@ class Batch:
 
     @classmethod
     def of(cls, forcings: Sequence[Forcing]) -> "Batch":
-        columns = [term.load() for forcing in forcings for term in forcing.terms]
+        columns = [load for forcing in forcings for load in forcing.loads()]
         loads = np.zeros((len(columns[0]), 1 if len(columns) == 1 else padded(len(columns))))
         loads[:, : len(columns)] = np.array(columns).T
         return cls(forcings, loads)
@@ -66,9 +67,26 @@ class Batch:
         return ranges(self.first_columns[places], self._term_counts[places])
 
     @cached_property
-    def lifted(self) -> Floats:
-        """1 for the columns that carry the boundary data, and 0 for the others."""
-        return np.array([factor == "one" for factor in self._factors], dtype=float)
+    def changes(self) -> list[tuple[int, Change]]:
+        """The forcings' changes to the boundary data, each with its column."""
+        pairs = zip(self.first_columns.tolist(), self.forcings, strict=True)
+        return [(column, change) for column, forcing in pairs for change in forcing.changes]
+
+    def lifted(self, count: int) -> Floats:
+        """Each column's multiple of each of the `count` sets of boundary data: count x width."""
+        multiples = np.zeros((count, self.width))
+        multiples[:1, self.first_columns] = 1
+        for column, change in self.changes:
+            if change.lifted is not None:
+                multiples[:, column] += change.lifted[:count]
+        return multiples
+
+    @cached_property
+    def wells(self) -> list[tuple[int, Sources]]:
+        """The point sources of those columns that have one with a radius."""
+        terms = (term for forcing in self.forcings for term in forcing.terms)
+        found = enumerate(sources_of([term.load]) for term in terms)
+        return [(column, sources) for column, sources in found if sources and sources.radii.any()]
 
     @cached_property
     def independent(self) -> Array:

@@ -1,150 +1,87 @@
-"""Dirichlet, Neumann and Robin conditions, and what they put into the system."""
+"""What the conditions' data put on the right-hand side. Other data need no other operator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.errors import InputError
+from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.affine import Affine
-from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.conditions import Condition, Dirichlet, parameter_of
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.space import Space
-from hsfem_mpi.mesh.locate import locality_order, point_text
-from hsfem_mpi.mesh.mesh import Mesh
 
 # The weight of a value that yields to any other at the same node.
 _YIELDING = 1e-200
+# Data that differ by this share of their size are constant.
+SAME_DATA = 1e-11
 
-
-@dataclass(frozen=True, eq=False)
-class Dirichlet:
-    """u = values. A node under two such conditions takes their mean, unless one yields."""
-
-    facets: Ints  # or edges or points
-    values: Floats  # at np.unique(facets)
-    yields: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Neumann:
-    """a du/dn = flux, with values at the facets' quadrature points."""
-
-    facets: Ints
-    flux: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Robin:
-    """a du/dn = transfer (ambient - u), with values at the facets' quadrature points."""
-
-    facets: Ints
-    transfer: Floats
-    ambient: Floats | float
-
-    @property
-    def flux(self) -> Floats:
-        """The part that does not depend on u."""
-        return self.transfer * self.ambient
-
-
-Condition = Dirichlet | Neumann | Robin
+# The data of some conditions, by their places. Those of the others are zero.
+DataSet = dict[int, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryData:
-    """The right-hand sides of the conditions. Other data need no other operator.
+    """L sets of data, each of which has a lift: its solution for f = 0.
 
-    They and all solutions are relative to `datum`. A flow is a difference of values of u, and
-    would otherwise lose its digits where u is far from zero.
+    The first is the problem's own. The rest are patterns on one condition each, of which a forcing
+    may add multiples. All data and solutions are relative to `datum`. A flow is a difference of
+    values of u, and would otherwise lose its digits where u is far from zero.
     """
 
-    dirichlet: Floats  # N, zero at the free nodes
-    load: Floats  # N, from Neumann and Robin conditions
+    dirichlet: Floats  # L x N, zero at the free nodes
+    loads: Floats  # L x terms x N: the fixed load, and that for each of the operator's parameters
     datum: float = 0.0
+    conditions: tuple[Condition, ...] = ()  # a model of format 1 has none
+    sets: tuple[DataSet, ...] = ()
 
-    def lift(self, operator: Operator) -> Affine | None:
-        """The load that these data put on the free nodes, if any."""
+    @property
+    def count(self) -> int:
+        return len(self.dirichlet)
+
+    def lifts(self, operator: Operator) -> list[Affine]:
+        """The load that each set puts on the free nodes. None at all if the only one is zero."""
         free = operator.space.free
-        if not (self.dirichlet.any() or self.load[free].any()):
-            return None
-        action = operator.action(self.dirichlet)
-        return Affine(self.load - action.constant, -action.slope).rows(free)
+        if self.count == 1 and not (self.dirichlet.any() or self.loads[:, :, free].any()):
+            return []
+        return [
+            (operator.by_terms(loads) - operator.action(values)).rows(free)
+            for values, loads in zip(self.dirichlet, self.loads, strict=True)
+        ]
 
 
-def natural_datum(conditions: Sequence[Condition]) -> float:
-    """The value nearest to zero within the range of the Dirichlet and ambient values."""
-    levels = [np.zeros(0)]
-    for condition in conditions:
-        if isinstance(condition, Dirichlet):
-            levels.append(condition.values)
-        elif isinstance(condition, Robin):
-            ambient = np.broadcast_to(condition.ambient, condition.transfer.shape)
-            levels.append(ambient[condition.transfer > 0])
-    values = np.concatenate(levels)
-    return float(np.clip(0, values.min(), values.max())) if len(values) else 0.0
-
-
-def relative_to(datum: float, condition: Condition) -> Condition:
-    """The condition that u - datum meets."""
-    if isinstance(condition, Dirichlet):
-        return replace(condition, values=condition.values - datum)
-    if isinstance(condition, Robin):
-        return replace(condition, ambient=condition.ambient - datum)
-    return condition
-
-
-def boundary_data(mesh: Mesh, conditions: Sequence[Condition], datum: float) -> BoundaryData:
+def boundary_data(
+    operator: Operator, conditions: Sequence[Condition], datum: float
+) -> BoundaryData:
     """From conditions that are already relative to the datum."""
-    sums, weights, load = np.zeros((3, len(mesh.points)))
-    for condition in conditions:
+    mesh, sets = operator.space.mesh, _data_sets(conditions)
+    sums, weights = np.zeros((len(sets), len(mesh.points))), np.zeros(len(mesh.points))
+    loads = np.zeros((len(sets), operator.term_count, len(mesh.points)))
+    for place, condition in enumerate(conditions):
+        rule = condition.rule(mesh)
+        given = {row: data[place] for row, data in enumerate(sets) if place in data}
         if isinstance(condition, Dirichlet):
-            nodes = np.unique(condition.facets)
-            weight = _YIELDING if condition.yields else 1.0
-            sums[nodes] += weight * condition.values
+            nodes, weight = rule.simplices[:, 0], _YIELDING if condition.yields else 1.0
             weights[nodes] += weight
+            for row, data in given.items():
+                sums[row, nodes] += weight * data[:, 0]
         else:
-            load += Quadrature(mesh, condition.facets).load(condition.flux)
-    return BoundaryData(sums / np.where(weights > 0, weights, 1), load, datum)
+            for row, data in given.items():
+                term = operator.term_of(parameter_of(condition))
+                loads[row, term] += rule.load(condition.inflow(data))
+    dirichlet = sums / np.where(weights > 0, weights, 1)
+    return BoundaryData(dirichlet, loads, datum, tuple(conditions), tuple(sets))
 
 
-def constrained_operator(
-    mesh: Mesh, anisotropy: Floats, conditions: Sequence[Condition]
-) -> Operator:
-    """The operator on the nodes that the conditions leave free. It is positive definite."""
-    size = len(mesh.points)
-    is_dirichlet = np.zeros(size, dtype=bool)
-    zero_order = sparse.csr_array((size, size))
-    for condition in conditions:
-        if isinstance(condition, Dirichlet):
-            is_dirichlet[condition.facets] = True
-        elif isinstance(condition, Robin):
-            zero_order = zero_order + Quadrature(mesh, condition.facets).mass(condition.transfer)
-    _check_anchored(mesh, is_dirichlet | (zero_order.diagonal() > 0))
-    free = np.flatnonzero(~is_dirichlet)
-    if not len(free):
-        raise InputError("every node has a fixed value; use a finer mesh")
-    space = Space(mesh, free[locality_order(mesh.points[free])])
-    return Operator(space, anisotropy, zero_order)
+def _data_sets(conditions: Sequence[Condition]) -> list[DataSet]:
+    """A condition that varies has a constant pattern, and its own data if those are not constant.
 
-
-def _check_anchored(mesh: Mesh, anchored: Array) -> None:
-    from scipy.sparse.csgraph import connected_components
-
-    others = mesh.cells[:, 1:]
-    starts = np.repeat(mesh.cells[:, 0], others.shape[1]).astype(np.int32)
-    ends = others.ravel().astype(np.int32)
-    graph = sparse.csr_array((np.ones(others.size), (starts, ends)), (len(mesh.points),) * 2)
-    count, piece = connected_components(graph, directed=False)
-    floating = np.flatnonzero(np.bincount(piece, anchored)[piece] == 0)
-    if not len(floating):
-        return
-    where = ""
-    if count > 1:
-        where = f" of the piece of mesh around {point_text(mesh.points[floating[0]])}"
-    raise InputError(
-        f"the problem floats: no part{where} has a fixed value or a Robin condition, so u is "
-        "known only up to a constant; give some part a value"
-    )
+    Under a parameter an ambient value is no fixed load, and so needs a lift to vary at all.
+    """
+    sets = [{place: condition.data for place, condition in enumerate(conditions)}]
+    for place, condition in enumerate(conditions):
+        data = condition.data
+        if data.size and (condition.varies or parameter_of(condition)):
+            sets.append({place: np.ones(data.shape)})
+            if np.ptp(data) > SAME_DATA * np.abs(data).max():
+                sets.append({place: (data - data.mean()) / np.ptp(data)})
+    return sets

@@ -6,6 +6,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
 from hsfem_mpi.fem.system import System
@@ -17,7 +18,7 @@ class ExactSolver:
     """Exact means without the reduced model: the mesh's error remains."""
 
     def __init__(
-        self, system: System, quantities: Sequence[Functional], team: Team | None = None
+        self, system: System, quantities: Sequence[AnyQuantity], team: Team | None = None
     ) -> None:
         self._system, self._quantities = system, quantities
         self.solver = SampleSolver(system.operator, system.coefficient.at, team)
@@ -38,25 +39,31 @@ class ExactSolver:
             self._buffer = aligned(size)
         u = self._buffer[:size].reshape(shape)
         self.solver.solve(omega, self._last[1], u)
-        values = quantity_values(self._quantities, system.coefficient, batch, omega, u)
-        return batch.merge(u, omega), values
+        return merged_with_quantities(self._quantities, system.coefficient, batch, omega, u)
 
 
 def right_hand_sides(system: System, batch: Batch) -> RightHandSides:
-    lift = [(batch.first_columns, system.lift)] if system.lift else []
-    return RightHandSides(batch.loads[system.space.free], lift)
+    lifts = zip(batch.lifted(len(system.lifts)), system.lifts, strict=True)
+    return RightHandSides(batch.loads[system.space.free], list(lifts))
 
 
-def quantity_values(
-    quantities: Sequence[Functional],
+def merged_with_quantities(
+    quantities: Sequence[AnyQuantity],
     coefficient: Coefficient,
     batch: Batch,
     omega: Floats,
     u: Floats,
-) -> Floats:
-    """From u (s x n x width, not merged) to the merged quantities (s x Q x width)."""
-    values = np.empty((len(u), len(quantities), u.shape[2]))
-    a = coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
+) -> tuple[Floats, Floats]:
+    """Merge the columns of u (s x n x width), and give the quantities (s x Q x width) beside it."""
+    values = np.zeros((len(u), len(quantities), u.shape[2]))
+    linear = {place: q for place, q in enumerate(quantities) if isinstance(q, Functional)}
+    is_needed = any(q.needs_coefficient or q.wells(batch) for q in linear.values())
+    a = coefficient.at(omega) if is_needed else None
+    for place, functional in linear.items():
+        values[:, place] = functional.evaluate(a, u, batch)
+    batch.merge(values, omega)
+    batch.merge(u, omega)
     for place, quantity in enumerate(quantities):
-        values[:, place] = quantity.evaluate(a, u, batch.loads, batch.lifted)
-    return batch.merge(values, omega)
+        if isinstance(quantity, Extreme):
+            values[:, place] = quantity.evaluate(u, batch)
+    return u, values

@@ -1,35 +1,46 @@
 """Linear functionals of the solution: point values, integrals and flows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.affine import Affine
-from hsfem_mpi.fem.boundary import BoundaryData, Condition, Dirichlet, Robin
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.boundary import BoundaryData
+from hsfem_mpi.fem.conditions import Dirichlet, Robin, parameter_of
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.wells import Gauge, Well
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.mesh import row_labels
 
 
 @dataclass(frozen=True, eq=False)
-class Functional:
-    """q = weights(a) . u + offset(a) + load_weights . b, for u on the free nodes and the load b."""
+class Measure:
+    """What every kind of quantity has."""
 
     name: str
-    is_point: bool
-    weights: Affine  # n
-    offset: Affine  # 1
-    load_weights: Floats  # N: a source at a Dirichlet node flows straight out
+    _: KW_ONLY
     levels: Floats = field(default_factory=lambda: np.zeros(0))  # of the quantiles asked for
     thresholds: Floats = field(default_factory=lambda: np.zeros(0))  # of the exceedances
+
+
+@dataclass(frozen=True, eq=False)
+class Functional(Measure):
+    """q = weights(a) . u + offset(a) + load_weights . b, for u on the free nodes and the load b."""
+
+    is_point: bool
+    weights: Affine  # n
+    offset: Affine  # for each set of boundary data
+    load_weights: Floats  # N: a source at a Dirichlet node flows straight out
+    covered: tuple[Ints, ...] = ()  # for a flow, the simplices of each condition that it counts
+    gauge: Gauge | None = None
 
     @cached_property
     def nodes(self) -> Ints:
@@ -40,89 +51,122 @@ class Functional:
     def needs_coefficient(self) -> bool:
         return bool(self.weights.slope.nnz or self.offset.slope.nnz)
 
-    def evaluate(self, a: Floats | None, u: Floats, loads: Floats, lifted: Floats) -> Floats:
-        """From a (cells x s), u (s x n x F) and loads (N x F) to s x F.
+    def evaluate(self, a: Floats | None, u: Floats, batch: Batch) -> Floats:
+        """From a (values x s) and u (s x n x width, not merged) to s x width."""
+        lifted = batch.lifted(len(self.offset.constant))
+        values = self.weighted(a, u) + self.offsets(a) @ lifted + self.load_part(batch)
+        if a is not None:
+            for column, well, excess in self.wells(batch):
+                values[:, column] += excess / (well.weights @ a[well.cells])
+        return values
 
-        `lifted` is 1 for the columns that include the boundary data, and 0 for the others.
-        """
+    def weighted(self, a: Floats | None, u: Floats) -> Floats:
         if self.is_point:
-            values = self.weights.constant[self.nodes] @ u[:, self.nodes]
-        elif a is not None and self.weights.slope.nnz:
-            values = matmul(self.weights.at(a).T[:, None], u)[:, 0]
-        else:
-            values = matmul(self.weights.constant[None], u)[:, 0]
-        offset = self.offset.constant if a is None else self.offset.at(a).T
-        return values + offset * lifted + self.load_part(loads)
+            return self.weights.constant[self.nodes] @ u[:, self.nodes]
+        if a is not None and self.weights.slope.nnz:
+            return matmul(self.weights.at(a).T[:, None], u)[:, 0]
+        return matmul(self.weights.constant[None], u)[:, 0]
 
-    def load_part(self, loads: Floats) -> Floats:
+    def offsets(self, a: Floats | None) -> Floats:
+        """s x sets of boundary data; without a, one row for all samples."""
+        return self.offset.constant[None] if a is None else self.offset.at(a).T
+
+    def load_part(self, batch: Batch) -> Floats:
+        """What each column's load adds other than through u."""
         nodes = np.flatnonzero(self.load_weights)
-        return self.load_weights[nodes] @ loads[nodes]
+        part = self.load_weights[nodes] @ batch.loads[nodes]
+        for column, change in batch.changes:
+            if self.covered and change.lifted is None and len(self.covered[change.place]):
+                part[column] -= change.inflow(self.covered[change.place])
+        return part
+
+    def wells(self, batch: Batch) -> list[tuple[int, Well, float]]:
+        """The wells whose level this reads: each one's column, and what it adds where a = 1."""
+        if self.gauge is None:
+            return []
+        return [
+            (column, *well) for column, sources in batch.wells for well in self.gauge.wells(sources)
+        ]
 
 
-def point_value(name: str, space: Space, boundary: BoundaryData, point: Floats) -> Functional:
-    weights = interpolation(space.mesh, point[None]).toarray()[0]
-    return _weighted_sum(name, space, boundary, weights, is_point=True)
+def point_value(name: str, operator: Operator, boundary: BoundaryData, point: Floats) -> Functional:
+    weights = interpolation(operator.space.mesh, point[None]).toarray()[0]
+    return _weighted_sum(name, operator, boundary, weights, Gauge(operator, point))
 
 
-def integral(name: str, space: Space, boundary: BoundaryData, weight: Floats) -> Functional:
+def integral(name: str, operator: Operator, boundary: BoundaryData, weight: Floats) -> Functional:
     """The integral of weight times u, for a weight at the space's quadrature points."""
-    return _weighted_sum(name, space, boundary, space.quadrature.load(weight), is_point=False)
+    return _weighted_sum(name, operator, boundary, operator.space.quadrature.load(weight))
+
+
+def average(name: str, operator: Operator, boundary: BoundaryData, simplices: Ints) -> Functional:
+    weights = Quadrature(operator.space.mesh, simplices).load(1.0)
+    return _weighted_sum(name, operator, boundary, weights / weights.sum())
 
 
 def _weighted_sum(
-    name: str, space: Space, boundary: BoundaryData, weights: Floats, is_point: bool
-) -> Functional:
-    cells = len(space.mesh.cells)
-    offset = sparse.csr_array(boundary.dirichlet[None]) @ weights + boundary.datum * weights.sum()
-    return Functional(
-        name,
-        is_point,
-        Affine.fixed(weights[space.free], cells),
-        Affine.fixed(offset, cells),
-        np.zeros(len(weights)),
-    )
-
-
-def outflow(
     name: str,
     operator: Operator,
     boundary: BoundaryData,
-    conditions: Sequence[Condition],
-    part: str,
+    weights: Floats,
+    gauge: Gauge | None = None,
 ) -> Functional:
-    """The integral of -a du/dn over a part.
+    offset = sparse.csr_array(boundary.dirichlet) @ weights
+    offset[0] += boundary.datum * weights.sum()
+    return Functional(
+        name,
+        gauge is not None,
+        Affine.fixed(weights[operator.space.free], operator.size),
+        Affine.fixed(offset, operator.size),
+        np.zeros(len(weights)),
+        gauge=gauge,
+    )
+
+
+def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: Ints) -> Functional:
+    """The integral of -a du/dn over some facets, or of the reaction over some cells.
 
     Under a Dirichlet condition it is the residual of the Dirichlet rows, which conserves mass.
     """
-    mesh = operator.space.mesh
-    facets = np.sort(mesh.part(part).members, axis=1)
-    dirichlet_here, dirichlet_anywhere, robin_weights = np.zeros((3, len(mesh.points)))
-    inflow, covered = 0.0, 0
-    for condition in conditions:
-        if condition.facets.shape[1] != facets.shape[1] or not len(condition.facets):
+    mesh, conditions = operator.space.mesh, boundary.conditions
+    covered = tuple(np.flatnonzero(condition.among(simplices)) for condition in conditions)
+    _check_covered(simplices, sum(map(len, covered)), mesh.dimension)
+    dirichlet_here, dirichlet_anywhere = np.zeros((2, len(mesh.points)))
+    robin_weights = np.zeros((operator.term_count, len(mesh.points)))
+    inflows = np.zeros((operator.term_count, boundary.count))
+    for place, (condition, rows) in enumerate(zip(conditions, covered, strict=True)):
+        if condition.simplices.shape[1] != simplices.shape[1]:
             continue
-        labels = row_labels(np.concatenate([facets, condition.facets]))
-        inside = np.isin(labels[len(facets) :], labels[: len(facets)])[:, None].astype(float)
-        covered += int(inside.sum())
-        rule = Quadrature(mesh, condition.facets)
+        rule, inside = (
+            Quadrature(mesh, condition.simplices),
+            np.zeros((len(condition.simplices), 1)),
+        )
+        inside[rows] = 1
         if isinstance(condition, Dirichlet):
             dirichlet_here += rule.load(inside)
             dirichlet_anywhere += rule.load(1.0)
-        else:
-            inflow += rule.load(inside * condition.flux).sum()
+            continue
+        term = operator.term_of(parameter_of(condition))
+        for row, data in enumerate(boundary.sets):
+            if place in data:
+                inflows[term, row] += rule.integrals(condition.inflow(data[place]))[rows].sum()
         if isinstance(condition, Robin):
-            robin_weights += rule.load(inside * condition.transfer)
-    if covered < row_labels(facets).max() + 1:
-        raise InputError(f"the part {quoted(part)} is not on the boundary and has no condition")
+            robin_weights[term] += rule.load(inside * condition.transfer)
 
     # A node between two Dirichlet parts shares its residual by their facets' sizes.
     share = dirichlet_here / np.where(dirichlet_anywhere > 0, dirichlet_anywhere, 1)
-    action = operator.action(share)
-    weights = Affine(robin_weights - action.constant, -action.slope)
-    dirichlet = sparse.csr_array(boundary.dirichlet[None])
-    constant = dirichlet @ weights.constant + (share @ boundary.load - inflow)
-    offset = Affine(constant, dirichlet @ weights.slope)
-    return Functional(name, False, weights.rows(operator.space.free), offset, share)
+    weights = operator.by_terms(robin_weights) - operator.action(share)
+    loaded = operator.by_terms(inflows - (boundary.loads @ share).T)
+    offset = weights.mapped(sparse.csr_array(boundary.dirichlet)) - loaded
+    return Functional(name, False, weights.rows(operator.space.free), offset, share, covered)
+
+
+def _check_covered(simplices: Ints, count: int, dimension: int) -> None:
+    if simplices.shape[1] > dimension:
+        if not count:
+            raise InputError("a region has a flow only where equation.reaction is above 0")
+    elif count < row_labels(np.sort(simplices, axis=1)).max() + 1:
+        raise InputError("the part is not on the boundary and has no condition")
 
 
 def point_nodes(quantities: Sequence[Functional]) -> Ints:

@@ -1,11 +1,12 @@
-"""RightHandSides, and forcings as sums of them."""
+"""Loads, and forcings as sums of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import interpolation
@@ -27,6 +28,10 @@ class Term:
     factor: str | int = "one"
     formula: str | None = None  # if it alone defines the load
 
+    @property
+    def is_independent(self) -> bool:
+        return self.factor in ("normal", "uniform")
+
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
@@ -34,11 +39,44 @@ class Forcing:
 
     name: str
     terms: tuple[Term, ...]
+    changes: tuple[Change, ...] = ()  # to the boundary data
+    is_listed: bool = False  # in a table or a file of many
 
     @property
     def is_dependent(self) -> bool:
         """Whether it shares a variable with the coefficient."""
         return any(isinstance(term.factor, int) for term in self.terms)
+
+    @property
+    def adds_lifts(self) -> bool:
+        return any(c.lifted is not None and c.lifted.any() for c in self.changes)
+
+    def loads(self) -> list[Floats]:
+        """Of each term. The first has the changes that are loads."""
+        first, *others = (term.load() for term in self.terms)
+        return [sum((c.load() for c in self.changes if c.lifted is None), first), *others]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Sources:
+    """Point sources, a row each: coordinates, rate, and a radius or 0."""
+
+    rows: Floats
+
+    @property
+    def points(self) -> Floats:
+        return self.rows[:, :-2]
+
+    @property
+    def rates(self) -> Floats:
+        return self.rows[:, -2]
+
+    @property
+    def radii(self) -> Floats:
+        return self.rows[:, -1]
+
+    def scaled(self, factor: float) -> "Sources":
+        return Sources(np.column_stack([self.points, factor * self.rates, self.radii]))
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -46,24 +84,26 @@ class LoadWithSources:
     """A load that tells where its point sources are."""
 
     load: Load
-    points: Floats
+    sources: Sources
 
     def __call__(self) -> Floats:
         return self.load()
 
 
-def source_points(loads: Sequence[Load]) -> list[Floats]:
-    return [point for load in loads if isinstance(load, LoadWithSources) for point in load.points]
+def sources_of(loads: Sequence[Load]) -> Sources | None:
+    parts = [load.sources.rows for load in loads if isinstance(load, LoadWithSources)]
+    return Sources(np.concatenate(parts)) if parts else None
 
 
-def _made_of(parts: Sequence[Load], load: Load) -> Load:
-    points = source_points(parts)
-    return LoadWithSources(load, np.array(points)) if points else load
+def with_sources(load: Load, sources: Sources | None) -> Load:
+    if sources is None or not sources.rates.any():
+        return load
+    return LoadWithSources(load, Sources(sources.rows[sources.rates != 0]))
 
 
-def point_load(space: Space, points: Floats, rates: Floats) -> Load:
-    values = interpolation(space.mesh, points)
-    return LoadWithSources(lambda: values.T @ rates, points[rates != 0])
+def point_load(space: Space, sources: Sources) -> Load:
+    values = interpolation(space.mesh, sources.points)
+    return with_sources(lambda: values.T @ sources.rates, sources)
 
 
 def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
@@ -72,8 +112,38 @@ def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
 
 def summed_load(space: Space, loads: Sequence[Load]) -> Load:
     size = len(space.mesh.points)
-    return _made_of(loads, lambda: sum((load() for load in loads), np.zeros(size)))
+    return with_sources(lambda: sum((load() for load in loads), np.zeros(size)), sources_of(loads))
 
 
 def scaled_load(load: Load, factor: float) -> Load:
-    return _made_of([load] if factor else [], lambda: factor * load())
+    if factor == 1:
+        return load
+    sources = sources_of([load])
+    return with_sources(lambda: factor * load(), sources.scaled(factor) if sources else None)
+
+
+def remembered(load: Load) -> Load:
+    """For a load that many forcings share."""
+    kept: list[Floats] = []
+
+    def once() -> Floats:
+        if not kept:
+            kept.append(load())
+        return kept[0]
+
+    return with_sources(once, sources_of([load]))
+
+
+def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
+    """Its boundary data stay as they are."""
+    terms = tuple(Term(scaled_load(term.load, factor), term.factor) for term in forcing.terms)
+    return replace(forcing, terms=terms)
+
+
+def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> Forcing:
+    """With the name of the first."""
+    parts = [first, *others]
+    fixed = Term(summed_load(space, [part.terms[0].load for part in parts]))
+    random = [term for part in parts for term in part.terms[1:]]
+    changes = tuple(change for part in parts for change in part.changes)
+    return replace(first, terms=(fixed, *random), changes=changes)

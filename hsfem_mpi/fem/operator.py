@@ -1,12 +1,13 @@
 """The matrix A(a) of -div(a Lambda grad u) and of the terms beside it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.elements import cell_stiffness, corner_pairs
 from hsfem_mpi.fem.space import Space
@@ -16,14 +17,43 @@ from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A(a) = the diffusion term, which is linear in a, plus a matrix that is not random.
+    """A(a) = the diffusion term, which is linear in a, plus terms without a derivative.
 
     Solvers and the method see only `pattern` and `stiffness`, so a new term changes nothing else.
     """
 
     space: Space
-    anisotropy: Floats  # d x d
-    zero_order: sparse.csr_array  # N x N: the terms without a derivative, such as Robin's
+    anisotropy: Floats  # d x d, or that for each cell
+    zero_order: sparse.csr_array  # N x N: the Robin and reaction terms that are not random
+    # The others, by the parameter that multiplies them. Its value follows those of the cells in a.
+    random_terms: Mapping[str, sparse.csr_array] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of values in a."""
+        return len(self.space.mesh.cells) + len(self.random_terms)
+
+    @property
+    def term_count(self) -> int:
+        """Of the terms without a derivative: the fixed one, and one for each parameter."""
+        return 1 + len(self.random_terms)
+
+    def term_of(self, parameter: str | None) -> int:
+        return [None, *self.random_terms].index(parameter)
+
+    def by_terms(self, vectors: Floats) -> Affine:
+        """The sum of a vector for each of those terms, times its parameter."""
+        on_cells = sparse.csr_array((vectors.shape[1], len(self.space.mesh.cells)))
+        slope = sparse.hstack([on_cells, sparse.csr_array(vectors[1:].T)])
+        return Affine(vectors[0], sparse.csr_array(slope))
+
+    def anisotropy_on(self, cells: Ints) -> Floats:
+        shape = len(self.space.mesh.cells), *self.anisotropy.shape[-2:]
+        return np.broadcast_to(self.anisotropy, shape)[cells]
+
+    @property
+    def _terms(self) -> list[sparse.csr_array]:
+        return [self.zero_order, *self.random_terms.values()]
 
     @cached_property
     def _assembled(self) -> tuple[Pattern, Affine]:
@@ -31,20 +61,23 @@ class Operator:
         number = np.full(len(mesh.points), -1)
         number[free] = np.arange(len(free))
         local = cell_stiffness(mesh, self.anisotropy)
-        zero_order = self.zero_order.tocoo()
+        terms = [term.tocoo() for term in self._terms]
         rows, columns = corner_pairs(mesh.cells)
-        rows = number[np.append(rows, zero_order.row)]
-        columns = number[np.append(columns, zero_order.col)]
-        values = np.append(local, zero_order.data)
+        rows = number[np.concatenate([rows, *(term.row for term in terms)])]
+        columns = number[np.concatenate([columns, *(term.col for term in terms)])]
+        values = np.concatenate([local.ravel(), *(term.data for term in terms)])
 
         used = np.flatnonzero((rows >= columns) & (columns >= 0) & (values != 0))
         pattern, entry = Pattern.of(len(free), rows[used], columns[used])
-        values, cells = values[used], used // local[0].size
-        diffusion = used < local.size
+        # For each value: -1 in the diffusion term, 0 in the fixed one, and then by parameter.
+        ends = np.cumsum([local.size, *(term.nnz for term in terms)])
+        values, term = values[used], np.searchsorted(ends, used, "right") - 1
+        factor = np.where(term < 0, used // local[0].size, len(local) + term - 1)
+        random = term != 0
         slope = sparse.csr_array(
-            (values[diffusion], (entry[diffusion], cells[diffusion])), (pattern.entries, len(local))
+            (values[random], (entry[random], factor[random])), (pattern.entries, self.size)
         )
-        constant = np.bincount(entry[~diffusion], values[~diffusion], minlength=pattern.entries)
+        constant = np.bincount(entry[~random], values[~random], minlength=pattern.entries)
         return pattern, Affine(constant.astype(float), slope)
 
     @property
@@ -63,19 +96,26 @@ class Operator:
 
     def action(self, values: Floats) -> Affine:
         """The whole N x N matrix applied to nodal values."""
+        others = self._zero_order_action(values)
+        return Affine(others.constant, others.slope + self._diffusion_action(values).slope)
+
+    def _zero_order_action(self, values: Floats) -> Affine:
+        return self.by_terms(np.array([term @ values for term in self._terms]))
+
+    def _diffusion_action(self, values: Floats) -> Affine:
         mesh = self.space.mesh
         local = np.einsum("cij,cj->ci", cell_stiffness(mesh, self.anisotropy), values[mesh.cells])
         columns = np.repeat(np.arange(len(mesh.cells)), mesh.cells.shape[1])
         slope = sparse.csr_array(
-            (local.ravel(), (mesh.cells.ravel(), columns)), (len(values), len(mesh.cells))
+            (local.ravel(), (mesh.cells.ravel(), columns)), (len(values), self.size)
         )
         slope.eliminate_zeros()
-        return Affine(self.zero_order @ values, slope)
+        return Affine(np.zeros(len(values)), slope)
 
     @cached_property
     def row_sums(self) -> Affine:
         """Of A on the free nodes, from the boundary alone and so without cancellation."""
         is_dirichlet = np.ones(len(self.space.mesh.points))
         is_dirichlet[self.space.free] = 0
-        sums = Affine(self.zero_order @ (1 - is_dirichlet), -self.action(is_dirichlet).slope)
+        sums = self._zero_order_action(1 - is_dirichlet) - self._diffusion_action(is_dirichlet)
         return sums.rows(self.space.free)

@@ -8,7 +8,7 @@ from math import ceil
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Array, Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.operator import Operator
@@ -36,23 +36,29 @@ _SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
 class RightHandSides:
     """A block of right-hand sides (n x width), in which some columns depend on the coefficient."""
 
-    def __init__(self, fixed: Floats, varying: Sequence[tuple[Array, Affine]] = ()) -> None:
-        """Each of `varying` adds its vector to the given columns."""
+    def __init__(self, fixed: Floats, varying: Sequence[tuple[Floats, Affine]] = ()) -> None:
+        """Each of `varying` adds a multiple of its vector to each column."""
         self.width = 1 if fixed.shape[1] == 1 else padded(fixed.shape[1])
         self._block = aligned(len(fixed), self.width)
         self._block[:, : fixed.shape[1]] = fixed
         self._varying = []
-        for columns, vector in varying:
-            self._block[:, columns] += vector.constant[:, None]
+        for multiples, vector in varying:
+            columns = np.flatnonzero(multiples)
+            self._block[:, columns] += np.outer(vector.constant, multiples[columns])
             rows = np.flatnonzero(np.diff(vector.slope.indptr))
-            where = np.ix_(rows, columns)
-            if len(rows):
-                self._varying.append((where, self._block[where], vector.slope[rows]))
+            if len(rows) and len(columns):
+                where = (self.width * rows[:, None] + columns).ravel()
+                self._varying.append((where, vector.slope[rows], multiples[columns]))
+        self._entries = self._block.reshape(-1)
+        self._changing = np.unique(np.concatenate([np.arange(0), *(v[0] for v in self._varying)]))
+        self._unchanged = self._entries[self._changing]
 
     def at(self, a: Floats) -> Floats:
         """The block for the coefficient a. It is valid until the next call."""
-        for where, fixed, slope in self._varying:
-            self._block[where] = fixed + (slope @ a)[:, None]
+        if self._varying:
+            self._entries[self._changing] = self._unchanged
+        for where, slope, multiples in self._varying:
+            self._entries[where] += np.outer(slope @ a, multiples).ravel()
         return self._block
 
 

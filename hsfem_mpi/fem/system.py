@@ -26,13 +26,17 @@ class System:
         return self.operator.space
 
     @cached_property
-    def lift(self) -> Affine | None:
-        """The load of the boundary data, if there are any."""
-        return self.boundary.lift(self.operator)
+    def lifts(self) -> list[Affine]:
+        """The load of each set of boundary data, if there are any."""
+        return self.boundary.lifts(self.operator)
 
-    def nodal(self, solutions: Floats) -> Floats:
-        """From solutions on the free nodes (count x n) to u on all nodes (count x N)."""
-        values = np.tile(self.boundary.dirichlet, (len(solutions), 1))
+    def nodal(self, solutions: Floats, lifted: Floats) -> Floats:
+        """From solutions on the free nodes (count x n) to u on all nodes (count x N).
+
+        `lifted` holds their multiples of each set of boundary data, in a column for each or all.
+        """
+        values = np.empty((len(solutions), len(self.space.mesh.points)))
+        values[:] = lifted.T @ self.boundary.dirichlet
         values[:, self.space.free] = solutions
         values += self.boundary.datum
         return values

@@ -15,7 +15,7 @@ class Transfer:
     """The meshes need not be nested."""
 
     coarse: Operator
-    average: sparse.csr_array  # coarse cells x fine cells, for the coefficient
+    average: sparse.csr_array  # from the coefficient's values to those of the coarse mesh
     prolongation: sparse.csr_array  # fine free nodes x coarse free nodes
 
     @classmethod
@@ -30,5 +30,8 @@ class Transfer:
         rows, columns = np.append(holder, empty), np.append(np.arange(len(holder)), nearest)
         shares = mesh.volumes[columns] / np.bincount(rows, mesh.volumes[columns])[rows]
         average = sparse.csr_array((shares, (rows, columns)), (count, len(holder)))
+        if operator.random_terms:
+            parameters = sparse.identity(len(operator.random_terms))
+            average = sparse.csr_array(sparse.block_diag([average, parameters]))
         values = interpolation(coarse.mesh, mesh.points[fine.free], nearest=True)
         return cls(operator, average, values[:, coarse.free])

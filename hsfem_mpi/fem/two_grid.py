@@ -28,8 +28,8 @@ _SAMPLED_CELLS, _WORST_SHARE = 4096, 0.95
 def expected_iterations(operator: Operator) -> float:
     """On the refinement of this operator's mesh. Flat cells and anisotropy slow the smoother."""
     mesh = operator.space.mesh
-    slopes = gradients(mesh, np.linspace(0, len(mesh.cells) - 1, _SAMPLED_CELLS, dtype=np.int64))
-    slopes = slopes @ np.linalg.cholesky(operator.anisotropy)
+    cells = np.linspace(0, len(mesh.cells) - 1, _SAMPLED_CELLS, dtype=np.int64)
+    slopes = gradients(mesh, cells) @ np.linalg.cholesky(operator.anisotropy_on(cells))
     return _ITERATIONS_PER_ASPECT * float(np.quantile(np.linalg.cond(slopes), _WORST_SHARE))
 
 
@@ -66,7 +66,8 @@ class TwoGridSolver(SampleSolver):
     def _cycle(self, matrix: sparse.csr_array, a: Floats, width: int) -> Callable[[Floats], Floats]:
         """Smooth, correct on the coarse mesh, and smooth again."""
         # The mean of each cell's children gives the coarse matrix of Galerkin's method.
-        means = a.reshape(self._coarse_cells, -1).mean(axis=1)[None]
+        on_cells, parameters = np.split(a, [len(self._operator.space.mesh.cells)])
+        means = np.append(on_cells.reshape(self._coarse_cells, -1).mean(axis=1), parameters)[None]
         self._coarse_solver.keep(means, sys.maxsize)
         step = (_DAMPING / abs(matrix).sum(axis=1))[:, None]
 

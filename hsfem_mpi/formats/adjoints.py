@@ -1,6 +1,7 @@
 """The quantities' adjoints on all samples, stored so that a few nodes are quick to read.
 
-The dataset is quantities x (n + 1) x samples. Row n is the quantity under the boundary data alone.
+The dataset is quantities x (n + L) x samples. The last rows are the quantity under each set of
+boundary data alone.
 """
 
 import h5py

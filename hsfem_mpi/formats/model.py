@@ -10,11 +10,13 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
+from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.formats import adjoints
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, put, whole
-from hsfem_mpi.formats.equation import read_equation, read_operator, write_equation, write_operator
+from hsfem_mpi.formats.equation import read_equation, write_equation
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
+from hsfem_mpi.formats.operator import read_operator, write_operator
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.io.hdf5 import reading
@@ -30,6 +32,8 @@ from hsfem_mpi.problem import Description, Equation
 
 # By a forcing's name, the sampling errors of its SD field and of that field's peak.
 OwnErrors = dict[str, tuple[float, float]]
+# The name there of the boundary data alone, which no forcing can have.
+NO_LOAD = ""
 
 
 class BuildSummary(TypedDict):
@@ -87,7 +91,7 @@ def write_model(
         write_json(file, "summary", summary)
         write_json(file, "forcings/sampling_errors", own_errors)
         if snapshots.transfer:
-            write_operator(file.create_group("coarse"), snapshots.transfer.coarse, None)
+            write_operator(file.create_group("coarse"), snapshots.transfer.coarse)
         group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
         write_json(group, "settings", {"degree": snapshots.degree})
         put(group, probes=snapshots.probes, sizes=reduced.matrix.sizes - 1)
@@ -136,6 +140,7 @@ class ModelFile:
             self.read("basis/means", size, self.snapshots.count, rows=slice(1))
             self.pattern = self._read_pattern(size)
             self.adjoint_count = self._count_adjoints(size)
+            self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
 
     def _count_adjoints(self, size: int) -> int:
@@ -143,10 +148,9 @@ class ModelFile:
             return 0
         dataset = whole(self.file[adjoints.NAME])
         count, *rest = dataset.shape
-        fits = count <= len(self.equation.quantities) and rest == [
-            size + 1,
-            self.equation.samples.count,
-        ]
+        equation = self.equation
+        wanted = [size + equation.system.boundary.count, equation.samples.count]
+        fits = count <= len(equation.functionals) and rest == wanted
         if not (fits and dataset.chunks and dataset.dtype == float):
             raise ValueError("its adjoints do not fit its quantities")
         return int(count)
@@ -163,6 +167,12 @@ class ModelFile:
         if (entries != np.arange(len(rows))).any() or (rows == columns).sum() != size:
             raise ValueError("the coupled matrix has no valid pattern")
         return pattern
+
+    @cached_property
+    def approximate_quantities(self) -> list[AnyQuantity]:
+        """Those without a stored adjoint, in the problem's order."""
+        exact = self.equation.functionals[: self.adjoint_count]
+        return [quantity for quantity in self.equation.quantities if quantity not in exact]
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:
@@ -183,13 +193,25 @@ class ModelFile:
             **self.summary,
             "forcings": [forcing.name for forcing in equation.forcings],
             "quantities": [quantity.name for quantity in equation.quantities],
-            "exact_quantities": [q.name for q in equation.quantities[: self.adjoint_count]],
+            "exact_quantities": [q.name for q in equation.functionals[: self.adjoint_count]],
             "problem": equation.description,
         }
 
     def read(self, name: str, *shape: int, rows: slice = slice(None)) -> Floats:
         with reading(self.path):
             return fetch(self.file, name, *shape, rows=rows)
+
+    def adjoint(self, quantity: int, rows: slice) -> Floats:
+        """Some rows x samples."""
+        with reading(self.path):
+            values = self._adjoints[quantity, rows]
+            if not np.isfinite(values).all():
+                raise ValueError("its adjoints are not finite")
+        return values
+
+    @cached_property
+    def _adjoints(self) -> h5py.Dataset:
+        return self.file[adjoints.NAME]
 
     def reduced(self, comm: Comm) -> ReducedModel:
         """The part that this rank of `comm` owns."""
@@ -212,6 +234,6 @@ class ModelFile:
             ragged("basis/functions", self.sizes - 1, own, count),
             self.read("basis/means", size, count, rows=own),
             self.read("basis/covariance", size, count, count, rows=own),
-            self.snapshots.has_lift,
+            self.snapshots.lift_count,
             enrichment,
         )

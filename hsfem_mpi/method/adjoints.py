@@ -29,15 +29,16 @@ class AdjointColumns:
         solved = [q for q in quantities if not q.is_point] + [q for q in self._kept if q.is_point]
         self.loads = [quantity.weights for quantity in solved]
         self._columns = [first + solved.index(quantity) for quantity in self._kept]
-        self.shape = (kept, len(snapshots.system.space.free) + 1)
+        self._nodes = len(snapshots.system.space.free)
+        self.shape = (kept, self._nodes + snapshots.system.boundary.count)
 
     def rows(self, omega: Floats, y: Floats) -> Floats:
-        """s x kept x (n + 1): psi, and last the value under the boundary data alone."""
+        """s x kept x (n + L): psi, and then the value under each set of boundary data alone."""
         rows = np.empty((len(y), *self.shape))
         if self._kept:
             for part in chunks(len(y), LANES):
-                rows[part, :, :-1] = y[part][:, :, self._columns].transpose(0, 2, 1)
-                rows[part, :, -1] = unloaded_values(
+                rows[part, :, : self._nodes] = y[part][:, :, self._columns].transpose(0, 2, 1)
+                rows[part, :, self._nodes :] = unloaded_values(
                     self._snapshots, self._kept, omega[part], y[part]
                 )
         return rows

@@ -15,6 +15,8 @@ from hsfem_mpi.stochastic.intervals import skewed_reach
 
 # The paper's interval reaches this many standard errors to each side.
 _REACH = 2.0
+# It also covers this much rounding, which is all that an exact quantity leaves.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ def _judged(uncorrected: float, terms: Floats, tolerance: float) -> Step:
     skewness = (((terms - tau) / terms.std()) ** 3).mean() if error else 0.0
     below, above = skewed_reach(skewness / np.sqrt(len(terms)), _REACH)
     value = uncorrected + tau
-    interval = float(value - below * error), float(value + above * error)
+    rounding = _ROUNDING * abs(value)
+    interval = float(value - below * error - rounding), float(value + above * error + rounding)
     return Step(len(terms), outcome, uncorrected, tau, error, interval)
 
 

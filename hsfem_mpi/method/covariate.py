@@ -31,7 +31,9 @@ def source_covariate(comm: Comm, system: System, samples: Samples, loads: Floats
         shares = _source_shares(loads, system.space.mass)
         nodes = np.flatnonzero(shares.any(axis=1))
         diagonal = operator.stiffness.rows(operator.pattern.diagonal[nodes])
+        # A covariate need not be exact, so this one leaves out the operator's random terms.
         cells = np.unique(diagonal.slope.indices)
+        cells = cells[cells < len(system.space.mesh.cells)]
         slope, found = diagonal.slope[:, cells], [np.zeros((0, loads.shape[1]))]
         for part in chunks(last, _VALUES_AT_ONCE // (len(cells) + coefficient.width + 1), first):
             a = coefficient.on_cells(samples.points(np.arange(part.start, part.stop)), cells)

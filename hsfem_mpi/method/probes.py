@@ -145,9 +145,9 @@ def make_probes(
         noise = _normal(seed, _SOURCE_STREAM, len(density), basis.source_count)
         blocks.append(np.sqrt(density)[:, None] * noise)
         _replace_by_sources(tests[:, basis.test_count // 2 :], density, seed)
-    own = [t.load()[space.free] for forcing in basis.included for t in forcing.terms]
+    own = [load[space.free] for forcing in basis.included for load in forcing.loads()]
     if basis.includes_by_default:
-        own = [load for load in own if load.any()]
+        own = list({load.tobytes(): load for load in own if load.any()}.values())
     included = np.array(own).reshape(-1, len(space.free)).T
     loads = np.hstack([*blocks, included])
     emphasis = np.ones(loads.shape[1])

@@ -76,14 +76,14 @@ class GalerkinProjection:
             functions[np.arange(largest) < sizes[:, None]],
             np.ascontiguousarray(covariances.means[:, :count]),
             np.ascontiguousarray(covariances.matrices[:, :count, :count]),
-            self.snapshots.has_lift,
+            self.snapshots.lift_count,
         )
 
     def _held_out_errors(self, reduced: ReducedModel, solver: CoupledSolver) -> Floats:
         """The true E of the held-out probes, whose covariance with the snapshots is known."""
         tests, count = self.probes.tests[self.moments.layout.own], self.snapshots.count
         matrices, means = self.covariances.matrices, self.covariances.means[:, count:]
-        solution = reduced.solve(solver, tests, np.zeros(tests.shape[1]))
+        solution = reduced.solve(solver, tests, np.zeros((reduced.lift_count, tests.shape[1])))
         exact = np.einsum("itt->it", matrices[:, count:, count:])
         cross = np.einsum("ict,ict->it", reduced.z(solution), matrices[:, :count, count:])
         squares = solution.variance - 2 * cross + exact + (solution.mean - means) ** 2

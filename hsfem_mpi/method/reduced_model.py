@@ -1,7 +1,7 @@
 """The reduced model, and the Galerkin solve of the online stage: sections 3 and 5.1.
 
 At node i the solution is u_h = mean_i + (y_i - E y_i) . z_i, where y_i holds the snapshots and
-z_i = alpha + V_i' c_i. The c_i solve the coupled system; alpha is the enrichment and the lift.
+z_i = alpha + V_i' c_i. The c_i solve the coupled system; alpha is the enrichment and the lifts.
 """
 
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ class ReducedModel:
     functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
     means: Floats  # nodes x snapshots: E y
     covariance: Floats  # nodes x snapshots x snapshots
-    has_lift: bool
+    lift_count: int
     enrichment: Enrichment | None = None
 
     def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
@@ -51,10 +51,9 @@ class ReducedModel:
         return replace(self, enrichment=enrichment)
 
     def solve(self, solver: CoupledSolver, loads: Floats, lifted: Floats) -> ReducedSolution:
-        """`lifted` is each column's share of the boundary data."""
+        """`lifted` holds each column's multiple of each lift."""
         alpha = np.zeros((self.means.shape[1], loads.shape[1]))
-        if self.has_lift:
-            alpha[-1] = lifted
+        alpha[len(alpha) - self.lift_count :] = lifted
         if self.enrichment:
             of_probes, loads = self.enrichment.project(self.matrix.layout.comm, loads)
             alpha[: len(of_probes)] = of_probes

@@ -24,7 +24,7 @@ def followed_solutions(snapshots: Snapshots, probes: Probes, with_own: bool) -> 
     tests = identity[:, snapshots.count :]
     if not with_own or snapshots.transfer:
         return tests
-    lift = identity[:, snapshots.basis_count : snapshots.count].sum(axis=1, keepdims=True)
+    lift = identity[:, snapshots.basis_count : snapshots.count][:, :1].sum(axis=1, keepdims=True)
     first = snapshots.basis_count - probes.included.shape[1]
     return np.hstack([tests, identity[:, first : snapshots.basis_count] + lift, lift])
 

@@ -24,8 +24,11 @@ class BasisSettings:
     source_density: Floats | None  # where point sources are expected, on the free nodes
     source_count: int
     enrich: bool
-    store_samples: bool
+    most_stored: float  # so many snapshots or fewer are kept on every sample
     adjoint_count: int  # the first so many quantities keep their adjoint on every sample
+
+    def stores(self, snapshot_count: int) -> bool:
+        return snapshot_count <= self.most_stored
 
     @property
     def degree(self) -> int | None:

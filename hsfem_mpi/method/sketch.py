@@ -27,6 +27,8 @@ _SMOOTH_COUNT, WHITE_COUNT = 32, 64
 class QuantitySketch:
     """A sample's row is the snapshots at the point nodes, then [offset, T] of each other quantity.
 
+    Last come those quantities' offsets under the further sets of boundary data.
+
     The adjoint solutions stand in the snapshot solver's output from `first_column` on.
     """
 
@@ -46,7 +48,8 @@ class QuantitySketch:
             self._loads = np.hstack([smooth, white])
         self.shape = (len(self.sketched), 1 + self._loads.shape[1])
         self._point_width = len(self._nodes) * snapshots.count
-        self.width = self._point_width + self.shape[0] * self.shape[1]
+        self._end = self._point_width + self.shape[0] * self.shape[1]
+        self.width = self._end + self.shape[0] * (snapshots.system.boundary.count - 1)
 
     def rows(self, omega: Floats, y: Floats, shift: Floats) -> Floats:
         """From the solver's output for some samples (s x n x stride) to s x width."""
@@ -62,11 +65,12 @@ class QuantitySketch:
         psi = transposed(y[:, :, self.columns] - shift[:, self.columns])
         tested = matmul(psi.reshape(-1, len(shift)), self._loads).reshape(*psi.shape[:2], -1)
         offsets = unloaded_values(self._snapshots, self.sketched, omega, y)
-        return np.concatenate([offsets[:, :, None], tested], axis=2).reshape(len(y), -1)
+        first = np.concatenate([offsets[:, :, :1], tested], axis=2)
+        return np.hstack([first.reshape(len(y), -1), offsets[:, :, 1:].reshape(len(y), -1)])
 
     def cross_sums(self, psi: Floats, rows: Floats, weights: Floats) -> Floats:
         """The sum of w psi [1, T], from shifted psi (s x nodes x Q) to nodes x Q x (1 + loads)."""
-        factors = rows[:, self._point_width :].reshape(len(rows), *self.shape)
+        factors = rows[:, self._point_width : self._end].reshape(len(rows), *self.shape)
         factors = factors * weights[:, None, None]
         factors[:, :, 0] = weights[:, None]
         return matmul(np.ascontiguousarray(psi.T), factors.transpose(1, 0, 2)).transpose(1, 0, 2)
@@ -92,10 +96,10 @@ class QuantitySketch:
 def unloaded_values(
     snapshots: Snapshots, quantities: Sequence[Functional], omega: Floats, y: Floats
 ) -> Floats:
-    """The quantities under the boundary data alone (s x Q), from the snapshots y."""
-    if not snapshots.has_lift:
-        return np.tile([quantity.offset.constant[0] for quantity in quantities], (len(y), 1))
-    system = snapshots.system
-    a = system.coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
-    lift, no_load = y[:, :, snapshots.basis_count, None], np.zeros((len(system.boundary.load), 1))
-    return np.hstack([quantity.evaluate(a, lift, no_load, np.ones(1)) for quantity in quantities])
+    """The quantities under each set of boundary data alone (s x Q x L), from the snapshots y."""
+    if not snapshots.lift_count:
+        return np.tile([quantity.offset.constant for quantity in quantities], (len(y), 1, 1))
+    coefficient = snapshots.system.coefficient
+    a = coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
+    lifts = y[:, :, snapshots.basis_count : snapshots.count]
+    return np.stack([q.weighted(a, lifts) + q.offsets(a) for q in quantities], axis=1)

@@ -20,7 +20,7 @@ from hsfem_mpi.stochastic.polynomials import polynomial_count, polynomials
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """The solutions for `probes`, or polynomials of omega; then the lift, if there is one."""
+    """The solutions for `probes`, or polynomials of omega; then the lifts, if there are any."""
 
     system: System
     probes: Floats  # n x K loads, on the coarse space if there is one
@@ -29,18 +29,18 @@ class Snapshots:
 
     @property
     def basis_count(self) -> int:
-        """How many the bases draw on: all but the lift."""
+        """How many the bases draw on: all but the lifts."""
         if self.degree is None or self.system.coefficient.distributions is None:
             return self.probes.shape[1]
         return polynomial_count(self.system.coefficient.variables, self.degree)
 
     @property
-    def has_lift(self) -> bool:
-        return self.system.lift is not None
+    def lift_count(self) -> int:
+        return len(self.system.lifts)
 
     @property
     def count(self) -> int:
-        return self.basis_count + 1 if self.has_lift else self.basis_count
+        return self.basis_count + self.lift_count
 
 
 class SnapshotSolver:
@@ -81,14 +81,14 @@ class SnapshotSolver:
             on_fine_mesh[:basis_count] = False
         if not coarse_tests:
             loads[:, test_columns] = tests
-        varying = [(basis_count, system.lift)] if system.lift else []
+        varying = list(enumerate(system.lifts, basis_count))
         varying += enumerate(adjoints, used - len(adjoints))
         # Without gaps, the solver writes straight into the caller's array.
         has_gaps = not on_fine_mesh[:used].all()
         self._columns = np.flatnonzero(on_fine_mesh) if has_gaps else np.arange(self.stride)
         self._loads = RightHandSides(
             loads[:, self._columns],
-            [(np.searchsorted(self._columns, [column]), load) for column, load in varying],
+            [((self._columns == column).astype(float), load) for column, load in varying],
         )
 
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:

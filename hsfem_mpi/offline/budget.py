@@ -59,10 +59,10 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     basis_count = probe_count + basis.source_count + sum(len(f.terms) for f in basis.included)
     if basis.degree is not None:
         basis_count = polynomial_count(coefficient.variables, basis.degree)
-    sketched = sum(not quantity.is_point for quantity in equation.quantities)
-    entry_size = basis_count + 2  # with the constant and the lift
+    sketched = sum(not quantity.is_point for quantity in equation.functionals)
+    entry_size = 1 + basis_count + equation.system.boundary.count  # with the constant and lifts
     node_size = entry_size + basis.test_count
-    kept_points = sum(q.is_point for q in equation.quantities[: basis.adjoint_count])
+    kept_points = sum(q.is_point for q in equation.functionals[: basis.adjoint_count])
     sample = 8.0 * nodes * padded(node_size - 1 + sketched + kept_points)
 
     # The first check comes before the pattern and its ordering, which take time.

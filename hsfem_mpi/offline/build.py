@@ -139,7 +139,10 @@ class _Attempt:
             f"{sampling.snapshots.basis_count} probes; {counted(comm.size, 'rank')}, "
             f"about {size_text(budget.peak)} each",
         )
-        kept, quantities = self._problem.basis.adjoint_count, len(self._problem.equation.quantities)
+        kept, quantities = (
+            self._problem.basis.adjoint_count,
+            len(self._problem.equation.functionals),
+        )
         if kept < quantities:
             each = 8.0 * sampling.samples.count * sampling.layout.pattern.size
             log_once(

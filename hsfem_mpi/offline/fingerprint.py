@@ -55,17 +55,26 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
     boundary = system.boundary
     datum = [boundary.datum] if boundary.datum else []
     coarse = [transfer.prolongation, transfer.average] if transfer else []
-    shapes = [sampling.snapshots.count, problem.basis.store_samples, probes.coarse_tests]
+    shapes = [
+        sampling.snapshots.count,
+        problem.basis.stores(sampling.snapshots.count),
+        probes.coarse_tests,
+    ]
     functionals = [
         part
-        for quantity in problem.equation.quantities
+        for quantity in problem.equation.functionals
         for vector in (quantity.weights, quantity.offset)
         for part in (vector.constant, vector.slope)
     ]
     return {
         "mesh": fingerprints(mesh.points - mesh.points.min(axis=0), mesh.cells),
         "boundary": fingerprints(
-            system.space.free, boundary.dirichlet, boundary.load, operator.zero_order, *datum
+            system.space.free,
+            boundary.dirichlet,
+            boundary.loads,
+            operator.zero_order,
+            *operator.random_terms.values(),
+            *datum,
         ),
         "coefficient": fingerprints(
             coefficient.mean,

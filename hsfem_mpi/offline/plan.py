@@ -81,7 +81,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
             probes = make_probes(equation.space, basis, basis.probe_count, seed, problem.transfer)
             snapshots = Snapshots(equation.system, probes.loads, basis.degree, problem.transfer)
             first_adjoint = snapshots.count + basis.test_count
-            sketch = QuantitySketch(snapshots, equation.quantities, seed, first_adjoint)
+            sketch = QuantitySketch(snapshots, equation.functionals, seed, first_adjoint)
             solving = _solve_seconds(problem, probes, snapshots, sketch, budget)
             summing, eigen = _sum_seconds(snapshots, basis.test_count, budget.share * ranks)
             rate = _flop_rate()
@@ -94,7 +94,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     coupled = min(factor_bytes, FACTOR_SHARE * problem.parallel.memory)
     peak = max(budget.peak, budget.replicated + budget.moments + budget.finishing + coupled)
 
-    per_sample = sketch.width + (nodes * snapshots.count if basis.store_samples else 0)
+    per_sample = sketch.width + (nodes * snapshots.count if basis.stores(snapshots.count) else 0)
     per_sample += basis.adjoint_count * nodes
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
     bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
@@ -129,7 +129,7 @@ def _solve_seconds(
 ) -> float:
     """For one sample."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
-    team, quantities = Team(load_mpi().COMM_SELF, budget.split), problem.equation.quantities
+    team, quantities = Team(load_mpi().COMM_SELF, budget.split), problem.equation.functionals
     adjoints = AdjointColumns(snapshots, quantities, problem.basis.adjoint_count, 0).loads
     solver = SnapshotSolver(snapshots, team, probes.tests, probes.coarse_tests, adjoints)
     count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)

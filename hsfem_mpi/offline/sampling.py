@@ -38,7 +38,7 @@ class SamplingPass:
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
         self.done = 0
         test_count, self._team = probes.tests.shape[1], team
-        first_adjoint, quantities = snapshots.count + test_count, equation.quantities
+        first_adjoint, quantities = snapshots.count + test_count, equation.functionals
         with collective_errors(comm):
             self.sketch = QuantitySketch(snapshots, quantities, self.samples.seed, first_adjoint)
             kept = problem.basis.adjoint_count
@@ -54,7 +54,7 @@ class SamplingPass:
             self.error_sums = _error_sums(problem, probes, snapshots, self.moments)
         self.sketch_rows = Spool(comm, folder, self.sketch.width)
         self.adjoint_rows = Spool(comm, folder, *self._adjoints.shape)
-        stored_nodes = layout.pattern.size if problem.basis.store_samples else 0
+        stored_nodes = layout.pattern.size if problem.basis.stores(snapshots.count) else 0
         self.snapshot_rows = Spool(comm, folder, stored_nodes, snapshots.count)
         self.free_buffers()
 

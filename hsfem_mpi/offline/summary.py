@@ -7,7 +7,7 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
-from hsfem_mpi.formats.model import OwnErrors
+from hsfem_mpi.formats.model import NO_LOAD, OwnErrors
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.stochastic.batch_means import SamplingErrors
 
@@ -23,13 +23,14 @@ def own_sampling_errors(
     forcings: Sequence[Forcing], space: Space, probes: Probes, errors: SamplingErrors | None
 ) -> OwnErrors:
     """Those of the forcings that the build has followed: the included ones, and no load at all."""
-    tests, found = probes.tests.shape[1], {}
+    tests = probes.tests.shape[1]
     if errors is None or len(errors.field) == tests:
         return {}
+    found = {NO_LOAD: (float(errors.field[-1]), float(errors.peak[-1]))}
     followed = np.column_stack([probes.included, np.zeros(len(space.free))])
     for forcing in forcings[: limits.COLUMNS]:
-        load = forcing.terms[0].load()[space.free, None]
+        load = forcing.loads()[0][space.free, None]
         matches = tests + np.flatnonzero((followed == load).all(axis=0))
-        if len(forcing.terms) == 1 and len(matches):
+        if len(forcing.terms) == 1 and len(matches) and not forcing.adds_lifts:
             found[forcing.name] = float(errors.field[matches[0]]), float(errors.peak[matches[0]])
     return found

@@ -1,4 +1,4 @@
-"""Exact quantities for any load b: on each sample, psi . b plus the value without a load."""
+"""Exact quantities for any load b: on each sample, psi . b plus the values of the lifts."""
 
 import h5py
 import numpy as np
@@ -7,7 +7,6 @@ from scipy import sparse
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.formats import adjoints
 from hsfem_mpi.formats.model import ModelFile
-from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors
@@ -24,12 +23,12 @@ class Adjoints:
     """Each rank reads its own nodes, and only those that a load touches."""
 
     def __init__(self, stored: ModelFile, layout: Layout, memory: float) -> None:
-        self._path, self._layout, self.count = stored.path, layout, stored.adjoint_count
+        self._stored, self._layout, self.count = stored, layout, stored.adjoint_count
         self._samples = stored.equation.samples.count
         self._dataset: h5py.Dataset = stored.file.get(adjoints.NAME)
-        # The last rank also has the row of the values without a load.
+        # The last rank also has the rows of the values without a load.
         is_last = layout.comm.rank == layout.comm.size - 1
-        self._rows = layout.count + 1 if is_last else layout.count
+        self._rows = layout.count + (stored.equation.system.boundary.count if is_last else 0)
         fits = 8.0 * self.count * self._rows * self._samples < _CACHE_SHARE * memory
         self._cache = np.zeros((self.count, self._rows, self._samples)) if fits else None
         self._is_cached = np.zeros((self.count, self._rows), dtype=bool)
@@ -61,10 +60,7 @@ class Adjoints:
         for chunk in np.unique((first + needed) // length).tolist():
             start = max(chunk * length - first, part.start)
             stop = min((chunk + 1) * length - first, part.stop)
-            with reading(self._path):
-                rows = self._dataset[q, first + start : first + stop]
-                if not np.isfinite(rows).all():
-                    raise ValueError("its adjoints are not finite")
+            rows = self._stored.adjoint(q, slice(first + start, first + stop))
             psi[start - part.start : stop - part.start] = rows
             self._is_cached[q, start:stop] = True
         return psi

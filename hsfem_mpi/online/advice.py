@@ -6,6 +6,7 @@ import numpy as np
 
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
+from hsfem_mpi.formats.model import ModelFile
 
 # More included forcings than this would make a build several times as costly.
 _WORTH_INCLUDING = 64
@@ -17,12 +18,18 @@ _CONCENTRATED = 30
 _CLUSTERED = 0.25
 
 
-def build_advice(forcings: Sequence[Forcing], space: Space, for_quantities: bool) -> str:
+def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities: bool) -> str:
     """`for_quantities` says that quantities without adjoints have missed the tolerance."""
-    if for_quantities:
+    equation, space = stored.equation, stored.equation.space
+    if equation.extremes and not stored.has_snapshots:
+        return "a maximum or minimum needs that, unless a build has basis.store_samples"
+    if for_quantities and stored.adjoint_count < len(equation.functionals):
         return (
             "a new build with room for all quantities in basis.adjoint_gb would spare much of that"
         )
+    changes = [change for forcing in forcings[:_EXAMINED] for change in forcing.changes]
+    if any(change.lifted is None and np.ndim(change.data) == 0 for change in changes):
+        return "a build with vary = true for the boundary data that change may spare that"
     if sum(len(forcing.terms) for forcing in forcings) <= _WORTH_INCLUDING:
         return "a build with them in [forcings] and basis.include would spare that"
     sources = [_source_nodes(forcing, space) for forcing in forcings[:_EXAMINED]]

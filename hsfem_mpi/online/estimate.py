@@ -12,6 +12,7 @@ from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
+from hsfem_mpi.online.validation import Validation
 from hsfem_mpi.parallel.collective import Round, allreduce_maxima, allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 
@@ -31,31 +32,36 @@ class ModelErrors:
     std: Floats
     peak: Floats  # a bound on the SD's error at any node, over the peak SD
     tails: Floats  # each one's sampling error over that of the probes
-    exact_quantities: Floats  # validation samples x the sketched quantities x width
+    exact_quantities: Floats  # validation samples x the approximate quantities x width
 
 
 class Estimator:
     """The group's ranks share the validation samples, and keep their factors. Collective."""
 
     def __init__(
-        self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
+        self,
+        stored: ModelFile,
+        reduced: ReducedModel,
+        evaluator: Evaluator,
+        validation: Validation,
+        memory: float,
     ) -> None:
         equation, layout = stored.equation, evaluator.layout
         self._reduced, self._evaluator, self._comm = reduced, evaluator, layout.comm
         self._mass, self._datum = equation.space.mass[layout.own], equation.system.boundary.datum
-        self._omega = equation.samples.validation_points()
+        self.validation, self._omega = validation, validation.points
         self._dealt = Round.of(self._comm, np.arange(len(self._omega)))
-        self._exact = ExactSolver(equation.system, equation.quantities[stored.adjoint_count :])
+        self._exact = ExactSolver(equation.system, stored.approximate_quantities)
         with collective_errors(self._comm):
             self._exact.solver.keep(self._omega[self._dealt.mine], _FACTOR_SHARE * memory)
-        self._snapshots = evaluator.snapshots_at(self._omega[self._dealt.mine], self._dealt)
+        self.snapshots = evaluator.snapshots_at(self._omega[self._dealt.mine], self._dealt)
         self._reference_kurtosis = None
         if stored.snapshots.degree is None:
             count = min(_REFERENCE_SNAPSHOTS, stored.snapshots.basis_count)
             self._reference_kurtosis = self._snapshot_kurtosis(count)
 
     def _snapshot_kurtosis(self, count: int) -> float:
-        values = self._snapshots[:, :, :count]
+        values = self.snapshots[:, :, :count]
         sizes = allreduce_maxima(self._comm, np.abs(values).max(axis=(0, 1), initial=0))
         squares = (values / np.where(sizes > 0, sizes, 1)) ** 2
         variance = np.einsum("icc->ic", self._reduced.covariance)[:, :count]
@@ -79,7 +85,7 @@ class Estimator:
         comparison = Comparison.of(batch, solution, mean, variance, sizes)
         sums = comparison.zeros()
         comparison.add(
-            sums, reduced.matrix.start, reduced.functions, self._snapshots, exact, self._omega,
+            sums, reduced.matrix.start, reduced.functions, self.snapshots, exact, self._omega,
             np.ones(count), np.zeros((count, batch.width)),
         )  # fmt: skip
         return self._errors(comparison, Sums.of(sums), gather_rows(comm, quantities))

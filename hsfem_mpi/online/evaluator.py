@@ -28,7 +28,7 @@ class Evaluator:
         self._stored, self._reduced, self._memory = stored, reduced, memory
         self.layout = layout = reduced.matrix.layout
         self.exchange = Exchange(layout.comm, runs_of(layout.bounds))
-        self.is_stored = "fields" in stored.file
+        self.is_stored = stored.has_snapshots
         if self.is_stored:
             shape = stored.equation.samples.count, layout.pattern.size, stored.snapshots.count
             stored.read("fields", *shape, rows=slice(0))
@@ -76,8 +76,8 @@ class Evaluator:
         values += solution.mean[nodes, None]
         return batch.merge(values.transpose(1, 0, 2), omega)
 
-    def on_samples(self, batch: Batch, solution: ReducedSolution, dealt: Round) -> Floats:
-        """u_h (s x owned nodes x merged columns) on some of the model's samples. Collective."""
+    def snapshots_on(self, dealt: Round) -> tuple[Floats, Floats]:
+        """As `snapshots_at`, on some of the model's samples; and their points. Collective."""
         with collective_errors(self.layout.comm):
             omega = self._stored.equation.samples.points(dealt.indices)
             if self.is_stored:
@@ -85,4 +85,8 @@ class Evaluator:
         if not self.is_stored:
             first = dealt.counts[: self.layout.comm.rank].sum()
             snapshots = self.snapshots_at(omega[first : first + len(dealt.mine)], dealt)
-        return self.combine(batch, solution, snapshots, omega)
+        return snapshots, omega
+
+    def on_samples(self, batch: Batch, solution: ReducedSolution, dealt: Round) -> Floats:
+        """u_h (s x owned nodes x merged columns) on some of the model's samples. Collective."""
+        return self.combine(batch, solution, *self.snapshots_on(dealt))

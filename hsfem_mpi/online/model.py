@@ -13,7 +13,7 @@ from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
-from hsfem_mpi.io.inputs import real_path, recording
+from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.online.realisations import realisations
 from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
@@ -42,7 +42,6 @@ class Model:
 
     def __init__(self, stage: OnlineStage) -> None:
         self._stage, self._is_open = stage, True
-        self._file = real_path(stage.stored.path)
 
     @property
     def stage(self) -> OnlineStage:
@@ -114,17 +113,16 @@ class Model:
             array([1.13, 1.15])
         """
         stage = self.stage
-        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=[self._file]):
+        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=stage.inputs):
             chosen = stage.forcings(forcings)
             path = None if output is None else checked_output(stage.comm, output)
             keys = Keys({"tolerance": tolerance}, "solve", Path())
             tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
-            can_estimate = bool(len(stage.equation.samples.validation_points()))
             is_refined = estimate and refine
-            request = Request(estimate and can_estimate, tolerance if is_refined else None)
+            request = Request(estimate, tolerance if is_refined else None)
             answers = stage.answer(chosen, path, request)
         comm, result = stage.comm, answers.result
-        if estimate and not (can_estimate or refine):
+        if estimate and result.error_estimate is None and not refine:
             warn_once(comm, "there is no error estimate, because no realisation was held back")
         summary = stage.stored.summary
         warn_of_reduction(comm, summary, result, answers.peak_errors, warn_above, is_refined)

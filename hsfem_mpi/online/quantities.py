@@ -1,144 +1,122 @@
-"""The quantities on the samples: from their adjoints where the model has them, or else sketches."""
-
-from dataclasses import dataclass
+"""The model's quantities on the samples: by adjoints where it has them, and else approximately."""
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.functionals import Functional, point_nodes
+from hsfem_mpi.fem.wells import Well
 from hsfem_mpi.formats.model import ModelFile
-from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.adjoints import Adjoints
-from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.online.estimate import Estimator
+from hsfem_mpi.online.evaluator import Evaluator
+from hsfem_mpi.online.extremes import ExtremeModel
+from hsfem_mpi.online.sketches import Sketches
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
-from hsfem_mpi.parallel.machine import BUFFER_SHARE
 from hsfem_mpi.results.datasets import Datasets
 
-
-@dataclass(frozen=True, eq=False)
-class SketchMap:
-    """A quantity of a batch, as an affine function of a sample's sketch."""
-
-    columns: Ints  # of the sketch
-    weights: Floats  # columns x batch width
-    constant: Floats  # batch width
-
-    def __call__(self, sketches: Floats) -> Floats:
-        return matmul(sketches[:, self.columns], self.weights) + self.constant
+_VALUES_AT_ONCE = 2**18
 
 
 class QuantityModel:
-    def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
-        self._stored, self._reduced, self._equation = stored, reduced, stored.equation
-        quantities, layout = stored.equation.quantities, reduced.matrix.layout
-        self._nodes, count = point_nodes(quantities), sum(not q.is_point for q in quantities)
-        self._regression = stored.read(
-            "traces/readers", layout.pattern.size, count, -1, rows=layout.own
-        )
-        self._width = len(self._nodes) * stored.snapshots.count + count * self._regression.shape[2]
-        self._validation = stored.read(
-            "traces/fresh", len(stored.equation.samples.validation_points()), self._width
-        )
-        self._keep = 8.0 * stored.equation.samples.count * self._width < BUFFER_SHARE * memory
-        self._kept: dict[int, Floats] = {}
-        self._adjoints = Adjoints(stored, layout, memory)
+    """Values are samples x quantities x merged columns. Methods are collective over the group."""
 
-    def maps(self, batch: Batch, solution: ReducedSolution) -> list[SketchMap]:
-        """Those of the quantities without an adjoint. Collective."""
-        if len(self._equation.quantities) == self._adjoints.count:
-            return []
-        layout, (_, sketched, size) = self._reduced.matrix.layout, self._regression.shape
-        at_nodes = self._at_point_nodes(solution)
-        loads = batch.loads[self._equation.space.free[layout.own]]
-        regression = self._regression.reshape(layout.count, sketched * size)
-        regressed = allreduce_sum(layout.comm, matmul(regression.T, loads))
+    def __init__(
+        self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
+    ) -> None:
+        self._stored, self._equation, self._layout = stored, stored.equation, evaluator.layout
+        self._sketches = Sketches(stored, reduced, memory)
+        self.adjoints = Adjoints(stored, self._layout, memory)
+        self._extremes = ExtremeModel(stored, evaluator, memory)
+        self._well_coefficients: dict[Well, Floats] = {}
+        equation = stored.equation
+        self._linear = [equation.quantities.index(q) for q in equation.functionals]
+        self._nonlinear = [equation.quantities.index(q) for q in equation.extremes]
+        self._approximate = [equation.quantities.index(q) for q in stored.approximate_quantities]
 
-        maps, first = [], 0
-        for quantity in self._equation.quantities:
-            if quantity.is_point:
-                maps.append(self._point_map(quantity, batch, at_nodes))
-                continue
-            columns = len(self._nodes) * len(solution.alpha) + first + np.arange(size)
-            weights = np.vstack([batch.lifted, regressed[first + 1 : first + size]])
-            maps.append(
-                SketchMap(columns, weights, regressed[first] + quantity.load_part(batch.loads))
-            )
-            first += size
-        return maps[self._adjoints.count :]
-
-    def _at_point_nodes(self, solution: ReducedSolution) -> Floats:
-        """For each node that a point value reads: z, and below it r, in u_h = y . z + r."""
-        reduced, layout = self._reduced, self._reduced.matrix.layout
-        count, width = solution.alpha.shape
-        parts = np.zeros((len(self._nodes), count + 1, width))
-        for place, node in enumerate(self._nodes - layout.own.start):
-            if 0 <= node < layout.count:
-                z = reduced.z(solution, slice(node, node + 1))[0]
-                parts[place] = np.vstack([z, solution.mean[node] - reduced.means[node] @ z])
-        return allreduce_sum(layout.comm, parts)
-
-    def _point_map(self, quantity: Functional, batch: Batch, at_nodes: Floats) -> SketchMap:
-        count, places = at_nodes.shape[1] - 1, np.searchsorted(self._nodes, quantity.nodes)
-        shares = quantity.weights.constant[quantity.nodes, None, None] * at_nodes[places]
-        columns = (count * places[:, None] + np.arange(count)).ravel()
-        constant = shares[:, -1].sum(axis=0) + quantity.offset.constant * batch.lifted
-        return SketchMap(columns, shares[:, :-1].reshape(len(columns), batch.width), constant)
-
-    def _values(self, maps: list[SketchMap], sketches: Floats) -> Floats:
-        return np.stack([one(sketches) for one in maps], axis=1)
-
-    def on_samples(self, batch: Batch, maps: list[SketchMap]) -> Floats:
-        """Samples x Q x merged columns. Collective."""
-        samples, quantities, exact = (
-            self._equation.samples,
-            self._equation.quantities,
-            self._adjoints.count,
-        )
-        layout, used = self._reduced.matrix.layout, slice(batch.term_count)
+    def on_samples(
+        self, batch: Batch, solution: ReducedSolution | None, with_extremes: bool = True
+    ) -> Floats:
+        """Without a solution, only the quantities that have adjoints are right."""
+        samples, functionals = self._equation.samples, self._equation.functionals
+        exact, used = self.adjoints.count, slice(batch.term_count)
         # The samples run fastest, as the statistics want them.
-        values = np.empty((batch.term_count, len(quantities), samples.count)).T
+        values = np.zeros((batch.term_count, len(self._equation.quantities), samples.count)).T
         if exact:
-            loads = batch.loads[self._equation.space.free[layout.own], used]
-            values[:, :exact] = self._adjoints.values(loads, batch.lifted[used]).T
-            values[:, :exact] += [q.load_part(batch.loads)[used] for q in quantities[:exact]]
-        with collective_errors(layout.comm):
-            for part in chunks(samples.count, 2**18 // (self._width + 1)):
-                if maps:
-                    values[part, exact:] = self._values(maps, self._sketches(part))[..., used]
-                if batch.dependent:
+            loads = batch.loads[self._equation.space.free[self._layout.own], used]
+            lifted = batch.lifted(self._equation.system.boundary.count)[:, used]
+            found = self.adjoints.values(loads, lifted)
+            for place, q in enumerate(functionals[:exact]):
+                values[:, self._linear[place]] = found[:, place].T + q.load_part(batch)[used]
+        maps = self._sketches.maps(batch, solution) if solution else []
+        with collective_errors(self._layout.comm):
+            wells = [quantity.wells(batch) for quantity in functionals]
+            for part in chunks(samples.count, _VALUES_AT_ONCE // (self._sketches.width + 1)):
+                sketches = self._sketches.on_samples(part) if maps else np.zeros(0)
+                for place, one in zip(self._linear[exact:], maps, strict=False):
+                    values[part, place] = one(sketches)[:, used]
+        for place, read in zip(self._linear, wells, strict=True):
+            for column, well, excess in read:
+                values[:, place, column] += excess / self._coefficient_at(well)
+        if batch.dependent:
+            with collective_errors(self._layout.comm):
+                width = self._equation.system.coefficient.width
+                for part in chunks(samples.count, _VALUES_AT_ONCE // width):
                     batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
+        if self._nonlinear and solution and with_extremes:
+            values[:, self._nonlinear] = self._extremes.on_samples(batch, solution)[..., used]
         return values
 
-    def _sketches(self, part: slice) -> Floats:
-        if part.start in self._kept:
-            return self._kept[part.start]
-        count = self._equation.samples.count
-        sketches = self._stored.read("traces/samples", count, self._width, rows=part)
-        if self._keep:
-            self._kept[part.start] = sketches
-        return sketches
+    def _coefficient_at(self, well: Well) -> Floats:
+        """On all samples."""
+        if well not in self._well_coefficients:
+            comm, samples = self._layout.comm, self._equation.samples
+            first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
+            coefficient, found = self._equation.system.coefficient, [np.zeros(0)]
+            with collective_errors(comm):
+                for part in chunks(last, _VALUES_AT_ONCE // coefficient.size, first):
+                    omega = samples.points(np.arange(part.start, part.stop))
+                    found.append(well.weights @ coefficient.at(omega)[well.cells])
+            self._well_coefficients[well] = gather_rows(comm, np.concatenate(found))
+        return self._well_coefficients[well]
 
-    def errors(
-        self, batch: Batch, maps: list[SketchMap], exact: Floats, answers: Datasets
-    ) -> tuple[Floats, Floats]:
-        """From the validation samples, two Q x F arrays of relative errors.
+    def at_validation(
+        self, batch: Batch, solution: ReducedSolution, estimator: Estimator
+    ) -> Floats:
+        """The approximate quantities, at the estimator's samples."""
+        equation, exact, points = self._equation, self.adjoints.count, estimator.validation.points
+        values = np.zeros((len(points), len(equation.quantities), batch.width))
+        maps = self._sketches.maps(batch, solution)
+        with collective_errors(self._layout.comm):
+            for place, quantity, one in zip(
+                self._linear[exact:], equation.functionals[exact:], maps, strict=True
+            ):
+                values[:, place] = one(estimator.validation.sketches)
+                for column, well, excess in quantity.wells(batch):
+                    a = equation.system.coefficient.at(points)[well.cells]
+                    values[:, place, column] += excess / (well.weights @ a)
+            batch.merge(values, points)
+        if self._nonlinear:
+            found = self._extremes.at(batch, solution, estimator.snapshots, points)
+            values[:, self._nonlinear] = found
+        return values[:, self._approximate]
+
+    def errors(self, batch: Batch, errors: Floats, answers: Datasets) -> tuple[Floats, Floats]:
+        """From the errors of `at_validation`, two Q x F arrays of relative errors. Not collective.
 
         The first is that of each mean. The second is that of single values, over the SD.
         """
-        quantities, first = self._equation.quantities, self._adjoints.count
-        of_means, of_values = np.zeros((2, len(quantities), len(batch.forcings)))
-        if maps:
-            points = self._equation.samples.validation_points()
-            errors = batch.merge(self._values(maps, self._validation), points) - exact
+        of_means, of_values = np.zeros((2, len(self._equation.quantities), len(batch.forcings)))
+        if self._approximate:
+            names = [quantity.name for quantity in self._stored.approximate_quantities]
             squares = (errors**2).mean(axis=0)
             mean, std = (
-                np.array([answers[f"quantities/{q.name}/{part}"] for q in quantities[first:]])
+                np.array([answers[f"quantities/{name}/{part}"] for name in names])
                 for part in ("mean", "std")
             )
-            bias = (errors.mean(axis=0) ** 2 + squares / len(points))[:, batch.first_columns]
-            of_means[first:] = relative_error(bias, mean**2, mean**2)
-            of_values[first:] = relative_error(batch.added(squares), std**2, mean**2)
+            bias = (errors.mean(axis=0) ** 2 + squares / len(errors))[:, batch.first_columns]
+            of_means[self._approximate] = relative_error(bias, mean**2, mean**2)
+            of_values[self._approximate] = relative_error(batch.added(squares), std**2, mean**2)
         return of_means, of_values

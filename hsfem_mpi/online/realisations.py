@@ -60,7 +60,8 @@ def realisations(
                 snapshots = evaluator.snapshots_at(points[dealt.mine], dealt)
                 values[part] = evaluator.combine(batch, solution, snapshots, points[part])
     owned = batch.drawn(values, indices, equation.samples.seed)[..., 0]
-    return equation.system.nodal(gather_rows(comm, owned.T).T)
+    lifted = batch.lifted(equation.system.boundary.count)[:, :1]
+    return equation.system.nodal(gather_rows(comm, owned.T).T, lifted)
 
 
 def _read_indices(keys: Keys, count: int) -> Ints:

@@ -142,7 +142,7 @@ class Refinement:
                 met = self._judge(panel, estimate, count, tolerance)
                 unmet.append(~met)
                 if met.any():
-                    rows = self._rows(estimate, drawn.count)
+                    rows = self._rows(panel.batch, estimate, drawn.count)
                     yield panel.places[met], {name: part[met] for name, part in rows.items()}
             with collective_errors(self._comm):
                 panels = regrouped(self._system, panels, unmet)
@@ -212,8 +212,9 @@ class Refinement:
             panel.comparison, Sums.of(certain), Sums.of(others), drawn, panel.covariate, mass, datum
         )
 
-    def _rows(self, estimate: Estimate, solves: int) -> Datasets:
-        return field_rows(self._system, self._samples, estimate.mean, estimate.variance) | {
+    def _rows(self, batch: Batch, estimate: Estimate, solves: int) -> Datasets:
+        fields = estimate.mean, estimate.variance
+        return field_rows(self._system, self._samples, batch, *fields) | {
             "exact_solves": np.full(len(estimate.mean_error), solves),
             "reduction_error": np.maximum(estimate.mean_error, estimate.std_error),
             "sampling_error": estimate.sampling.field,
@@ -236,7 +237,7 @@ class Refinement:
         for panel in panels:
             panel.plain.sums = allreduce_sum(comm, panel.plain.sums)
             fields = panel.batch.collect(*panel.plain.statistics(total))
-            rows = field_rows(self._system, self._samples, *fields)
+            rows = field_rows(self._system, self._samples, panel.batch, *fields)
             rows["exact_solves"] = np.full(len(panel.places), total)
             rows["reduction_error"] = np.zeros(len(panel.places))
             rows["sampling_error"], rows[PEAK_SAMPLING_ERROR] = panel.sampling

@@ -5,17 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.formats.model import NO_LOAD, ModelFile
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.estimate import Estimator, ModelErrors
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.online.quantities import QuantityModel, SketchMap
+from hsfem_mpi.online.quantities import QuantityModel
 from hsfem_mpi.online.tolerance import Need, fields_are_met, quantities_are_met
+from hsfem_mpi.online.validation import Validation
 from hsfem_mpi.parallel.collective import gather_rows, rounds
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import fitting_count
@@ -37,6 +38,14 @@ class Request:
     tolerance: float | None = None  # None leaves the model's own answers as they are
 
 
+@dataclass(frozen=True, eq=False)
+class _Check:
+    """A batch against exact solves at some validation samples."""
+
+    fields: ModelErrors
+    quantities: Floats  # the errors of the approximate ones, on each of those samples
+
+
 class OnlineSolver:
     """All methods are collective over the group. `solves` is how many loads to expect."""
 
@@ -48,7 +57,7 @@ class OnlineSolver:
         with collective_errors(comm):
             self.reduced = stored.reduced(comm)
             self.evaluator = Evaluator(stored, self.reduced, settings.memory)
-            self.quantities = QuantityModel(stored, self.reduced, settings.memory)
+            self.quantities = QuantityModel(stored, self.reduced, self.evaluator, settings.memory)
         self.coupled = CoupledSolver(
             self.reduced.matrix,
             stored.symbolic,
@@ -57,15 +66,27 @@ class OnlineSolver:
             solves,
         )
         self._nodes = equation.space.free[self.reduced.matrix.layout.own]
-        self._statistics = QuantityStatistics(equation, settings.memory)
+        self.statistics = QuantityStatistics(equation, settings.memory)
         self._own = {f.name: f for f in equation.forcings if f.name in stored.own_errors}
 
     @cached_property
-    def _estimator(self) -> Estimator:
-        return Estimator(self._stored, self.reduced, self.evaluator, self._settings.memory)
+    def _estimators(self) -> list[Estimator]:
+        """The first decides on refinement. Another gives the estimate from rows held back."""
+        stored = self._stored
+        with collective_errors(self.comm):
+            validations = [Validation.deciding(stored)]
+            if self._is_realised and len(stored.equation.samples.validation_points()):
+                validations.append(Validation.stored(stored))
+        memory = self._settings.memory / len(validations)
+        return [Estimator(stored, self.reduced, self.evaluator, v, memory) for v in validations]
+
+    @property
+    def _is_realised(self) -> bool:
+        return self._equation.system.coefficient.distributions is None
 
     def solve(self, batch: Batch) -> ReducedSolution:
-        return self.reduced.solve(self.coupled, batch.loads[self._nodes], batch.lifted)
+        lifted = batch.lifted(self.reduced.lift_count)
+        return self.reduced.solve(self.coupled, batch.loads[self._nodes], lifted)
 
     def rows(self, batch: Batch, request: Request) -> Datasets:
         """The batch's rows of the result, on the group's first rank."""
@@ -74,18 +95,51 @@ class OnlineSolver:
         fields = solution.mean, solution.variance
         if batch.dependent:
             fields = self._merged(batch, solution)
-        errors = self._estimator.compare(batch, solution, *fields) if request.estimate else None
+        checks = self._checks(batch, solution, fields) if request.estimate else []
         mean, variance = (gather_rows(comm, field, root=0) for field in fields)
-        maps = self.quantities.maps(batch, solution)
-        values = self.quantities.on_samples(batch, maps)
+        values = self.quantities.on_samples(batch, solution, not self._needs_all(request))
         rows: Datasets = {}
         with collective_errors(comm):
             if comm.rank == 0:
-                rows = field_rows(equation.system, equation.samples, *batch.collect(mean, variance))
-                rows |= self._statistics.rows(batch, values)
-                rows |= self._sampling_rows(batch, errors)
-                rows |= self._error_rows(batch, request, errors, maps, rows)
+                collected = batch.collect(mean, variance)
+                rows = field_rows(equation.system, equation.samples, batch, *collected)
+                rows |= self.statistics.rows(batch, values)
+                rows |= self._sampling_rows(batch, checks[0].fields if checks else None)
+                rows["exact_solves"] = np.zeros(len(batch.forcings), dtype=np.int64)
+                if checks:
+                    rows |= self._error_rows(batch, request, checks, rows)
         return rows
+
+    def _needs_all(self, request: Request) -> bool:
+        """Without stored snapshots, an extreme of u_h costs more than that of the exact u."""
+        is_dear = bool(self._equation.extremes) and not self._stored.has_snapshots
+        return is_dear and request.tolerance is not None
+
+    def _checks(
+        self, batch: Batch, solution: ReducedSolution, fields: tuple[Floats, Floats]
+    ) -> list[_Check]:
+        checks = []
+        for estimator in self._estimators:
+            errors = estimator.compare(batch, solution, *fields)
+            ours = errors.exact_quantities
+            if self._stored.approximate_quantities:
+                ours = self.quantities.at_validation(batch, solution, estimator)
+            checks.append(_Check(errors, ours - errors.exact_quantities))
+        return checks
+
+    def quantity_values(self, batch: Batch, tolerance: float) -> tuple[Floats, Array]:
+        """Samples x Q x merged columns, and which forcings have them within the tolerance."""
+        everything = np.ones(len(batch.forcings), dtype=bool)
+        if not self._stored.approximate_quantities or self._needs_all(Request(True, tolerance)):
+            met = ~everything if self._stored.approximate_quantities else everything
+            return self.quantities.on_samples(batch, None), met
+        solution = self.solve(batch)
+        check = self._checks(batch, solution, (solution.mean, solution.variance))[0]
+        values = self.quantities.on_samples(batch, solution)
+        with collective_errors(self.comm):
+            answers = self.statistics.rows(batch, values)
+            errors = self.quantities.errors(batch, check.quantities, answers)
+        return values, self.comm.bcast(quantities_are_met(*errors, tolerance))
 
     def _sampling_rows(self, batch: Batch, errors: ModelErrors | None) -> Datasets:
         """The probes' sampling error, scaled by each answer's tails; or what the build measured."""
@@ -98,36 +152,30 @@ class OnlineSolver:
         peak = field.copy()
         for place, forcing in enumerate(batch.forcings):
             own, load = self._own.get(forcing.name), batch.loads[:, batch.first_columns[place]]
-            if own and len(forcing.terms) == 1 and np.allclose(own.terms[0].load(), load, atol=0):
+            is_plain = len(forcing.terms) == 1 and not forcing.adds_lifts
+            if own and is_plain and np.allclose(own.loads()[0], load, atol=0):
                 field[place], peak[place] = self._stored.own_errors[forcing.name]
+            elif is_plain and not load.any() and NO_LOAD in self._stored.own_errors:
+                field[place], peak[place] = self._stored.own_errors[NO_LOAD]
         return {"sampling_error": field, PEAK_SAMPLING_ERROR: peak}
 
     def _error_rows(
-        self,
-        batch: Batch,
-        request: Request,
-        errors: ModelErrors | None,
-        maps: list[SketchMap],
-        answers: Datasets,
+        self, batch: Batch, request: Request, checks: list[_Check], answers: Datasets
     ) -> Datasets:
-        count, tolerance = len(batch.forcings), request.tolerance
-        rows: Datasets = {"exact_solves": np.zeros(count, dtype=np.int64)}
-        if errors is None:
-            if tolerance is not None:
-                # With no validation samples, only refinement can tell.
-                need = Need.ALL_SAMPLES if maps else Need.SOME_SAMPLES
-                rows |= {NEED: np.full(count, need), "reduction_error": np.full(count, np.nan)}
-            return rows
-        means, values = self.quantities.errors(batch, maps, errors.exact_quantities, answers)
+        errors, tolerance = checks[0].fields, request.tolerance
+        means, values = self.quantities.errors(batch, checks[0].quantities, answers)
+        rows: Datasets = {PEAK_ERROR: errors.peak}
+        rows["reduction_error"] = np.maximum(errors.mean, errors.std)
         for quantity, error in zip(self._equation.quantities, values, strict=True):
             rows[f"quantities/{quantity.name}/error_estimate"] = error
-        rows["error_estimate"], rows[PEAK_ERROR] = errors.realisations, errors.peak
-        rows["reduction_error"] = np.maximum(errors.mean, errors.std)
+        if len(checks) > 1 or not self._is_realised:
+            rows["error_estimate"] = checks[-1].fields.realisations
         if tolerance is not None:
             # A negative variance is a sparse grid's, unless exact solves say otherwise.
             met = fields_are_met(errors, tolerance) & ~np.isnan(answers["std"]).any(axis=1)
             rows[NEED] = np.where(met, Need.NOTHING, Need.SOME_SAMPLES)
-            rows[NEED][~quantities_are_met(means, values, tolerance)] = Need.ALL_SAMPLES
+            missed = ~quantities_are_met(means, values, tolerance) | self._needs_all(request)
+            rows[NEED][missed] = Need.ALL_SAMPLES
         return rows
 
     def _merged(self, batch: Batch, solution: ReducedSolution) -> tuple[Floats, Floats]:

@@ -14,6 +14,7 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.io.inputs import real_path
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.advice import build_advice
 from hsfem_mpi.online.groups import answer_in_groups, group_size
@@ -47,7 +48,7 @@ class OnlineStage:
         self.comm, self.settings = comm, settings
         with collective_errors(comm):
             self.stored = ModelFile(path)
-        self.equation = self.stored.equation
+        self.equation, self.inputs = self.stored.equation, frozenset([real_path(path)])
         self.solvers: dict[int, OnlineSolver] = {}
         self._refinement: Refinement | None = None
 
@@ -95,7 +96,7 @@ class OnlineStage:
         basis_size = np.zeros(len(self.equation.space.mesh.points), dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
         with ResultCollector(
-            comm, self.equation, forcings, path, self.settings.memory, basis_size
+            comm, self.equation, forcings, path, self.settings.memory, {"basis_size": basis_size}
         ) as collector:
             size = group_size(stored, comm.size, self.settings, len(forcings))
             solver = self.solver(size, len(forcings))
@@ -137,7 +138,7 @@ class OnlineStage:
             average = np.concatenate(solves).mean()
             advice = build_advice(
                 [forcings[place] for place in hard],
-                self.equation.space,
+                self.stored,
                 for_quantities=bool((needs == Need.ALL_SAMPLES).any()),
             )
             log_once(
@@ -165,9 +166,8 @@ class OnlineStage:
         self, forcings: Sequence[Forcing], places: Ints
     ) -> Iterator[tuple[Ints, Datasets]]:
         equation, chosen = self.equation, [forcings[place] for place in places]
-        errors = ["reduction_error"]
-        if len(equation.samples.validation_points()):
-            errors += [f"quantities/{q.name}/error_estimate" for q in equation.quantities]
+        errors = [f"quantities/{quantity.name}/error_estimate" for quantity in equation.quantities]
+        errors.append("reduction_error")
         for run, rows in sample_plainly(equation, chosen, self.comm, self.settings):
             count = len(places[run])
             rows["exact_solves"] = np.full(count, equation.samples.count)

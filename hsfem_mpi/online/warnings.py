@@ -25,12 +25,14 @@ def warn_of_reduction(
     """Refined answers meet their tolerance, so only a `threshold` of the caller's warns of them."""
     if summary.get("warning") and not is_refined:
         warn_once(comm, f"when this model was built: {summary['warning']}")
-    if result.error_estimate is None or (is_refined and threshold is None):
+    if result.reduction_error is None or (is_refined and threshold is None):
         return
     if threshold is None:
         threshold = min(_CAP, _EXCESS * (summary["tolerance"] or _USUAL_TOLERANCE))
-    field, peak = result.error_estimate, peak_errors
-    if is_refined and result.exact_solves is not None and result.reduction_error is not None:
+    field, peak = result.reduction_error, peak_errors
+    if result.error_estimate is not None:
+        field = np.maximum(field, result.error_estimate)
+    if is_refined and result.exact_solves is not None:
         field = np.where(result.exact_solves, result.reduction_error, field)
         peak = np.where(result.exact_solves, 0, peak)
     # An error at one node counts only where it is far larger than the field's.

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks
-from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.loads import Forcing, sources_of
 from hsfem_mpi.formats.datasets import create, put
 from hsfem_mpi.formats.result import LARGEST_IN_MEMORY, Result, assemble_result, load_result
 from hsfem_mpi.formats.shared import SharedOutput
@@ -39,8 +39,9 @@ class ResultCollector(ExitStack):
         forcings: Sequence[Forcing],
         path: Path | None,
         memory: float,
-        basis_size: Ints | None = None,
+        extras: Datasets | None = None,
     ) -> None:
+        """`extras` are datasets that have no row for each forcing."""
         super().__init__()
         self._comm, self._equation, self._path = comm, equation, path
         self._names = [forcing.name for forcing in forcings]
@@ -50,8 +51,9 @@ class ResultCollector(ExitStack):
         self._output = None
         mesh = equation.space.mesh
         constants: dict[str, Array] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells}
-        if basis_size is not None:
-            constants["basis_size"] = basis_size
+        constants |= extras or {}
+        if len(sources := _source_rows(forcings)):
+            constants["sources"] = sources
         for quantity in equation.quantities:
             constants[f"quantities/{quantity.name}/levels"] = quantity.levels
             constants[f"quantities/{quantity.name}/thresholds"] = quantity.thresholds
@@ -134,6 +136,13 @@ class ResultCollector(ExitStack):
                 if comm.rank:
                     dataset[part] = slab
         return StoredArray(Path(tempfile.gettempdir()), dataset)
+
+
+def _source_rows(forcings: Sequence[Forcing]) -> Floats:
+    """For each point source of a first term: its forcing's place, its coordinates and its rate."""
+    found = enumerate(sources_of([forcing.terms[0].load]) for forcing in forcings)
+    rows = [[place, *row[:-1]] for place, sources in found if sources for row in sources.rows]
+    return np.array(rows, dtype=float)
 
 
 def _is_note(name: str) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.stochastic.samples import Samples
 
@@ -31,8 +32,11 @@ def deviation(
     return result
 
 
-def field_rows(system: System, samples: Samples, mean: Floats, variance: Floats) -> Datasets:
+def field_rows(
+    system: System, samples: Samples, batch: Batch, mean: Floats, variance: Floats
+) -> Datasets:
     """From the free nodes (n x F) to fields on all nodes."""
     std = np.zeros((mean.shape[1], len(system.space.mesh.points)))
     std[:, system.space.free] = deviation(variance, mean, samples.has_negative_weights, axis=0).T
-    return {"mean": system.nodal(mean.T), "std": std}
+    lifted = batch.lifted(system.boundary.count)[:, batch.first_columns]
+    return {"mean": system.nodal(mean.T, lifted), "std": std}

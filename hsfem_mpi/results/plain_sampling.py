@@ -32,21 +32,29 @@ _FACTOR_SHARE = 0.7
 _ARRAYS_PER_COLUMN = LANES + 14
 
 
+def sample_team(equation: Equation, comm: Comm, settings: ParallelSettings) -> Team:
+    """The ranks that share a sample's solve with this one. Collective."""
+    operator, room = equation.system.operator, _FACTOR_SHARE * settings.memory
+    size, split, _ = choose_team(operator, equation.samples.count, settings, comm.size, room)
+    return Team(subcommunicator(comm, size), split)
+
+
+def plain_batches(equation: Equation, forcings: Sequence[Forcing], memory: float) -> list[slice]:
+    column = _ARRAYS_PER_COLUMN * len(equation.space.free) + doubles_per_column(equation)
+    return list(batch_slices(forcings, fitting_count(2 * memory, column, _WIDEST)))
+
+
 def sample_plainly(
     equation: Equation, forcings: Sequence[Forcing], comm: Comm, settings: ParallelSettings
 ) -> Iterator[tuple[slice, Datasets]]:
     """The rows of one batch of forcings after another, on rank 0. Collective."""
     system, samples, memory = equation.system, equation.samples, settings.memory
-    size, split, _ = choose_team(
-        system.operator, samples.count, settings, comm.size, _FACTOR_SHARE * memory
-    )
-    team = Team(subcommunicator(comm, size), split)
+    team = sample_team(equation, comm, settings)
     exact = ExactSolver(system, equation.quantities, team)
     with collective_errors(comm):
         statistics = QuantityStatistics(equation, memory)
         lower = LowerGrid.of(samples, system.coefficient.distributions)
-    column = _ARRAYS_PER_COLUMN * len(system.space.free) + doubles_per_column(equation)
-    runs = list(batch_slices(forcings, fitting_count(2 * memory, column, _WIDEST)))
+    runs = plain_batches(equation, forcings, memory)
     progress = Progress(comm, "sample solves", len(runs) * samples.count)
 
     for number, run in enumerate(runs):
@@ -73,11 +81,30 @@ def sample_plainly(
         rows: Datasets = {}
         with collective_errors(comm):
             if comm.rank == 0:
-                rows = field_rows(system, samples, mean, variance) | statistics.rows(batch, values)
+                rows = field_rows(system, samples, batch, mean, variance) | statistics.rows(
+                    batch, values
+                )
                 if squares is not None:
                     errors = SamplingErrors.of(squares, _std(variance), mean, system.space.mass)
                     rows |= {"sampling_error": errors.field, PEAK_SAMPLING_ERROR: errors.peak}
         yield run, rows
+
+
+def exact_quantities(
+    equation: Equation, batch: Batch, comm: Comm, settings: ParallelSettings
+) -> Floats:
+    """Samples x quantities x merged columns, on every rank. Collective."""
+    samples, team = equation.samples, sample_team(equation, comm, settings)
+    exact = ExactSolver(equation.system, equation.quantities, team)
+    progress, parts = Progress(comm, "sample solves", samples.count), []
+    for dealt in rounds(comm, samples.count, LANES):
+        with collective_errors(comm):
+            omega = samples.points(dealt.mine)
+        with collective_errors(comm), lockstep(team.comm):
+            values = exact.solve(batch, omega)[1]
+        parts.append(gather_rows(comm, values[..., : batch.term_count]))
+        progress.update(dealt.indices[-1] + 1)
+    return np.concatenate(parts)
 
 
 def _std(variance: Floats) -> Floats:

@@ -63,7 +63,11 @@ class QuantityStatistics:
         mean, variance = mean[:, batch.first_columns], np.einsum("qqf->qf", covariance)
         return mean.T, deviation(variance, mean, self._samples.has_negative_weights).T, covariance.T
 
-    def _equally_likely(self, batch: Batch, values: Floats) -> Floats:
+    def equally_likely(self, batch: Batch, values: Floats) -> Floats:
+        """F x Q x samples; for a sparse grid, the points at which its interpolant is resampled."""
+        return self._drawn(batch, self._resampler(values) if self._resampler else values)
+
+    def _drawn(self, batch: Batch, values: Floats) -> Floats:
         """F x Q x samples, with the forcings' own random factors drawn."""
         return batch.drawn(values, np.arange(len(values)), self._samples.seed).T.copy()
 
@@ -71,9 +75,7 @@ class QuantityStatistics:
         samples = self._samples
         weights = samples.weights(np.arange(samples.count)) / samples.total_weight
         mean, std, covariance = self._moments(batch, values, weights)
-        ordered = self._equally_likely(
-            batch, self._resampler(values) if self._resampler else values
-        )
+        ordered = self.equally_likely(batch, values)
         shared = {"mean": mean, "std": std}
         if self._resampler:
             shared |= self._grid_intervals(batch, values, mean, std)
@@ -113,7 +115,7 @@ class QuantityStatistics:
         is_needed = any(len(quantity.thresholds) for quantity in self._quantities)
         if not (is_needed and self._lower and self._lower_resampler):
             return None
-        return self._equally_likely(batch, self._lower_resampler(values[self._lower.places]))
+        return self._drawn(batch, self._lower_resampler(values[self._lower.places]))
 
 
 def _around(centre: Floats | float, reach: Floats) -> Floats:

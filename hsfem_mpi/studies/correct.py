@@ -9,7 +9,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.fem.exact import ExactSolver, quantity_values
+from hsfem_mpi.fem.exact import ExactSolver, merged_with_quantities
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.correction import correction_steps
 from hsfem_mpi.online.model import Model
@@ -121,7 +121,8 @@ class _GoalValues:
         def drawn(values: Floats) -> Floats:
             return self._batch.drawn(values, indices, self._samples.seed)[..., 0]
 
-        return self._goal(drawn(quantities), None if u is None else drawn(u))
+        lifted = self._batch.lifted(self._system.boundary.count)[:, :1]
+        return self._goal(drawn(quantities), None if u is None else drawn(u), lifted)
 
     def _shared_out(self, indices: Ints, solve: Callable[[Ints], tuple[Floats, Floats]]) -> Floats:
         mine, values = Round.of(self._comm, indices).mine, [np.zeros(0)]
@@ -141,8 +142,7 @@ class _GoalValues:
         comm, solver, batch, solution = self._comm, self._solver, self._batch, self._solution
         everyone = np.arange(self._samples.count)
         if not self._goal.needs_field and self._goal.quantities:
-            maps = solver.quantities.maps(batch, solution)
-            quantities = solver.quantities.on_samples(batch, maps)
+            quantities = solver.quantities.on_samples(batch, solution)
             with collective_errors(comm):
                 values = self._g(everyone, quantities)
             return comm.bcast(values)
@@ -157,7 +157,6 @@ class _GoalValues:
             y, omega = solver.evaluator.snapshots(indices) - means, self._samples.points(indices)
             u = matmul(y.transpose(1, 0, 2), z).transpose(1, 0, 2) + mean
             coefficient = self._system.coefficient
-            quantities = quantity_values(self._goal.quantities, coefficient, batch, omega, u)
-            return batch.merge(u, omega), quantities
+            return merged_with_quantities(self._goal.quantities, coefficient, batch, omega, u)
 
         return self._shared_out(everyone, solve)

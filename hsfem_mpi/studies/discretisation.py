@@ -15,8 +15,8 @@ from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
 from hsfem_mpi.fem.batches import batch_slices
-from hsfem_mpi.fem.functionals import Functional
-from hsfem_mpi.fem.loads import Forcing, source_points
+from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
+from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.refine import refine
@@ -89,11 +89,11 @@ def discretisation_errors(
         if not forcings:
             return [], []
         study = _Study(problem, forcings, effort)
-        mesh = study.mesh_errors(given, [len(points) > 0 for points in sources])
+        mesh = study.mesh_errors(given, [len(own.rows) > 0 for own in sources])
         field = study.field_errors()
     found = []
-    for place, points in enumerate(sources):
-        at_source = [q.name for q in equation.quantities if _is_at(q, points, equation.space)]
+    for place, own in enumerate(sources):
+        at_source = [q.name for q in equation.quantities if _is_at(q, own, equation.space)]
         rows = [
             (_errors(mesh, field, MEAN, item, place), _errors(mesh, field, STD, item, place))
             for item in range(1 + len(equation.quantities))
@@ -102,7 +102,7 @@ def discretisation_errors(
         for name in at_source:
             mean, std = quantities[name]
             quantities[name] = Errors(math.inf, mean.field), Errors(math.inf, std.field)
-        found.append(ForcingErrors(*rows[0], quantities, at_source, len(points) > 0))
+        found.append(ForcingErrors(*rows[0], quantities, at_source, len(own.rows) > 0))
     return found, study.notes
 
 
@@ -110,18 +110,25 @@ def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> Errors:
     return Errors(*(None if part is None else float(part[where]) for part in (mesh, field)))
 
 
-def _sources(forcing: Forcing, space: Space) -> Floats:
+def _sources(forcing: Forcing, space: Space) -> Sources:
     """The point sources at which u is infinite: not in 1D, and not where it is fixed."""
-    points = np.array(source_points([term.load for term in forcing.terms]))
-    if space.mesh.dimension == 1 or not len(points):
-        return points[:0]
-    return points[interpolation(space.mesh, points)[:, space.free].sum(axis=1) > _SAME_POINT]
+    sources = sources_of([term.load for term in forcing.terms])
+    if space.mesh.dimension == 1 or sources is None:
+        return Sources(np.zeros((0, space.mesh.dimension + 2)))
+    free = interpolation(space.mesh, sources.points)[:, space.free].sum(axis=1)
+    return Sources(sources.rows[free > _SAME_POINT])
 
 
-def _is_at(quantity: Functional, points: Floats, space: Space) -> bool:
-    if not (quantity.is_point and len(points) and len(quantity.nodes)):
+def _is_at(quantity: AnyQuantity, sources: Sources, space: Space) -> bool:
+    if isinstance(quantity, Extreme):
+        points = sources.points[quantity.sign * sources.rates > 0]
+    else:
+        points = sources.points[(sources.radii == 0) & quantity.is_point]
+    if not (len(points) and len(quantity.nodes)):
         return False
     hats = interpolation(space.mesh, points)[:, space.free]
+    if isinstance(quantity, Extreme):
+        return bool((hats[:, quantity.nodes].sum(axis=1) > 1 - _SAME_POINT).any())
     read = hats[:, quantity.nodes].toarray()
     gaps = np.abs(read - quantity.weights.constant[quantity.nodes]).sum(axis=1)
     return bool((gaps + hats.sum(axis=1) - read.sum(axis=1) < _SAME_POINT).any())

@@ -24,7 +24,7 @@ from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.offline.pilot import PILOT_SAMPLES
 from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE, MARGIN
+from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE, MARGIN, quantities_are_met
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
@@ -97,9 +97,11 @@ def estimate_errors(
                 warnings.simplefilter("ignore", AccuracyWarning)
             sampled = direct(few, first)
         reduced = None if _are_exact(problem, first) else _pilot_answers(problem, first)
+        # Refinement stops at this error, but a sparse grid's takes all samples.
+        most = 0.0 if equation.samples.order else tolerance / MARGIN
         share = few.equation.samples.count / equation.samples.count
         known = [
-            _solver_errors(equation, sampled, reduced, row, share**0.5, tolerance / MARGIN)
+            _solver_errors(equation, sampled, reduced, row, share**0.5, tolerance, most)
             for row in range(len(first))
         ]
         return _budget(problem, forcings, known, len(chosen), effort=1.0)
@@ -139,8 +141,7 @@ def _pilot_answers(problem: Problem, forcings: Sequence[Forcing]) -> Result:
         warnings.simplefilter("ignore", AccuracyWarning)
         build_model(pilot, folder / "pilot.h5", None, math.inf, keep_checkpoint=False)
         stage = OnlineStage(folder / "pilot.h5", comm, problem.parallel)
-        can_estimate = bool(len(stage.equation.samples.validation_points()))
-        result = stage.answer(forcings, None, Request(can_estimate)).result
+        result = stage.answer(forcings, None, Request(estimate=True)).result
         stage.close()
         comm.Barrier()
     return result
@@ -187,9 +188,10 @@ def _solver_errors(
     reduced: Result | None,
     row: int,
     sampling_factor: float = 1.0,
-    most_reduction: float = math.inf,
+    tolerance: float = math.inf,
+    refined_error: float = math.inf,
 ) -> _SolverErrors:
-    """Without `reduced`, the answers are exact."""
+    """Without `reduced`, the answers are exact. With a `tolerance`, `solve` will refine them."""
     space, samples = equation.space, equation.samples
     mean, std = (np.nan_to_num(field[row][space.free]) for field in (sampled.mean, sampled.std))
     variation = _variation(space.mass @ mean**2, space.mass @ std**2)
@@ -218,9 +220,14 @@ def _solver_errors(
         if estimates is not None:
             variation = _variation(quantity.mean[row] ** 2, quantity.std[row] ** 2)
             reduction[name] = _Pair(float(estimates[row]) * variation, float(estimates[row]))
+    of_quantities = [pair.std or 0.0 for name, pair in reduction.items() if name is not None]
+    if not quantities_are_met(np.zeros(1), np.array([max(of_quantities, default=0)]), tolerance):
+        refined_error = 0.0
+    elif (reduction[None].std or 0.0) <= tolerance / MARGIN:
+        refined_error = math.inf
     return _SolverErrors(
         sampled.forcings[row],
-        {name: pair.scaled(most=most_reduction) for name, pair in reduction.items()},
+        {name: pair.scaled(most=refined_error) for name, pair in reduction.items()},
         {name: pair.scaled(sampling_factor) for name, pair in sampling.items()},
     )
 
@@ -284,8 +291,8 @@ def _forcing_budget(known: _SolverErrors, found: ForcingErrors) -> ForcingBudget
 def _source_notes(known: list[_SolverErrors], found: list[ForcingErrors]) -> list[str]:
     notes = [
         f"{quoted(name)} is a value at a point source of {quoted(forcing.name)}: it has no limit "
-        "as the mesh is refined, so its mesh error is unbounded; move the point off the source, or "
-        "spread the source over an area"
+        "as the mesh is refined, so its mesh error is unbounded; give the source a radius, move "
+        "the point off it, or spread it over an area"
         for forcing, errors in zip(known, found, strict=True)
         for name in errors.at_source
     ]

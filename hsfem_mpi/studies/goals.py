@@ -8,6 +8,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions import checked_values, formula_function
 from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.functionals import Functional, integral, point_value
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.io.formula import Formula
@@ -20,7 +21,7 @@ class Goal:
     def __init__(
         self,
         system: System,
-        declared: Sequence[Functional],
+        declared: Sequence[AnyQuantity],
         given: str | Callable[[Floats], float] | None,
     ) -> None:
         self._system, self._space, self.quantities = system, system.space, list(declared)
@@ -56,19 +57,21 @@ class Goal:
         point = np.array([float(Formula(text, ())({})) for text in arguments])
         if len(point) != mesh.dimension or not np.isfinite(point).all():
             raise InputError(f"u takes the {mesh.dimension} coordinates of a point")
-        return self._named(point_value("u", self._space, self._system.boundary, point))
+        return self._named(point_value("u", self._system.operator, self._system.boundary, point))
 
     def _integral(self, arguments: list[str]) -> str:
         if len(arguments) != 1:
             raise InputError("integral takes one formula, the weight of u")
         rule = self._space.quadrature
         weight = checked_values(formula_function(arguments[0], rule.mesh)(rule), rule)
-        return self._named(integral("integral", self._space, self._system.boundary, weight))
+        return self._named(
+            integral("integral", self._system.operator, self._system.boundary, weight)
+        )
 
-    def __call__(self, quantities: Floats, u: Floats | None) -> Floats:
+    def __call__(self, quantities: Floats, u: Floats | None, lifted: Floats) -> Floats:
         """From s x Q values, and for a Python function u on the free nodes (s x n), to s values."""
         if self._function and u is not None:
-            fields = self._system.nodal(u)
+            fields = self._system.nodal(u, lifted)
             values = np.array([float(self._function(field)) for field in fields])
         else:
             used = {name: quantities[:, self._names[name]] for name in self._formula.names}
@@ -78,9 +81,10 @@ class Goal:
         return values
 
 
-def _are_same(known: Functional, new: Functional) -> bool:
+def _are_same(known: AnyQuantity, new: Functional) -> bool:
     return (
-        not known.load_weights.any()
+        isinstance(known, Functional)
+        and not known.load_weights.any()
         and np.array_equal(known.weights.constant, new.weights.constant)
         and np.array_equal(known.offset.constant, new.offset.constant)
     )

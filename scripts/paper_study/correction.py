@@ -19,7 +19,7 @@ def measure(study: Study) -> Data:
         "size": probes | {"size": CORRECTION["k_mean"]},
         # With no functions u_h is not random, so its correction is plain sampling.
         "plain": probes | {"size": 0},
-        "default": {"size": CORRECTION["k_mean"]},
+        "default": {"size": CORRECTION["k_mean"], "adjoint_gb": 0},
     }
     exact = hsfem.direct(study.problem("correction"))
     modes, fields = {}, {"points": exact.points, "direct": fields_of(exact)}

@@ -8,7 +8,7 @@ import hsfem_mpi as hs
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
-CRUDE = {"size": 2, "probes": "white", "probe_count": 8, "enrich": False}
+CRUDE = {"size": 2, "probes": "white", "probe_count": 8, "enrich": False, "adjoint_gb": 0}
 QUANTITIES = {"p": {"point": [0.5, 0.5]}, "whole": {"integral": 1}}
 
 
@@ -29,6 +29,13 @@ def test_interval_covers_the_truth(built, samples):
     assert 0.9 <= covered <= 0.99
     values = [run["uncorrected"] + run["correction"] for run in runs]
     assert abs(np.mean(values) - truth) < 4 * np.std(values) / np.sqrt(len(runs))
+
+
+def test_an_exact_quantity_needs_no_correction(built):
+    model, truth = crude(built, {"count": 512}, adjoint_gb=1)
+    found = hs.correct(model, "p^2", "tilt", tolerance=1e-6)
+    assert (found["outcome"], found["value"]) == ("accepted", pytest.approx(truth, rel=1e-11))
+    assert found["interval"][0] <= truth <= found["interval"][1]
 
 
 def test_outcomes(built):

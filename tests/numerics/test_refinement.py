@@ -193,6 +193,21 @@ def test_realisations_with_none_held_back_are_refined(built):
     assert misses(problem, found, hs.direct(problem)).max() <= 0.02
 
 
+@pytest.mark.parametrize("adjoint_gb", [0, 1])
+def test_the_last_realisations_need_not_stand_for_the_rest(built, adjoint_gb):
+    rng = np.random.default_rng(0)
+    x, y = np.meshgrid(*[(np.arange(16) + 0.5) / 16] * 2, indexing="ij")
+    modes = [np.sin(k * np.pi * x + k * k * y) / 4 for k in range(1, 13)]
+    logs = np.tensordot(rng.normal(size=(1024, 12)), modes, 1)
+    logs[-64:] += 4.6
+    coefficient = {"transform": "exp", "realisations": {"file": logs, "axes": "xy"}}
+    source = {"mesh": {"cells": [16, 16]}, "coefficient": coefficient}
+    source |= {"basis": {"adjoint_gb": adjoint_gb}, "quantities": {"p": {"point": [0.5, 0.5]}}}
+    problem, model = built(source)
+    wells = [{"point": [k / 16, 0.5]} for k in range(1, 16)]
+    assert misses(problem, model.solve(wells), hs.direct(problem, wells)).max() <= 0.02
+
+
 @pytest.mark.parametrize("tolerance", [0, -1, "tight", float("nan")])
 def test_a_bad_tolerance_is_refused(hard, tolerance):
     with pytest.raises(hs.InputError, match="tolerance: must be a number above 0"):

@@ -33,7 +33,23 @@ HARD = RICH | {
     "basis": {"size": 2, "probe_count": 7},
     "forcings": WELLS | {"free": RANDOM["free"], "none": 0},
 }
+SITE = small(
+    parameters={
+        "h": {"law": "lognormal", "median": 2, "sigma": 0.3},
+        "c": {"law": "uniform", "range": [1, 3]},
+    },
+    equation={"reaction": "c * (x > 0.5)", "ambient": 1},
+    boundary=BOUNDARY | {"left": {"value": "y", "vary": True}, "top": {"robin": "h"}},
+    quantities=QUANTITIES | {"hot": {"max": "everywhere"}, "air": {"flow": "top"}},
+    forcings={
+        "flood": {"boundary": {"left": {"value": 3}, "top": {"ambient": 2}}},
+        "heat": {"boundary": {"right": {"flux": 1}}, "equation": {"ambient": 0}},
+        "well": {"point": [0.41, 0.52], "rate": -0.2, "radius": 0.01, "add": "flood"},
+    },
+)
 CASES = {
+    "site": SITE,
+    "refined site": SITE | {"basis": {"size": 2, "probe_count": 7, "store_samples": False}},
     "rich": RICH,
     "tolerance": RICH | {"basis": {"tolerance": 1e-3}, "samples": {"rule": "mc", "count": 300}},
     "many forcings": RICH | {"forcings": MANY},
@@ -84,6 +100,10 @@ def main(folder):
                 *model.realisations(forcing, at=np.ones(4)).sum(axis=1),
                 *model.solve().std.sum(axis=1),
             ]
+        if "site" in name:
+            maps = [hs.capture_map(own, "air", -1, "heat") for own in (model, problem)]
+            figures[name] = [field.sum() for one in maps for field in (one.mean, one.std)]
+            figures[name] += [v.sum() for v in hs.quantity_samples(model).values()]
     # Each rank works alone on a communicator of its own, with a model that all have built.
     alone = hs.load_model(folder / "rich.model.h5", MPI.COMM_SELF).solve()
     figures["alone"] = [MPI.COMM_WORLD.allreduce(alone.std.sum()) / MPI.COMM_WORLD.size]

@@ -41,7 +41,10 @@ def test_ranks_agree(folders, case, ranks):
     exact = [hs.load_result(folders[n] / f"{case}.direct.h5") for n in (ranks, 1)]
     agree(*exact)
     for first, second in ((found, wanted), exact):
-        assert first.sampling_error == pytest.approx(second.sampling_error, rel=1e-3, abs=1e-6)
+        if second.sampling_error is None:
+            assert first.sampling_error is None
+        else:
+            assert first.sampling_error == pytest.approx(second.sampling_error, rel=1e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("case", cases.CASES)

@@ -11,6 +11,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.two_grid import TwoGridSolver
@@ -69,16 +70,21 @@ class Level:
         free = system.space.free
         values = np.zeros((len(u), nodes + quantities.shape[1], batch.width))
         values[:, free[free < nodes]] = u[:, free < nodes]
+        lifted = batch.lifted(system.boundary.count)
         for column in batch.first_columns:
-            values[:, :nodes, column] = system.nodal(u[:, :, column])[:, :nodes]
+            nodal = system.nodal(u[:, :, column], lifted[:, [column]])
+            values[:, :nodes, column] = nodal[:, :nodes]
         values[:, nodes:] = quantities
         return values
 
     def magnitudes(self, batch: Batch, a: Floats, values: Floats) -> Floats:
         """The size of the terms of the field and of each quantity, from one of its own samples."""
         system, nodes = self.equation.system, len(self.mesh.points)
-        rest = system.nodal(np.zeros((1, len(system.space.free))))[0]
-        u = np.abs(values[:nodes] - rest[:, None] * batch.lifted)[system.space.free].max(axis=0)
-        weights = [np.abs(quantity.weights.at(a)).sum() for quantity in self.equation.quantities]
+        datum = system.boundary.datum * batch.lifted(1)
+        u = np.abs(values[:nodes] - datum)[system.space.free].max(axis=0)
+        weights = [
+            np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
+            for quantity in self.equation.quantities
+        ]
         sizes = np.vstack([np.abs(values[:nodes]).max(axis=0), np.abs(values[nodes:])])
         return batch.added(np.outer([1, *weights], u) + _DATUM_SHARE * sizes)

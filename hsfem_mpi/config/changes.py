@@ -1,0 +1,103 @@
+"""A forcing's own boundary data: its `boundary` and `equation` tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.config.keys import Keys, is_number, loose
+from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.fem.boundary import BoundaryData
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.conditions import Dirichlet, is_reaction
+from hsfem_mpi.mesh.mesh import Mesh
+
+CHANGE_KEYS = ("boundary", "equation")
+DATA_KEYS = ("value", "flux", "ambient")
+
+# For some conditions by their places, the rows of their data that a name stands for.
+_Rows = dict[int, Ints | slice]
+
+
+def read_changes(keys: Keys, mesh: Mesh, boundary: BoundaryData) -> tuple[Change, ...]:
+    """From a forcing's table."""
+    changes = []
+    if "boundary" in keys:
+        parts = keys.table("boundary")
+        for name in parts.data:
+            table = parts.table(name, (*DATA_KEYS, "robin"))
+            if "robin" in table:
+                raise table.error("robin", "is part of the operator, so no forcing can change it")
+            key = str(table.one_of(*DATA_KEYS, required=True))
+            with table.blame(key):
+                changes += _changes(table, key, mesh, boundary, _part_rows(name, mesh, boundary))
+    if "equation" in keys:
+        table = keys.table("equation", ("ambient", "reaction"))
+        if "reaction" in table:
+            raise table.error("reaction", "is part of the operator, so no forcing can change it")
+        with table.blame("ambient"):
+            changes += _changes(table, "ambient", mesh, boundary, _reaction_rows(boundary))
+    with keys.blame(None):
+        check_disjoint(changes)
+    return tuple(changes)
+
+
+def check_disjoint(changes: Sequence[Change]) -> None:
+    for place, change in enumerate(changes):
+        if any(change.overlaps(other) for other in changes[:place]):
+            condition = change.condition
+            where = "the equation" if is_reaction(condition) else quoted(condition.name)
+            raise InputError(f"the {condition.key} of {where} is changed twice; keep one")
+
+
+def _changes(keys: Keys, key: str, mesh: Mesh, boundary: BoundaryData, rows: _Rows) -> list[Change]:
+    function, changes = read_function(keys, key, mesh), []
+    for place, some in rows.items():
+        condition = boundary.conditions[place]
+        if condition.key != key:
+            raise InputError(
+                f"this part has a condition that takes {condition.key}; a forcing can give other "
+                "data, but never another kind of condition"
+            )
+        given = keys.get(key)
+        data: Floats | float
+        data = float(given) if is_number(given) else function(condition.rule(mesh))[some]
+        changes.append(Change(mesh, boundary, place, some, data))
+        changes[-1].check()
+    return changes
+
+
+def _require_conditions(boundary: BoundaryData) -> None:
+    if not boundary.conditions:
+        raise InputError("this model is of format 1, and lacks its conditions; build it again")
+
+
+def _part_rows(name: str, mesh: Mesh, boundary: BoundaryData) -> _Rows:
+    """An entry of [boundary] stands for its whole condition, and another part for its share."""
+    _require_conditions(boundary)
+    entries = {p: c for p, c in enumerate(boundary.conditions) if not is_reaction(c)}
+    if loose(name) == "elsewhere":
+        return {p: slice(None) for p, c in entries.items() if loose(c.name) == "elsewhere"}
+    part = mesh.part(name)
+    for place, condition in entries.items():
+        if loose(condition.name) != "elsewhere" and mesh.part(condition.name) is part:
+            return {place: slice(None)}
+    rows: _Rows = {}
+    for place, condition in entries.items():
+        if len(inside := np.flatnonzero(condition.among(part.members))):
+            if isinstance(condition, Dirichlet):
+                nodes = np.unique(condition.simplices)
+                inside = np.flatnonzero(np.isin(nodes, condition.simplices[inside]))
+            rows[place] = inside
+    if not rows:
+        raise InputError("the part has no condition to change; give it one in [boundary]")
+    return rows
+
+
+def _reaction_rows(boundary: BoundaryData) -> _Rows:
+    _require_conditions(boundary)
+    rows: _Rows = {p: slice(None) for p, c in enumerate(boundary.conditions) if is_reaction(c)}
+    if not rows:
+        raise InputError("has no meaning without equation.reaction; remove it")
+    return rows

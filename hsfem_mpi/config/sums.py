@@ -1,0 +1,74 @@
+"""Forcings as sums and multiples of named ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hsfem_mpi.config.changes import check_disjoint
+from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.site import Site
+from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.loads import Forcing, Term, remembered, scaled_forcing, summed_forcing
+from hsfem_mpi.io.formula import Formula
+
+# The seed of the trial values that show a formula to be a sum of multiples.
+_TRIAL_SEED, _TRIALS = 0, 8
+
+
+def read_multiples(keys: Keys) -> dict[str, float]:
+    """`add`: a name, a list of names, or a table of multiples."""
+    given = keys.get("add")
+    if isinstance(given, Mapping):
+        table = keys.table("add")
+        return {name: table.number(name, low=-1e300) for name in table.data}
+    table = keys.items("add") if is_list(given) else keys.beside("add", {"1": given})
+    names = [table.text(place).strip() for place in table.data]
+    return {name: float(names.count(name)) for name in names}
+
+
+def multiples_in(text: str, site: Site) -> dict[str, float] | None:
+    """Of a formula such as `2*farm + rain`. None if it is none in the names of forcings."""
+    try:
+        formula = Formula(text, [name for name in site.named if name in text])
+    except InputError:
+        return None
+    names = sorted(formula.names)
+    if not names:
+        return None
+    trials = np.random.default_rng(_TRIAL_SEED).normal(size=(len(names), _TRIALS))
+    values = formula(dict(zip(names, np.hstack([np.eye(len(names)), trials]), strict=True)))
+    multiples, others = np.split(values, [len(names)])
+    if not (np.isfinite(values).all() and np.allclose(multiples @ trials, others, 1e-9, 0)):
+        raise InputError(f"{quoted(text)} must be a sum of multiples of forcings, such as 2*a - b")
+    return dict(zip(names, multiples.tolist(), strict=True))
+
+
+def multiples_of(multiples: Mapping[str, float], site: Site) -> list[Forcing]:
+    found = []
+    for name, factor in multiples.items():
+        if name not in site.named:
+            raise InputError(
+                f"no forcing before this one is named {quoted(name)}; "
+                f"{suggestion(name, site.named) if site.named else 'define it first'}"
+            )
+        if factor != 1 and site.named[name].changes:
+            raise InputError(
+                f"{quoted(name)} has boundary data of its own, so a multiple of it could mean "
+                "two things; write the forcing that you mean"
+            )
+        found.append(scaled_forcing(site.named[name], factor))
+    return found
+
+
+def with_added(forcings: Sequence[Forcing], added: Sequence[Forcing], site: Site) -> list[Forcing]:
+    """Each of the forcings, on top of all that are added."""
+    if not added:
+        return list(forcings)
+    base = summed_forcing(site.space, added[0], added[1:])
+    if len(forcings) > 1:
+        base = replace(base, terms=(Term(remembered(base.terms[0].load)), *base.terms[1:]))
+    found = [summed_forcing(site.space, forcing, [base]) for forcing in forcings]
+    for forcing in found:
+        check_disjoint(forcing.changes)
+    return found

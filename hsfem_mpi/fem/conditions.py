@@ -1,0 +1,148 @@
+"""Dirichlet, Neumann and Robin conditions, and the reaction term, which is Robin's over cells."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.mesh.locate import locality_order, point_text
+from hsfem_mpi.mesh.mesh import Mesh, row_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """`data` is its right-hand side at the points of `rule`, which a forcing may change."""
+
+    key: ClassVar[str]  # what a problem calls the data
+
+    simplices: Ints
+    data: Floats
+    _: KW_ONLY
+    name: str = ""  # of its entry in the problem
+    varies: bool = False  # whether other data get lifts of their own
+
+    def rule(self, mesh: Mesh) -> Quadrature:
+        return Quadrature(mesh, self.simplices)
+
+    def inflow(self, data: Floats) -> Floats:
+        """What these data put in for each length, area or volume, where u = 0."""
+        return data
+
+    def among(self, simplices: Ints) -> Array:
+        """Which of its own simplices are among these."""
+        if simplices.shape[1] != self.simplices.shape[1]:
+            return np.zeros(len(self.simplices), dtype=bool)
+        labels = row_labels(np.sort(np.concatenate([simplices, self.simplices]), axis=1))
+        return np.isin(labels[len(simplices) :], labels[: len(simplices)])
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet(Condition):
+    """u = data. A node under two such conditions takes their mean, unless one yields."""
+
+    key = "value"
+
+    yields: bool = False
+
+    def rule(self, mesh: Mesh) -> Quadrature:
+        return Quadrature(mesh, np.unique(self.simplices)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann(Condition):
+    """a du/dn = data."""
+
+    key = "flux"
+
+
+@dataclass(frozen=True, eq=False)
+class Robin(Condition):
+    """a du/dn = parameter * transfer * (data - u). Over `cells`, that inflow is a reaction."""
+
+    key = "ambient"
+
+    transfer: Floats
+    parameter: str | None = None
+    cells: Ints | None = None
+
+    def rule(self, mesh: Mesh) -> Quadrature:
+        return super().rule(mesh) if self.cells is None else Quadrature(mesh).on(self.cells)
+
+    def inflow(self, data: Floats) -> Floats:
+        return self.transfer * data
+
+
+def parameter_of(condition: Condition) -> str | None:
+    return condition.parameter if isinstance(condition, Robin) else None
+
+
+def is_reaction(condition: Condition) -> bool:
+    return isinstance(condition, Robin) and condition.cells is not None
+
+
+def natural_datum(conditions: Sequence[Condition]) -> float:
+    """The value nearest to zero within the range of the Dirichlet and ambient values."""
+    levels = [np.zeros(0)]
+    for condition in conditions:
+        if isinstance(condition, Dirichlet):
+            levels.append(condition.data[:, 0])
+        elif isinstance(condition, Robin):
+            levels.append(condition.data[condition.transfer > 0])
+    values = np.concatenate(levels)
+    return float(np.clip(0, values.min(), values.max())) if len(values) else 0.0
+
+
+def relative_to(datum: float, condition: Condition) -> Condition:
+    """The condition that u - datum meets."""
+    if isinstance(condition, Neumann):
+        return condition
+    return replace(condition, data=condition.data - datum)
+
+
+def constrained_operator(
+    mesh: Mesh, anisotropy: Floats, conditions: Sequence[Condition]
+) -> Operator:
+    """The operator on the nodes that the conditions leave free. It is positive definite."""
+    size = len(mesh.points)
+    is_dirichlet, nothing = np.zeros(size, dtype=bool), sparse.csr_array((size, size))
+    terms: dict[str | None, sparse.csr_array] = {None: nothing}
+    for condition in conditions:
+        if isinstance(condition, Dirichlet):
+            is_dirichlet[condition.simplices] = True
+        elif isinstance(condition, Robin):
+            mass = condition.rule(mesh).mass(condition.transfer)
+            terms[condition.parameter] = terms.get(condition.parameter, nothing) + mass
+    _check_anchored(mesh, is_dirichlet | (sum(term.diagonal() for term in terms.values()) > 0))
+    free = np.flatnonzero(~is_dirichlet)
+    if not len(free):
+        raise InputError("every node has a fixed value; use a finer mesh")
+    space = Space(mesh, free[locality_order(mesh.points[free])])
+    random_terms = {name: term for name, term in terms.items() if name is not None}
+    return Operator(space, anisotropy, terms[None], random_terms)
+
+
+def _check_anchored(mesh: Mesh, anchored: Array) -> None:
+    from scipy.sparse.csgraph import connected_components
+
+    others = mesh.cells[:, 1:]
+    starts = np.repeat(mesh.cells[:, 0], others.shape[1]).astype(np.int32)
+    ends = others.ravel().astype(np.int32)
+    graph = sparse.csr_array((np.ones(others.size), (starts, ends)), (len(mesh.points),) * 2)
+    count, piece = connected_components(graph, directed=False)
+    floating = np.flatnonzero(np.bincount(piece, anchored)[piece] == 0)
+    if not len(floating):
+        return
+    where = ""
+    if count > 1:
+        where = f" of the piece of mesh around {point_text(mesh.points[floating[0]])}"
+    raise InputError(
+        f"the problem floats: no part{where} has a fixed value or a Robin condition, so u is "
+        "known only up to a constant; give some part a value"
+    )

@@ -1,0 +1,105 @@
+"""The problem's own forcings inside a model file.
+
+The index has [name, terms] for each, and then its changes if it has any. A term is [factor,
+formula], or [factor, first, last] for a run of `nodes` and `values`, and then a run of `sources`.
+"""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.loads import formula_load
+from hsfem_mpi.config.names import check_name
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, sources_of, with_sources
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.formats.datasets import fetch, put
+from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.io.hdf5 import reading
+
+_CHUNK = 2**10
+
+
+def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
+    stores = [
+        group.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(_CHUNK,), fletcher32=True)
+        for name, kind in (("nodes", np.int64), ("values", float))
+    ]
+    source_rows: list[Floats] = []
+    changes: dict[Change, int] = {}
+
+    def described(term: Term) -> list[Any]:
+        if term.formula is not None:
+            return [term.factor, term.formula]
+        load, first = term.load(), len(stores[0])
+        nodes = np.flatnonzero(load)
+        for store, values in zip(stores, (nodes, load[nodes]), strict=True):
+            store.resize((first + len(nodes),))
+            store[first:] = values
+        start, sources = len(source_rows), sources_of([term.load])
+        source_rows.extend(sources.rows if sources else [])
+        return [term.factor, first, first + len(nodes), start, len(source_rows)]
+
+    index = [
+        [
+            forcing.name,
+            [described(term) for term in forcing.terms],
+            [changes.setdefault(change, len(changes)) for change in forcing.changes],
+        ]
+        for forcing in forcings
+    ]
+    write_json(group, "index", index)
+    write_json(group, "changes", [_described_change(change) for change in changes])
+    if source_rows:
+        put(group, sources=np.array(source_rows))
+
+
+def _described_change(change: Change) -> list[Any]:
+    rows = None if isinstance(change.rows, slice) else change.rows.tolist()
+    return [change.place, rows, np.asarray(change.data).tolist()]
+
+
+def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing]:
+    """Their loads stay in the file."""
+    space, nodes, values = system.space, group["nodes"], group["values"]
+    width = space.mesh.dimension + 2
+    sources = fetch(group, "sources", -1, width) if "sources" in group else np.zeros((0, width))
+    described = read_json(group, "changes") if "changes" in group else []
+    changes = [_read_change(system, *parts) for parts in described]
+    random_factors = ("normal", "uniform", *range(system.coefficient.variables))
+
+    def stored(first: int, last: int) -> Floats:
+        load = np.zeros(len(space.mesh.points))
+        with reading(path):
+            load[nodes[first:last]] = values[first:last]
+        return load
+
+    def load_of(first: int, last: int, start: int = 0, stop: int = 0) -> Load:
+        return with_sources(partial(stored, first, last), Sources(sources[start:stop]))
+
+    def term(name: str, place: int, factor: Any, *source: Any) -> Term:
+        if factor not in (random_factors if place else ("one",)):
+            raise ValueError(f"a forcing has the factor {factor}")
+        if len(source) == 1:
+            return Term(formula_load(source[0], space, f"{path}: {name!a}"), factor, source[0])
+        return Term(load_of(*source), factor)
+
+    def forcing(name: str, terms: list[Any], changed: list[int] | None = None) -> Forcing:
+        first, *rest = (term(name, place, *parts) for place, parts in enumerate(terms))
+        return Forcing(check_name(name), (first, *rest), tuple(changes[k] for k in changed or []))
+
+    return [forcing(*entry) for entry in read_json(group, "index")]
+
+
+def _read_change(system: System, place: int, rows: list[int] | None, data: Any) -> Change:
+    some = slice(None) if rows is None else np.array(rows, dtype=np.int64)
+    values = np.array(data, dtype=float) if isinstance(data, list) else float(data)
+    change = Change(system.space.mesh, system.boundary, int(place), some, values)
+    if not np.isfinite(values).all():
+        raise ValueError("a forcing's boundary data are not finite")
+    change.check()
+    return change

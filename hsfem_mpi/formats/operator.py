@@ -1,0 +1,96 @@
+"""The operator, with its mesh, and the boundary data inside a model file."""
+
+import h5py
+import numpy as np
+
+from hsfem_mpi.fem.boundary import BoundaryData, boundary_data
+from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, Robin
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
+from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.mesh.mesh import Group, Mesh
+
+
+def write_operator(group: h5py.Group, operator: Operator) -> None:
+    mesh, free = operator.space.mesh, operator.space.free
+    put(group, points=mesh.points, cells=mesh.cells, anisotropy=operator.anisotropy, free=free)
+    put_sparse(group, "robin", operator.zero_order)
+    write_json(group, "parameters", list(operator.random_terms))
+    for place, term in enumerate(operator.random_terms.values()):
+        put_sparse(group, f"terms/{place}", term)
+    write_json(group, "groups", [[g.name, g.number, g.dimension] for g in mesh.groups])
+    put(group.create_group("members"), **{str(p): g.members for p, g in enumerate(mesh.groups)})
+
+
+def read_operator(group: h5py.Group) -> Operator:
+    points = fetch(group, "points", -1, -1)
+    size, dimension = points.shape
+    cells = fetch_indices(group, "cells", size, -1, dimension + 1)
+    groups = []
+    for place, (name, number, order) in enumerate(read_json(group, "groups")):
+        bounds = (len(cells), -1) if order == dimension else (size, -1, order + 1)
+        members = fetch_indices(group["members"], str(place), *bounds)
+        groups.append(Group(str(name), number, order, members))
+    mesh, free = Mesh(points, cells, tuple(groups)), fetch_indices(group, "free", size, -1)
+    if not (
+        1 <= dimension <= 3 and 0 < len(free) == len(np.unique(free)) and mesh.volumes.min() > 0
+    ):
+        raise ValueError("its mesh is not valid")
+    if not np.bincount(cells.ravel(), minlength=size).all():
+        raise ValueError("its mesh has unused nodes")
+    by_cell = [len(cells)] if group["anisotropy"].ndim == 3 else []
+    anisotropy = fetch(group, "anisotropy", *by_cell, dimension, dimension)
+    np.linalg.cholesky(anisotropy)
+    names = read_json(group, "parameters") if "parameters" in group else []
+    terms = {str(n): fetch_sparse(group[f"terms/{p}"], size, size) for p, n in enumerate(names)}
+    return Operator(Space(mesh, free), anisotropy, fetch_sparse(group["robin"], size, size), terms)
+
+
+def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:
+    put(group, datum=np.array([boundary.datum]))
+    for place, condition in enumerate(boundary.conditions):
+        inner = group.create_group(f"conditions/{place}")
+        put(inner, simplices=condition.simplices, data=condition.data)
+        settings = {"key": condition.key, "name": condition.name, "varies": condition.varies}
+        if isinstance(condition, Dirichlet):
+            settings["yields"] = condition.yields
+        if isinstance(condition, Robin):
+            settings["parameter"] = condition.parameter
+            put(inner, transfer=condition.transfer)
+            if condition.cells is not None:
+                put(inner, cells=condition.cells)
+        write_json(inner, "settings", settings)
+
+
+def read_boundary(group: h5py.Group, operator: Operator) -> BoundaryData:
+    mesh = operator.space.mesh
+    datum = float(fetch(group, "datum", 1)[0]) if "datum" in group else 0.0
+    if "conditions" not in group:
+        values, load = (
+            fetch(group, n, len(mesh.points)) for n in ("fixed_values", "boundary_load")
+        )
+        return BoundaryData(values[None], load[None, None], datum)
+    stored = group["conditions"]
+    conditions = [_read_condition(stored[str(place)], mesh) for place in range(len(stored))]
+    if any(c.data.shape != c.rule(mesh).shape for c in conditions):
+        raise ValueError("its boundary data do not fit their parts")
+    return boundary_data(operator, conditions, datum)
+
+
+def _read_condition(group: h5py.Group, mesh: Mesh) -> Condition:
+    settings = read_json(group, "settings")
+    simplices = fetch_indices(group, "simplices", len(mesh.points), -1, -1)
+    data, name, varies = (
+        fetch(group, "data", -1, -1),
+        str(settings["name"]),
+        bool(settings["varies"]),
+    )
+    if settings["key"] == Dirichlet.key:
+        return Dirichlet(simplices, data, bool(settings["yields"]), name=name, varies=varies)
+    if settings["key"] == Neumann.key:
+        return Neumann(simplices, data, name=name, varies=varies)
+    transfer, cells = fetch(group, "transfer", *data.shape), None
+    if "cells" in group:
+        cells = fetch_indices(group, "cells", len(mesh.cells), len(simplices))
+    return Robin(simplices, data, transfer, settings["parameter"], cells, name=name, varies=varies)

@@ -1,0 +1,99 @@
+"""Each quantity's value on all samples, for statistics and optimisers of the user's own."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.online.model import Model
+from hsfem_mpi.online.stage import OnlineStage
+from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.machine import blas_threads, require_memory
+from hsfem_mpi.problem import Problem, check_samples
+from hsfem_mpi.results.interpolant import RESAMPLED
+from hsfem_mpi.results.plain_sampling import exact_quantities, plain_batches
+from hsfem_mpi.results.quantity_statistics import QuantityStatistics
+
+
+def quantity_samples(
+    source: Model | Problem | ProblemSource,
+    forcings: GivenForcings = None,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> dict[str, Floats]:
+    """Each quantity's value on every sample. Collective.
+
+    A model computes no field for this, so it is quick enough to stand inside an optimiser. The
+    samples are the same in every call, and a quantity other than a maximum or minimum is affine in
+    the rates.
+
+    Args:
+        source: A `Model`; or for exact solves a `Problem`, or what `load_problem` takes.
+        forcings: In any form that `Model.solve` takes. The default is the problem's own.
+        tolerance: As in `Model.solve`, for the quantities that a model does not have exactly.
+
+    Returns:
+        For each quantity's name, an array with a row of equally likely values for each forcing.
+        Those of a sparse grid come from its interpolant.
+
+    Example:
+        >>> import hsfem_mpi as hs
+        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+        >>> model = hs.build(rod | {"quantities": {"middle": {"point": [0.5]}}}, "rod.h5")
+        >>> values = hs.quantity_samples(model, [8, {"point": [0.5], "rate": 8}])["middle"]
+        >>> values.shape, values.mean(axis=1).round(2)
+        ((2, 4096), array([1.13, 2.27]))
+    """
+    holder = source.stage if isinstance(source, Model) else as_problem(source)
+    equation, comm = holder.equation, holder.comm
+    settings = holder.settings if isinstance(holder, OnlineStage) else holder.parallel
+    with lockstep(comm), blas_threads():
+        with collective_errors(comm):
+            tolerance = Keys({"tolerance": tolerance}, "samples", Path()).number("tolerance")
+            if not equation.quantities:
+                raise InputError(f"{equation.source}: there is no quantity; add [quantities]")
+            chosen = chosen_forcings(equation, forcings)
+            count = RESAMPLED if equation.samples.order else equation.samples.count
+            shape = len(equation.quantities), len(chosen), count
+            needed = 8.0 * np.prod(shape, dtype=float)
+            require_memory(needed, settings.memory, "the result", "ask for fewer forcings")
+            values, is_done = np.empty(shape), np.zeros(len(chosen), dtype=bool)
+        if isinstance(holder, OnlineStage):
+            for places, rows in _from_model(holder, chosen, tolerance):
+                values[:, places], is_done[places] = rows.transpose(1, 0, 2), True
+        else:
+            check_samples(equation, comm)
+        rest = np.flatnonzero(~is_done)
+        if len(rest):
+            with collective_errors(comm):
+                statistics = QuantityStatistics(equation, settings.memory)
+            for run in plain_batches(equation, [chosen[k] for k in rest], settings.memory):
+                with collective_errors(comm):
+                    batch = Batch.of([chosen[k] for k in rest[run]])
+                exact = exact_quantities(equation, batch, comm, settings)
+                values[:, rest[run]] = statistics.equally_likely(batch, exact).transpose(1, 0, 2)
+    return {quantity.name: rows for quantity, rows in zip(equation.quantities, values, strict=True)}
+
+
+def _from_model(
+    stage: OnlineStage, forcings: Sequence[Forcing], tolerance: float
+) -> Iterator[tuple[Ints, Floats]]:
+    """The forcings that the model answers within the tolerance, and their values."""
+    solver = stage.solver(stage.comm.size, len(forcings))
+    width = min(stage.comm.allgather(solver.batch_width(estimate=True)))
+    for run in batch_slices(forcings, width):
+        with collective_errors(stage.comm):
+            batch = Batch.of(forcings[run])
+        values, is_met = solver.quantity_values(batch, tolerance)
+        yield (
+            run.start + np.flatnonzero(is_met),
+            solver.statistics.equally_likely(batch, values)[is_met],
+        )
