@@ -218,6 +218,6 @@ def test_leakage_by_region(squares):
 
 
 def test_a_model_of_format_1_says_what_it_lacks():
-    (path,) = (ROOT / "tests" / "fixtures").glob("*1*/model.h5") or [None]
+    path = ROOT / "tests" / "fixtures" / "v1" / "model.h5"
     with pytest.raises(hs.InputError, match="build it again"):
         hs.load_model(path).solve({"f": STAGE})

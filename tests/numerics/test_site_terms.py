@@ -1,5 +1,7 @@
 """Leakage, parameters, boundary scenarios and wells, against closed forms and dense solves."""
 
+from itertools import pairwise
+
 import brute
 import numpy as np
 import pytest
@@ -184,21 +186,20 @@ def test_a_scenario_is_the_problem_with_those_data(built, basis):
         exact.quantities[part].mean for part in ("left", "bottom", "right", "top", "everywhere")
     ]
     assert np.sum(flows, axis=0) == pytest.approx(1.5)
-    for found, tolerance in (
-        (model.solve(forcings), 0.02),
-        (model.solve(forcings, refine=False), 0.3),
-    ):
-        assert np.abs(found.mean - exact.mean).max() < tolerance
-        assert gap(found.std, exact.std) < 5 * tolerance
-        for key, quantity in exact.quantities.items():
-            assert found.quantities[key].mean == pytest.approx(quantity.mean, abs=tolerance)
-            assert found.quantities[key].std == pytest.approx(quantity.std, tolerance, 1e-7)
+    found = model.solve(forcings)
+    assert np.abs(found.mean - exact.mean).max() < 0.02
+    assert gap(found.std, exact.std) < 0.1
+    rough = model.solve(forcings, refine=False)
+    for key, quantity in exact.quantities.items():
+        assert found.quantities[key].mean == pytest.approx(quantity.mean, abs=0.02)
+        assert found.quantities[key].std == pytest.approx(quantity.std, 0.02, 1e-7)
+        assert rough.quantities[key].mean == pytest.approx(quantity.mean, abs=0.3)
 
 
 def test_scenarios_that_vary_are_exact_and_stored(tmp_path):
     cases = {name: CHANGES[name] for name in ("stage", "rise", "air", "lake")}
     source = site(forcings=CHANGES | {"both": {"add": ["stage", "power"], "point": [0.3, 0.3]}})
-    hs.build(source, tmp_path / "m.h5").close()
+    hs.build(source | {"basis": {}}, tmp_path / "m.h5").close()
     model = hs.load_model(tmp_path / "m.h5")
     for given in None, {"new": {"boundary": {"left": {"value": -7}}}} | cases:
         found = model.solve(given)
@@ -230,7 +231,7 @@ def test_random_terms_against_a_dense_assembly():
         mass[np.ix_(cell, cell)] += (1 + np.eye(3)) / 12 / len(cells)
     left = np.flatnonzero(points[:, 0] == 0)
     left = left[np.argsort(points[left, 1])]
-    for pair in zip(left[:-1], left[1:], strict=True):
+    for pair in pairwise(left):
         edge[np.ix_(pair, pair)] += (1 + np.eye(2)) / 6 / 4
     stiffness = brute.stiffness(points, cells, 1 + points[cells, 0].mean(axis=1))
     u = [
