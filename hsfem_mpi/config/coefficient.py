@@ -6,10 +6,11 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.conditioning import Setting
 from hsfem_mpi.config.functions import function_rows, holds_rows, read_function
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.config.parameters import Declared, place_parameters
-from hsfem_mpi.config.random_field import FIELD_KEYS, read_field
+from hsfem_mpi.config.random_field import with_fields
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.machine import require_memory
@@ -71,16 +72,11 @@ def read_coefficient(
     if declared.names:
         modes = np.pad(modes, ((0, len(declared.names)), (0, 0)))
         distributions = distributions.joined(declared.distributions)
-    field = None
+    coefficient = Coefficient(exponential, mean, modes, distributions, (), parameters)
     if "field" in keys:
-        table = keys.table("field", FIELD_KEYS)
-        field, more = read_field(table, rule, len(modes), user_of_modes(len(modes)))
-        modes = np.concatenate([modes, more]) if len(modes) else more
-        distributions = distributions.with_normals(len(more))
-        if field.whole:
-            distributions = field.whole.following(distributions)
-    modes = np.ascontiguousarray(modes)
-    return Coefficient(exponential, mean, modes, distributions, field, parameters), distributions
+        setting = Setting(keys, mesh, coefficient, memory)
+        return with_fields(setting, distributions, user_of_modes(len(modes)))
+    return coefficient, distributions
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
@@ -89,11 +85,14 @@ def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
     if not whole:
         return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))
     points = np.atleast_2d(keys.numbers(key, (-1, -1), (-1,)))
-    if whole.is_keyed(points[:, first:]):
+    terms = coefficient.whole_terms
+    rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
+    if points.shape[1] == width and all(t.whole.is_keyed(points[:, t.entries]) for t in terms):
         return points
+    if len(terms) > 1 or terms[0].field.conditioning:
+        raise keys.error(key, f"{rows}, among which is a key for each whole field")
     if any(whole.is_keyed(point[None, first:]) for point in points):
         raise keys.error(key, "only some rows end in a key of the field; ask for them apart")
-    rows = f"must be rows like those of the model's /samples/points, with {width} numbers"
     try:
         full = first + len(whole.expansion)
     except TooManyModesError:

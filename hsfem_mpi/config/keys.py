@@ -28,7 +28,7 @@ _HINTS = {
 _HOMES = {
     "[mesh]": "cells bounds",
     "[coefficient]": "transform realisations anisotropy",
-    "[coefficient]'s field": "covariance length std smoothness keep",
+    "[coefficient]'s field": "covariance length std smoothness keep angle",
     "[samples]": "rule seed",
     "[basis]": "tolerance probe_count",
     "[parallel]": "memory_gb",

@@ -39,4 +39,4 @@ def read_realisations(
     spread.resize((spread.shape[0] + len(declared.names), spread.shape[1]))
     exponential = keys.choice("transform", ("exp", "identity")) == "exp"
     mean = read_mean(keys, Quadrature(mesh, centroid=True), 0)
-    return Coefficient(exponential, mean, spread, None, None, parameters), rows
+    return Coefficient(exponential, mean, spread, None, (), parameters), rows

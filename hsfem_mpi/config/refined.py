@@ -7,13 +7,14 @@ from dataclasses import replace
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.coefficient import COEFFICIENT_KEYS
+from hsfem_mpi.config.conditioning import Setting
 from hsfem_mpi.config.forcings import GivenForcings, given_forcings, read_forcings
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.problem import read_again
-from hsfem_mpi.config.random_field import FIELD_KEYS, read_std
-from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.config.random_field import field_tables, read_fields_on
 from hsfem_mpi.mesh.refine import RefinedMesh
 from hsfem_mpi.problem import Equation, Problem
+from hsfem_mpi.stochastic.field import Field
 
 # These tables count on the field's variables, or have no part in an exact solve.
 _LEFT_OUT = ("samples", "basis", "forcings")
@@ -36,10 +37,13 @@ def refined_equation(problem: Problem, mesh: RefinedMesh, given: GivenForcings) 
     return replace(equation, forcings=forcings)
 
 
-def refined_field_std(problem: Problem, mesh: RefinedMesh) -> Floats:
-    keys = _keys(problem).table("coefficient", COEFFICIENT_KEYS).table("field", FIELD_KEYS)
+def refined_fields(problem: Problem, refined: Equation) -> tuple[list[Field], Floats]:
+    """The fields that a `refined_equation` lacks, and what their data add to its mean."""
+    keys = _keys(problem).table("coefficient", COEFFICIENT_KEYS)
+    mesh, rest = refined.space.mesh, refined.system.coefficient
     with _quiet():
-        return read_std(keys, Quadrature(mesh, centroid=True))
+        setting = Setting(keys, mesh, rest, problem.parallel.memory)
+        return read_fields_on(setting, field_tables(keys))
 
 
 def _keys(problem: Problem) -> Keys:

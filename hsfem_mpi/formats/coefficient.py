@@ -3,16 +3,17 @@
 import h5py
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Ints
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.stochastic.coefficient import Coefficient, FieldTerm
+from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.field import Conditioning, Field, FieldTerm, WholeTerm
 from hsfem_mpi.stochastic.parameters import Parameters
-from hsfem_mpi.stochastic.whole_field import WholeField
+from hsfem_mpi.stochastic.structure import Structure
 
 
 def write_coefficient(group: h5py.Group, coefficient: Coefficient) -> None:
@@ -25,10 +26,12 @@ def write_coefficient(group: h5py.Group, coefficient: Coefficient) -> None:
         put_sparse(group, "spread", coefficient.modes)
     if coefficient.parameters:
         _write_parameters(group.create_group("parameters"), coefficient.parameters)
-    if coefficient.field and coefficient.field.whole:
-        _write_whole_field(
-            group.create_group("field"), coefficient.field.whole, coefficient.field.std
-        )
+    for place, term in enumerate(coefficient.whole_terms):
+        _write_whole_field(group.create_group(_field_name(place)), term)
+
+
+def _field_name(place: int) -> str:
+    return f"field-{place + 1}" if place else "field"
 
 
 def _write_parameters(group: h5py.Group, parameters: Parameters) -> None:
@@ -52,28 +55,71 @@ def _read_parameters(group: h5py.Group, width: int, cells: int) -> Parameters:
     )
 
 
-def _write_whole_field(group: h5py.Group, whole: WholeField, std: Floats) -> None:
-    covariance = whole.covariance
+def _write_whole_field(group: h5py.Group, term: WholeTerm) -> None:
+    field, structure = term.field, term.field.structure
+    covariance = structure.covariance
     smoothness = covariance.nu if covariance.kind == "matern" else 0.0
-    settings = {"covariance": covariance.kind, "smoothness": smoothness, "leading": whole.leading}
-    write_json(group, "settings", settings)
-    put(group, lengths=whole.lengths, std=std)
+    settings = {"covariance": covariance.kind, "smoothness": smoothness}
+    write_json(group, "settings", settings | {"leading": term.whole.leading})
+    put(group, lengths=structure.lengths, std=field.std)
+    if structure.axes is not None:
+        put(group, axes=structure.axes)
+    if not isinstance(field.cells, slice):
+        put(group, cells=field.cells)
+    if given := field.conditioning:
+        data = group.create_group("data")
+        put(data, places=given.places, outside=given.outside, std=given.std, errors=given.errors)
+        put(data, labels=given.labels, weights=given.weights, pinned=given.pinned + 1)
+        put(data, total_std=given.total_std)
 
 
-def _read_whole_field(group: h5py.Group, width: int, mesh: Mesh) -> FieldTerm:
-    """The field has the last entries of omega."""
-    settings = read_json(group, "settings")
-    lengths, std = fetch(group, "lengths", mesh.dimension), fetch(group, "std", len(mesh.cells))
+def _read_whole_fields(group: h5py.Group, width: int, mesh: Mesh) -> tuple[FieldTerm, ...]:
+    """They have the last entries of omega."""
+    count = 0
+    while _field_name(count) in group:
+        count += 1
+    terms, end = [], width
+    for place in reversed(range(count)):
+        terms.append(_read_whole_field(group[_field_name(place)], end, mesh))
+        end = terms[-1].entries.start
+    return tuple(reversed(terms))
+
+
+def _read_whole_field(group: h5py.Group, end: int, mesh: Mesh) -> FieldTerm:
+    """Its entries of omega are the last before `end`."""
+    settings, dimension = read_json(group, "settings"), mesh.dimension
+    lengths, std = fetch(group, "lengths", dimension), fetch(group, "std", len(mesh.cells))
     try:
         covariance = Covariance(str(settings["covariance"]), float(settings["smoothness"]))
     except InputError:
         raise ValueError("its field has no valid covariance") from None
+    axes = fetch(group, "axes", dimension, dimension) if "axes" in group else None
+    cells: Ints | slice = slice(None)
+    if "cells" in group:
+        cells = fetch_indices(group, "cells", len(std), -1)
     leading = int(settings["leading"])
     in_range = SHORTEST < lengths.min() <= lengths.max() < LONGEST
-    if not (in_range and std.min() >= 0 and 0 <= leading < width):
+    if not (in_range and std.min() >= 0 and 0 <= leading < end and len(std[cells])):
         raise ValueError("its field is not valid")
-    whole = WholeField(covariance, lengths, mesh.centroids, mesh.volumes, leading)
-    return FieldTerm(covariance, lengths, std, slice(width - whole.width, width), whole)
+    given = _read_conditioning(group["data"], mesh, len(std[cells])) if "data" in group else None
+    field = Field(Structure(covariance, lengths, axes), std, cells, given)
+    whole = field.whole(mesh.centroids, mesh.volumes, leading)
+    return FieldTerm(field, slice(end - whole.width, end), whole)
+
+
+def _read_conditioning(group: h5py.Group, mesh: Mesh, own_cells: int) -> Conditioning:
+    outside, cells = fetch(group, "outside", -1, mesh.dimension), len(mesh.cells)
+    places = fetch_indices(group, "places", own_cells + len(outside), -1)
+    return Conditioning(
+        places=places,
+        outside=outside,
+        std=fetch(group, "std", len(places)),
+        errors=fetch(group, "errors", len(places)),
+        labels=fetch(group, "labels", len(places), dtype=np.int64),
+        weights=fetch(group, "weights", cells, len(places)),
+        pinned=fetch_indices(group, "pinned", cells + 1, len(places)) - 1,
+        total_std=fetch(group, "total_std", cells),
+    )
 
 
 def read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> Coefficient:
@@ -84,9 +130,9 @@ def read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> Coefficient:
         parameters = _read_parameters(group["parameters"], width, cells)
     if "modes" not in group:
         spread = fetch_sparse(group["spread"], width, cells)
-        return Coefficient(exponential, mean, spread, None, None, parameters)
+        return Coefficient(exponential, mean, spread, None, (), parameters)
     normal, centre, scale = (fetch(group, name, width) for name in ("normal", "centre", "scale"))
     distributions = Distributions(normal > 0, centre, scale)
-    field = _read_whole_field(group["field"], width, mesh) if "field" in group else None
-    modes = fetch(group, "modes", field.entries.start if field else width, cells)
-    return Coefficient(exponential, mean, modes, distributions, field, parameters)
+    fields = _read_whole_fields(group, width, mesh)
+    modes = fetch(group, "modes", fields[0].entries.start if fields else width, cells)
+    return Coefficient(exponential, mean, modes, distributions, fields, parameters)

@@ -15,6 +15,7 @@ _OTHER_NAMES = {
     "name": "wellname well wellid wellno wellnumber borehole boreholeid bore label site station "
     "source forcing id",
     "scenario": "scenarioname scenarioid case casename loadcase",
+    "value": "conductivity hydraulicconductivity transmissivity permeability k",
     "formula": "expression function equation",
 }
 # These count water that is taken out as positive, unlike a rate.

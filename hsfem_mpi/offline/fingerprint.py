@@ -84,10 +84,13 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
 
 def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
     """With a draw, since a release or a machine that draws otherwise must not resume."""
-    field = coefficient.field
-    if not (field and field.whole):
-        return []
-    return [field.std, np.log(field.lengths), 1 / field.covariance.nu, field.whole.specimen()]
+    parts: list[ArrayLike] = []
+    for term in coefficient.whole_terms:
+        field, whole = term.field, term.whole
+        parts += [field.std, np.log(whole.lengths), 1 / whole.covariance.nu, whole.specimen()]
+        if given := field.conditioning:
+            parts += [given.places, given.std, given.errors, given.weights]
+    return parts
 
 
 def _parameter_parts(coefficient: Coefficient) -> list[ArrayLike]:

@@ -106,9 +106,9 @@ class CirculantField:
             values = np.concatenate([values, rest], axis=1)
         return values.take(self._places, axis=1)
 
-    def draw(self, key: int) -> Floats:
-        """The field at the points. Different keys, from 0 up, give independent draws."""
-        return self.transform(white_noise([key], self.noise_size))[0]
+    def draw(self, key: int, stream: int = 0) -> Floats:
+        """The field at the points. Different keys or streams, from 0 up, are independent."""
+        return self.transform(white_noise([key], self.noise_size, stream))[0]
 
 
 def _covering_embedding(covariance: Covariance, points: Floats) -> Embedding | None:

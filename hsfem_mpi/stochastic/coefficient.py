@@ -8,8 +8,8 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.kernels.dense import matmul
-from hsfem_mpi.stochastic.covariance import Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.field import FieldTerm, WholeTerm
 from hsfem_mpi.stochastic.parameters import Parameters
 from hsfem_mpi.stochastic.whole_field import WholeField
 
@@ -20,27 +20,13 @@ _FARTHEST_DRAW = 12
 
 
 @dataclass(frozen=True, eq=False)
-class FieldTerm:
-    """The Gaussian field of a coefficient: `std` times a stationary field of unit variance.
-
-    It is whole, or else an expansion whose modes are the rows `entries` of the coefficient's.
-    """
-
-    covariance: Covariance
-    lengths: Floats
-    std: Floats  # on each cell
-    entries: slice  # of omega
-    whole: WholeField | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Coefficient:
-    """a = factor * transform(mean + omega @ modes + a whole field), constant on each cell.
+    """a = factor * transform(mean + omega @ modes + the whole fields), constant on each cell.
 
-    The entries of omega are those of the user's modes, the parameters, and the field. A parameter
-    has a mode of zeros. For the user's own realisations omega is a realisation and then the
-    parameters, `modes` is the sparse map from its values to the cells, and there are no
-    distributions.
+    The entries of omega are those of the user's modes, the parameters, the cut fields and the whole
+    ones. A parameter has a mode of zeros, and `mean` includes what measurements add. For the user's
+    own realisations omega is a realisation and then the parameters, `modes` is the sparse map from
+    its values to the cells, and there are no distributions.
 
     The operator is linear in the coefficient's *values*: a on each cell, followed by the parameters
     that multiply other terms.
@@ -50,7 +36,7 @@ class Coefficient:
     mean: Floats
     modes: Floats | sparse.csr_array  # variables x cells
     distributions: Distributions | None
-    field: FieldTerm | None = None  # a model file does not describe an expansion
+    fields: tuple[FieldTerm, ...] = ()  # a model file does not describe an expansion
     parameters: Parameters | None = None
 
     @property
@@ -58,9 +44,19 @@ class Coefficient:
         """The number of its values."""
         return len(self.mean) + (len(self.parameters.of_terms) if self.parameters else 0)
 
+    @cached_property
+    def whole_terms(self) -> list[WholeTerm]:
+        return [WholeTerm(t.field, t.entries, t.whole) for t in self.fields if t.whole]
+
     @property
     def whole_field(self) -> WholeField | None:
-        return self.field.whole if self.field else None
+        """The first of the fields that are whole."""
+        return self.whole_terms[0].whole if self.whole_terms else None
+
+    @property
+    def first_field_entry(self) -> int:
+        """How many entries of omega come before those of `fields`."""
+        return min((term.entries.start for term in self.fields), default=self.mode_count)
 
     @property
     def mode_count(self) -> int:
@@ -69,7 +65,7 @@ class Coefficient:
     @property
     def width(self) -> int:
         """The length of a point omega."""
-        return self.mode_count + (self.whole_field.width if self.whole_field else 0)
+        return self.mode_count + sum(term.whole.width for term in self.whole_terms)
 
     @property
     def variables(self) -> int:
@@ -81,14 +77,18 @@ class Coefficient:
     @property
     def nbytes(self) -> int:
         """The memory that evaluation needs."""
-        return 8 * int(self.modes.size) + (self.whole_field.nbytes if self.whole_field else 0)
+        return 8 * int(self.modes.size) + sum(term.nbytes for term in self.whole_terms)
 
     def at(self, omega: Floats) -> Floats:
         """From samples x width to values x samples."""
+        return self.from_sum(self.sum_at(omega), omega)
+
+    def sum_at(self, omega: Floats) -> Floats:
+        """What the transform takes: cells x samples."""
         values = self._linear_part(omega, slice(None))
-        if self.field and self.field.whole:
-            values += self.field.std[:, None] * self.field.whole.at(omega[:, self.mode_count :])
-        return self.from_sum(values, omega)
+        for term in self.whole_terms:
+            values += term.at(omega)
+        return values
 
     def from_sum(self, total: Floats, omega: Floats) -> Floats:
         """The values, from what the transform takes (cells x samples), which is overwritten."""
@@ -101,9 +101,8 @@ class Coefficient:
         Of a whole field, this has only the part that the leading variables give.
         """
         values = self._linear_part(omega, cells)
-        if self.field and self.field.whole:
-            leading = self.field.whole.leading_part(omega[:, self.field.entries], cells)
-            values += self.field.std[cells, None] * leading
+        for term in self.whole_terms:
+            values += term.leading_part(omega, cells)
         a = self._transformed(values)
         return a * self.parameters.factor(omega, cells) if self.parameters else a
 
@@ -129,8 +128,8 @@ class Coefficient:
     def surely_valid(self, omega: Floats) -> bool:
         """A bound that spares most samples their evaluation. False says nothing."""
         reach = np.abs(omega[:, : self.mode_count]).max(axis=0, initial=0) @ self._magnitudes
-        if self.field and self.field.whole:
-            reach = reach + _FARTHEST_DRAW * self.field.std
+        for term in self.whole_terms:
+            reach = reach + _FARTHEST_DRAW * term.field.largest_std
         ends = self._transformed(np.array([(self.mean - reach).min(), (self.mean + reach).max()]))
         if parameters := self.parameters:
             factors = np.append(parameters.at(omega)[parameters.used], 1)

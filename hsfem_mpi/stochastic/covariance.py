@@ -8,12 +8,13 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, quoted, suggestion
 
-KINDS = ("exponential", "gaussian", "matern")
+KINDS = ("exponential", "gaussian", "matern", "spherical")
 
 # Between these correlation lengths, squares of scaled distances fit in a double.
 SHORTEST, LONGEST = 1e-50, 1e50
 
 _SMOOTHEST = 50.0
+_SPHERICAL_SLOPE = 1.5  # at r = 0, where that of the exponential covariance is 1
 # Below exp(−100) nothing counts, and products of smaller numbers become slow subnormals.
 _FARTHEST = 100.0
 _NEAREST_REACH = 1e-6
@@ -22,7 +23,10 @@ _STEP = (_LOG_FARTHEST - _LOG_NEAREST) / _KNOTS
 
 
 class Covariance:
-    """exp(−r), exp(−r²/2), or Matérn's 2^(1−ν)/Γ(ν) · s^ν K_ν(s) with s = √(2ν) · r."""
+    """exp(−r), exp(−r²/2), or Matérn's 2^(1−ν)/Γ(ν) · s^ν K_ν(s) with s = √(2ν) · r.
+
+    The spherical one is 1 − 3r/2 + r³/2 up to r = 1, and then 0. It is as rough as ν = 1/2.
+    """
 
     def __init__(self, kind: str, smoothness: float) -> None:
         if kind not in KINDS:
@@ -33,9 +37,12 @@ class Covariance:
                 f"{_SMOOTHEST:g}, or 'gaussian' for a smoother field"
             )
         self.kind = kind
-        self.nu = {"exponential": 0.5, "gaussian": math.inf}.get(kind, smoothness)
+        self.nu = {"exponential": 0.5, "spherical": 0.5, "gaussian": math.inf}.get(kind, smoothness)
 
     def __call__(self, r: Floats) -> Floats:
+        if self.kind == "spherical":
+            within = np.minimum(r, 1.0)
+            return (1 - within) ** 2 * (1 + within / 2)
         if math.isinf(self.nu):
             return _decay(0.5 * r * r)
         if self.nu == 0.5:
@@ -62,6 +69,8 @@ class Covariance:
         else:
             squared = dimension * special.fdtri(dimension, 2 * self.nu, keep)
         radius = min(math.sqrt(squared), 1e30)
+        if self.kind == "spherical":
+            radius *= _SPHERICAL_SLOPE
         return (radius / math.sqrt(4 * math.pi)) ** dimension / math.gamma(dimension / 2 + 1)
 
 

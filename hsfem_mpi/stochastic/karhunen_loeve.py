@@ -4,6 +4,7 @@ The modes solve Σ_c' K(c, c') v_c' φ(c') = λ φ(c), with v the cells' shares 
 mesh is solved densely. A large one is solved on landmark cells, and Nyström's formula carries the
 modes to all cells. Either way the modes are orthogonal under v, and K − modesᵀ modes is positive
 semidefinite: the expansion never has more variance than the field, in any cell or direction.
+An `Adjustment` makes K the covariance of a field that is conditioned on measurements.
 """
 
 import math
@@ -14,10 +15,11 @@ from itertools import pairwise
 import numpy as np
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.landmarks import Landmarks, choose_landmarks, rounded
+from hsfem_mpi.stochastic.structure import correlations
 
 _FEWEST_LANDMARKS, _ENOUGH_LANDMARKS, _MOST_LANDMARKS = 1500, 4000, 6000
 _MOST_ENTRIES = 2**29  # of the modes: 4 GiB
@@ -27,6 +29,7 @@ _CHUNK = 1024
 _NOISE = 1e-12  # eigenvalues below this share of the largest are rounding
 _EQUAL = 1e-6  # neighbouring eigenvalues this close, relatively, are one cluster
 _SLACK = 1e-9  # by which `kept` may miss `keep`
+_CLEAR_OF_ROUNDING = 100  # a variance below this many times its rounding error counts as none
 
 
 class TooManyModesError(InputError):
@@ -37,11 +40,39 @@ class TooManyModesError(InputError):
 class Expansion:
     """The field Σ_k ω_k · modes[k], with modes (m × C) = √λ_k φ_k and ω standard normal.
 
-    `kept` is Σ_c v_c Σ_k modes[k, c]², the share of the unit variance that these modes hold.
+    `kept` is Σ_c v_c Σ_k modes[k, c]², the share of the unit variance that these modes hold. After
+    an adjustment, it is their share of the adjusted variance.
     """
 
     modes: Floats
     kept: float
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """It turns K into std K std − left rightᵀ − right leftᵀ, with a row of each for each cell."""
+
+    std: Floats
+    left: Floats
+    right: Floats
+    rounding: float  # the error of the result
+
+    def variance(self, volumes: Floats) -> float:
+        """The mean over the volume."""
+        variances = self.std**2 - 2 * np.einsum("cs,cs->c", self.left, self.right)
+        return float(np.average(variances, weights=volumes))
+
+    def normalised(self, order: Ints, variance: float) -> "Adjustment":
+        """For the cells in this order, and the covariance over `variance`."""
+        std, right = self.std[order] / math.sqrt(variance), self.right[order]
+        right /= variance
+        return Adjustment(std, self.left[order], right, self.rounding / variance)
+
+    def apply(self, matrix: Floats, rows: Ints, columns: Ints) -> None:
+        matrix *= self.std[rows, None]
+        matrix *= self.std[columns]
+        matrix -= self.left[rows] @ self.right[columns].T
+        matrix -= self.right[rows] @ self.left[columns].T
 
 
 def karhunen_loeve(
@@ -52,6 +83,7 @@ def karhunen_loeve(
     smoothness: float,
     count: int | None,
     keep: float | None,
+    adjustment: Adjustment | None = None,
 ) -> Expansion:
     """The leading `count` modes, or the fewest that hold the share `keep` of the variance.
 
@@ -62,7 +94,13 @@ def karhunen_loeve(
     scaled = _scaled(points, volumes, lengths)
     # One order of the cells, so that the modes do not depend on the mesh's numbering.
     order = np.lexsort(rounded(scaled).T)
-    field = _Field(covariance, scaled[order], volumes[order] / volumes.sum())
+    variance = 1.0
+    if adjustment:
+        variance = adjustment.variance(volumes)
+        if variance <= _CLEAR_OF_ROUNDING * adjustment.rounding:
+            return Expansion(np.zeros((count or 0, len(points))), 1.0)
+        adjustment = adjustment.normalised(order, variance)
+    field = _Field(covariance, scaled[order], volumes[order] / volumes.sum(), adjustment)
     if count is not None and keep is None:
         modes = _by_count(field, count)
     elif keep is not None and count is None:
@@ -71,7 +109,7 @@ def karhunen_loeve(
         raise InputError("a field is cut by 'count' or by 'keep'; give exactly one of them")
     kept = min(1.0, float(field.variances(modes).sum()))
     for mode in modes:
-        mode[order] = mode.copy()
+        mode[order] = math.sqrt(variance) * mode
     return Expansion(modes, kept)
 
 
@@ -97,6 +135,11 @@ class _Field:
     covariance: Covariance
     points: Floats
     weights: Floats
+    adjustment: Adjustment | None = None  # to a mean variance of 1
+
+    @property
+    def _rounding(self) -> float:
+        return self.adjustment.rounding if self.adjustment else 0.0
 
     @property
     def most_modes(self) -> int:
@@ -108,13 +151,11 @@ class _Field:
     def variances(self, modes: Floats) -> Floats:
         return np.array([mode**2 @ self.weights for mode in modes])
 
-    def between(self, rows: Floats, columns: Floats) -> Floats:
-        """The covariance matrix of two sets of points."""
-        from scipy.spatial.distance import cdist
-
-        matrix = np.empty((len(rows), len(columns)))
-        for part in chunks(len(rows), 2**15 // len(columns)):
-            matrix[part] = self.covariance(cdist(rows[part], columns))
+    def between(self, rows: Ints, columns: Ints) -> Floats:
+        """The covariance matrix of two sets of cells."""
+        matrix = correlations(self.covariance, self.points[rows], self.points[columns])
+        if self.adjustment:
+            self.adjustment.apply(matrix, rows, columns)
         return matrix
 
     def leading(self, count: int) -> Floats:
@@ -147,10 +188,10 @@ class _Field:
 
     def _dense(self, on: Landmarks, count: int) -> Floats:
         root = np.sqrt(on.weights)
-        matrix = self.between(self.points[on.cells], self.points[on.cells])
+        matrix = self.between(on.cells, on.cells)
         matrix *= root
         matrix *= root[:, None]
-        values, vectors = _above_noise(*np.linalg.eigh(matrix))
+        values, vectors = _above_noise(*np.linalg.eigh(matrix), self._rounding)
         vectors *= np.sqrt(values)
         vectors /= root[:, None]
         return _canonical(vectors.T, values, on.weights, count).copy()
@@ -159,16 +200,16 @@ class _Field:
         """The modes on `target` of the field's expectation, given its parts along `modes`."""
         from scipy.linalg import eigh
 
-        known = self.points[source.cells]
+        known = source.cells
         functionals = modes * source.weights / (modes**2 @ source.weights)[:, None]
 
-        def images(points: Floats) -> Floats:
-            result = np.empty((len(modes), len(points)))
-            for part in chunks(len(points), min(_CHUNK, 2**22 // len(known))):
-                result[:, part] = functionals @ self.between(points[part], known).T
+        def images(cells: Ints) -> Floats:
+            result = np.empty((len(modes), len(cells)))
+            for part in chunks(len(cells), min(_CHUNK, 2**22 // len(known))):
+                result[:, part] = functionals @ self.between(cells[part], known).T
             return result
 
-        result = images(self.points[target.cells])
+        result = images(target.cells)
         everywhere = len(target.cells) == len(self.points)
         on_source = result[:, source.cells] if everywhere else images(known)
         gram = np.zeros((len(modes), len(modes)))
@@ -183,9 +224,9 @@ class _Field:
         return _canonical(result, values, target.weights, count)
 
 
-def _above_noise(values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+def _above_noise(values: Floats, vectors: Floats, floor: float = 0.0) -> tuple[Floats, Floats]:
     """Turn rising eigenpairs into falling ones, without those that are only rounding."""
-    rank = np.count_nonzero(values > _NOISE * values[-1])
+    rank = max(1, int(np.count_nonzero(values > max(floor, _NOISE * values[-1]))))
     return values[::-1][:rank], vectors[:, ::-1][:, :rank]
 
 

@@ -25,7 +25,7 @@ _LOWEST_KEY, _HIGHEST_KEY = 1024.0, 2048.0
 # Up to here, all Karhunen–Loève modes cost a fraction of a second, and no map gains more.
 _EXPANDED_CELLS = 1024
 _NOISE_AT_ONCE = 2**18
-_CONTINUATION_STREAM = 1
+_CONTINUATION_STREAM, _FURTHER_STREAM = 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,10 @@ class WholeField:
             noise[:, self._slowest] = omega[part, : len(self._slowest)]
             values[part] = self._map.transform(noise)
         return values.T
+
+    def further_noise(self, omega: Floats, size: int) -> Floats:
+        """Standard normal numbers (size x samples) from the keys, independent of the field."""
+        return white_noise(_keys(omega), size, _FURTHER_STREAM).T
 
     def specimen(self) -> Floats:
         """One fixed draw, by which to tell whether another program draws alike."""

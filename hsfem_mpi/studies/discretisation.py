@@ -134,8 +134,8 @@ class _Study:
         equation = problem.equation
         self.notes: list[str] = []
         self._problem, self._draws = problem, Draws(equation)
-        self._field = term = equation.system.coefficient.field
-        self._cut = CutField(equation, term) if term and not term.whole else None
+        terms = enumerate(equation.system.coefficient.fields)
+        self._cuts = {number: CutField(equation, term) for number, term in terms if not term.whole}
         self._own = Level(equation, forcings, equation.system.coefficient.variables)
         self._runs = list(batch_slices(forcings, _COLUMNS))
         columns = max(sum(len(forcing.terms) for forcing in forcings[run]) for run in self._runs)
@@ -173,16 +173,16 @@ class _Study:
 
     def field_errors(self) -> Floats | None:
         equation, own, comm = self._problem.equation, self._own, self._problem.comm
-        if self._field is None:
+        if not equation.system.coefficient.fields:
             return None
-        kept = equation.description["coefficient"]["field"]["kept"]
-        if self._cut is None or 1 - kept < _NOTHING_DROPPED:
+        cuts = {n: cut for n, cut in self._cuts.items() if 1 - cut.term.kept >= _NOTHING_DROPPED}
+        if not cuts:
             return np.zeros((2, 1 + len(equation.quantities), len(own.forcings)))
         try:
             most = self._samples(*self._costs[0].dropped_part, _FIELD_SHARE)
             with collective_errors(comm):
                 self._require_memory(0, "a sample's solve")
-                coefficients = with_dropped_part(own, self._cut)
+                coefficients = with_dropped_part(own, cuts)
             comparison = Comparison(comm, self._draws, own, own, coefficients, math.inf)
             errors, noisy = [], []
             for run in self._runs:
@@ -210,7 +210,7 @@ class _Study:
             for forcing in finer.forcings:
                 if len(forcing.terms[0].load()) != len(finer.mesh.points):
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")
-            coefficients = on_meshes(problem, self._cut, [level, finer])
+            coefficients = on_meshes(problem, self._cuts, [level, finer])
         draws = self._draws
         return Comparison(problem.comm, draws, level, finer, coefficients, draws.population)
 

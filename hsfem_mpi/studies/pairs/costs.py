@@ -73,7 +73,7 @@ class Costs:
     def memory(self) -> float:
         """Bytes on each rank, to solve the batch and to sum its moments."""
         coefficient, rows = self.equation.system.coefficient, len(self.equation.space.mesh.points)
-        modes = coefficient.field.entries.start if coefficient.field else coefficient.variables
+        modes = coefficient.first_field_entry if coefficient.fields else coefficient.variables
         cell = 8 * (_CELL_ARRAYS * LANES + modes + 2 * NEIGHBOURS[self._dimension])
         fill = self._parent.fill if self.iterates else self.fill
         factor = max(_FACTOR_BYTES * fill, _THIN_BYTES * min(fill, _MOST_THIN_FILL))

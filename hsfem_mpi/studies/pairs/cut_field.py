@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import row_means, unrefined
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.stochastic.coefficient import FieldTerm
 from hsfem_mpi.stochastic.extension import kriging_matrix, restoring_factors
-from hsfem_mpi.stochastic.karhunen_loeve import karhunen_loeve
+from hsfem_mpi.stochastic.field import Field, FieldTerm
+from hsfem_mpi.stochastic.field_modes import support_modes
+from hsfem_mpi.stochastic.kriging import OUTSIDE
 from hsfem_mpi.studies.pairs.shifts import ratio
 
 # Under a smoother covariance, the variance that a mesh folds into its modes is of higher order.
@@ -24,73 +25,127 @@ _VALUES_AT_ONCE = 2**22
 
 @dataclass(frozen=True, eq=False)
 class CutField:
-    """The expansion of a problem's field, as one of unit variance."""
+    """The expansion of one of a problem's fields."""
 
     equation: Equation
     term: FieldTerm
 
     @property
-    def _keep(self) -> float | None:
-        return self.equation.description["coefficient"]["field"].get("keep")
+    def _mesh(self) -> Mesh:
+        return self.equation.space.mesh
 
     @cached_property
     def _modes(self) -> tuple[Floats, Floats]:
-        """The modes of unit variance are these times a factor on each cell. That spares a copy."""
-        term, mesh = self.term, self.equation.space.mesh
-        modes = np.asarray(self.equation.system.coefficient.modes[term.entries])
-        if term.std.all():
-            return modes, 1 / term.std[:, None]
+        """On the field's support. Times a factor on each cell, which spares a copy, they are free
+        of its `largest_std`.
+        """
+        term, field, mesh = self.term, self.term.field, self._mesh
+        modes = np.asarray(self.equation.system.coefficient.modes[term.entries])[:, field.support]
+        std = field.largest_std[field.support, None]
+        if std.all():
+            return modes, 1 / std
         # Where the field's SD is zero, the coefficient has lost them.
-        shape = term.covariance.kind, term.lengths.tolist(), term.covariance.nu
-        count = None if self._keep else len(modes)
-        expansion = karhunen_loeve(mesh.centroids, mesh.volumes, *shape, count, self._keep)
-        return expansion.modes, np.ones((len(mesh.cells), 1))
+        count = None if term.keep else len(modes)
+        expansion = support_modes(field, mesh.centroids, mesh.volumes, count, term.keep)
+        return expansion.modes, np.ones_like(std)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """Of the support's volume."""
+        volumes = self._mesh.volumes[self.term.field.support]
+        return volumes / volumes.sum()
 
     @cached_property
     def _variances(self) -> Floats:
-        (modes, unit), volumes = self._modes, self.equation.space.mesh.volumes
-        return np.einsum("kc,kc,c->k", modes, modes, volumes * unit[:, 0] ** 2) / volumes.sum()
-
-    def at(self, variables: Floats) -> Floats:
-        """From modes x samples to cells x samples."""
         modes, unit = self._modes
-        return unit * (modes.T @ variables)
+        return np.einsum("kc,kc,c->k", modes, modes, self._shares * unit[:, 0] ** 2)
 
-    def dropped(self, whole: Floats) -> Floats:
-        """Whole fields (cells x samples) less their parts along the modes, which are orthogonal."""
-        (modes, unit), volumes = self._modes, self.equation.space.mesh.volumes
-        parts = modes @ (unit * volumes[:, None] / volumes.sum() * whole)
-        return whole - self.at(ratio(parts, self._variances[:, None]))
+    def dropped(self, whole: Floats, noise: Floats) -> Floats:
+        """The contribution of whole draws, less its parts along the modes, which are orthogonal.
+
+        The arguments are those of `Field.contribution`.
+        """
+        (modes, unit), field, shares = self._modes, self.term.field, self._shares[:, None]
+        if not field.conditioning:
+            parts = ratio(modes @ (unit * shares * whole), self._variances[:, None])
+            return field.contribution(whole - unit * (modes.T @ parts))
+        # These modes are orthogonal as they stand in the coefficient.
+        values = field.contribution(whole, noise)
+        variances = np.einsum("kc,kc,c->k", modes, modes, self._shares)
+        parts = ratio(modes @ (shares * values[field.support]), variances[:, None])
+        values[field.support] -= modes.T @ parts
+        return values
 
     def drawing_sites(self) -> tuple[Floats, sparse.csr_array]:
-        """Where to draw a whole field for `dropped`, and the map from there to the cells.
+        """Where to draw a whole field for `dropped`, and the map from there to the field's points.
 
         A 3D mesh has far fewer nodes than cells. They serve if the mean of a cell's corners loses
         little of the dropped variance. About half of what it loses is of that part.
         """
-        mesh, covariance = self.equation.space.mesh, self.term.covariance
-        if mesh.dimension == 3:
-            corners = mesh.points[mesh.cells] / self.term.lengths
+        mesh, field, structure = self._mesh, self.term.field, self.term.field.structure
+        if mesh.dimension == 3 and not (field.is_confined or field.conditioning):
+            corners = structure.scaled(mesh.points)[mesh.cells]
             distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
-            lost = np.average(1 - covariance(distances).mean(axis=(1, 2)), weights=mesh.volumes)
+            lost = self._shares @ (1 - structure.covariance(distances).mean(axis=(1, 2)))
             dropped = 1 - self._variances.sum()
             if lost < _SMALL_LOSS * dropped:
                 gain = (1 - lost / dropped / 2) ** -0.5
                 return mesh.points, gain * row_means(mesh.cells, len(mesh.points))
-        return mesh.centroids, sparse.csr_array(sparse.identity(len(mesh.cells)))
+        points = field.points(mesh.centroids)
+        return points, sparse.csr_array(sparse.identity(len(points)))
 
-    def extension(self, mesh: Mesh) -> Callable[[Floats], Floats]:
-        """As `at`, on the problem's mesh or on a refinement."""
-        coarse, covariance, lengths = unrefined(mesh), self.term.covariance, self.term.lengths
-        if mesh is coarse:
-            return self.at
-        children = mesh.centroids.reshape(len(coarse.cells), -1, mesh.dimension)
-        kriging = kriging_matrix(covariance, coarse.centroids / lengths, children / lengths)
-        modes, unit = self._modes
+    def extension(self, mesh: Mesh, field: Field) -> Callable[[Floats], Floats]:
+        """From modes x samples to the contribution (cells x samples) of `field`, on its `mesh`.
+
+        That is the problem's mesh or a refinement.
+        """
+        if mesh is unrefined(mesh):
+            own = self.equation.system.coefficient.modes[self.term.entries]
+            return lambda variables: own.T @ variables
+        (modes, unit), kriging = self._modes, self._kriging(mesh)
         factors = np.ones(len(modes))
-        if covariance.nu < _ROUGH:
-            extended, shares = np.empty(len(modes)), mesh.volumes / mesh.volumes.sum()
-            for part in chunks(len(modes), _VALUES_AT_ONCE // len(mesh.cells)):
-                extended[part] = shares @ (kriging @ (unit * modes[part].T)) ** 2
-            factors = restoring_factors(self._variances, extended, self._keep)
-        return lambda variables: kriging @ self.at(factors[:, None] * variables)
+        if field.structure.covariance.nu < _ROUGH and self._variances.any():
+            factors = self._restoring_factors(mesh, kriging)
+        # Without measurements of its own there, the field's `std` is its largest.
+        std = (field.largest_std if self.term.field.conditioning else field.std)[:, None]
+
+        def extended(variables: Floats) -> Floats:
+            values = std * (kriging @ (unit * (modes.T @ (factors[:, None] * variables))))
+            if given := field.conditioning:
+                # An exact measurement now fixes a smaller cell, with another centroid.
+                exact = given.pinned != OUTSIDE
+                values -= given.weights @ np.where(exact[:, None], values[given.pinned], 0)
+            return values
+
+        return extended
+
+    def _kriging(self, mesh: Mesh) -> sparse.csr_array:
+        """From the support to all cells of a refinement, and never across the field's border."""
+        coarse, field, structure = self._mesh, self.term.field, self.term.field.structure
+        every = np.arange(len(coarse.cells))
+        support, children = every[field.support], np.arange(len(mesh.cells)).reshape(len(every), -1)
+        known, wanted = structure.scaled(coarse.centroids), structure.scaled(mesh.centroids)
+        within = np.isin(support, every[field.cells])
+        rows: list[Ints] = []
+        columns, weights = [], []
+        for side in filter(len, (np.flatnonzero(within), np.flatnonzero(~within))):
+            cells = support[side]
+            part = kriging_matrix(structure.covariance, known[cells], wanted[children[cells]])
+            if len(cells) == len(every):
+                return part
+            entries = part.tocoo()
+            rows.append(children[cells].ravel()[entries.row])
+            columns.append(side[entries.col])
+            weights.append(entries.data)
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(weights), places), (children.size, len(support)))
+
+    def _restoring_factors(self, mesh: Mesh, kriging: sparse.csr_array) -> Floats:
+        (modes, unit), term = self._modes, self.term
+        shares = mesh.volumes / self._mesh.volumes[term.field.support].sum()
+        extended = np.empty(len(modes))
+        for part in chunks(len(modes), _VALUES_AT_ONCE // len(mesh.cells)):
+            extended[part] = shares @ (kriging @ (unit * modes[part].T)) ** 2
+        # Measurements leave less than the unit variance, and `keep` is a share of what is left.
+        left = self._variances.sum() / term.kept if term.field.conditioning else 1.0
+        return restoring_factors(self._variances / left, extended / left, term.keep)

@@ -1,24 +1,26 @@
 """The samples of coupled solves. Each follows from the seed and its index."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.refined import refined_field_std
+from hsfem_mpi.config.refined import refined_fields
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import RefinedMesh
 from hsfem_mpi.problem import Equation, Problem
-from hsfem_mpi.stochastic.circulant import CirculantField
-from hsfem_mpi.stochastic.coefficient import FieldTerm
+from hsfem_mpi.stochastic.circulant import CirculantField, white_noise
+from hsfem_mpi.stochastic.field import Field
 from hsfem_mpi.stochastic.rules import sobol
 from hsfem_mpi.studies.pairs.cut_field import CutField
 from hsfem_mpi.studies.pairs.levels import Level
 
 # From the indices of samples and their points omega, to a (cells x samples) for each solve.
 Coefficients = Callable[[Ints, Floats], list[Floats]]
+# From the same, to what one field contributes.
+_Contribution = Callable[[Ints, Floats], Floats]
 
 # A Sobol' scrambling that nothing else uses, and the keys of fields that each seed has.
 _STREAM, _KEYS_PER_SEED = 7, 2**32
@@ -51,72 +53,112 @@ class Draws:
         deviations = sobol(laws, indices // 2, samples.seed, _STREAM) - laws.centre
         return laws.centre + _signs(indices)[:, None] * deviations
 
-    def fields(self, field: CirculantField, keys: Ints) -> Floats:
-        """Points x keys."""
+    def fields(self, field: CirculantField, keys: Ints, number: int) -> Floats:
+        """Points x keys, for the problem's field of this number."""
         distinct, places = np.unique(keys, return_inverse=True)
-        first = self.equation.samples.seed * _KEYS_PER_SEED
-        return np.array([field.draw(first + int(key)) for key in distinct])[places].T
+        return np.array([field.draw(key, 2 * number) for key in self._seeded(distinct)])[places].T
+
+    def noise(self, field: Field, keys: Ints, number: int) -> Floats:
+        """Sites x keys, for the same. A measurement has the same noise on any mesh."""
+        if not field.conditioning:
+            return np.zeros((0, len(keys)))
+        labels = field.conditioning.labels
+        return white_noise(self._seeded(keys), labels.max() + 1, 2 * number + 1).T[labels]
+
+    def _seeded(self, keys: Ints) -> list[int]:
+        return [self.equation.samples.seed * _KEYS_PER_SEED + int(key) for key in keys]
 
 
 def _signs(indices: Ints) -> Floats:
     return 1.0 - 2 * (indices % 2)
 
 
-def with_dropped_part(level: Level, field: CutField) -> Coefficients:
-    """The cut field, and the same with a draw of the rest added, and subtracted."""
-    draws, term = Draws(level.equation), field.term
-    sites, to_cells = field.drawing_sites()
-    whole = CirculantField(term.covariance, term.lengths.tolist(), sites)
+def with_dropped_part(level: Level, cuts: Mapping[int, CutField]) -> Coefficients:
+    """The problem's own sample, and the same with a draw of the rest added, and subtracted.
+
+    `cuts` has the fields that drop something, by their numbers.
+    """
+    draws = Draws(level.equation)
+    rests = [_dropped_part(draws, cut, number) for number, cut in cuts.items()]
 
     def coefficients(indices: Ints, omega: Floats) -> list[Floats]:
-        cut = level.smooth_part(omega) + term.std[:, None] * field.at(omega[:, term.entries].T)
-        rest = term.std[:, None] * field.dropped(to_cells @ draws.fields(whole, indices))
-        return [level.transformed(values, omega) for values in (cut, cut + rest, cut - rest)]
+        own = level.equation.system.coefficient.sum_at(omega)
+        rest = sum(dropped(indices, omega) for dropped in rests)
+        return [level.transformed(values, omega) for values in (own, own + rest, own - rest)]
 
     return coefficients
 
 
-def on_meshes(problem: Problem, cut: CutField | None, levels: Sequence[Level]) -> Coefficients:
-    """The same realisation on a mesh and on its refinement."""
-    term = problem.equation.system.coefficient.field
-    if term is None:
-        return lambda _, omega: [
-            level.transformed(level.smooth_part(omega), omega) for level in levels
-        ]
-    meshes = [level.mesh for level in levels]
-    stds = [
-        refined_field_std(problem, mesh) if isinstance(mesh, RefinedMesh) else term.std
-        for mesh in meshes
+def _dropped_part(draws: Draws, cut: CutField, number: int) -> _Contribution:
+    field = cut.term.field
+    sites, to_points = cut.drawing_sites()
+    whole = _stationary(field, sites)
+    return lambda indices, _: cut.dropped(
+        to_points @ draws.fields(whole, indices, number), draws.noise(field, indices, number)
+    )
+
+
+def _stationary(field: Field, points: Floats) -> CirculantField:
+    structure = field.structure
+    lengths = structure.lengths.tolist()
+    return CirculantField(structure.covariance, lengths, structure.turned(points))
+
+
+def on_meshes(
+    problem: Problem, cuts: Mapping[int, CutField], levels: Sequence[Level]
+) -> Coefficients:
+    """The same realisation on a mesh and on its refinement. `cuts` has all the cut fields."""
+    draws, meshes = Draws(problem.equation), [level.mesh for level in levels]
+    fields, kriged = zip(*(_fields_on(problem, level) for level in levels), strict=True)
+    terms = [
+        _cut_fields(cuts[number], pair, meshes)
+        if number in cuts
+        else _whole_fields(draws, number, pair, meshes)
+        for number, pair in enumerate(zip(*fields, strict=True))
     ]
-    fields = _cut_fields(cut, meshes) if cut else _whole_fields(problem.equation, term, meshes)
 
     def coefficients(indices: Ints, omega: Floats) -> list[Floats]:
-        return [
-            level.transformed(level.smooth_part(omega) + std[:, None] * values, omega)
-            for level, std, values in zip(levels, stds, fields(indices, omega), strict=True)
-        ]
+        sums = [level.smooth_part(omega) + mean for level, mean in zip(levels, kriged, strict=True)]
+        for term in terms:
+            for total, values in zip(sums, term(indices, omega), strict=True):
+                total += values
+        return [level.transformed(total, omega) for level, total in zip(levels, sums, strict=True)]
 
     return coefficients
 
 
-def _whole_fields(equation: Equation, term: FieldTerm, meshes: Sequence[Mesh]) -> Coefficients:
-    """One draw, read at the centroids of each mesh."""
-    draws = Draws(equation)
-    coarse, fine = (mesh.centroids for mesh in meshes)
-    if meshes[0].dimension == 2:
+def _fields_on(problem: Problem, level: Level) -> tuple[list[Field], Floats | float]:
+    """The fields, and what the level's mean lacks of their data."""
+    terms = problem.equation.system.coefficient.fields
+    if not (terms and isinstance(level.mesh, RefinedMesh)):
+        return [term.field for term in terms], 0.0
+    fields, kriged = refined_fields(problem, level.equation)
+    return fields, kriged[:, None]
+
+
+def _whole_fields(
+    draws: Draws, number: int, fields: Sequence[Field], meshes: Sequence[Mesh]
+) -> Coefficients:
+    """One draw, read at the points of the field on each mesh."""
+    coarse, fine = (f.points(mesh.centroids) for f, mesh in zip(fields, meshes, strict=True))
+    points, places = np.concatenate([fine, coarse]), len(fine) + np.arange(len(coarse))
+    cells = len(fields[0].std[fields[0].cells])
+    if meshes[0].dimension == 2 and len(coarse) == cells:
         # A triangle shares its centroid with its last child.
-        points, places = fine, slice(3, None, 4)
-    else:
-        points, places = np.concatenate([fine, coarse]), slice(len(fine), None)
-    whole = CirculantField(term.covariance, term.lengths.tolist(), points)
+        points, places = fine, 4 * np.arange(cells) + 3
+    whole = _stationary(fields[0], points)
 
-    def fields(indices: Ints, _: Floats) -> list[Floats]:
-        values = draws.fields(whole, indices // 2) * _signs(indices)
-        return [values[places], values[: len(fine)]]
+    def contributions(indices: Ints, _: Floats) -> list[Floats]:
+        keys, signs = indices // 2, _signs(indices)
+        values = draws.fields(whole, keys, number)
+        return [
+            signs * field.contribution(unit, draws.noise(field, keys, number))
+            for field, unit in zip(fields, (values[places], values[: len(fine)]), strict=True)
+        ]
 
-    return fields
+    return contributions
 
 
-def _cut_fields(field: CutField, meshes: Sequence[Mesh]) -> Coefficients:
-    extensions = [field.extension(mesh) for mesh in meshes]
-    return lambda _, omega: [extend(omega[:, field.term.entries].T) for extend in extensions]
+def _cut_fields(cut: CutField, fields: Sequence[Field], meshes: Sequence[Mesh]) -> Coefficients:
+    extensions = [cut.extension(mesh, field) for mesh, field in zip(meshes, fields, strict=True)]
+    return lambda _, omega: [extend(omega[:, cut.term.entries].T) for extend in extensions]

@@ -20,17 +20,18 @@ _STALLED = 0.9  # a second shift of this share of the first
 
 
 def unresolved_ratio(equation: Equation) -> float:
-    """The share of the field's variance within a cell that is still within its children.
+    """The share of the fields' variance within a cell that is still within its children.
 
     It is 1/2 for an exponential covariance on a fine mesh, and nears 1 on a coarse one.
     """
-    field, mesh = equation.system.coefficient.field, equation.space.mesh
-    if field is None or not field.std.any():
-        return 0.0
-    radii = (mesh.volumes / field.lengths.prod()) ** (1 / mesh.dimension) / 2
-    weights = mesh.volumes * field.std**2
-    before, after = (weights @ (1 - field.covariance(r)) for r in (radii, radii / 2))
-    return float(after / before) if before > _ROUNDING * weights.sum() else 0.0
+    mesh, before, after, variance = equation.space.mesh, 0.0, 0.0, 0.0
+    for term in equation.system.coefficient.fields:
+        structure, weights = term.field.structure, mesh.volumes * term.field.std**2
+        radii = (mesh.volumes / structure.lengths.prod()) ** (1 / mesh.dimension) / 2
+        before += weights @ (1 - structure.covariance(radii))
+        after += weights @ (1 - structure.covariance(radii / 2))
+        variance += weights.sum()
+    return float(after / before) if before > _ROUNDING * variance else 0.0
 
 
 def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:

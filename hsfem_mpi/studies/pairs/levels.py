@@ -50,10 +50,10 @@ class Level:
         return exact
 
     def smooth_part(self, omega: Floats) -> Floats:
-        """The coefficient before its transform and without its field: cells x samples."""
+        """The coefficient before its transform and without its fields: cells x samples."""
         coefficient = self.equation.system.coefficient
-        count = coefficient.field.entries.start if coefficient.field else coefficient.mode_count
-        modes = coefficient.modes[:count] if coefficient.field else coefficient.modes
+        count = coefficient.first_field_entry
+        modes = coefficient.modes[:count] if coefficient.fields else coefficient.modes
         return coefficient.mean[:, None] + modes.T @ omega[:, :count].T
 
     def transformed(self, values: Floats, omega: Floats) -> Floats:
