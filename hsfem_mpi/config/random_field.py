@@ -181,7 +181,7 @@ def field_summary(coefficient: Coefficient, resolved: Any) -> str:
     if isinstance(resolved, Mapping):
         return _summary(coefficient.fields[0], resolved)
     pairs = enumerate(zip(coefficient.fields, resolved, strict=True), 1)
-    return "\n".join(f"field {number}: {_summary(*pair)}" for number, pair in pairs)
+    return ". ".join(f"field {number}: {_summary(*pair)}" for number, pair in pairs)
 
 
 def _summary(term: FieldTerm, resolved: Mapping[str, float]) -> str:
@@ -204,7 +204,7 @@ def resolution_warning(coefficient: Coefficient, mesh: Mesh) -> str | None:
         key = f"field.{number}" if len(coefficient.fields) > 1 else "field"
         if cause := _unresolved(coefficient, term.field, mesh):
             warnings.append(f"coefficient.{key}: the mesh cannot resolve the field: {cause}")
-    return "\n".join(warnings) or None
+    return ". ".join(warnings) or None
 
 
 def _unresolved(coefficient: Coefficient, field: Field, mesh: Mesh) -> str | None:

@@ -94,41 +94,61 @@ class CutField:
         points = field.points(mesh.centroids)
         return points, sparse.csr_array(sparse.identity(len(points)))
 
-    def extension(self, mesh: Mesh, field: Field) -> Callable[[Floats], Floats]:
+    def extension(self, mesh: Mesh, field: Field) -> Callable[[Floats, Floats], Floats]:
         """From modes x samples to the contribution (cells x samples) of `field`, on its `mesh`.
 
-        That is the problem's mesh or a refinement.
+        That is the problem's mesh or a refinement. The second argument is standard normal noise
+        (sites x samples).
         """
         if mesh is unrefined(mesh):
             own = self.equation.system.coefficient.modes[self.term.entries]
-            return lambda variables: own.T @ variables
+            return lambda variables, _: own.T @ variables
         (modes, unit), kriging = self._modes, self._kriging(mesh)
         factors = np.ones(len(modes))
         if field.structure.covariance.nu < _ROUGH and self._variances.any():
             factors = self._restoring_factors(mesh, kriging)
-        # Without measurements of its own there, the field's `std` is its largest.
         std = (field.largest_std if self.term.field.conditioning else field.std)[:, None]
 
-        def extended(variables: Floats) -> Floats:
-            values = std * (kriging @ (unit * (modes.T @ (factors[:, None] * variables))))
-            if given := field.conditioning:
-                # An exact measurement now fixes a smaller cell, with another centroid.
-                exact = given.pinned != OUTSIDE
-                values -= given.weights @ np.where(exact[:, None], values[given.pinned], 0)
-            return values
+        def extended(variables: Floats, _: Floats) -> Floats:
+            return std * (kriging @ (unit * (modes.T @ (factors[:, None] * variables))))
 
-        return extended
+        if not (given := field.conditioning):
+            return extended
+        # An exact measurement now fixes a smaller cell, with another centroid. The field there is
+        # its kriged value, plus what kriging cannot know.
+        exact = given.pinned != OUTSIDE
+        cells, weights = given.pinned[exact], given.weights[:, exact]
+        unknown = given.std[exact] * self._kriging_deviations(kriging[cells], mesh.centroids[cells])
+
+        def pinned(variables: Floats, noise: Floats) -> Floats:
+            values = extended(variables, noise)
+            values[cells] += unknown[:, None] * noise[exact]
+            return values - weights @ values[cells]
+
+        return pinned
+
+    def _kriging_deviations(self, rows: sparse.csr_array, points: Floats) -> Floats:
+        """The SD of the error of some rows of `_kriging`, for a field of unit variance."""
+        field, variances = self.term.field, np.empty(len(points))
+        known = self._mesh.centroids[field.support]
+        for row, point in enumerate(points):
+            own = slice(*rows.indptr[row : row + 2])
+            sites, weights = (
+                np.vstack([known[rows.indices[own]], point]),
+                np.append(rows.data[own], -1),
+            )
+            variances[row] = weights @ field.structure.between(sites, sites) @ weights
+        return np.sqrt(np.maximum(variances, 0))
 
     def _kriging(self, mesh: Mesh) -> sparse.csr_array:
-        """From the support to all cells of a refinement, and never across the field's border."""
+        """From the support to all cells of a refinement, and never across a jump."""
         coarse, field, structure = self._mesh, self.term.field, self.term.field.structure
         every = np.arange(len(coarse.cells))
         support, children = every[field.support], np.arange(len(mesh.cells)).reshape(len(every), -1)
         known, wanted = structure.scaled(coarse.centroids), structure.scaled(mesh.centroids)
-        within = np.isin(support, every[field.cells])
         rows: list[Ints] = []
         columns, weights = [], []
-        for side in filter(len, (np.flatnonzero(within), np.flatnonzero(~within))):
+        for side in self._smooth_pieces():
             cells = support[side]
             part = kriging_matrix(structure.covariance, known[cells], wanted[children[cells]])
             if len(cells) == len(every):
@@ -139,6 +159,20 @@ class CutField:
             weights.append(entries.data)
         places = np.concatenate(rows), np.concatenate(columns)
         return sparse.csr_array((np.concatenate(weights), places), (children.size, len(support)))
+
+    def _smooth_pieces(self) -> list[Ints]:
+        """Of the support. Through shared data, a field takes on the others' jumps at regions."""
+        mesh, field = self._mesh, self.term.field
+        support = np.arange(len(mesh.cells))[field.support]
+        if not field.conditioning or len(self.equation.system.coefficient.fields) == 1:
+            return [np.arange(len(support))]
+        piece = np.zeros(len(support), dtype=np.int64)
+        for group in mesh.groups:
+            if group.dimension == mesh.dimension:
+                piece = np.unique(2 * piece + np.isin(support, group.members), return_inverse=True)[
+                    1
+                ]
+        return [np.flatnonzero(piece == number) for number in range(piece.max() + 1)]
 
     def _restoring_factors(self, mesh: Mesh, kriging: sparse.csr_array) -> Floats:
         (modes, unit), term = self._modes, self.term

@@ -111,7 +111,7 @@ def on_meshes(
     draws, meshes = Draws(problem.equation), [level.mesh for level in levels]
     fields, kriged = zip(*(_fields_on(problem, level) for level in levels), strict=True)
     terms = [
-        _cut_fields(cuts[number], pair, meshes)
+        _cut_fields(draws, number, cuts[number], pair, meshes)
         if number in cuts
         else _whole_fields(draws, number, pair, meshes)
         for number, pair in enumerate(zip(*fields, strict=True))
@@ -159,6 +159,16 @@ def _whole_fields(
     return contributions
 
 
-def _cut_fields(cut: CutField, fields: Sequence[Field], meshes: Sequence[Mesh]) -> Coefficients:
+def _cut_fields(
+    draws: Draws, number: int, cut: CutField, fields: Sequence[Field], meshes: Sequence[Mesh]
+) -> Coefficients:
     extensions = [cut.extension(mesh, field) for mesh, field in zip(meshes, fields, strict=True)]
-    return lambda _, omega: [extend(omega[:, cut.term.entries].T) for extend in extensions]
+
+    def contributions(indices: Ints, omega: Floats) -> list[Floats]:
+        variables, keys, signs = omega[:, cut.term.entries].T, indices // 2, _signs(indices)
+        return [
+            extend(variables, signs * draws.noise(field, keys, number))
+            for extend, field in zip(extensions, fields, strict=True)
+        ]
+
+    return contributions
