@@ -29,7 +29,7 @@ _HOMES = {
     "[mesh]": "cells bounds",
     "[coefficient]": "transform realisations anisotropy factor",
     "[equation]": "reaction",
-    "[coefficient]'s field": "covariance length std smoothness keep",
+    "[coefficient]'s field": "covariance length std smoothness keep angle",
     "[samples]": "rule seed",
     "[basis]": "tolerance probe_count",
     "[parallel]": "memory_gb",
