@@ -23,6 +23,8 @@ MISSING = "NaN, masked, a fill value or outside the valid range"
 # A file's coordinates match the mesh within this share of a step. A half lets a box's corner
 # stand for its centre.
 _COORDINATE_SLACK = 0.51
+# A file that gives the ends of its pixels leaves no such doubt.
+_BOUNDED_SLACK = 0.05
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,11 @@ def _dimension(array: NumberArray, axis: int, letter: str) -> Dimension:
     return own
 
 
+def is_count(coordinates: Floats) -> bool:
+    """Whether they only number an axis, from 0 or from 1."""
+    return any(np.array_equal(coordinates, first + np.arange(len(coordinates))) for first in (0, 1))
+
+
 def _rising(dimension: Dimension, sites: Floats, name: str) -> Ints:
     """The positions along an axis of the array, from the mesh's low end to its high end."""
     given, unchanged = dimension.coordinates, np.arange(len(sites))
@@ -169,19 +176,20 @@ def _rising(dimension: Dimension, sites: Floats, name: str) -> Ints:
             quoted(dimension.name),
         )
         return unchanged
-    slack = _COORDINATE_SLACK * np.gradient(sites)
+    is_bounded = dimension.bounds is not None
+    slack = (_BOUNDED_SLACK if is_bounded else _COORDINATE_SLACK) * np.gradient(sites)
 
     def matches(coordinates: Floats) -> bool:
         return bool((np.abs(np.sort(coordinates) - sites) <= slack).all())
 
-    is_depth = dimension.positive == "down" or dimension.name.casefold() == "depth"
+    is_depth = dimension.is_depth
     if is_depth and not matches(given):
         given = -given
-    counts = np.array_equal(given, unchanged) or np.array_equal(given, unchanged + 1)
-    if not (matches(given) or counts):
+    if not (matches(given) or (is_count(given) and not is_bounded)):
         log.warning(
             "%s: its coordinates %s, from %g to %g, are not the mesh's, from %g to %g; "
-            "the values are placed in the order of %s, and are not interpolated",
+            "the values are placed in the order of %s, and are not interpolated. To place one "
+            "field by its coordinates, write `raster` for `file`",
             name,
             quoted(dimension.name),
             *(dimension.coordinates[[0, -1]] if dimension.coordinates is not None else ()),

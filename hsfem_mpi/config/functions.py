@@ -1,4 +1,4 @@
-"""Functions of space as a problem gives them: formulas, callables, arrays, values per region."""
+"""Functions of space as a problem gives them: formulas, callables, arrays, rasters, regions."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,25 +10,36 @@ from scipy import sparse
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.fields import ARRAY_KEYS, MISSING, Fields, read_fields
+from hsfem_mpi.config.fields import (
+    ARRAY_KEYS,
+    MISSING,
+    Fields,
+    is_count,
+    mesh_fields,
+    read_array,
+    read_fields,
+)
 from hsfem_mpi.config.keys import Keys, is_number, loose, plain
+from hsfem_mpi.config.rasters import RASTER_KEYS, RasterFunction, names_geotiff, raster_function
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.arrays import is_array
 from hsfem_mpi.io.axes import Use
 from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.io.gis.gridded import space_axes
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import prolonged, unrefined
+from hsfem_mpi.parallel.collective import log
 
 # Gives the values at a rule's points: simplices x points.
 SpatialFunction = Callable[..., Floats]
 
 AXES = ("x", "y", "z")
-FUNCTION_KEYS = ("formula", "regions", "file", *ARRAY_KEYS)
+FUNCTION_KEYS = ("formula", "regions", "file", "raster", *ARRAY_KEYS, *RASTER_KEYS)
 # How `plain` describes arrays and functions, of which two may look alike and differ.
 _DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
-_FILE_NAME = re.compile(r".*\.(np[yz]|h5|hdf5|nc4?|mat|asc|csv|txt|xlsx)\s*", re.IGNORECASE)
+_FILE_NAME = re.compile(r".*\.(np[yz]|h5|hdf5|nc4?|mat|asc|tiff?|csv|txt|xlsx)\s*", re.IGNORECASE)
 # Sums and products of larger numbers overflow.
 _LARGEST = 1e300
 
@@ -137,8 +148,8 @@ def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) ->
             raise InputError(f"must be finite, not {quoted(value)}")
         if _FILE_NAME.fullmatch(str(value)):
             raise InputError(
-                f'{quoted(value)} is no formula; write {{ file = "..." }} for an array, or for '
-                'many forcings { table = "..." } or --forcings'
+                f'{quoted(value)} is no formula; write {{ file = "..." }} for an array, '
+                '{ raster = "..." } for a map, or for many forcings { table = "..." } or --forcings'
             )
         return formula_function(str(value), mesh, extra)
     if isinstance(value, _Row):
@@ -153,10 +164,13 @@ def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) ->
 
 
 def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
-    """The function of a table that has one of `formula`, `regions` and `file`."""
-    kind = keys.one_of("formula", "regions", "file", required=True)
+    """The function of a table that has one of `formula`, `regions`, `file` and `raster`."""
+    kind = keys.one_of("formula", "regions", "file", "raster", required=True)
+    if kind == "raster":
+        return raster_function(keys, "raster", mesh)
     if kind != "file":
         keys.refuse(ARRAY_KEYS, "without file")
+        keys.refuse(RASTER_KEYS, "without raster")
     if kind == "formula":
         return read_function(keys, "formula", mesh)
     if kind == "regions":
@@ -165,8 +179,26 @@ def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
 
 
 def _stored_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
-    fields = read_fields(keys, "file", mesh, Use.FUNCTION)
+    """An array that fits the mesh is read by its shape, and any other by its coordinates."""
     with keys.blame("file"):
+        if names_geotiff(keys, "file"):
+            return raster_function(keys, "file", mesh)
+        array, options = read_array(keys, "file")
+        try:
+            fields = mesh_fields(array, mesh, Use.FUNCTION, options)
+        except InputError:
+            axes = space_axes(array, mesh.dimension).values()
+            if not axes or options.axes or options.at:
+                raise
+            if all(own.bounds is None and is_count(np.asarray(own.coordinates)) for own in axes):
+                log.warning(
+                    "%s: its shape %s does not fit the mesh, so it is placed by its coordinates, "
+                    "which may only be indices; write `raster` for `file` to confirm them",
+                    array.name,
+                    array.shape,
+                )
+            return raster_function(keys, "file", mesh, array)
+        keys.refuse(RASTER_KEYS, "for a `file` that fits the mesh, unless you write `raster`")
         return array_function(fields.values(0), mesh, fields.place)
 
 
@@ -233,6 +265,7 @@ def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
     owner, places = np.empty(len(mesh.cells), dtype=np.int64), list(keys.data)
     for name, cells in region_cells(keys, mesh).items():
         owner[cells] = places.index(name)
+    tables = {places.index(name) for name, value in keys.data.items() if isinstance(value, Mapping)}
 
     def evaluate(rule: Quadrature) -> Floats:
         if rule.cells is None:
@@ -240,6 +273,11 @@ def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
         values = np.zeros(rule.shape)
         for position, function in enumerate(functions):
             inside = owner[rule.cells] == position
+            if isinstance(function, RasterFunction) or position in tables:
+                # A raster needs to cover only its own region.
+                part = rule.on(np.arange(len(mesh.cells))[rule.cells][inside])
+                values[inside] = checked_values(function(part), part)
+                continue
             own = np.where(inside[:, None], function(rule), 0)
             values[inside] = checked_values(own, rule)[inside]
         return values

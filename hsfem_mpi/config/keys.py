@@ -116,6 +116,9 @@ class Keys:
         self, data: Any, source: str, base: Path, where: str = "", known: Sequence[str] = ()
     ) -> None:
         self.source, self.base, self.where = source, base, where
+        # The outermost table. It keeps each coordinate system of a raster, and who named it first.
+        self.root = self
+        self.coordinate_systems: dict[str, str] = {}
         if not isinstance(data, Mapping):
             raise self.error(None, f"must be a table, not {quoted(plain(data))}")
         self.data: dict[str, Any] = {}
@@ -171,13 +174,13 @@ class Keys:
         return default
 
     def table(self, key: str, known: Sequence[str] = (), default: Any = REQUIRED) -> "Keys":
-        table = Keys(self.get(key, default), self.source, self.base, self._path_of(key), known)
+        table = self._inner(key, self.get(key, default), known)
         self.resolved[key] = table.resolved
         return table
 
     def beside(self, key: str, data: Mapping[str, Any]) -> "Keys":
         """A table that stands for the value of `key`, whose own description stays as it is."""
-        return Keys(data, self.source, self.base, self._path_of(key))
+        return self._inner(key, data)
 
     def items(self, key: str) -> "Keys":
         """A list, as a table whose keys count from 1."""
@@ -185,7 +188,12 @@ class Keys:
         if not (is_list(values) or np.ndim(values) > 0):
             raise self.error(key, "must be a list")
         numbered = {str(place): value for place, value in enumerate(values, 1)}
-        return Keys(numbered, self.source, self.base, self._path_of(key))
+        return self._inner(key, numbered)
+
+    def _inner(self, key: str, data: Any, known: Sequence[str] = ()) -> "Keys":
+        inner = Keys(data, self.source, self.base, self._path_of(key), known)
+        inner.root = self.root
+        return inner
 
     def number(self, key: str, default: Any = REQUIRED, low: float = 0, high: float = 1e300) -> Any:
         """A number in (low, high]."""

@@ -12,7 +12,8 @@ from scipy import sparse
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.archives import open_mat, open_npz
-from hsfem_mpi.io.conventions import Packing, described_dimension
+from hsfem_mpi.io.conventions import Packing, described_crs, described_dimension
+from hsfem_mpi.io.gis.tiff_checks import TIFF_SIGNATURES
 from hsfem_mpi.io.netcdf import open_netcdf
 from hsfem_mpi.io.npy import open_npy
 from hsfem_mpi.io.number_array import (
@@ -31,7 +32,7 @@ from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
 # HDF5's signature may follow a block of the writer's own, as MATLAB's 512 bytes.
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy", ".npz": "npz"}
-_OTHER_FORMATS = {b"II*\0": "TIFF", b"MM\0*": "TIFF", b"\x0e\x03\x13\x01": "HDF4", b"GRIB": "GRIB"}
+_OTHER_FORMATS = {b"\x0e\x03\x13\x01": "HDF4", b"GRIB": "GRIB"}
 
 
 def array_format(path: Path) -> str | None:
@@ -49,6 +50,11 @@ def array_format(path: Path) -> str | None:
         return "mat"
     if is_raster(head):
         return "raster"
+    if head.startswith(TIFF_SIGNATURES):
+        raise InputError(
+            f'{printable(path)}: is a TIFF file, which gives one function as {{ raster = "..." }}; '
+            "for rows, convert it to NetCDF, for example with gdal_translate -of netCDF"
+        )
     if head[:4] in _OTHER_FORMATS and b"\0" in head:
         raise InputError(
             f"{printable(path)}: is a {_OTHER_FORMATS[head[:4]]} file; convert it to NetCDF, "
@@ -145,10 +151,15 @@ def _labelled_array(data: Any, name: str) -> NumberArray:
         for own in data.dims
     )
 
-    def read(axis: int, indices: Ints) -> Array:
-        return packing.unpack(np.asarray(data[along(axis, indices)]))
+    def window(chosen: tuple[Any, ...]) -> Array:
+        return packing.unpack(np.asarray(data[chosen]))
 
-    return NumberArray(name, data.shape, read, dimensions)
+    def read(axis: int, indices: Ints) -> Array:
+        return window(along(axis, indices))
+
+    beside = {own: coordinate.attrs.get for own, coordinate in data.coords.items()}
+    crs = described_crs({**data.encoding, **data.attrs}.get, beside.get)
+    return NumberArray(name, data.shape, read, dimensions, window=window, crs=crs)
 
 
 def _netcdf_variable(data: Any, name: str) -> NumberArray:

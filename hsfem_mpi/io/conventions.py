@@ -27,6 +27,8 @@ DEFAULT_FILLS = {
 }
 _UNBOUNDED = (-np.inf, np.inf)
 _MARKS_OF_MISSING = ("_FillValue", "missing_value", "nodata", "NoData", "NODATA_value")
+_USUAL_MAPPINGS = ("spatial_ref", "crs")
+_CRS_ATTRIBUTES = ("crs_wkt", "spatial_ref", "epsg_code", "esri_pe_string", "crs")
 _PLACE = r"(c|s|i|v|f|g|\d|m|km|dim|idx|index|pos|mid|grid|axis|coord\w*|cent\w+|cells?|nodes?)?"
 _LETTERS = {
     "x": rf"(n|i|dim|grid|cell|node|coord|utm)?x{_PLACE}|r?lon|longitude|east(ing)?|westeast",
@@ -66,12 +68,23 @@ def auxiliary_names(attributes: Attributes) -> list[str]:
     return [name for key in keys for name in text_attribute(attributes, key).split()]
 
 
-def described_dimension(name: str, coordinates: Floats | None, attributes: Attributes) -> Dimension:
+def described_crs(attributes: Attributes, beside: Callable[[str], Attributes | None]) -> str:
+    """A variable's coordinate reference system. `beside` gives another variable's attributes."""
+    mapping = text_attribute(attributes, "grid_mapping").partition(":")[0]
+    holders = [*map(beside, [mapping] if mapping else _USUAL_MAPPINGS), attributes]
+    texts = (text_attribute(holder, key) for holder in holders if holder for key in _CRS_ATTRIBUTES)
+    return next(filter(None, texts), "")
+
+
+def described_dimension(
+    name: str, coordinates: Floats | None, attributes: Attributes, bounds: Floats | None = None
+) -> Dimension:
     axis = text_attribute(attributes, "axis").casefold()
     standard = text_attribute(attributes, "standard_name").removeprefix("projection_")
     if axis not in ("x", "y", "z"):
         axis = axis_letter(standard)
-    return Dimension(name, coordinates, axis, text_attribute(attributes, "positive").casefold())
+    positive, units = (text_attribute(attributes, key).casefold() for key in ("positive", "units"))
+    return Dimension(name, coordinates, axis, positive, units, bounds)
 
 
 @dataclass(frozen=True, eq=False)

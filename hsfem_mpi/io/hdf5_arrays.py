@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import h5py
@@ -12,10 +12,12 @@ from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.conventions import (
     DEFAULT_FILLS,
+    Attributes,
     Packing,
     auxiliary_names,
     axis_letter,
     coordinate_letter,
+    described_crs,
     described_dimension,
     text_attribute,
 )
@@ -68,6 +70,8 @@ def dataset_array(data: h5py.Dataset, name: str) -> NumberArray:
             tuple(_dimension(data, axis, name) for axis in range(data.ndim)),
             _vectors_beside(data),
             blank_rows=reader.blank_rows,
+            window=reader.window,
+            crs=described_crs(data.attrs.get, partial(_attributes_beside, data)),
         )
     return _reversed(array) if matlab else array
 
@@ -82,7 +86,13 @@ def _reversed(array: NumberArray) -> NumberArray:
         dimensions=array.dimensions[::-1],
         from_matlab=True,
         blank_rows=lambda axis: array.blank_rows(last - axis),
+        window=None,
     )
+
+
+def _attributes_beside(data: h5py.Dataset, name: str) -> Attributes | None:
+    item = data.parent.get(name)
+    return None if item is None else item.attrs.get
 
 
 def _is_dense_matlab(data: h5py.Dataset) -> bool:
@@ -130,7 +140,16 @@ def _dimension(data: h5py.Dataset, axis: int, where: str) -> Dimension:
             *(where, size, quoted(name), len(scale) - size),
         )
     coordinates = _coordinates(scale) if scale.shape == (size,) else None
-    return described_dimension(name, coordinates, scale.attrs.get)
+    return described_dimension(name, coordinates, scale.attrs.get, _bounds(scale, size))
+
+
+def _bounds(scale: h5py.Dataset, size: int) -> Floats | None:
+    name = text_attribute(scale.attrs.get, "bounds")
+    ends = scale.parent.get(name) if name and scale.name else None
+    if not (isinstance(ends, h5py.Dataset) and ends.shape == (size, 2)):
+        return None
+    values = _coordinates(ends)
+    return None if values is None else values.reshape(size, 2)
 
 
 def _vectors_beside(data: h5py.Dataset) -> dict[str, Floats]:
@@ -159,6 +178,20 @@ class _Reader:
             # HDF5 reads slices far faster than lists of indices.
             parts = [self._data[along(axis, run)] for run in runs(indices)]
         return self._packing.unpack(np.concatenate(parts, axis))
+
+    def window(self, chosen: tuple[slice, ...]) -> Array:
+        """Chunks that were never written are missing, whatever the fill value."""
+        with reading(self._name):
+            values = self._packing.unpack(self._data[chosen])
+            if self._is_whole:
+                return values
+            if self._data.chunks is None:
+                return np.full_like(values, np.nan)
+            written = np.zeros(self._chunk_counts, dtype=bool)
+            written[tuple(self._written_chunks.T)] = True
+            sizes = zip(chosen, self._data.chunks, strict=True)
+            chunks = [np.arange(part.start, part.stop) // size for part, size in sizes]
+        return np.where(written[np.ix_(*chunks)], values, np.nan)
 
     def blank_rows(self, axis: int) -> list[int]:
         """HDF5 keeps no record of writes inside a chunk, or inside a dataset without chunks."""

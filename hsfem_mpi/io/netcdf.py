@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Ints
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.conventions import (
     Attributes,
     Packing,
     auxiliary_names,
     coordinate_letter,
+    described_crs,
     described_dimension,
+    text_attribute,
 )
 from hsfem_mpi.io.libraries import damage_reported
 from hsfem_mpi.io.number_array import (
@@ -49,13 +51,18 @@ def open_netcdf(path: Path, dataset: str | None) -> NumberArray:
             for own, item in variables.items()
             if own in numeric and own != key and (letter := coordinate_letter(own, item.shape))
         }
+        beside = {own: _attributes(item) for own, item in variables.items()}
+        crs = described_crs(beside[key], beside.get)
+
+    def window(chosen: tuple[Any, ...]) -> Array:
+        with _variables(path) as variables:
+            return packing.unpack(variables[key].data[chosen])
 
     def read(axis: int, indices: Ints) -> Array:
-        with _variables(path) as variables:
-            return packing.unpack(variables[key].data[along(axis, indices)])
+        return window(along(axis, indices))
 
     unwritten = np.array([_BYTE_FILL if dtype.itemsize == 1 else 0], dtype)
-    array = NumberArray(name, shape, read, dimensions, vectors)
+    array = NumberArray(name, shape, read, dimensions, vectors, window=window, crs=crs)
     return with_blank_end(array, packing.unpack(unwritten)[0])
 
 
@@ -95,5 +102,12 @@ def _dimension(name: str, variables: dict[str, Any]) -> Dimension:
     variable = variables.get(name)
     if variable is None or variable.dimensions != (name,) or variable.typecode() == "c":
         return Dimension(name)
+    ends, bounds = variables.get(text_attribute(_attributes(variable), "bounds")), None
+    if ends is not None and ends.data.shape == (len(variable.data), 2) and ends.typecode() != "c":
+        bounds = _unpacked(ends, name)
+    return described_dimension(name, _unpacked(variable, name), _attributes(variable), bounds)
+
+
+def _unpacked(variable: Any, name: str) -> Floats:
     packing = Packing.of(_attributes(variable), variable.data.dtype, quoted(name), netcdf=True)
-    return described_dimension(name, packing.unpack(variable.data), _attributes(variable))
+    return packing.unpack(variable.data)

@@ -42,12 +42,27 @@ class RowArray:
 
 @dataclass(frozen=True, eq=False)
 class Dimension:
-    """A named axis. `axis` and `positive` are the CF attributes of its coordinate variable."""
+    """A named axis. `axis`, `positive` and `units` are CF attributes of its coordinates."""
 
     name: str = ""
     coordinates: Floats | None = None
     axis: str = ""
     positive: str = ""
+    units: str = ""
+    # The two ends of each pixel, where the file gives them: size x 2.
+    bounds: Floats | None = None
+    # Whether the coordinates give only a direction, because the file has none.
+    is_assumed: bool = False
+
+    @property
+    def is_depth(self) -> bool:
+        return self.positive == "down" or self.name.casefold() == "depth"
+
+    @property
+    def in_degrees(self) -> bool:
+        if self.units:
+            return self.units.startswith("degree")
+        return self.name.casefold() in ("lon", "lat", "longitude", "latitude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +79,10 @@ class NumberArray:
     from_matlab: bool = False
     # The rows along an axis that hold only what unwritten storage would hold.
     blank_rows: Callable[[int], list[int]] = lambda axis: []
+    # Reads a slice of each axis.
+    window: Callable[[tuple[slice, ...]], Array] | None = None
+    # The coordinate reference system, as the file spells it.
+    crs: str = ""
 
     def rows(self, axis: int | None = 0) -> RowArray:
         """The rows along an axis. Without one, the whole array is one row."""
@@ -84,13 +103,15 @@ def in_memory(values: Array, name: str) -> NumberArray:
     check_numbers(values.shape, values.dtype, name)
     data, mask = np.asarray(values), np.ma.getmask(values)
 
-    def read(axis: int, indices: Ints) -> Array:
-        chosen = along(axis, indices)
+    def window(chosen: tuple[Any, ...]) -> Array:
         if mask is np.ma.nomask:
             return data[chosen]
         return np.where(np.asarray(mask)[chosen], np.nan, data[chosen])
 
-    return NumberArray(name, data.shape, read)
+    def read(axis: int, indices: Ints) -> Array:
+        return window(along(axis, indices))
+
+    return NumberArray(name, data.shape, read, window=window)
 
 
 def with_blank_end(array: NumberArray, fill: float = 0.0) -> NumberArray:

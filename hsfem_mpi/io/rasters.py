@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, printable
 from hsfem_mpi.io.number_array import Dimension, NumberArray, in_memory
 from hsfem_mpi.io.text import read_text
@@ -43,13 +42,18 @@ def open_raster(path: Path) -> NumberArray:
         # The mark is often printed with more digits than the values, or with fewer.
         values[np.isclose(values, header["nodata_value"], rtol=1e-6, atol=0)] = np.nan
 
-    def centres(axis: str, count: int) -> Floats:
-        step = header.get(f"d{axis}", header.get("cellsize", 1.0))
-        first = header.get(f"{axis}llcenter", header.get(f"{axis}llcorner", 0.0) + step / 2)
-        return first + step * np.arange(count)
-
-    dimensions = (
-        Dimension("y", centres("y", shape[0])[::-1]),
-        Dimension("x", centres("x", shape[1])),
-    )
+    dimensions = (_dimension(header, "y", shape[0]), _dimension(header, "x", shape[1]))
     return replace(in_memory(values.reshape(shape), name), dimensions=dimensions)
+
+
+def _dimension(header: dict[str, float], axis: str, count: int) -> Dimension:
+    step = header.get(f"d{axis}", header.get("cellsize", 1.0))
+    first = header.get(f"{axis}llcenter", header.get(f"{axis}llcorner", 0.0) + step / 2)
+    centres = first + step * np.arange(count)
+    if axis == "y":
+        centres = centres[::-1]
+    has_step = f"d{axis}" in header or "cellsize" in header
+    has_origin = f"{axis}llcenter" in header or f"{axis}llcorner" in header
+    if not (has_step and has_origin and step > 0):
+        return Dimension(axis, centres, is_assumed=True)
+    return Dimension(axis, centres, bounds=centres[:, None] + [-step / 2, step / 2])

@@ -1,0 +1,1 @@
+"""Rasters: grids of values that lie in space by their own coordinates."""
