@@ -188,12 +188,20 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         ],
     ),
     "export": (
-        "write fields for ParaView, or quantities as a table",
+        "write fields for ParaView or a GIS, or quantities as a table",
         [
-            *(_RESULT, _output("FILE.vtu|csv")),
+            *(_RESULT, _output("FILE.vtu|tif|csv")),
             (
                 "-f --forcing",
                 {"action": "append", "metavar": "NAME", "help": "repeatable; default: all"},
+            ),
+            (
+                "--pixel-size",
+                {"type": float, "metavar": "SIZE", "help": "of a .tif, in the mesh's units"},
+            ),
+            (
+                "--crs",
+                {"metavar": "EPSG:CODE", "help": "of a .tif; default: that of the input rasters"},
             ),
         ],
     ),

@@ -79,7 +79,9 @@ def plot(arguments: Namespace) -> Report:
 
 
 def export(arguments: Namespace) -> Report:
-    hsfem.export(arguments.result, arguments.output, arguments.forcing)
+    hsfem.export(
+        arguments.result, arguments.output, arguments.forcing, arguments.pixel_size, arguments.crs
+    )
     return {"files": [str(arguments.output)]}, ""
 
 

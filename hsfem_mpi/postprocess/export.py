@@ -1,4 +1,4 @@
-"""Results as files for ParaView and for spreadsheets."""
+"""Results as files for ParaView, for GIS programs and for spreadsheets."""
 
 import csv
 import re
@@ -10,28 +10,36 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Array
-from hsfem_mpi.errors import printable
+from hsfem_mpi.errors import InputError, printable
 from hsfem_mpi.formats.result import Quantity, Result
 from hsfem_mpi.io.atomic import replacing
 from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
+from hsfem_mpi.postprocess.geotiff import Band, write_geotiff
 from hsfem_mpi.postprocess.records import exact_solves, finite_or_none
 from hsfem_mpi.postprocess.vtu import write_vtu
 
 # What XML forbids and a terminal obeys. Tabs and line breaks survive quoting in both formats.
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_MAP_FORMATS = ("tif", "tiff")
 
 
 def export(
     result: Result | str | PathLike[str],
     output: str | PathLike[str],
     forcings: Sequence[str] | None = None,
+    pixel_size: float | None = None,
+    crs: str | None = None,
 ) -> None:
-    """Write the fields for ParaView, or the quantities as a table. Call it on one rank.
+    """Write the fields for ParaView or a GIS, or the quantities as a table. Call it on one rank.
 
     Args:
         result: A `Result`, or the path of a result file.
-        output: A `.vtu` file for the mesh and the fields, or a `.csv` file for the quantities.
+        output: A `.vtu` file for the mesh and the fields, a `.tif` file for a map of 2D fields,
+            or a `.csv` file for the quantities.
         forcings: Their names, or numbers from 1. The default is all of them.
+        pixel_size: Of a map, in the mesh's units. The default follows the smaller cells.
+        crs: The coordinate system that a map is labelled with, such as "EPSG:32633". The default
+            is that of the problem's rasters.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -39,9 +47,14 @@ def export(
         >>> hs.export(hs.direct(rod, ["1", "x"]), "fields.vtu", ["x"])
     """
     output = Path(output)
-    kind = output_format(output, ("vtu", "csv"))
+    kind = output_format(output, ("vtu", "csv", *_MAP_FORMATS))
+    if kind not in _MAP_FORMATS and not (pixel_size is None and crs is None):
+        raise InputError(f"{output}: only a .tif file has a pixel size and a CRS; leave them out")
     result = as_result(result, output)
     rows = forcing_rows(result, forcings)
+    if kind in _MAP_FORMATS:
+        write_geotiff(output, result, list(_bands(result, rows)), pixel_size, crs)
+        return
     if kind == "csv":
         require_quantities(result, "for a .csv table (a .vtu file holds its fields)")
     with replacing(output) as partial:
@@ -65,6 +78,16 @@ def _fields(result: Result, rows: list[int]) -> Iterator[tuple[str, Array]]:
         yield f"std: {label}", np.asarray(result.std[row], dtype=np.float64)
     if result.basis_size is not None:
         yield "basis_size", np.asarray(result.basis_size, dtype=np.int64)
+
+
+def _bands(result: Result, rows: list[int]) -> Iterator[Band]:
+    for row in rows:
+        name = _storable(result.forcings[row])
+        yield Band(f"mean: {name}", result.mean, row)
+        yield Band(f"std: {name}", result.std, row)
+        if result.exceedance is not None and result.thresholds is not None:
+            for k, threshold in enumerate(result.thresholds.tolist()):
+                yield Band(f"exceedance {threshold}: {name}", result.exceedance, (row, k))
 
 
 def _defused(name: str) -> str:
