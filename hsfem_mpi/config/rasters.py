@@ -20,6 +20,7 @@ from hsfem_mpi.io.gis.raster import Raster
 from hsfem_mpi.io.gis.sampling import Sampler
 from hsfem_mpi.io.gis.tiff_checks import is_tiff
 from hsfem_mpi.io.number_array import NumberArray
+from hsfem_mpi.io.rasters import is_ascii_grid, open_raster
 from hsfem_mpi.io.text import read_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.collective import log
@@ -116,16 +117,16 @@ def _open(keys: Keys, key: str, mesh: Mesh, array: NumberArray | None) -> Raster
         if mesh.dimension == 1:
             raise InputError(f"{printable(path)}: is a map, but the mesh is 1D; use 1D NetCDF")
         return open_geotiff(path, band)
-    kind = array_format(path)
-    if kind is None:
+    if is_ascii_grid(path):
+        refuse_dataset(path, keys.text("dataset", None))
+        grid = replace(array or open_raster(path), crs=_projection_beside(path))
+        return gridded_raster(grid, mesh, band)
+    if array_format(path) is None:
         raise InputError(
             f"{printable(path)}: is no GeoTIFF, Esri ASCII grid or NetCDF file; convert it, for "
             "example with gdal_translate -of GTiff"
         )
-    array = array or read_array(keys, key)[0]
-    if kind == "raster":
-        array = replace(array, crs=_projection_beside(path))
-    return gridded_raster(array, mesh, band)
+    return gridded_raster(array or read_array(keys, key)[0], mesh, band)
 
 
 def _projection_beside(path: Path) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from hsfem_mpi.errors import InputError, printable
 from hsfem_mpi.io.number_array import Dimension, NumberArray, in_memory
-from hsfem_mpi.io.text import read_text
+from hsfem_mpi.io.text import open_file, read_text
 
+_HEAD_BYTES = 4096
 _KEY = re.compile(r"ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value")
 
 
@@ -17,6 +18,13 @@ def is_raster(head: bytes) -> bool:
     return (
         re.match(rb"(\xef\xbb\xbf)?\s*ncols\s+\d+\s+nrows\s+\d+\s", head, re.IGNORECASE) is not None
     )
+
+
+def is_ascii_grid(path: Path) -> bool:
+    """In any encoding: without their zero bytes and their mark, UTF-16 and UTF-32 are ASCII."""
+    with open_file(path) as file:
+        head = file.read(_HEAD_BYTES)
+    return is_raster(head.replace(b"\0", b"").lstrip(b"\xff\xfe"))
 
 
 def open_raster(path: Path) -> NumberArray:

@@ -157,6 +157,8 @@ def test_all_formats_agree_and_only_tiff_needs_rasterio(interpolation, monkeypat
         for key in ("raster", "file"):
             for rule, values in zip(rules, wanted, strict=True):
                 assert gap(values_of({key: source} | how, rule), values) < 1e-9
+    Path("wide.asc").write_text(Path("corner.asc").read_text(), encoding="utf-16")
+    assert gap(values_of({"raster": "wide.asc"} | how, rules[0]), wanted[0]) < 1e-9
     assert not warned()
     refused({"raster": "a.tif"}, rules[0], "pip install rasterio")
 
