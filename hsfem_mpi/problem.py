@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
-from hsfem_mpi.errors import InputError
+from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
@@ -77,6 +77,15 @@ class Problem:
     comm: Comm
     origin: Origin
     inputs: frozenset[Path] = frozenset()  # the files that it was read from
+
+    def __repr__(self) -> str:
+        equation = self.equation
+        nodes, dimension = equation.space.mesh.points.shape
+        return (
+            f"<Problem {quoted(Path(equation.source).name)}: {nodes:,} nodes in {dimension}D, "
+            f"{counted(equation.samples.count, 'sample')} ({equation.samples.rule})\n"
+            f"  forcings: {len(equation.forcings):,}, quantities: {len(equation.quantities):,}>"
+        )
 
 
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:

@@ -1,25 +1,37 @@
 """The answer to a set of forcings, and reading it from a result file."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.errors import InputError, counted, quoted, suggestion
 from hsfem_mpi.formats.datasets import fetch_indices, whole
 from hsfem_mpi.formats.header import open_stored, read_json
+from hsfem_mpi.formats.labelled import data_frame, dataset
+from hsfem_mpi.formats.reprs import mesh_text, name_text, names_text, range_text, statistics_text
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.problem import Description
 
 # A covariance of more bytes than this stays in a file, as stored fields do.
 LARGEST_IN_MEMORY = 2**26
+# The arrays of a result whose first axis runs over the forcings.
+_BY_FORCING = (
+    *("mean", "std", "exceedance", "covariance"),
+    *("error_estimate", "sampling_error", "reduction_error", "exact_solves"),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
     """The statistics of one quantity. The first axis runs over the F forcings.
+
+    Under `result[name]` that axis is gone, so that `mean` and `std` are numbers.
 
     Attributes:
         mean: F means.
@@ -60,12 +72,18 @@ class Quantity:
     exceedance_interval: Floats | None = None
     effective_samples: Floats | None = None
 
+    def __repr__(self) -> str:
+        scope = f" for {counted(len(self.mean), 'forcing')}" if np.ndim(self.mean) else ""
+        statistics = statistics_text(self.mean, self.std, self.thresholds, self.exceedance)
+        return f"<Quantity{scope}: {statistics}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
     """Mean and standard deviation at every node, and the quantities, for F forcings.
 
     The fields of a result in a file stay there until they are used, and behave as arrays do.
+    `result[name]` gives one forcing's answers, without the axis F. A loop gives the names.
 
     Attributes:
         points: Nodes x d coordinates.
@@ -92,6 +110,8 @@ class Result:
         >>> result = hs.direct({"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}, [8, 16])
         >>> result.std.max(axis=1).round(1)
         array([0.6, 1.2])
+        >>> result["16"].std.shape
+        (9,)
     """
 
     points: Floats
@@ -109,7 +129,136 @@ class Result:
     exact_solves: Ints | None = None
     sources: Floats | None = None
     thresholds: Floats | None = None
-    exceedance: Floats | None = None
+    exceedance: Floats | StoredArray | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: {mesh_text(self.points, self.problem)}\n"
+            f"  forcings: {names_text(self.forcings)}\n"
+            f"  quantities: {names_text(self.quantities)}>"
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.forcings)
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return self.forcings
+
+    def __getitem__(self, name: str) -> "ForcingResult":
+        if not isinstance(name, str):
+            raise InputError(
+                f"a result is indexed by a forcing's name as text, not by {quoted(name)}; "
+                "for the first forcing, write result[result.forcings[0]]"
+            )
+        if name not in self.forcings:
+            hint = suggestion(name, self.forcings)
+            raise InputError(f"the result has no forcing {quoted(name)}; {hint}")
+        row = self.forcings.index(name)
+        return ForcingResult(
+            name=name,
+            points=self.points,
+            cells=self.cells,
+            basis_size=self.basis_size,
+            problem=self.problem,
+            thresholds=self.thresholds,
+            sources=None if self.sources is None else self.sources[self.sources[:, 0] == row, 1:],
+            whole=self,
+            **_by_forcing(self, lambda values: _plain(values[row])),
+        )
+
+    def to_pandas(self) -> Any:
+        """The statistics of the quantities as a table. This needs pandas.
+
+        Returns:
+            A `DataFrame` with the index (forcing, quantity). Its columns are named as in the CSV
+            file of `export`, and what a quantity lacks is NaN.
+
+        Example:
+            >>> import hsfem_mpi as hs
+            >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+            >>> rod["quantities"] = {"middle": {"point": [0.5], "exceeds": [1]}}
+            >>> table = hs.direct(rod, {"low": 1, "high": 8}).to_pandas()
+            >>> table.xs("middle", level="quantity")["exceedance_1"].round(1).to_dict()
+            {'low': 0.0, 'high': 0.5}
+        """
+        return data_frame(self)
+
+    def to_xarray(self) -> Any:
+        """The whole result with labelled axes, in memory. This needs xarray.
+
+        Returns:
+            A `Dataset` that `to_netcdf` can save. Its variables are named as the attributes here,
+            and those of the quantities start with `quantity_`.
+
+        Example:
+            >>> import hsfem_mpi as hs
+            >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
+            >>> data = hs.direct(rod, {"low": 8, "high": 16}).to_xarray()
+            >>> round(float(data["std"].sel(forcing="high").max()), 1)
+            1.2
+        """
+        return dataset(self)
+
+
+@dataclass(frozen=True, eq=False)
+class ForcingResult:
+    """One forcing's answers, as `result[name]` gives them. `plot` and `export` take it too.
+
+    The attributes are those of `Result` without the axis F: `mean` and `std` have a value for each
+    node, and each error is a number. A row of `sources` holds coordinates and a rate. The attribute
+    `whole` is internal.
+    """
+
+    name: str
+    points: Floats
+    cells: Ints
+    mean: Floats
+    std: Floats
+    quantities: dict[str, Quantity]
+    covariance: Floats | None
+    error_estimate: float | None
+    sampling_error: float | None
+    reduction_error: float | None
+    exact_solves: int | None
+    basis_size: Ints | None
+    problem: Description
+    sources: Floats | None
+    thresholds: Floats | None
+    exceedance: Floats | None
+    whole: Result
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result for {name_text(self.name)}: {mesh_text(self.points, self.problem)}\n"
+            f"  fields: mean {range_text(self.mean)}, SD {range_text(self.std)}\n"
+            f"  quantities: {names_text(self.quantities)}>"
+        )
+
+
+def single_result(one: ForcingResult) -> Result:
+    """A `Result` that has this forcing alone."""
+    return replace(
+        one.whole,
+        forcings=[one.name],
+        sources=None if one.sources is None else np.insert(one.sources, 0, 0, axis=1),
+        **_by_forcing(one, lambda values: np.asarray(values)[None]),
+    )
+
+
+def _plain(values: Any) -> Any:
+    return values.item() if np.ndim(values) == 0 else values
+
+
+def _by_forcing(result: Result | ForcingResult, change: Callable[[Any], Any]) -> dict[str, Any]:
+    """The attributes that differ between forcings, with `change` applied to each array."""
+
+    def changed(owner: object, names: Iterable[str]) -> dict[str, Any]:
+        found = {name: getattr(owner, name) for name in names}
+        return {name: None if values is None else change(values) for name, values in found.items()}
+
+    varying = [part.name for part in fields(Quantity) if part.name not in ("levels", "thresholds")]
+    quantities = {name: replace(q, **changed(q, varying)) for name, q in result.quantities.items()}
+    return {**changed(result, _BY_FORCING), "quantities": quantities}
 
 
 def assemble_result(
@@ -159,7 +308,7 @@ def load_result(path: str | PathLike[str]) -> Result:
 
     def find(name: str) -> Any:
         is_large = name == "covariance" and name in file and file[name].nbytes > LARGEST_IN_MEMORY
-        if name in ("mean", "std") or is_large:
+        if name in ("mean", "std") or is_large or (name == "exceedance" and name in file):
             return StoredArray(path, file[name])
         return whole(file[name])[()] if name in file else None
 
@@ -175,4 +324,18 @@ def load_result(path: str | PathLike[str]) -> Result:
             for q in result.quantities.values()
         ):
             raise ValueError("the quantities do not fit the forcings")
+        _check_sources_and_chances(result)
     return result
+
+
+def _check_sources_and_chances(result: Result) -> None:
+    count, (nodes, dimension) = len(result.forcings), result.points.shape
+    if (sources := result.sources) is not None and (
+        sources.shape[1:] != (dimension + 2,) or not np.isin(sources[:, 0], range(count)).all()
+    ):
+        raise ValueError("the sources do not fit the mesh and the forcings")
+    if result.exceedance is not None and (
+        result.thresholds is None
+        or result.exceedance.shape != (count, len(result.thresholds), nodes)
+    ):
+        raise ValueError("the chances do not fit the mesh and the thresholds")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from hsfem_mpi.arrays import Array, Floats, chunks
+from hsfem_mpi.errors import printable
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.io.inputs import real_path
 
@@ -30,7 +31,7 @@ class StoredArray(NDArrayOperatorsMixin):
         self.dtype, self.ndim, self.size = dataset.dtype, dataset.ndim, dataset.size
 
     def __repr__(self) -> str:
-        return f"<array of shape {self.shape} in {self._path}>"
+        return f"<{self.dtype} array of shape {self.shape}, stored in {printable(self._path)}>"
 
     def __len__(self) -> int:
         return self.shape[0]

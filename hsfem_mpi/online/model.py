@@ -9,8 +9,9 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
-from hsfem_mpi.errors import InputError
+from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.formats.model import ModelInfo
+from hsfem_mpi.formats.reprs import names_text
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import real_path, recording
@@ -43,6 +44,19 @@ class Model:
     def __init__(self, stage: OnlineStage) -> None:
         self._stage, self._is_open = stage, True
         self._file = real_path(stage.stored.path)
+
+    def __repr__(self) -> str:
+        stored = self._stage.stored
+        if not self._is_open:
+            return f"<Model {quoted(stored.path.name)}: closed>"
+        info, dimension = stored.describe(), stored.equation.space.mesh.dimension
+        return (
+            f"<Model {quoted(stored.path.name)}: {info['nodes']:,} nodes in {dimension}D, "
+            f"{counted(info['samples'], 'sample')} ({info['rule']}), "
+            f"{info['unknowns']:,} unknowns\n"
+            f"  forcings: {names_text(info['forcings'])}\n"
+            f"  quantities: {names_text(info['quantities'])}>"
+        )
 
     @property
     def stage(self) -> OnlineStage:

@@ -5,16 +5,20 @@ from os import PathLike
 from pathlib import Path
 
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.formats.result import Result, load_result
+from hsfem_mpi.formats.result import ForcingResult, Result, load_result, single_result
 from hsfem_mpi.io.atomic import check_output
 from hsfem_mpi.io.inputs import recording
 
 
-def as_result(result: Result | str | PathLike[str], output: Path) -> Result:
+def as_result(result: Result | ForcingResult | str | PathLike[str], output: Path | None) -> Result:
     """The result to show in `output`, which must not be the result's own file."""
+    if isinstance(result, ForcingResult):
+        as_result(result.whole, output)
+        return single_result(result)
     result = result if isinstance(result, Result) else load_result(result)
-    with recording(result.mean, result.std):
-        check_output(output)
+    if output is not None:
+        with recording(result.mean, result.std):
+            check_output(output)
     return result
 
 

@@ -1,7 +1,7 @@
 """VTK's XML format for unstructured grids, written one array at a time."""
 
 from base64 import b64encode
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TextIO
 from xml.sax.saxutils import escape
@@ -9,6 +9,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks
+from hsfem_mpi.formats.result import Result
 
 _CELL_TYPES = {1: 3, 2: 5, 3: 10}  # VTK_LINE, VTK_TRIANGLE, VTK_TETRA
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
@@ -37,6 +38,14 @@ def write_vtu(path: Path, points: Floats, cells: Ints, fields: Iterable[tuple[st
         for name, values in fields:
             _write_array(file, name, values)
         file.write("</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def exceedance_fields(result: Result, row: int, label: str) -> Iterator[tuple[str, Array]]:
+    """A capture map's chances for one forcing, as named fields. Other results have none."""
+    if result.exceedance is None or result.thresholds is None:
+        return
+    for threshold, chances in zip(result.thresholds.tolist(), result.exceedance[row], strict=True):
+        yield f"exceedance {threshold!r}: {label}", np.asarray(chances, dtype=np.float64)
 
 
 def _oriented(points: Floats, cells: Ints) -> Ints:

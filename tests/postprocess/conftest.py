@@ -88,3 +88,17 @@ def make_refined():
 @pytest.fixture
 def make_result():
     return synthetic
+
+
+@pytest.fixture
+def capture_map():
+    """The chances are x and x / 2 for the first forcing, and half of those for the second."""
+    result = synthetic((8, 6), quantities={}, basis_size=None)
+    return replace(
+        result,
+        mean=result.mean.values,
+        std=result.std.values,
+        thresholds=np.array([0.0, 2.5]),
+        exceedance=np.multiply.outer([[1, 0.5], [0.5, 0.25]], result.points[:, 0]),
+        problem={"capture": {"quantity": "$river$", "rate": -1000.0}},
+    )
