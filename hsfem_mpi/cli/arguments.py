@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
+from hsfem_mpi.cli.plot_flags import contours_setting, limits_setting
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.version import __version__
 
@@ -185,6 +186,47 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
             *(_RESULT, _output("PICTURE.png|pdf|svg")),
             ("-f --forcing", {"metavar": "NAME", "help": "default: the first"}),
             ("--quantity", {"metavar": "NAME", "help": "draw its histogram"}),
+            (
+                "--panel",
+                {
+                    "action": "append",
+                    "metavar": "NAME",
+                    "help": "mean, std, k or a capture map's exceedance; repeatable; "
+                    "default: all but k",
+                },
+            ),
+            (
+                "--slice",
+                {
+                    "action": "append",
+                    "metavar": "PLANE",
+                    "help": "in 3D: such as z=0.01, or surface or underside; repeatable; "
+                    "default: three planes through the largest SD",
+                },
+            ),
+            (
+                "--limits",
+                {
+                    "action": "append",
+                    "default": [],
+                    "type": limits_setting,
+                    "metavar": "[PANEL=]LOW,HIGH",
+                    "help": "the ends of the first or the named panel's scale, or full; "
+                    "default: narrow peaks are cut",
+                },
+            ),
+            (
+                "--contours",
+                {
+                    "action": "append",
+                    "default": [],
+                    "type": contours_setting,
+                    "metavar": "[PANEL=]A,B,...",
+                    "help": "the levels of the first or the named panel, or none",
+                },
+            ),
+            ("--log", {"action": "store_true", "help": "a log scale for mean and SD"}),
+            ("--no-wells", {"action": "store_true", "help": "leave point sources unmarked"}),
         ],
     ),
     "export": (
@@ -222,7 +264,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         # A formula such as -x would be taken for a flag.
         if (
             ours
-            and ours[-1] in ("-f", "--forcing", "-g")
+            and ours[-1] in ("-f", "--forcing", "-g", "--limits", "--contours")
             and word.startswith("-")
             and word[:2] != "--"
         ):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import hsfem_mpi as hsfem
+from hsfem_mpi.cli.plot_flags import plot_argument
 from hsfem_mpi.errors import HsfemError, InputError, printable, quoted, suggestion
 from hsfem_mpi.parallel.machine import size_text
 from hsfem_mpi.parallel.runtime import load_mpi
@@ -74,7 +75,18 @@ def info(arguments: Namespace) -> Report:
 
 
 def plot(arguments: Namespace) -> Report:
-    hsfem.plot(arguments.result, arguments.output, arguments.forcing, arguments.quantity)
+    hsfem.plot(
+        arguments.result,
+        arguments.output,
+        arguments.forcing,
+        arguments.quantity,
+        panels=arguments.panel,
+        slices=arguments.slice,
+        limits=plot_argument(arguments.limits, "--limits", None),
+        log=arguments.log,
+        contours=plot_argument(arguments.contours, "--contours", True),
+        wells=not arguments.no_wells,
+    )
     return {"files": [str(arguments.output)]}, ""
 
 

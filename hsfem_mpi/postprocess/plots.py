@@ -1,234 +1,180 @@
 """Pictures of a result. matplotlib is imported only when one is drawn."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.formats.result import ForcingResult, Result
+from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format
+from hsfem_mpi.postprocess.curves import curve_axes, draw_curves
+from hsfem_mpi.postprocess.figures import PICTURE_FORMATS, new_figure, save_figure
+from hsfem_mpi.postprocess.histograms import HISTOGRAM_INCHES, draw_histogram
+from hsfem_mpi.postprocess.labels import LITERAL, legible, set_title
+from hsfem_mpi.postprocess.map_grid import draw_maps, map_axes, map_titles
+from hsfem_mpi.postprocess.panels import Panel, heading, make_panels, panel_names
+from hsfem_mpi.postprocess.plot_options import (
+    GivenContours,
+    GivenLimits,
+    check_axes_count,
+    checked_axes,
+    checked_limits,
+    words_of,
+)
+from hsfem_mpi.postprocess.scales import Limits
+from hsfem_mpi.postprocess.sections import sections_of_solid, whole_domain
+from hsfem_mpi.postprocess.wells import add_well_legend, wells_of
 
-from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.formats.result import Quantity, Result
-from hsfem_mpi.io.atomic import replacing
-from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
-from hsfem_mpi.postprocess.cuts import inner_peak, plane_cut
-from hsfem_mpi.postprocess.digits import numeral, percent, resolving
-from hsfem_mpi.postprocess.labels import LITERAL, coordinate_ticks, legible
-from hsfem_mpi.postprocess.maps import colour_limits, draw_map, drawn_aspect
-from hsfem_mpi.postprocess.tables import exceedances
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-_BLUE, _ORANGE = "#1f5fa8", "#c8500a"
-
-
-class _Field(NamedTuple):
-    title: str
-    values: Floats
-    colours: str
+# Of a forcing's name in the title of one of the caller's Axes.
+_NAME_LENGTH = 30
+# Above a histogram in the caller's Axes, as a share of its height.
+_LEGEND_ROOM = 0.6
+_UNDER_THE_PANELS: dict[str, Any] = {"loc": "outside lower center", "ncols": 4, "frameon": False}
 
 
 def plot(
-    result: Result | str | PathLike[str],
-    output: str | PathLike[str],
+    result: Result | ForcingResult | str | PathLike[str],
+    output: str | PathLike[str] | None = None,
     forcing: str | None = None,
     quantity: str | None = None,
-) -> None:
+    *,
+    panels: str | Sequence[str] | None = None,
+    slices: str | Sequence[str] | None = None,
+    limits: GivenLimits | Mapping[str, GivenLimits] = None,
+    log: bool = False,
+    contours: GivenContours | Mapping[str, GivenContours] = True,
+    wells: bool = True,
+    ax: Any = None,
+) -> "Figure":
     """Draw the mean and SD of one forcing, or the histogram of a quantity. Call it on one rank.
 
     Args:
-        result: A `Result`, or the path of a result file.
-        output: A `.png`, `.pdf` or `.svg` file.
+        result: A `Result`, one forcing's `result[name]`, or the path of a result file.
+        output: A `.png`, `.pdf` or `.svg` file. Without it nothing is written.
         forcing: Its name, or its number from 1. The default is the first.
         quantity: The name of a quantity, whose histogram is then drawn in place of the fields.
+        panels: One or a list of "mean", "std" and "k"; for a capture map also "exceedance", or
+            "exceedance_1" for its first threshold alone. The default is all but "k".
+        slices: In 3D, one or a list of: a plane such as "z=0.01"; "x", "y" or "z" for the plane
+            through the largest SD; "surface" or "underside". The default is "z", "y" and "x".
+        limits: The ends (low, high) of the first panel's scale, of which one may be None; "full"
+            for the whole range; or a mapping of these by panel. The default cuts narrow peaks.
+        log: Whether mean and SD have a log scale. A field may be zero, or of either sign.
+        contours: False for none, a list of levels for the first panel, or a mapping by panel.
+        wells: Whether to mark the forcing's point sources and sinks.
+        ax: Matplotlib Axes to draw into: one, which by default gets the first panel, or one for
+            each panel of each slice.
+
+    Returns:
+        The matplotlib figure, which shows in a notebook. With `ax`, it is the figure of those Axes.
 
     Example:
         >>> import hsfem_mpi as hs
-        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
-        >>> hs.plot(hs.direct(rod, ["1", "x"]), "ramp.png", forcing="x")
+        >>> plate = {"mesh": {"cells": [8, 8]}, "coefficient": {"modes": [0.5]}}
+        >>> result = hs.direct(plate, ["1", "x"])
+        >>> figure = hs.plot(result, "ramp.png", forcing="x", panels="std", limits=(0, 0.05))
+        >>> figure.axes[0].get_title()
+        'Standard deviation'
     """
-    output = Path(output)
-    kind = output_format(output, ("png", "pdf", "svg"))
-    figure = draw(as_result(result, output), forcing, quantity)
-    with replacing(output) as partial:
-        figure.savefig(partial, format=kind, dpi=200, bbox_inches="tight")
-
-
-def draw(result: Result, forcing: str | None = None, quantity: str | None = None) -> Any:
-    """The matplotlib figure that `plot` saves."""
-    from matplotlib.figure import Figure
-
+    if output is not None:
+        output = Path(output)
+        output_format(output, PICTURE_FORMATS)
+    result = as_result(result, output)
     row = 0 if forcing is None else forcing_rows(result, [forcing])[0]
-    figure = Figure(layout="compressed")
+    axes = checked_axes(ax)
     if quantity is None:
-        painter = (_draw_curves, _draw_maps, _draw_slices)[result.points.shape[1] - 1]
-        painter(figure, result, row)
+        names = panel_names(result, words_of(panels, "panels", "std"))
+        if panels is None and len(axes) == 1:
+            names = names[:1]
+        shown = make_panels(result, row, names, limits, contours, log)
+        sources = wells_of(result, row) if wells else wells_of(result, row)[:0]
+        figure = _fields(result, row, shown, words_of(slices, "slices", "z=0.01"), sources, axes)
     else:
-        require_quantities(result, "to draw")
-        if quantity not in result.quantities:
-            hint = suggestion(quantity, result.quantities)
-            raise InputError(f"the result has no quantity {quoted(quantity)}; {hint}")
-        _draw_histogram(figure, quantity, result.quantities[quantity], row)
-    figure.suptitle(f"Forcing: {legible(result.forcings[row])}", **LITERAL)
+        if panels is not None or slices is not None or isinstance(limits, Mapping):
+            raise InputError("a quantity's histogram has no panels or slices; leave them out")
+        figure = _histogram(result, row, quantity, checked_limits(limits), log, axes)
+    if not axes:
+        figure.suptitle(heading(result, row), **LITERAL)
+    if output is not None:
+        save_figure(figure, output)
     return figure
 
 
-def _fields(result: Result, row: int) -> list[_Field]:
-    fields = [
-        _Field("Mean", result.mean[row], "viridis"),
-        _Field("Standard deviation", result.std[row], "magma"),
-    ]
-    if result.basis_size is not None:
-        fields.append(_Field("Basis size k", _filled(result.basis_size, result.cells), "cividis"))
-    return fields
+def _figure_of(axes: Sequence[Any]) -> Any:
+    """The caller's whole figure, though the Axes be in a subfigure; or a new one."""
+    return axes[0].figure.figure if axes else new_figure()
 
 
-def _filled(sizes: Ints, cells: Ints) -> Floats:
-    """Give fixed nodes their free neighbours' size, lest their 0 take up the colour scale."""
-    filled = sizes.astype(float)
-    while (open_cells := cells[(filled == 0)[cells].any(axis=1)]).size:
-        corners = filled[open_cells]
-        total, count = (
-            np.bincount(open_cells.ravel(), np.repeat(part.sum(axis=1), cells.shape[1]), len(sizes))
-            for part in (corners, corners > 0)
-        )
-        reached = (filled == 0) & (count > 0)
-        if not reached.any():
-            break
-        filled[reached] = total[reached] / count[reached]
-    return filled
+def _short_name(result: Result, row: int) -> str:
+    return legible(result.forcings[row], _NAME_LENGTH)
 
 
-def _draw_curves(figure: Any, result: Result, row: int) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    path = _path(result.points[:, 0], result.cells)
-
-    def along(values: Floats) -> Floats:
-        return np.where(path >= 0, values[path], np.nan)
-
-    x, mean, std = along(result.points[:, 0]), along(result.mean[row]), along(result.std[row])
-    heights = [2, 1] if result.basis_size is None else [2, 1, 1]
-    figure.set_size_inches(6.4, 1.5 * sum(heights) + 0.5)
-    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    panels[0].plot(x, mean, color=_BLUE, label="mean")
-    panels[0].fill_between(
-        x, mean - 2 * std, mean + 2 * std, color=_BLUE, alpha=0.2, linewidth=0, label="mean ± 2 SD"
-    )
-    panels[0].legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
-    panels[0].set_ylabel("Solution u")
-    panels[1].plot(x, std, color=_ORANGE)
-    panels[1].set(ylabel="Standard deviation", ylim=(0, None))
-    if np.isnan(result.std[row]).any():
-        _shade_undefined(panels[1], x, std)
-    if result.basis_size is not None:
-        sizes = along(np.where(result.basis_size > 0, result.basis_size, np.nan))
-        panels[2].plot(x, sizes, color="0.2", drawstyle="steps-mid")
-        panels[2].set(ylabel="Basis size k", ylim=(0, 1.1 * result.basis_size.max() + 1))
-        panels[2].yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    low, high = float(np.nanmin(x)), float(np.nanmax(x))
-    panels[-1].set(xlabel="x", xlim=(low, high))
-    coordinate_ticks(panels[-1].xaxis, low, high, 50)
-    for axes in panels:
-        axes.grid(alpha=0.25)
-    figure.align_ylabels()
-
-
-def _shade_undefined(axes: Any, x: Floats, values: Floats) -> None:
-    """Grey out the cells beside each NaN, where an empty panel would read as zero."""
-    undefined = np.isnan(values) & ~np.isnan(x)
-    beside = np.convolve(undefined, np.ones(3), "same") > 0
-    axes.fill_between(x, 0, 1, where=beside, color="0.75", transform=axes.get_xaxis_transform())
-    axes.set_title("(grey: undefined)", fontsize=11)
-
-
-def _path(x: Floats, cells: Ints) -> Ints:
-    """The nodes from left to right, with -1 at each gap between cells."""
-    ends = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
-    ends = ends[np.argsort(x[ends[:, 0]])]
-    keep = np.ones((len(ends), 3), dtype=bool)
-    keep[:, 1:] = np.append(ends[:-1, 1] != ends[1:, 0], True)[:, None]
-    return np.column_stack([ends, np.full(len(ends), -1)])[keep]
-
-
-def _draw_maps(figure: Any, result: Result, row: int) -> None:
-    fields = _fields(result, row)
-    aspect = drawn_aspect(np.ptp(result.points, axis=0))
-    if aspect < 0.5:
-        figure.set_size_inches(7.5, len(fields) * (5.8 * aspect + 1.1) + 0.4)
-        panels = figure.subplots(len(fields), 1)
-    else:
-        height = min(2.6 * aspect, 5.0)
-        figure.set_size_inches(len(fields) * (height / aspect + 1.8), height + 1.4)
-        panels = figure.subplots(1, len(fields))
-    for axes, field in zip(panels, fields, strict=True):
-        draw_map(
-            axes, result.points, result.cells, field.values, field.title, colours=field.colours
-        )
-
-
-def _draw_slices(figure: Any, result: Result, row: int) -> None:
-    fields = _fields(result, row)
-    points = result.points
-    centre = inner_peak(points, result.cells, fields[1].values)
-    normals = (2, 1, 0)
-    cuts = [plane_cut(points[:, a] - centre[a], result.cells) for a in normals]
-    planes = [
-        np.column_stack([cut.sample(points[:, a]) for a in range(3) if a != normal])
-        for normal, cut in zip(normals, cuts, strict=True)
-    ]
-    heights = [min(2.6 * drawn_aspect(np.ptp(plane, axis=0)), 3.5) for plane in planes]
-    figure.set_layout_engine("constrained")
-    figure.set_size_inches(4.2 * len(fields), sum(heights) + 3.4)
-    panels = figure.subplots(3, len(fields), height_ratios=heights)
-    for column, field in zip(panels.T, fields, strict=True):
-        samples = [cut.sample(field.values) for cut in cuts]
-        limits = colour_limits(np.concatenate(samples))
-        for k, normal in enumerate(normals):
-            draw_map(
-                column[k],
-                planes[k],
-                cuts[k].cells,
-                samples[k],
-                f"{field.title}, {'xyz'[normal]} = {_position(centre, points, normal)}",
-                colours=field.colours,
-                limits=limits,
-                names="xyz".replace("xyz"[normal], ""),
-            )
-
-
-def _position(point: Floats, points: Floats, axis: int) -> str:
-    """A coordinate, to a thousandth of the domain's extent."""
-    decimals = 3 - int(np.floor(np.log10(np.ptp(points[:, axis]))))
-    return f"{round(float(point[axis]), decimals) + 0.0:.12g}"
-
-
-def _draw_histogram(figure: Any, name: str, quantity: Quantity, row: int) -> None:
-    edges, chances = quantity.edges[row], quantity.histogram[row]
-    mean, std = quantity.mean[row], quantity.std[row]
-    if not (np.isfinite(edges).all() and np.isfinite(chances).all()):
+def _fields(
+    result: Result,
+    row: int,
+    panels: list[Panel],
+    slices: list[str] | None,
+    wells: Floats,
+    axes: list[Any],
+) -> Any:
+    dimension = result.points.shape[1]
+    if slices is not None and dimension != 3:
         raise InputError(
-            f"{quoted(name)} has no finite histogram; draw another quantity or forcing"
+            f"slices: are for 3D results, and this one is {dimension}D; leave them out"
         )
-    figure.set_layout_engine("constrained")
-    figure.set_size_inches(7.5, 3.8)
-    axes = figure.subplots()
-    widths = np.diff(edges)
-    if len(widths) and (widths > 0).all():
-        axes.stairs(chances / widths, edges, fill=True, color=_BLUE, alpha=0.35)
-        axes.set_ylabel("Probability density")
+    if dimension == 1:
+        return _curves(result, row, panels, wells, axes)
+    if dimension == 2:
+        sections = [whole_domain(result.points, result.cells)]
     else:
-        axes.set_yticks([])
-    axes.axvline(mean, color="black", label=f"mean {resolving(mean, std)}\nSD {numeral(std)}")
-    for level, value in zip(quantity.levels, quantity.quantiles[row], strict=True):
-        label = f"{percent(level)} quantile {resolving(value, std)}"
-        axes.axvline(value, color=_BLUE, linestyle="--", linewidth=1, label=label)
-    # A far threshold would squeeze the histogram into a line; it appears in the legend alone.
-    low, high = axes.get_xlim()
-    for threshold, label in zip(quantity.thresholds, exceedances(quantity, row), strict=True):
-        if 2 * low - high <= threshold <= 2 * high - low:
-            axes.axvline(threshold, color=_ORANGE, linestyle="-.", label=label)
-        else:
-            axes.plot([], [], linestyle="none", label=f"{label} (off the axis)")
-    axes.set_xlabel(legible(name), **LITERAL)
-    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True)
-    axes.locator_params(axis="x", nbins=6)
-    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        if slices is None and len(axes) == len(panels):
+            slices = ["z"]
+        sections = sections_of_solid(result.points, result.cells, result.std[row], slices)
+    figure, titles = _figure_of(axes), map_titles(sections, panels)
+    if axes:
+        check_axes_count(axes, titles)
+        titles = [f"{_short_name(result, row)}: {title}" for title in titles]
+        draw_maps(axes, titles, sections, panels, wells)
+        add_well_legend(axes[0], axes)
+    else:
+        draw_maps(map_axes(figure, sections, len(panels)), titles, sections, panels, wells)
+        add_well_legend(figure, figure.axes, **_UNDER_THE_PANELS)
+    return figure
+
+
+def _curves(result: Result, row: int, panels: list[Panel], wells: Floats, axes: list[Any]) -> Any:
+    figure = _figure_of(axes)
+    if axes:
+        check_axes_count(axes, [panel.title for panel in panels])
+    targets = axes or curve_axes(figure, panels)
+    title = _short_name(result, row) if axes else ""
+    draw_curves(targets, [title] * len(panels), result, row, panels, wells)
+    if targets[0].get_legend_handles_labels()[0]:
+        targets[0].legend(fontsize="small")
+    if not axes:
+        for target in targets:
+            target.label_outer()
+        figure.align_ylabels()
+    return figure
+
+
+def _histogram(
+    result: Result, row: int, name: str, limits: Limits, log: bool, axes: list[Any]
+) -> Any:
+    figure = _figure_of(axes)
+    if axes:
+        check_axes_count(axes, ["the histogram"])
+        draw_histogram(axes[0], result, row, name, limits, log)
+        set_title(axes[0], _short_name(result, row))
+        axes[0].set_ymargin(_LEGEND_ROOM)
+        axes[0].legend(fontsize="x-small", loc="upper right", framealpha=1)
+    else:
+        figure.set_size_inches(*HISTOGRAM_INCHES)
+        draw_histogram(figure.subplots(), result, row, name, limits, log)
+        figure.axes[0].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure

@@ -12,10 +12,15 @@ from hsfem_mpi.errors import InputError
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import measures
 from hsfem_mpi.postprocess.cuts import inner_peak, plane_cut
-from hsfem_mpi.postprocess.maps import colour_limits, draw_map
-from hsfem_mpi.postprocess.plots import draw, plot
+from hsfem_mpi.postprocess.maps import draw_map
+from hsfem_mpi.postprocess.plots import plot
+from hsfem_mpi.postprocess.scales import colour_limits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def draw(result, *choices, **options):
+    return plot(result, None, *choices, **options)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +76,7 @@ def test_a_long_domain_far_from_the_origin(make_result):
 
 
 def test_fixed_nodes_stay_out_of_the_colour_scale(make_result):
-    assert draw(make_result((4, 4))).axes[2].collections[0].get_clim() == (12, 16)
+    assert draw(make_result((4, 4)), panels="k").axes[0].collections[0].get_clim() == (12, 16)
 
 
 def test_colour_limits_of_flat_fields():
@@ -79,7 +84,7 @@ def test_colour_limits_of_flat_fields():
     assert colour_limits(np.zeros(3)) == colour_limits(np.full(3, np.nan)) == (0, 1)
 
 
-@pytest.mark.parametrize("height", [0.5, 0.37])
+@pytest.mark.parametrize("height", [0, 0.5, 0.37, 1])
 def test_a_cut_covers_the_section_once_and_is_exact_for_linear_fields(height):
     mesh = box_mesh((3, 2, 4), [[0, 2], [0, 3], [0, 1]])
     cut = plane_cut(mesh.points[:, 2] - height, mesh.cells)
@@ -118,6 +123,18 @@ def test_a_histogram_marks_mean_quantiles_and_near_thresholds(make_result, tmp_p
         ("a.gif", {}, r"\.png or \.pdf or \.svg"),
         ("a.png", {"forcing": "3"}, "number from 1 to 2"),
         ("a.png", {"quantity": "center"}, "did you mean 'centre'"),
+        ("a.png", {"quantity": "centre", "panels": "std"}, "has no panels"),
+        ("a.png", {"panels": "SD"}, "did you mean 'std'"),
+        ("a.png", {"panels": []}, "give text such as 'std'"),
+        ("a.png", {"panels": "exceedance"}, "only a capture map"),
+        ("a.png", {"slices": "z=1"}, "this one is 2D"),
+        ("a.png", {"limits": (2, 1)}, "a low and a higher number"),
+        ("a.png", {"limits": "12"}, "a low and a higher number"),
+        ("a.png", {"limits": (0, np.nan)}, "a low and a higher number"),
+        ("a.png", {"limits": (5, None)}, "give both of its ends"),
+        ("a.png", {"limits": {"k": (0, 1)}}, "has no panel 'k'"),
+        ("a.png", {"contours": 5}, "a list of levels"),
+        ("a.png", {"ax": "left"}, "plain matplotlib Axes"),
     ],
 )
 def test_refusals(make_result, tmp_path, name, choice, message):
@@ -131,7 +148,7 @@ def test_each_map_has_the_colour_of_its_value_at_a_point(make_result):
     result = make_result((4, 4), basis_size=None)
     x, y = result.points.T
     result.mean[1][:], result.std[1][:] = 10 + x, y
-    canvas = FigureCanvasAgg(draw(result, "tilt"))
+    canvas = FigureCanvasAgg(draw(result, "tilt", contours=False))
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[::-1] / 255
     panels = zip(canvas.figure.axes, ("viridis", "magma"), (0.2, 0.7), strict=True)
@@ -169,7 +186,7 @@ def test_slices_show_the_field_in_their_planes(make_result):
 def test_a_band_spans_two_sds_and_an_undefined_sd_is_grey(make_result):
     result = make_result((4,))
     mean, std = result.mean[0], result.std[0]
-    top, middle, _ = draw(result).axes
+    top, middle = draw(result).axes
     band = top.collections[0].get_paths()[0].vertices
     assert sorted(band[band[:, 0] == 0.5, 1]) == [mean[2] - 2 * std[2], mean[2] + 2 * std[2]]
     np.testing.assert_array_equal(middle.lines[0].get_ydata()[:5], std)
