@@ -25,8 +25,7 @@ from hsfem_mpi.problem import Equation
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
 GivenForcings = Any
 
-_TABLE_KEYS = ("table", "scale", "prefix")
-_KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add")
+_KEYS = (*LOAD_KEYS, "table", "prefix", *RANDOM_KEYS, *CHANGE_KEYS, "add")
 
 
 def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
@@ -148,7 +147,9 @@ def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
         if changes:
             added.append(replace(_nothing(name, site), changes=changes))
         return with_added(_read_table(table, name, site), added, site)
-    table.refuse(_TABLE_KEYS, "without table")
+    table.refuse(["prefix"], "without table")
+    if "raster" not in table and "file" not in table:
+        table.refuse(["scale"], "without table or raster")
     terms = read_terms(table, site, may_be_empty=bool(changes or added))
     return with_added([Forcing(name, terms, changes)], added, site)
 
@@ -177,7 +178,7 @@ def _is_formula(text: str, site: Site) -> bool:
 
 
 def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
-    others = [key for key in (*LOAD_KEYS, *RANDOM_KEYS) if key not in ARRAY_KEYS]
+    others = [key for key in (*LOAD_KEYS, *RANDOM_KEYS) if key not in (*ARRAY_KEYS, "scale")]
     for key in others:
         if key in keys:
             raise keys.error(
