@@ -1,9 +1,10 @@
 """Running the commands of a page of the manual, and comparing or rewriting the output it shows.
 
-The `sh` blocks run in order, in one folder. Above each `text` block a comment says whose output it
+The `sh` and `python` blocks run in order, in one folder. Above each `text` block a comment says whose output it
 is, by words that pick the latest such command above it:
 
     <!-- output of `hsfem solve` -->
+    <!-- output of `python` -->
     <!-- log and output of `hsfem run`, lines matching `^(forcing|corner) ` -->
 """
 
@@ -65,6 +66,8 @@ def run_page(text, folder, parallel=True):
                     continue
                 small = block.start() > text.rfind("```text")
                 history.append((" ".join(words), _execute(words, folder, parallel, small)))
+        elif language == "python":
+            history.append(("python", run([sys.executable, "-c", body], cwd=folder)))
         elif language == "text":
             outputs.append(Output(block.span(3), body, _excerpt(comment, history)))
     assert history, "the page has no command"
@@ -88,7 +91,7 @@ def _execute(words, folder, parallel, small):
     ranks, words = (int(words[2]), words[3:]) if words[0] == "mpiexec" else (None, words)
     words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
     assert words[0] == "hsfem", words
-    if small and words[1] in ("run", "build", "direct"):
+    if small and words[1] in ("run", "build", "direct", "sensitivity"):
         words[2:2] = _SMALL
     done = run([*HSFEM, *words[1:]], ranks if parallel else None, cwd=folder, timeout=600)
     if target:

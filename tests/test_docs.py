@@ -44,7 +44,7 @@ def test_problems_load(text):
     )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") and page not in RUNNABLE])
 def test_python_runs(page, tmp_path):
     assert run([sys.executable, "-c", "\n".join(blocks(page, "python"))], 2, cwd=tmp_path).stdout
 

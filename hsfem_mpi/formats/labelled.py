@@ -47,7 +47,7 @@ def _library(name: str) -> Any:
         return import_module(name)
     except ImportError:
         raise InputError(
-            f"to_{name} needs {name}; run pip install 'hsfem-mpi[notebook]', or pip install {name}"
+            f"to_{name} needs {name}; run pip install {name}"
         ) from None
 
 

@@ -10,6 +10,8 @@ _USUAL_DIGITS = 4
 # For a value with no spread to resolve: enough for a small change on a large datum.
 _CONSTANT_DIGITS = 7
 _DOUBLE_DIGITS = 15
+# An SD below this share of its value is the rounding of sums, as in a flow that a balance fixes.
+_NO_SPREAD = 1e-12
 # The sides of an interval are given apart if one is this many times the other.
 _LOPSIDED = 1.5
 
@@ -27,8 +29,7 @@ def resolving(value: float, std: float, interval: Floats | None = None) -> Numer
     """A value down to the second digit of its SD, and to the first of its interval's reach."""
     if value == 0 or not math.isfinite(value):
         return numeral(value)
-    # Only a spread within the last digits of a double is no spread.
-    least = abs(value) * 10.0 ** (1 - _DOUBLE_DIGITS)
+    least = _NO_SPREAD * abs(value)
     if not least < std < math.inf:
         return numeral(value, _CONSTANT_DIGITS)
     step = std / 10
@@ -36,6 +37,10 @@ def resolving(value: float, std: float, interval: Floats | None = None) -> Numer
         step = reach
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(step)) + 1
     return numeral(value, min(max(digits, _USUAL_DIGITS), _DOUBLE_DIGITS))
+
+
+def spread(std: float, mean: float) -> Numeral:
+    return Numeral("rounding") if 0 < std <= _NO_SPREAD * abs(mean) else numeral(std)
 
 
 def relative_error(error: float) -> Numeral:

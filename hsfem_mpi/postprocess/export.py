@@ -16,7 +16,7 @@ from hsfem_mpi.io.atomic import replacing
 from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format, require_quantities
 from hsfem_mpi.postprocess.geotiff import Band, write_geotiff
 from hsfem_mpi.postprocess.records import exact_solves, finite_or_none
-from hsfem_mpi.postprocess.vtu import write_vtu
+from hsfem_mpi.postprocess.vtu import exceedance_fields, write_vtu
 
 # What XML forbids and a terminal obeys. Tabs and line breaks survive quoting in both formats.
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -76,6 +76,7 @@ def _fields(result: Result, rows: list[int]) -> Iterator[tuple[str, Array]]:
         label = f"{name} #{row + 1}" if repeats else name
         yield f"mean: {label}", np.asarray(result.mean[row], dtype=np.float64)
         yield f"std: {label}", np.asarray(result.std[row], dtype=np.float64)
+        yield from exceedance_fields(result, row, label)
     if result.basis_size is not None:
         yield "basis_size", np.asarray(result.basis_size, dtype=np.int64)
 

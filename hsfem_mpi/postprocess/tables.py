@@ -124,7 +124,7 @@ def _statistics(quantity: Quantity, row: int, levels: Sequence[float]) -> Line:
     return [
         ("mean", digits.resolving(mean, std, mean_interval)),
         ("+/-", None if mean_interval is None else digits.margin(mean, mean_interval)),
-        ("SD", std),
+        ("SD", digits.spread(std, mean)),
         ("+/-", None if std_interval is None else digits.margin(std, std_interval)),
         *((digits.percent(level), quantiles.get(level)) for level in levels),
         ("reduction error", _error(quantity.error_estimate, row)),
