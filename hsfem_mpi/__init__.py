@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
     from hsfem_mpi.studies.error_budget import estimate_errors
+    from hsfem_mpi.studies.sensitivity import sensitivity
     from hsfem_mpi.studies.spectrum import spectrum
     from hsfem_mpi.studies.validate import validate
 
@@ -43,6 +44,7 @@ __all__ = [
     "load_result",
     "plan",
     "plot",
+    "sensitivity",
     "spectrum",
     "validate",
 ]
@@ -57,6 +59,7 @@ _HOMES = {
     "studies.correct": ("correct",),
     "studies.direct": ("direct",),
     "studies.error_budget": ("estimate_errors",),
+    "studies.sensitivity": ("sensitivity",),
     "studies.spectrum": ("spectrum",),
     "studies.validate": ("validate",),
     "postprocess.export": ("export",),

@@ -149,6 +149,21 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
             ("--count", {"type": int, "default": 16, "help": "of the first forcings; default: 16"}),
         ],
     ),
+    "sensitivity": (
+        "which input matters: Sobol' indices of the quantities",
+        [
+            *(_PROBLEM, _output("PICTURE.png|pdf|svg", required=False), *_FORCINGS, _SET),
+            ("--count", {"type": int, "default": 16, "help": "of the first forcings; default: 16"}),
+            (
+                "--samples",
+                {
+                    "type": int,
+                    "metavar": "N",
+                    "help": "base samples, each of inputs + 2 solves; default: samples.count",
+                },
+            ),
+        ],
+    ),
     "validate": ("a model's errors against direct solves", [_MODEL, *_FORCINGS, _SET]),
     "correct": (
         "the expectation of any g(u), corrected by exact solves",

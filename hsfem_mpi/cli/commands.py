@@ -22,6 +22,8 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.postprocess.columns import format_table
 from hsfem_mpi.postprocess.error_table import error_summary, largest_text
 from hsfem_mpi.postprocess.records import result_json
+from hsfem_mpi.postprocess.sensitivity_plot import check_picture, plot_sensitivity
+from hsfem_mpi.postprocess.sensitivity_table import sensitivity_summary
 from hsfem_mpi.postprocess.tables import result_summary
 from hsfem_mpi.problem import check_forcings
 from hsfem_mpi.studies.error_budget import errors_of_result
@@ -120,6 +122,21 @@ def errors(arguments: Namespace) -> Report:
     return budget, error_summary(budget)
 
 
+def sensitivity(arguments: Namespace) -> Report:
+    comm, problem = arguments.comm, _problem(arguments, arguments.problem)
+    draws = comm.rank == 0 and arguments.output is not None
+    with collective_errors(comm):
+        # Read first, so that the picture is checked against their files too.
+        forcings = chosen_forcings(problem.equation, _forcings(arguments))
+        if draws:
+            check_picture(arguments.output)
+    report = hsfem.sensitivity(problem, forcings, count=arguments.count, samples=arguments.samples)
+    with collective_errors(comm):
+        if draws:
+            plot_sensitivity(report, arguments.output)
+    return report, sensitivity_summary(report)
+
+
 def build(arguments: Namespace) -> Report:
     if not (arguments.dry_run or arguments.output):
         raise InputError("name the model with -o MODEL.h5")
@@ -180,5 +197,5 @@ def spectrum(arguments: Namespace) -> Report:
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__: command
-    for command in (run, build, solve, direct, errors, validate, correct, spectrum)
+    for command in (run, build, solve, direct, errors, sensitivity, validate, correct, spectrum)
 }

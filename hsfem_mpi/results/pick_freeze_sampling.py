@@ -1,0 +1,153 @@
+"""Exact solves at the points of a sensitivity study, summed for the Sobol' indices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks
+from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.sample_solver import Team, choose_team
+from hsfem_mpi.kernels.native import LANES
+from hsfem_mpi.parallel.collective import gather_rows, rounds
+from hsfem_mpi.parallel.communicators import subcommunicator
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.machine import fitting_count
+from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.problem import Problem
+from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
+from hsfem_mpi.stochastic.pick_freeze import PickFreeze
+from hsfem_mpi.stochastic.sobol_indices import BLOCKS, PickFreezeSums
+
+_WIDEST = 256
+# The share of the memory for a sample's factor.
+_FACTOR_SHARE = 0.7
+# On a small mesh, a rank solves this many vectors of samples between two exchanges.
+_MOST_VECTORS = 16
+# Copies of the values of some base samples that are alive while they are summed.
+_VALUE_COPIES = 6
+# Base samples that are solved beforehand, for the quantities' sizes and their rounding.
+_PILOT_SAMPLES = 16
+# An SD within this factor of the solves' rounding is taken for rounding.
+_ROUNDING_MARGIN = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class SampledBatch:
+    """Values are quantities x forcings. A forcing's own factors are the last input."""
+
+    forcings: Sequence[Forcing]
+    sums: PickFreezeSums
+    is_constant: Array
+
+
+def has_own_factors(forcing: Forcing) -> bool:
+    """Whether it has random factors that are none of the coefficient's variables."""
+    return any(term.factor in ("normal", "uniform") for term in forcing.terms)
+
+
+def sample_pick_freeze(
+    problem: Problem, forcings: Sequence[Forcing], design: PickFreeze
+) -> Iterator[SampledBatch]:
+    """One batch of forcings after another, on every rank. Collective."""
+    comm, equation, memory = problem.comm, problem.equation, problem.parallel.memory
+    solves, inputs = design.count * design.solves_per_sample, len(design.inputs) + 1
+    solver, quantities = _Solver(problem, solves), len(equation.quantities)
+    column = LANES * len(equation.space.free) + quantities * PickFreezeSums.doubles(inputs)
+    runs = list(batch_slices(forcings, fitting_count(memory, column, _WIDEST)))
+    progress, done = Progress(comm, "sample solves", len(runs) * solves), 0
+    length, each = design.count // BLOCKS, design.solves_per_sample
+
+    for run in runs:
+        with collective_errors(comm):
+            batch = Batch.of(forcings[run])
+        pilot, rounding = _pilot(solver, batch, design)
+        with collective_errors(comm):
+            sums = PickFreezeSums(inputs, pilot)
+        doubles = _VALUE_COPIES * (inputs + 2) * quantities * batch.term_count
+        step = fitting_count(memory, doubles, length)
+        for block in range(BLOCKS):
+            for part in chunks((block + 1) * length, step, block * length):
+                indices, found = np.arange(part.start * each, part.stop * each), []
+                for values in solver.values(batch, design.points, indices):
+                    found.append(values)
+                    progress.update(done := done + len(values))
+                with collective_errors(comm):
+                    samples = np.arange(part.start, part.stop)
+                    sums.add(block, *_by_forcing(batch, design, samples, np.concatenate(found)))
+        least = np.maximum(NOT_RANDOM * np.abs(sums.mean), _ROUNDING_MARGIN * rounding)
+        yield SampledBatch(batch.forcings, sums, sums.std <= least)
+
+
+class _Solver:
+    """Deals points out to the ranks, and gives each rank all their quantities."""
+
+    def __init__(self, problem: Problem, solves: int) -> None:
+        equation, settings = problem.equation, problem.parallel
+        self._comm, self._memory = problem.comm, settings.memory
+        size, split, _ = choose_team(
+            equation.system.operator,
+            solves,
+            settings,
+            self._comm.size,
+            _FACTOR_SHARE * self._memory,
+        )
+        self._team = Team(subcommunicator(self._comm, size), split)
+        self._exact = ExactSolver(equation.system, equation.quantities, self._team)
+        self._nodes = len(equation.space.free)
+        coefficient = equation.system.coefficient
+        self._coefficient_doubles = coefficient.size + coefficient.width
+
+    def values(
+        self, batch: Batch, points: Callable[[Ints], Floats], indices: Ints
+    ) -> Iterator[Floats]:
+        """Points x quantities x terms, for one run of the indices after another. Collective."""
+        comm = self._comm
+        doubles = LANES * (self._nodes * batch.width + self._coefficient_doubles)
+        share = LANES * fitting_count(self._memory, doubles, _MOST_VECTORS)
+        for dealt in rounds(comm, len(indices), share):
+            with collective_errors(comm):
+                omega = points(indices[dealt.mine])
+            with collective_errors(comm), lockstep(self._team.comm):
+                quantities = self._exact.solve(batch, omega)[1]
+            yield gather_rows(comm, quantities[..., : batch.term_count])
+
+
+def _pilot(solver: _Solver, batch: Batch, design: PickFreeze) -> tuple[Floats, Floats]:
+    """The quantities at a few points, and the most that rounding changes them. Collective.
+
+    A flow that balances to 0 is all rounding, which its own size cannot show.
+    """
+    samples = np.arange(_PILOT_SAMPLES)
+    indices, factors = samples * design.solves_per_sample, _factors(batch, design, samples)[0]
+    plain, nudged = (
+        batch.added(np.concatenate(list(solver.values(batch, points, indices))) * factors[:, None])
+        for points in (design.points, design.nudged_points)
+    )
+    return plain, np.abs(nudged - plain).max(axis=0)
+
+
+def _by_forcing(
+    batch: Batch, design: PickFreeze, samples: Ints, values: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """From the terms' values at all points of these samples, to what `PickFreezeSums.add` takes.
+
+    Quantities are linear in a forcing's own factors, so that this last input needs no solve.
+    """
+    values = values.reshape(len(samples), design.solves_per_sample, *values.shape[1:])
+    at_a, at_b = _factors(batch, design, samples)[:, :, None, None]
+    with_a, with_b = batch.added(values * at_a), batch.added(values[:, :2] * at_b)
+    return with_a[:, 0], with_b[:, 1], np.concatenate([with_a[:, 2:], with_b[:, :1]], axis=1)
+
+
+def _factors(batch: Batch, design: PickFreeze, samples: Ints) -> Floats:
+    """What multiplies each merged term, at A and at B (2 x samples x terms)."""
+    factors = np.ones((2, len(samples), batch.term_count))
+    for first, forcing in zip(batch.first_columns, batch.forcings, strict=True):
+        own = np.flatnonzero(batch.independent[first : first + len(forcing.terms)])
+        if len(own):
+            is_normal = np.array([forcing.terms[term].factor == "normal" for term in own])
+            factors[..., first + own] = design.factors(samples, is_normal)
+    return factors
