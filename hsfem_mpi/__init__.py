@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hsfem_mpi.studies.direct import direct
     from hsfem_mpi.studies.error_budget import estimate_errors
     from hsfem_mpi.studies.quantity_samples import quantity_samples
+    from hsfem_mpi.studies.sensitivity import sensitivity
     from hsfem_mpi.studies.spectrum import spectrum
     from hsfem_mpi.studies.validate import validate
 
@@ -47,6 +48,7 @@ __all__ = [
     "plan",
     "plot",
     "quantity_samples",
+    "sensitivity",
     "spectrum",
     "validate",
 ]
@@ -63,6 +65,7 @@ _HOMES = {
     "studies.correct": ("correct",),
     "studies.direct": ("direct",),
     "studies.error_budget": ("estimate_errors",),
+    "studies.sensitivity": ("sensitivity",),
     "studies.spectrum": ("spectrum",),
     "studies.validate": ("validate",),
     "postprocess.export": ("export",),

@@ -46,9 +46,7 @@ def _library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise InputError(
-            f"to_{name} needs {name}; run pip install {name}"
-        ) from None
+        raise InputError(f"to_{name} needs {name}; run pip install {name}") from None
 
 
 def data_frame(result: "Result") -> Any:
