@@ -1,7 +1,7 @@
 """Running the commands of a page of the manual, and comparing or rewriting the output it shows.
 
-The `sh` and `python` blocks run in order, in one folder. Above each `text` block a comment says whose output it
-is, by words that pick the latest such command above it:
+The `sh` and `python` blocks run in order, in one folder. Above each `text` block a comment says
+whose output it is, by words that pick the latest such command above it:
 
     <!-- output of `hsfem solve` -->
     <!-- output of `python` -->

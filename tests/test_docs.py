@@ -8,6 +8,7 @@ import sys
 import tomllib
 from functools import cache
 
+import numpy as np
 import pytest
 from doc_examples import PAGES, RUNNABLE, agrees, blocks, close, refreshed, run_page
 from support import HSFEM, ROOT, run
@@ -85,35 +86,39 @@ def assert_says(page, sentence, *values):
         assert close(text.replace(",", ""), rounded), f"{page}: {found[0]}; it is {rounded}"
 
 
+def assert_agrees_with_direct(folder, name):
+    found, wanted = hs.load_result(folder / "out" / "result.h5"), hs.direct(folder / name)
+    for ours, theirs in (found.mean, wanted.mean), (found.std, wanted.std):
+        errors = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs, axis=1)
+        assert errors.max() < 0.02
+    for key, quantity in wanted.quantities.items():
+        assert found.quantities[key].quantiles == pytest.approx(quantity.quantiles, rel=1e-6)
+
+
 @pytest.mark.timeout(900)
 def test_the_aquifer_tutorial_reads_its_results_rightly(ran):
     page = "tutorial-aquifer.md"
-    folder = ran(page)[0] / "aquifer"
-    heads = hs.load_result(folder / "heads" / "result.h5")
-    river, row = heads.quantities["river"], heads.forcings.index
-    assert_says(page, "with about {} m³/day", river.mean[row("no-pumping")])
-    assert_says(page, "at all is {}%", 100 * river.exceedance[row("layout-3"), 0])
-    with (folder / "layouts.csv").open() as file:
-        chances = {
-            line["forcing"]: 100 * float(line["exceedance_1"])
+    folder = ran(page)[0] / "wellfield"
+    with (folder / "sites.csv").open() as file:
+        chances = [
+            float(line["exceedance_1"])
             for line in csv.DictReader(file)
-            if line["quantity"] == "farm" and line["forcing"].startswith("layout")
-        }
-    best = min(chances, key=chances.get)
-    assert_says(page, "has {} candidate layouts", len(chances))
-    assert_says(page, f"from {{}}% (`{best}`) to {{}}%", chances[best], max(chances.values()))
-    assert_says(page, "and {} layouts stay below 5%", sum(c < 5 for c in chances.values()))
+            if line["quantity"] == "farm" and line["forcing"].startswith("site")
+        ]
+    assert_says(page, "{} of the {} sites keep", sum(c >= 0.9 for c in chances), len(chances))
+    assert_agrees_with_direct(folder, "wellfield.toml")
 
 
 @pytest.mark.timeout(900)
 def test_the_heat_tutorial_reads_its_results_rightly(ran):
     page = "tutorial-heat.md"
-    result = hs.load_result(ran(page)[0] / "heat" / "out" / "result.h5")
-    plate, air = result.quantities["plate"], result.quantities["air"]
+    folder = ran(page)[0] / "module"
+    result = hs.load_result(folder / "out" / "result.h5")
     assert_says(page, "has {} nodes", len(result.points))
-    for watts in plate.mean + air.mean:
-        assert_says(page, "add up to {} in every sample", watts)
-    assert plate.std == pytest.approx(air.std, rel=1e-6)
+    chance = result["summer"].quantities["hottest"].exceedance[0]
+    assert_says(page, "with a chance of {}%", 100 * chance)
+    assert result.quantities["air"].mean == pytest.approx([32, 26, 32], rel=1e-9)
+    assert_agrees_with_direct(folder, "module.toml")
 
 
 @pytest.mark.parametrize(

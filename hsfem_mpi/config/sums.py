@@ -1,5 +1,6 @@
 """Forcings as sums and multiples of named ones."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.loads import Forcing, Term, remembered, scaled_forcing, summed_forcing
 from hsfem_mpi.io.formula import Formula
 
+_QUOTED = re.compile("`([^`]+)`")
 # The seed of the trial values that show a formula to be a sum of multiples.
 _TRIAL_SEED, _TRIALS = 0, 8
 
@@ -28,9 +30,15 @@ def read_multiples(keys: Keys) -> dict[str, float]:
 
 
 def multiples_in(text: str, site: Site) -> dict[str, float] | None:
-    """Of a formula such as `2*farm + rain`. None if it is none in the names of forcings."""
+    """Of a formula such as 2*farm + `site-9`. None if it is none in the names of forcings."""
+    named = {name: name for name in site.named if name in text}
+
+    def variable(match: re.Match[str]) -> str:
+        named[f"quoted_{match.start()}"] = match[1]
+        return f" quoted_{match.start()} "
+
     try:
-        formula = Formula(text, [name for name in site.named if name in text])
+        formula = Formula(_QUOTED.sub(variable, text), named)
     except InputError:
         return None
     names = sorted(formula.names)
@@ -41,7 +49,10 @@ def multiples_in(text: str, site: Site) -> dict[str, float] | None:
     multiples, others = np.split(values, [len(names)])
     if not (np.isfinite(values).all() and np.allclose(multiples @ trials, others, 1e-9, 0)):
         raise InputError(f"{quoted(text)} must be a sum of multiples of forcings, such as 2*a - b")
-    return dict(zip(names, multiples.tolist(), strict=True))
+    found = dict.fromkeys(map(named.__getitem__, names), 0.0)
+    for name, multiple in zip(names, multiples.tolist(), strict=True):
+        found[named[name]] += multiple
+    return found
 
 
 def multiples_of(multiples: Mapping[str, float], site: Site) -> list[Forcing]:

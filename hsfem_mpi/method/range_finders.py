@@ -53,7 +53,7 @@ def unit_scales(covariances: Covariances) -> Floats:
 def svd_range_finder(
     covariance: Floats, noise: Floats, scale: Floats, first_test: int
 ) -> Candidates:
-    """Algorithm 2, as section 4.4 carries it out in steps 4 to 6.
+    """Algorithm 2, as section 4.4 carries it out in steps 4 and 5.
 
     The candidates are the eigenvectors of the covariance of the first len(scale) columns.
     """

@@ -42,6 +42,7 @@ def same(found, wanted):
     [
         "rain + 2*farm",
         "(4*farm + 2*rain) / 2",
+        "`farm` + `rain` + farm",
         {"add": {"rain": 1, "farm": 2}},
         {"add": ["farm", "rain", "farm"]},
         {"point": [0.3, 0.6], "rate": -2, "add": "rain"},
