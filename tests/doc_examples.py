@@ -4,7 +4,7 @@ The `sh` and `python` blocks run in order, in one folder. Above each `text` bloc
 whose output it is, by words that pick the latest such command above it:
 
     <!-- output of `hsfem solve` -->
-    <!-- output of `python` -->
+    <!-- output of `python`, the first 6 -->
     <!-- log and output of `hsfem run`, lines matching `^(forcing|corner) ` -->
 """
 
@@ -27,7 +27,9 @@ TOLERANCE = 2e-3
 _NOISE = Decimal("1e-7")
 
 _BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.M | re.S)
-_COMMENT = re.compile(r"(log and )?output of `([^`]+)`(?:, lines matching `([^`]+)`)?")
+_COMMENT = re.compile(
+    r"(log and )?output of `([^`]+)`(?:, lines matching `([^`]+)`)?(?:, the first (\d+))?"
+)
 # Digits within a name, as in layout-3, are text.
 _NUMBER = re.compile(r"((?<![\w.-])[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 _TIME_OR_MEMORY = re.compile(r"\b\d[\d.e+-]* (ms|s|min|h|[kMGT]B)\b|(?<=seconds) +[\d.e+-]+")
@@ -104,13 +106,13 @@ def _execute(words, folder, parallel, small):
 def _excerpt(comment, history):
     asked = _COMMENT.fullmatch(comment or "")
     assert asked, "a text block needs a comment above it: <!-- output of `hsfem ...` -->"
-    with_log, command, pattern = asked.groups()
+    with_log, command, pattern, count = asked.groups()
     runs = [done for line, done in history if command in line]
     assert runs, f"no command above the block holds {command!r}"
     text = runs[-1].stderr + runs[-1].stdout if with_log else runs[-1].stdout
     lines = [line for line in text.splitlines(keepends=True) if re.search(pattern or "", line)]
     assert lines, f"nothing is left of the {comment}"
-    return "".join(lines)
+    return "".join(lines[: count and int(count)])
 
 
 def agrees(shown, printed):

@@ -75,7 +75,10 @@ def svd_range_finder(
 def adaptive_range_finder(
     covariance: Floats, noise: Floats, count: int, first_test: int
 ) -> Candidates:
-    """Algorithm 1: Gram-Schmidt on the first `count` columns in turn, tested on the next r."""
+    """Algorithm 1: Gram-Schmidt on the first `count` columns in turn, tested on the next r.
+
+    Its stopping test is `basis_size.by_threshold`.
+    """
     nodes, tests = len(covariance), covariance.shape[1] - first_test
     order = np.r_[:count, first_test : first_test + tests]
     functions, ranks = np.zeros((nodes, count, count)), np.zeros((nodes, count))
