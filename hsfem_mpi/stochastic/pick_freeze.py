@@ -14,7 +14,7 @@ from hsfem_mpi.stochastic.sobol_indices import SCRAMBLINGS
 # The input that stands for all variables of the random field, or for the choice of a realisation.
 FIELD = "field"
 # Streams of the seed that nothing else uses.
-_FIRST_STREAM = 2**20
+_FIRST_STREAM = 2**21
 # Variables after this many get random points. Sobol' coordinates that far out are no better.
 _SOBOL_VARIABLES = 1024
 # Enough to change every rounding of a solve, and too little to change anything else.
