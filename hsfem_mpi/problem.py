@@ -98,11 +98,19 @@ class Problem:
         )
 
 
+def require_steady(equation: Equation) -> None:
+    if equation.system.storage:
+        raise InputError(f"{equation.source}: this works on steady problems only; take out [time]")
+
+
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
     """Make every load once, so that a forcing that is not finite is refused early. Collective."""
     with collective_errors(comm):
         for forcing in forcings[comm.rank :: comm.size]:
             forcing.loads()
+            for part in forcing.timed:
+                if part.load:
+                    part.load()
 
 
 def check_samples(equation: Equation, comm: Comm) -> None:

@@ -13,7 +13,18 @@ import hsfem_mpi as hs
 LAYERS = [
     "synonyms",
     *("version", "limits", "errors", "arrays", "kernels", "parallel", "linalg", "stochastic"),
-    *("mesh", "fem", "method", "problem", "io", "config", "formats", "results", "offline"),
+    *(
+        "transient",
+        "mesh",
+        "fem",
+        "method",
+        "problem",
+        "io",
+        "config",
+        "formats",
+        "results",
+        "offline",
+    ),
     *("online", "studies", "postprocess", "api", "__init__", "cli", "__main__"),
 ]
 SOURCES = sorted((ROOT / "hsfem_mpi").rglob("*.py"))

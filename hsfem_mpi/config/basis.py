@@ -48,8 +48,12 @@ def read_basis(
     own: list[Forcing],
     records: Records,
     may_include: bool,
+    shifts: int = 1,
 ) -> BasisSettings:
-    """With `may_include`, a few own forcings are included unless the table says otherwise."""
+    """With `may_include`, a few own forcings are included unless the table says otherwise.
+
+    Each probe gives `shifts` snapshots.
+    """
     goal = keys.one_of("tolerance", "size", "threshold", "polynomial") or "tolerance"
     target = _read_target(keys, goal, distributions)
     finder = "svd"
@@ -80,12 +84,12 @@ def read_basis(
         most = max(count, _MOST_CHOSEN)
     density, source_count = _read_sources(keys, space)
     has_room = count + source_count + terms <= limits.COLUMNS
-    included = few if few and has_room else _read_included(keys, own)
+    included = few if few and has_room else read_included(keys, own)
     columns = count + source_count + sum(len(forcing.terms) for forcing in included)
     if columns > limits.COLUMNS:
         raise keys.error(None, f"{columns} probes in all pass the limit of {limits.COLUMNS}")
-    if goal == "size" and target > columns:
-        raise keys.error("size", f"cannot pass the {columns} probes; raise probe_count")
+    if goal == "size" and target > columns * shifts:
+        raise keys.error("size", f"cannot pass the {columns * shifts} probes; raise probe_count")
     return BasisSettings(
         goal=goal,
         target=target,
@@ -114,14 +118,18 @@ def _few(own: list[Forcing]) -> list[Forcing]:
     return []
 
 
-def read_records(keys: Keys, space: Space, samples: int, quantities: list[AnyQuantity]) -> Records:
-    """Linear quantities need their adjoints. A maximum or minimum needs all snapshots."""
+def read_records(
+    keys: Keys, space: Space, samples: int, quantities: list[AnyQuantity], shifts: int = 1
+) -> Records:
+    """Linear quantities need their adjoints, at so many shifts. A maximum or minimum needs all snapshots."""
     if not (quantities or "adjoint_gb" in keys):
         return Records()
     budget = 1e9 * keys.number("adjoint_gb", _ADJOINT_GB, low=-1e-300, high=1e9)
     room = int(budget / (8 * samples * (len(space.free) + 1)))
     linear = sum(not isinstance(quantity, Extreme) for quantity in quantities)
-    return Records(min(linear, room), room - linear if linear < len(quantities) else None)
+    return Records(
+        min(linear, room // shifts), room - linear * shifts if linear < len(quantities) else None
+    )
 
 
 def _read_most_stored(keys: Keys, records: Records) -> float:
@@ -154,7 +162,7 @@ def _usual_probe_count(goal: str, target: float, dimension: int) -> int:
     return probe_count_for(wanted)
 
 
-def _read_included(keys: Keys, own: list[Forcing]) -> list[Forcing]:
+def read_included(keys: Keys, own: list[Forcing]) -> list[Forcing]:
     if not is_list(keys.data.get("include")):
         return own if "include" in keys and keys.flag("include", False) else []
     by_name = {forcing.name: forcing for forcing in own}

@@ -5,13 +5,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from hsfem_mpi.config.changes import DATA_KEYS, read_changes
+from hsfem_mpi.config.changes import DATA_KEYS, Changes, read_changes
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.site import Site
 from hsfem_mpi.errors import quoted
-from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.io.cells import is_numeric
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.parallel.collective import log
@@ -38,12 +35,13 @@ def change_columns(table: Table, site: Site) -> list[ChangeColumn]:
     groups = [group for group in site.mesh.groups if group.dimension < site.mesh.dimension]
     parts = {loose(word) for group in groups for word in (group.name, group.number)}
     parts |= {"elsewhere", "equation"}
+    telling = parts | {"ambient", "stage"}
     found = []
     for place, title in enumerate(table.header):
         match = _TITLE.fullmatch(title.strip())
         if match and difflib.get_close_matches(loose(match[1]), parts, 1, _LIKENESS):
             found.append(ChangeColumn(place, match[1], loose(match[2])))
-        elif match or loose(re.split(r"[\s_.:(\[]", title.strip())[0]) in parts:
+        elif match or loose(re.split(r"[\s_.:(\[]", title.strip())[0]) in telling:
             log.warning(
                 "%s: the column %s is ignored; to change boundary data, name a part and a key, "
                 "as in 'left.value'",
@@ -53,25 +51,21 @@ def change_columns(table: Table, site: Site) -> list[ChangeColumn]:
     return found
 
 
-def column_changes(table: Table, column: ChangeColumn, site: Site) -> dict[int, tuple[Change, ...]]:
+def column_changes(table: Table, column: ChangeColumn, site: Site) -> dict[int, Changes]:
     """By row. Equal cells share their changes, and an empty one keeps the problem's data."""
-    texts, known = table.texts(column.place), dict[str | float, tuple[Change, ...]]()
-    values: list[str | float] = list(texts)
-    if all(is_numeric(text) for text in texts if text):
-        values = table.numbers(column.place, np.nan).tolist()
+    known: dict[str | float, Changes] = {}
     found = {}
-    for row, value in enumerate(values):
-        if texts[row]:
+    for row, text in enumerate(table.texts(column.place)):
+        if text:
+            value = table.number(row, column.place) if is_numeric(text) else text
             if value not in known:
-                known[value] = _cell_changes(table.where(row), column, value, site)
+                known[value] = cell_changes(table.where(row), column, value, site)
             found[row] = known[value]
     return found
 
 
-def _cell_changes(
-    where: str, column: ChangeColumn, value: str | float, site: Site
-) -> tuple[Change, ...]:
+def cell_changes(where: str, column: ChangeColumn, value: object, site: Site) -> Changes:
     data = {column.key: value}
     is_equation = loose(column.part) == "equation"
     tables = {"equation": data} if is_equation else {"boundary": {column.part: data}}
-    return read_changes(Keys(tables, where, Path()), site.mesh, site.boundary)
+    return read_changes(Keys(tables, where, Path()), site)

@@ -1,16 +1,19 @@
 """A forcing's own boundary data: its `boundary` and `equation` tables."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.arrays import Ints
 from hsfem_mpi.config.keys import Keys, is_number, loose
+from hsfem_mpi.config.schedules import from_start, read_parts
+from hsfem_mpi.config.site import Site
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.conditions import Dirichlet, is_reaction
+from hsfem_mpi.fem.conditions import Dirichlet, Neumann, is_reaction
+from hsfem_mpi.fem.loads import Timed
 from hsfem_mpi.mesh.mesh import Mesh
 
 CHANGE_KEYS = ("boundary", "equation")
@@ -20,9 +23,20 @@ DATA_KEYS = ("value", "flux", "ambient")
 _Rows = dict[int, Ints | slice]
 
 
-def read_changes(keys: Keys, mesh: Mesh, boundary: BoundaryData) -> tuple[Change, ...]:
+@dataclass(frozen=True)
+class Changes:
+    """The data at time 0, and what is added to them later."""
+
+    changes: tuple[Change, ...] = ()
+    timed: tuple[Timed, ...] = ()
+
+    def __add__(self, other: "Changes") -> "Changes":
+        return Changes(self.changes + other.changes, self.timed + other.timed)
+
+
+def read_changes(keys: Keys, site: Site) -> Changes:
     """From a forcing's table."""
-    changes = []
+    found = Changes()
     if "boundary" in keys:
         parts = keys.table("boundary")
         for name in parts.data:
@@ -31,16 +45,16 @@ def read_changes(keys: Keys, mesh: Mesh, boundary: BoundaryData) -> tuple[Change
                 raise table.error("robin", "is part of the operator, so no forcing can change it")
             key = str(table.one_of(*DATA_KEYS, required=True))
             with table.blame(key):
-                changes += _changes(table, key, mesh, boundary, _part_rows(name, mesh, boundary))
+                found += _changes(table, key, site, _part_rows(name, site.mesh, site.boundary))
     if "equation" in keys:
         table = keys.table("equation", ("ambient", "reaction"))
         if "reaction" in table:
             raise table.error("reaction", "is part of the operator, so no forcing can change it")
         with table.blame("ambient"):
-            changes += _changes(table, "ambient", mesh, boundary, _reaction_rows(boundary))
+            found += _changes(table, "ambient", site, _reaction_rows(site.boundary))
     with keys.blame(None):
-        check_disjoint(changes)
-    return tuple(changes)
+        check_disjoint(found.changes)
+    return found
 
 
 def check_disjoint(changes: Sequence[Change]) -> None:
@@ -51,8 +65,8 @@ def check_disjoint(changes: Sequence[Change]) -> None:
             raise InputError(f"the {condition.key} of {where} is changed twice; keep one")
 
 
-def _changes(keys: Keys, key: str, mesh: Mesh, boundary: BoundaryData, rows: _Rows) -> list[Change]:
-    function, changes = read_function(keys, key, mesh), []
+def _changes(keys: Keys, key: str, site: Site, rows: _Rows) -> Changes:
+    mesh, boundary, given, found = site.mesh, site.boundary, keys.get(key), Changes()
     for place, some in rows.items():
         condition = boundary.conditions[place]
         if condition.key != key:
@@ -60,12 +74,19 @@ def _changes(keys: Keys, key: str, mesh: Mesh, boundary: BoundaryData, rows: _Ro
                 f"this part has a condition that takes {condition.key}; a forcing can give other "
                 "data, but never another kind of condition"
             )
-        given = keys.get(key)
-        data: Floats | float
-        data = float(given) if is_number(given) else function(condition.rule(mesh))[some]
-        changes.append(Change(mesh, boundary, place, some, data))
-        changes[-1].check()
-    return changes
+        own = condition.data + (0 if isinstance(condition, Neumann) else boundary.datum)
+        data, parts = from_start(
+            read_parts(keys, key, condition.rule(mesh), site.span, own), own.shape
+        )
+        start = Change(
+            mesh, boundary, place, some, float(given) if is_number(given) else data[some]
+        )
+        later = [Change(mesh, boundary, place, some, values[some], True) for values, _ in parts]
+        for change in start, *later:
+            change.check()
+        timed = (Timed(part[1], change=change) for part, change in zip(parts, later, strict=True))
+        found += Changes((start,), tuple(timed))
+    return found
 
 
 def _require_conditions(boundary: BoundaryData) -> None:

@@ -14,18 +14,27 @@ from hsfem_mpi.config.functions import formula_function
 from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.scenarios import read_scenarios, row_forcings
+from hsfem_mpi.config.schedules import depends_on_time, read_parts, read_schedule
 from hsfem_mpi.config.site import Site
 from hsfem_mpi.config.sums import multiples_in, multiples_of, read_multiples, with_added
-from hsfem_mpi.config.terms import LOAD_KEYS, RANDOM_KEYS, read_load, read_terms
+from hsfem_mpi.config.terms import (
+    LOAD_KEYS,
+    RANDOM_KEYS,
+    read_load,
+    read_terms,
+    read_timed,
+    timed_loads,
+)
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.fem.loads import Forcing, Term, scaled_forcing, summed_load
+from hsfem_mpi.fem.loads import Forcing, Term, Timed, scaled_forcing, summed_load
 from hsfem_mpi.io.arrays import is_array, user_array
 from hsfem_mpi.problem import Equation
 
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
 GivenForcings = Any
 
-_KEYS = (*LOAD_KEYS, "table", "prefix", *RANDOM_KEYS, *CHANGE_KEYS, "add")
+_TABLE_KEYS = ("table", "prefix", "ramp", "period")
+_KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule")
 
 
 def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
@@ -120,7 +129,9 @@ def _checked(forcings: list[Forcing]) -> list[Forcing]:
 
 def _read_file(path: Path, site: Site) -> list[Forcing]:
     if path.suffix.lower() != ".toml":
-        found = read_scenarios(path, site, path.stem, ArrayOptions())
+        found = read_scenarios(
+            path, site, path.stem, ArrayOptions(), Keys({}, str(path), path.parent)
+        )
         site.check(found)
         return found
     keys = Keys(read_toml(path), str(path), path.parent)
@@ -140,18 +151,31 @@ def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
     if not isinstance(keys.get(name), Mapping):
         return [_read_bare(keys, name, site)]
     table = keys.table(name, _KEYS)
-    changes = read_changes(table, site.mesh, site.boundary)
+    found = read_changes(table, site)
+    changing = replace(_nothing(name, site), changes=found.changes, timed=found.timed)
     with table.blame("add"):
         added = multiples_of(read_multiples(table), site) if "add" in table else []
     if "table" in table:
-        if changes:
-            added.append(replace(_nothing(name, site), changes=changes))
-        return with_added(_read_table(table, name, site), added, site)
-    table.refuse(["prefix"], "without table")
-    if "raster" not in table and "file" not in table:
-        table.refuse(["scale"], "without table or raster")
-    terms = read_terms(table, site, may_be_empty=bool(changes or added))
-    return with_added([Forcing(name, terms, changes)], added, site)
+        own = _read_table(table, name, site)
+    else:
+        table.refuse(_TABLE_KEYS, "without table")
+        if "raster" not in table and "file" not in table:
+            table.refuse(["scale"], "without table or raster")
+        timed = read_timed(table, site)
+        terms = read_terms(table, site, may_be_empty=bool(found.changes or added or timed))
+        own = [Forcing(name, terms, timed=timed)]
+    own = with_added(own, added, site)
+    if "schedule" in table:
+        own = _scheduled(own, table, site)
+    return with_added(own, [changing] if found.changes else [], site)
+
+
+def _scheduled(forcings: list[Forcing], keys: Keys, site: Site) -> list[Forcing]:
+    """With their loads times the table's `schedule`."""
+    schedule, nothing = read_schedule(keys, "schedule", site.span), _nothing("", site).terms
+    if any(len(forcing.terms) > 1 or forcing.timed for forcing in forcings):
+        raise keys.error("schedule", "cannot multiply a load that is random, or changes already")
+    return [replace(f, terms=nothing, timed=(Timed(schedule, f.terms[0].load),)) for f in forcings]
 
 
 def _nothing(name: str, site: Site) -> Forcing:
@@ -161,8 +185,11 @@ def _nothing(name: str, site: Site) -> Forcing:
 def _read_bare(keys: Keys, name: str, site: Site) -> Forcing:
     """A function of space, or else a sum of named forcings."""
     value = keys.get(name)
+    is_name = isinstance(value, str) and value.strip() in site.named
+    if depends_on_time(value) and not is_name:
+        parts = read_parts(keys, name, site.space.quadrature, site.span)
+        return replace(_nothing(name, site), timed=tuple(timed_loads(parts, site)))
     if isinstance(value, str) and not _is_formula(value, site):
-        is_name = value.strip() in site.named
         if multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
             return with_added([_nothing(name, site)], multiples_of(multiples, site), site)[0]
     formula = str(value) if is_number(value) or isinstance(value, str) else None
@@ -189,6 +216,6 @@ def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
         array, options = read_array(keys, "table")
         found = row_forcings(array, site.space, name, options)
     else:
-        found = read_scenarios(keys.path("table"), site, name, ArrayOptions.read(keys), scale)
+        found = read_scenarios(keys.path("table"), site, name, ArrayOptions.read(keys), keys)
     prefix = keys.text("prefix", None) or ""
     return [replace(scaled_forcing(f, scale), name=prefix + f.name) for f in found]

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ _HINTS = {
 _HOMES = {
     "[mesh]": "cells bounds",
     "[coefficient]": "transform realisations anisotropy factor",
-    "[equation]": "reaction",
+    "[equation]": "reaction storage",
+    "[time]": "initial",
     "[coefficient]'s field": "covariance length std smoothness keep angle",
     "[samples]": "rule seed",
     "[basis]": "tolerance probe_count",
@@ -88,6 +90,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, np.generic):
         return plain(value.item())
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, float | PathLike):
         return value if isinstance(value, float) and math.isfinite(value) else str(value)
     if value is None or isinstance(value, str | int):

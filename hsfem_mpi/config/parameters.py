@@ -45,7 +45,9 @@ class Piece:
 def read_parameters(keys: Keys) -> Declared:
     laws, rows = [], []
     for name in keys.data:
-        if not (name.isidentifier() and name.isascii()) or loose(name) in _RESERVED:
+        if not (name.isidentifier() and name.isascii()) or (
+            name != "T" and loose(name) in _RESERVED
+        ):
             raise keys.error(name, "needs a name of letters, digits and _ that no formula uses")
         if sum(loose(other) == loose(name) for other in keys.data) > 1:
             raise keys.error(name, "differs from another name by letter case alone")

@@ -33,8 +33,8 @@ def read_point(keys: Keys, key: str, mesh: Mesh) -> Floats:
     return keys.numbers(key, (mesh.dimension,))
 
 
-def read_sources(keys: Keys, mesh: Mesh) -> Sources | None:
-    """From a forcing's table."""
+def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources | None:
+    """From a forcing's table. A given `rate` stands for the table's own."""
     kind = keys.one_of("point", "points")
     if kind != "point":
         keys.refuse(["rate"], "without point")
@@ -42,7 +42,9 @@ def read_sources(keys: Keys, mesh: Mesh) -> Sources | None:
         keys.refuse(["radius"], "without point or points")
         return None
     if kind == "point":
-        rows = np.append(read_point(keys, kind, mesh), keys.number("rate", 1.0, low=-1e300))[None]
+        rows = np.append(
+            read_point(keys, kind, mesh), rate or keys.number("rate", 1.0, low=-1e300)
+        )[None]
     elif isinstance(keys.get(kind), Mapping):
         rows = _named_sources(keys.table(kind), mesh)
     else:

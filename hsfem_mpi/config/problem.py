@@ -30,6 +30,8 @@ from hsfem_mpi.config.random_field import field_summary, resolution_warning, use
 from hsfem_mpi.config.realisations import read_realisations
 from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
 from hsfem_mpi.config.site import Site
+from hsfem_mpi.config.time import TIME_KEYS, fitted_to, read_initial, read_span, read_storage
+from hsfem_mpi.config.time_basis import read_time_basis
 from hsfem_mpi.fem.boundary import boundary_data
 from hsfem_mpi.fem.conditions import Condition, constrained_operator, natural_datum, relative_to
 from hsfem_mpi.fem.operator import Operator
@@ -53,7 +55,7 @@ _Constrained = Callable[[Mesh, Floats], tuple[Operator, list[Condition]]]
 SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
 _TABLES = (
     *("mesh", "coefficient", "parameters", "samples", "basis"),
-    *("equation", "forcings", "boundary", "quantities", "parallel"),
+    *("equation", "time", "forcings", "boundary", "quantities", "parallel"),
 )
 
 
@@ -146,25 +148,33 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
     sample_keys = keys.table("samples", SAMPLE_KEYS, {})
     basis_keys = keys.table("basis", BASIS_KEYS, {})
     parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), available)
-    if building and "cells" in mesh_keys and "polynomial" not in basis_keys:
+    if building and "cells" in mesh_keys and "polynomial" not in basis_keys and "time" not in keys:
         _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
 
     declared = read_parameters(keys.optional("parameters"))
     equation_keys = keys.optional("equation", EQUATION_KEYS)
+    time_keys = keys.optional("time", TIME_KEYS)
+    span = read_span(time_keys) if "time" in keys else None
+    if span is None:
+        equation_keys.refuse(["storage"], "without a [time] table")
 
     mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
     anisotropy = read_anisotropy(coefficient_keys, mesh)
     boundary_keys = keys.table("boundary", default={})
+    initial = read_initial(time_keys, mesh) if span else None
 
     def constrained(mesh: Mesh, anisotropy: Floats) -> tuple[Operator, list[Condition]]:
-        conditions = read_conditions(boundary_keys, mesh, declared.names)
-        conditions += read_reaction(equation_keys, mesh, declared.names)
+        conditions = read_conditions(boundary_keys, mesh, declared.names, span)
+        conditions += read_reaction(equation_keys, mesh, declared.names, span)
         with boundary_keys.blame(None):
-            return constrained_operator(mesh, anisotropy, conditions), conditions
+            return constrained_operator(
+                mesh, anisotropy, conditions, initial is not None
+            ), conditions
 
     operator, conditions = constrained(mesh, anisotropy)
     is_format_1 = origin.checkpoint_format == 1
-    datum = 0.0 if is_format_1 else natural_datum(conditions)
+    datum = 0.0 if is_format_1 else natural_datum(conditions, initial)
+    storage = read_storage(equation_keys, operator.space, initial, datum, span) if span else None
     boundary = boundary_data(operator, [relative_to(datum, c) for c in conditions], datum)
     quantities = read_quantities(keys.table("quantities", default={}), operator, boundary)
 
@@ -180,9 +190,14 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
             coefficient_keys, mesh, parallel.memory, user, declared, terms
         )
         samples = read_samples(sample_keys, distributions)
-    system = System(operator, boundary, coefficient)
+    system = System(operator, boundary, coefficient, storage)
     equation = Equation(keys.source, keys.resolved, system, samples, [], quantities)
     equation = replace(equation, forcings=read_forcings(forcing_keys, Site.of(equation)))
+    if storage:
+        equation = replace(equation, system=fitted_to(system, equation.forcings))
+        return Problem(
+            equation, read_time_basis(basis_keys, equation), None, parallel, comm, origin
+        )
     records = read_records(basis_keys, system.space, samples.count, quantities)
     basis = read_basis(
         basis_keys,

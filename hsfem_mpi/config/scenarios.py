@@ -9,9 +9,11 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.change_columns import is_change_title
 from hsfem_mpi.config.fields import ArrayOptions, mesh_fields
 from hsfem_mpi.config.functions import AXES, array_function
-from hsfem_mpi.config.loads import field_load, formula_load
+from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.loads import field_load
 from hsfem_mpi.config.site import Site
 from hsfem_mpi.config.source_tables import COLUMNS, table_forcings
+from hsfem_mpi.config.terms import formula_forcing
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.fem.loads import Forcing, Load, Term
 from hsfem_mpi.fem.space import Space
@@ -38,11 +40,11 @@ _TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 
 
 def read_scenarios(
-    path: Path, site: Site, stem: str, options: ArrayOptions, scale: float = 1.0
+    path: Path, site: Site, stem: str, options: ArrayOptions, keys: Keys
 ) -> list[Forcing]:
     """Those without a name are called `stem` and a number.
 
-    The caller multiplies the loads by `scale`, which here only tells the sign that rates will have.
+    `keys` are those beside `table`. The caller applies their `scale`.
     """
     space = site.space
     if array_format(path):
@@ -64,7 +66,7 @@ def read_scenarios(
             raise InputError(f"{name}: is a table with named columns; leave out `axes`")
         if isinstance(content, Sheet):
             refuse_dataset(path, options.dataset)
-        return table_forcings(parse_table(path, content, COLUMNS), site, stem, scale)
+        return table_forcings(parse_table(path, content, COLUMNS), site, stem, keys)
     if _is_grid_of_numbers(rows) or _is_one_field(rows, unrefined(space.mesh), options, name):
         try:
             array = text_array(content if isinstance(content, Sheet) else path)
@@ -73,7 +75,7 @@ def read_scenarios(
             if options.axes is None:
                 _refuse_unnamed_columns(text, rows, unrefined(space.mesh), name)
             raise
-    return _formula_forcings(text, name, space, stem)
+    return _formula_forcings(text, name, site, stem)
 
 
 def row_forcings(
@@ -195,14 +197,14 @@ def _is_one_field(rows: list[str], mesh: Mesh, options: ArrayOptions, name: str)
     return False
 
 
-def _formula_forcings(text: str, source: str, space: Space, stem: str) -> list[Forcing]:
+def _formula_forcings(text: str, source: str, site: Site, stem: str) -> list[Forcing]:
     forcings = []
     first_lines: dict[str, int] = {}
     for entry in read_entries(text, source):
         where, name = f"{source}, line {entry.line}", entry.name or entry.formula
         name = name if len(name) <= limits.NAME_LENGTH else f"{stem}-{entry.line}"
         try:
-            load = formula_load(entry.formula, space, where)
+            forcing = formula_forcing(name, entry.formula, site, where)
         except InputError:
             if entry.name is None and (fix := _layout_fix(entry.formula)):
                 raise InputError(f"{where}: {quoted(entry.formula)} is no formula; {fix}") from None
@@ -212,7 +214,7 @@ def _formula_forcings(text: str, source: str, space: Space, stem: str) -> list[F
                 f"{where}: two forcings are named {quoted(name)}, here and on line "
                 f"{first_lines[name]}; write another name before one, as in name = formula"
             )
-        forcings.append(_listed(name, load))
+        forcings.append(forcing)
     return forcings
 
 

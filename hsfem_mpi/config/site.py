@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from hsfem_mpi.config.time import Span
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
-from hsfem_mpi.fem.loads import Forcing, sources_of
+from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.problem import Equation
@@ -20,6 +21,7 @@ class Site:
     quantities: Sequence[AnyQuantity]
     variables: int  # of the coefficient, which a forcing may share
     parameters: Parameters | None
+    span: Span | None  # of a problem in time
     named: Mapping[str, Forcing] = field(default_factory=dict)  # those that others may add
 
     @classmethod
@@ -31,6 +33,7 @@ class Site:
             equation.quantities,
             coefficient.variables,
             coefficient.parameters,
+            Span.of(equation),
         )
         return site.knowing(equation.forcings)
 
@@ -52,6 +55,6 @@ class Site:
                     f"minimum {quoted(extremes[0].name)} cannot take; declare them in "
                     "[parameters], and name them in the forcing's `variables`"
                 )
-            if sources := sources_of([term.load for term in forcing.terms]):
+            if sources := forcing.sources():
                 for gauge in gauges:
                     gauge.wells(sources)

@@ -3,27 +3,29 @@
 import difflib
 import re
 from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
-
-from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.change_columns import change_columns, column_changes
-from hsfem_mpi.config.changes import check_disjoint
+from hsfem_mpi.config.calendar import time_column
+from hsfem_mpi.config.change_columns import ChangeColumn, change_columns, column_changes
+from hsfem_mpi.config.changes import Changes, check_disjoint
 from hsfem_mpi.config.functions import AXES
+from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.loads import formula_load
 from hsfem_mpi.config.names import check_name
-from hsfem_mpi.config.points import named_point
 from hsfem_mpi.config.site import Site
+from hsfem_mpi.config.source_rows import SourceRows
+from hsfem_mpi.config.terms import formula_forcing
+from hsfem_mpi.config.timed_tables import TimedScenarios
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, summed_load, with_sources
-from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.loads import (
+    Forcing,
+    Load,
+    Term,
+    summed_forcing,
+    summed_load,
+)
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.columns import is_withdrawal, meanings, title_word
+from hsfem_mpi.io.columns import meanings, title_word
 from hsfem_mpi.io.tables import Table
-from hsfem_mpi.mesh.locate import NEAR_CELLS, interpolation, locate, outside, point_text
-from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.collective import log
 from hsfem_mpi.synonyms import meaning
 
@@ -33,6 +35,9 @@ COLUMNS = (*_NAME_COLUMNS, "formula", "region", "rate", *AXES)
 # A title this like a column's name is taken for a misspelling of it.
 _LIKENESS = 0.75
 _SEVERAL_ARGUMENTS = re.compile(r"(where|min|max|tan2|hypot|mod|clip|pow)\w*\s*\(", re.IGNORECASE)
+
+# A row's forcing, its formula and its region.
+_Row = tuple[str, str, str]
 
 
 @dataclass(frozen=True)
@@ -45,14 +50,19 @@ class _Columns:
     source: list[int]
     radius: int | None
     point: int | None  # names in the mesh, in place of coordinates
-    changes: list[int]
+    changes: list[int]  # of boundary data and of times
 
 
-def table_forcings(table: Table, site: Site, stem: str, scale: float) -> list[Forcing]:
+def table_forcings(table: Table, site: Site, stem: str, keys: Keys) -> list[Forcing]:
+    """`keys` are those beside `table`. Its `scale` only tells the sign that rates will have."""
     space, changing = site.space, change_columns(table, site)
-    columns = _find_columns(table, space.mesh.dimension, [column.place for column in changing])
-    sources = _point_loads(table, columns, space, scale) if columns.source else {}
-    by_column = [column_changes(table, column, site) for column in changing]
+    when = time_column(table) if site.span else None
+    others = [column.place for column in changing] + ([] if when is None else [when])
+    columns = _find_columns(table, space.mesh.dimension, others)
+    scale = keys.data.get("scale", 1)
+    sources = None
+    if columns.source:
+        sources = SourceRows.of(table, columns.source, columns.point, columns.radius, space, scale)
     _check_other_columns(table, columns)
 
     def texts(column: int | None) -> list[str]:
@@ -60,35 +70,85 @@ def table_forcings(table: Table, site: Site, stem: str, scale: float) -> list[Fo
 
     names = texts(columns.name)
     if columns.name is None:
-        names = [f"{stem}-{row + 1}" for row in range(len(table))]
-    scenarios: dict[str, list[Load]] = {}
-    changes: dict[str, dict[Change, None]] = {}
-    for row, (name, text, region) in enumerate(
-        zip(names, texts(columns.formula), texts(columns.region), strict=True)
-    ):
-        where = table.where(row)
-        if not (text or row in sources or changing):
+        names = [f"{stem}-{row + 1}" if when is None else stem for row in range(len(table))]
+    rows = list(zip(names, texts(columns.formula), texts(columns.region), strict=True))
+    for row, (name, text, _) in enumerate(rows):
+        if not (text or changing or (sources and row in sources.places)):
             wanted = "a formula, or coordinates and a rate"
             if columns.formula is None or not columns.source:
                 wanted = "coordinates and a rate" if columns.source else "a formula"
-            raise InputError(f"{where}: give {wanted}, or start the line with #")
-        loads = scenarios.setdefault(_checked_name(name, where), [])
-        for column in by_column:
-            changes.setdefault(name, {}).update(dict.fromkeys(column.get(row, ())))
-            _check_agreement(list(changes[name]), name, where)
-        if row in sources:
-            loads.append(sources[row])
+            raise InputError(f"{table.where(row)}: give {wanted}, or start the line with #")
+        if not row or name != rows[row - 1][0]:
+            _checked_name(name, table.where(row))
+    if when is None:
+        keys.refuse(("ramp", "period"), "without [time] and a column of times")
+        return _fixed_forcings(table, rows, sources, changing, site)
+    assert site.span is not None
+    scenarios = TimedScenarios(table, site.span.calendar.column(table, when), site, keys)
+    _add_timed_rows(scenarios, table, rows, sources, changing, site)
+    return scenarios.forcings()
+
+
+def _fixed_forcings(
+    table: Table,
+    rows: list[_Row],
+    sources: SourceRows | None,
+    changing: list[ChangeColumn],
+    site: Site,
+) -> list[Forcing]:
+    by_column = [column_changes(table, column, site) for column in changing]
+    parts: dict[str, list[Forcing]] = {}
+    taken: dict[str, list[Changes]] = {}
+    for row, (name, text, region) in enumerate(rows):
+        own, where = parts.setdefault(name, []), table.where(row)
+        if sources and row in sources.places:
+            own.append(Forcing(name, (Term(sources.load(row)),)))
         if text:
-            loads.append(formula_load(_with_points(text, table, where), space, where, region))
-    return [
-        Forcing(name, (Term(summed_load(space, loads)),), tuple(changes.get(name, ())), True)
-        for name, loads in scenarios.items()
-    ]
+            own.append(formula_forcing(name, _with_points(text, table, where), site, where, region))
+        for column in by_column:
+            if row in column and column[row] not in taken.setdefault(name, []):
+                taken[name].append(column[row])
+                _check_agreement(sum(taken[name], Changes()), name, where)
+    forcings = []
+    for name, own in parts.items():
+        changes = sum(taken.get(name, []), Changes())
+        first = Forcing(
+            name, (Term(summed_load(site.space, [])),), changes.changes, True, changes.timed
+        )
+        forcings.append(summed_forcing(site.space, first, own))
+    return forcings
 
 
-def _check_agreement(changes: list[Change], name: str, where: str) -> None:
+def _add_timed_rows(
+    scenarios: TimedScenarios,
+    table: Table,
+    rows: list[_Row],
+    sources: SourceRows | None,
+    changing: list[ChangeColumn],
+    site: Site,
+) -> None:
+    units: dict[object, Load] = {}
+    for row, (name, text, region) in enumerate(rows):
+        if sources and row in sources.places:
+            well = sources.rows[sources.places[row]]
+            what = well[:-2].tobytes(), well[-1]
+            if what not in units:
+                units[what] = sources.load(row, rate=1.0)
+            scenarios.add(name, what, units[what], row, well[-2])
+        if text:
+            if not is_numeric(text):
+                raise InputError(f"{table.where(row)}: beside a time, a formula must be a number")
+            if region not in units:
+                units[region] = formula_load("1", site.space, table.where(row), region)
+            scenarios.add(name, region, units[region], row, table.notation.number(text))
+        for column in changing:
+            if table.rows[row][column.place]:
+                scenarios.add(name, column, column, row, table.number(row, column.place))
+
+
+def _check_agreement(found: Changes, name: str, where: str) -> None:
     try:
-        check_disjoint(changes)
+        check_disjoint(found.changes)
     except InputError as error:
         raise InputError(f"{where}: in the rows of {quoted(name)}, {error}") from None
 
@@ -118,7 +178,7 @@ def _find_columns(table: Table, dimension: int, changes: list[int]) -> _Columns:
         source = []
     names = [find(word) for find in (table.titled, table.column) for word in _NAME_COLUMNS]
     name = next((column for column in names if column is not None), None)
-    radius = table.titled("radius") if source else None
+    radius = table.column("radius") if source else None
     if radius is not None and not all(map(is_numeric, filter(None, table.texts(radius)))):
         log.warning("%s: the column 'radius' is ignored, as it is not all numbers", table.where())
         radius = None
@@ -173,6 +233,12 @@ def _check_other_columns(table: Table, columns: _Columns) -> None:
                 f"{table.where()}: the column {quoted(title)} may mean {quoted(near[0])}; "
                 "spell it so, or remove it"
             )
+        if columns.source and title_word(title) in ("r", "diameter", "welldiameter"):
+            log.warning(
+                "%s: the column %s is ignored; the level in a well needs a column 'radius'",
+                table.where(),
+                quoted(title),
+            )
         if "region" in absent and meaning(title_word(title), ["region"]):
             log.warning(
                 "%s: the column %s is ignored; call it 'region' if each formula holds only there",
@@ -212,76 +278,3 @@ def _with_points(formula: str, table: Table, where: str) -> str:
     if table.decimal_comma:
         raise InputError(f"{where}: a comma in {quoted(formula)} may be a decimal one; use points")
     return formula
-
-
-def _named_points(table: Table, column: int, mesh: Mesh) -> Floats:
-    points = np.full((len(table), mesh.dimension), np.nan)
-    for row, name in enumerate(table.texts(column)):
-        try:
-            points[row] = named_point(mesh, name) if name else np.nan
-        except InputError as error:
-            raise InputError(f"{table.where(row)}: {error}") from None
-    return points
-
-
-def _radii(table: Table, column: int | None) -> Floats:
-    radii = np.zeros(len(table)) if column is None else table.numbers(column, 0.0)
-    if (radii < 0).any():
-        raise InputError(f"{table.where(int(radii.argmin()))}: the radius must not be negative")
-    return radii
-
-
-def _point_loads(table: Table, found: _Columns, space: Space, scale: float) -> dict[int, Load]:
-    columns = found.source
-    values = np.column_stack([table.numbers(column, np.nan) for column in columns])
-    if found.point is not None:
-        values = np.column_stack([_named_points(table, found.point, space.mesh), values])
-        columns = [found.point] * space.mesh.dimension + columns
-    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
-    if len(gaps := np.argwhere(np.isnan(values[rows]))):
-        titles = [table.header[column] for column in columns]
-        listed = ", ".join(dict.fromkeys(titles))
-        raise InputError(
-            f"{table.where(rows[gaps[0, 0]])}: give all of {quoted(listed, 120)}; "
-            f"{quoted(titles[gaps[0, 1]])} is empty"
-        )
-    try:
-        hats = interpolation(space.mesh, values[rows, :-1])
-    except InputError:
-        raise _outside(table, rows, values[rows, :-1], space.mesh) from None
-    rates: Floats = values[rows, -1]
-    if is_withdrawal(title := table.header[columns[-1]]) and scale > 0 and (rates >= 0).all():
-        log.warning(
-            "%s: the column %s is read as the rate, and a positive rate is a source; "
-            "to take these amounts out, write them negative or add scale = -1 beside `table`",
-            table.where(),
-            quoted(title),
-        )
-
-    def load(place: int) -> Floats:
-        part = slice(*hats.indptr[place : place + 2])
-        return np.bincount(hats.indices[part], hats.data[part], hats.shape[1]) * rates[place]
-
-    sources = np.column_stack([values, _radii(table, found.radius)])
-    return {
-        int(row): with_sources(partial(load, place), Sources(sources[[row]]))
-        for place, row in enumerate(rows)
-    }
-
-
-def _outside(table: Table, rows: Ints, points: Floats, mesh: Mesh) -> InputError:
-    """The error for the first of the points that lies outside the mesh."""
-    suspects = np.flatnonzero(outside(locate(mesh, points, NEAR_CELLS)[1]))
-    first = next(k for k in suspects if outside(locate(mesh, points[[k]])[1])[0])
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    fix = "correct it, or delete the row"
-    if mesh.dimension > 1:
-        swapped = points[:, [1, 0, *range(2, mesh.dimension)]]
-        if len(points) > 1 and not outside(locate(mesh, swapped, NEAR_CELLS)[1]).any():
-            fix += "; with x and y swapped, every point would lie inside"
-    if len(suspects) == len(points) and "swapped" not in fix:
-        fix = "no point lies inside, so check the table's units and coordinate system"
-    return InputError(
-        f"{table.where(rows[first])}: the point {point_text(points[first])} lies outside the mesh, "
-        f"which spans {point_text(low)} to {point_text(high)}; {fix}"
-    )

@@ -8,6 +8,8 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
 from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.courses import Instant
+from hsfem_mpi.fem.history import History
 from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.stochastic.distributions import Distributions
@@ -23,11 +25,17 @@ class Batch:
 
     forcings: Sequence[Forcing]
     loads: Floats  # N x width
+    history: History | None = None  # if the forcings are instants
 
     @classmethod
     def of(cls, forcings: Sequence[Forcing]) -> "Batch":
+        count = sum(len(forcing.terms) for forcing in forcings)
+        width = 1 if count == 1 else padded(count)
+        if instants := [forcing for forcing in forcings if isinstance(forcing, Instant)]:
+            history = History.of(instants, width)
+            return cls(forcings, history.loads, history)
         columns = [load for forcing in forcings for load in forcing.loads()]
-        loads = np.zeros((len(columns[0]), 1 if len(columns) == 1 else padded(len(columns))))
+        loads = np.zeros((len(columns[0]), width))
         loads[:, : len(columns)] = np.array(columns).T
         return cls(forcings, loads)
 
@@ -67,16 +75,20 @@ class Batch:
         return ranges(self.first_columns[places], self._term_counts[places])
 
     @cached_property
-    def changes(self) -> list[tuple[int, Change]]:
-        """The forcings' changes to the boundary data, each with its column."""
+    def changes(self) -> list[tuple[int, Change, float]]:
+        """The forcings' changes to the boundary data, each with its column and its multiple."""
+        if self.history:
+            return self.history.changes
         pairs = zip(self.first_columns.tolist(), self.forcings, strict=True)
-        return [(column, change) for column, forcing in pairs for change in forcing.changes]
+        return [(column, change, 1.0) for column, forcing in pairs for change in forcing.changes]
 
     def lifted(self, count: int) -> Floats:
         """Each column's multiple of each of the `count` sets of boundary data: count x width."""
+        if self.history:
+            return self.history.lifted[:count]
         multiples = np.zeros((count, self.width))
         multiples[:1, self.first_columns] = 1
-        for column, change in self.changes:
+        for column, change, _ in self.changes:
             if change.lifted is not None:
                 multiples[:, column] += change.lifted[:count]
         return multiples
@@ -84,6 +96,8 @@ class Batch:
     @cached_property
     def wells(self) -> list[tuple[int, Sources]]:
         """The point sources of those columns that have one with a radius."""
+        if self.history:
+            return self.history.wells
         terms = (term for forcing in self.forcings for term in forcing.terms)
         found = enumerate(sources_of([term.load]) for term in terms)
         return [(column, sources) for column, sources in found if sources and sources.radii.any()]

@@ -73,15 +73,19 @@ def boundary_data(
 
 
 def _data_sets(conditions: Sequence[Condition]) -> list[DataSet]:
-    """A condition that varies has a constant pattern, and its own data if those are not constant.
+    """A condition that varies has a constant pattern, and those of its own data, all orthogonal.
 
     Under a parameter an ambient value is no fixed load, and so needs a lift to vary at all.
     """
     sets = [{place: condition.data for place, condition in enumerate(conditions)}]
     for place, condition in enumerate(conditions):
-        data = condition.data
-        if data.size and (condition.varies or parameter_of(condition)):
-            sets.append({place: np.ones(data.shape)})
-            if np.ptp(data) > SAME_DATA * np.abs(data).max():
-                sets.append({place: (data - data.mean()) / np.ptp(data)})
+        if condition.data.size and (condition.varies or parameter_of(condition)):
+            patterns = [np.ones(condition.data.shape)]
+            for data in condition.data, *(data for data, _ in condition.timed):
+                left = data
+                for pattern in patterns + patterns:
+                    left = left - (left * pattern).sum() / (pattern**2).sum() * pattern
+                if np.ptp(left) > SAME_DATA * np.abs(data).max():
+                    patterns.append(left / np.ptp(left))
+            sets += [{place: pattern} for pattern in patterns]
     return sets

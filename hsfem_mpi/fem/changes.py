@@ -24,6 +24,7 @@ class Change:
     place: int  # of the condition
     rows: Ints | slice
     data: Floats | float  # as the user gave them, and so not relative to the datum
+    is_increment: bool = False  # whether they are added to the condition's, and do not replace them
 
     @property
     def condition(self) -> Condition:
@@ -33,7 +34,7 @@ class Change:
         own = self.condition.data
         datum = 0.0 if isinstance(self.condition, Neumann) else self.boundary.datum
         difference = np.zeros(own.shape)
-        difference[self.rows] = self.data - datum - own[self.rows]
+        difference[self.rows] = self.data - (0 if self.is_increment else datum + own[self.rows])
         return difference
 
     @cached_property

@@ -14,6 +14,7 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import locality_order, point_text
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
+from hsfem_mpi.transient.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Condition:
     _: KW_ONLY
     name: str = ""  # of its entry in the problem
     varies: bool = False  # whether other data get lifts of their own
+    timed: tuple[tuple[Floats, Schedule], ...] = ()  # what is added to the data after time 0
 
     def rule(self, mesh: Mesh) -> Quadrature:
         return Quadrature(mesh, self.simplices)
@@ -87,8 +89,11 @@ def is_reaction(condition: Condition) -> bool:
     return isinstance(condition, Robin) and condition.cells is not None
 
 
-def natural_datum(conditions: Sequence[Condition]) -> float:
-    """The value nearest to zero within the range of the Dirichlet and ambient values."""
+def natural_datum(conditions: Sequence[Condition], initial: Floats | None = None) -> float:
+    """The value nearest to zero within the range of the Dirichlet and ambient values.
+
+    Where there are none, it is that of the initial state.
+    """
     levels = [np.zeros(0)]
     for condition in conditions:
         if isinstance(condition, Dirichlet):
@@ -96,6 +101,8 @@ def natural_datum(conditions: Sequence[Condition]) -> float:
         elif isinstance(condition, Robin):
             levels.append(condition.data[condition.transfer > 0])
     values = np.concatenate(levels)
+    if initial is not None and not len(values):
+        values = initial
     return float(np.clip(0, values.min(), values.max())) if len(values) else 0.0
 
 
@@ -107,9 +114,12 @@ def relative_to(datum: float, condition: Condition) -> Condition:
 
 
 def constrained_operator(
-    mesh: Mesh, anisotropy: Floats, conditions: Sequence[Condition]
+    mesh: Mesh, anisotropy: Floats, conditions: Sequence[Condition], may_float: bool = False
 ) -> Operator:
-    """The operator on the nodes that the conditions leave free. It is positive definite."""
+    """The operator on the nodes that the conditions leave free.
+
+    It is positive definite, unless it `may_float` because storage will hold it.
+    """
     size = len(mesh.points)
     is_dirichlet, nothing = np.zeros(size, dtype=bool), sparse.csr_array((size, size))
     terms: dict[str | None, sparse.csr_array] = {None: nothing}
@@ -119,7 +129,8 @@ def constrained_operator(
         elif isinstance(condition, Robin):
             mass = condition.rule(mesh).mass(condition.transfer)
             terms[condition.parameter] = terms.get(condition.parameter, nothing) + mass
-    _check_anchored(mesh, is_dirichlet | (sum(term.diagonal() for term in terms.values()) > 0))
+    if not may_float:
+        _check_anchored(mesh, is_dirichlet | (sum(term.diagonal() for term in terms.values()) > 0))
     free = np.flatnonzero(~is_dirichlet)
     if not len(free):
         raise InputError("every node has a fixed value; use a finer mesh")

@@ -1,6 +1,7 @@
 """The finite element solutions of a batch of forcings at given samples, with their quantities."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,18 @@ from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
 from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.transient_solver import TransientLoads, TransientSolver
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.stochastic.coefficient import Coefficient
+
+# Each kind of solver takes its own.
+Loads = RightHandSides | TransientLoads
+
+
+def sample_solver(system: System, team: Team | None = None) -> SampleSolver | TransientSolver:
+    if system.storage:
+        return TransientSolver(system)
+    return SampleSolver(system.operator, system.coefficient.at, team)
 
 
 class ExactSolver:
@@ -21,8 +32,8 @@ class ExactSolver:
         self, system: System, quantities: Sequence[AnyQuantity], team: Team | None = None
     ) -> None:
         self._system, self._quantities = system, quantities
-        self.solver = SampleSolver(system.operator, system.coefficient.at, team)
-        self._last: tuple[Batch, RightHandSides] | None = None
+        self.solver: Any = sample_solver(system, team)
+        self._last: tuple[Batch, Loads] | None = None
         self._buffer = np.empty(0)
 
     def solve(self, batch: Batch, omega: Floats) -> tuple[Floats, Floats]:
@@ -42,7 +53,9 @@ class ExactSolver:
         return merged_with_quantities(self._quantities, system.coefficient, batch, omega, u)
 
 
-def right_hand_sides(system: System, batch: Batch) -> RightHandSides:
+def right_hand_sides(system: System, batch: Batch) -> Loads:
+    if batch.history:
+        return TransientLoads(system, batch.history)
     lifts = zip(batch.lifted(len(system.lifts)), system.lifts, strict=True)
     return RightHandSides(batch.loads[system.space.free], list(lifts))
 

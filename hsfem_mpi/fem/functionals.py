@@ -75,9 +75,9 @@ class Functional(Measure):
         """What each column's load adds other than through u."""
         nodes = np.flatnonzero(self.load_weights)
         part = self.load_weights[nodes] @ batch.loads[nodes]
-        for column, change in batch.changes:
+        for column, change, multiple in batch.changes:
             if self.covered and change.lifted is None and len(self.covered[change.place]):
-                part[column] -= change.inflow(self.covered[change.place])
+                part[column] -= multiple * change.inflow(self.covered[change.place])
         return part
 
     def wells(self, batch: Batch) -> list[tuple[int, Well, float]]:

@@ -10,6 +10,7 @@ from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import interpolation
+from hsfem_mpi.transient.schedule import Schedule
 
 # Gives the integral of a forcing against the hat function of each of the N nodes. It is made when
 # it is asked for, because there may be millions.
@@ -34,6 +35,15 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class Timed:
+    """A schedule times a load, or times an increment of the boundary data."""
+
+    schedule: Schedule
+    load: Load | None = None
+    change: Change | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Forcing:
     """A sum of terms. The first has the factor one, and the others are random."""
 
@@ -41,6 +51,7 @@ class Forcing:
     terms: tuple[Term, ...]
     changes: tuple[Change, ...] = ()  # to the boundary data
     is_listed: bool = False  # in a table or a file of many
+    timed: tuple[Timed, ...] = ()  # added to the first term
 
     @property
     def is_dependent(self) -> bool:
@@ -50,6 +61,11 @@ class Forcing:
     @property
     def adds_lifts(self) -> bool:
         return any(c.lifted is not None and c.lifted.any() for c in self.changes)
+
+    def sources(self) -> "Sources | None":
+        """Those of all terms. One that changes in time has its rate of largest size."""
+        timed = [scaled_load(p.load, p.schedule.largest_value) for p in self.timed if p.load]
+        return sources_of([*(term.load for term in self.terms), *timed])
 
     def loads(self) -> list[Floats]:
         """Of each term. The first has the changes that are loads."""
@@ -137,7 +153,8 @@ def remembered(load: Load) -> Load:
 def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
     """Its boundary data stay as they are."""
     terms = tuple(Term(scaled_load(term.load, factor), term.factor) for term in forcing.terms)
-    return replace(forcing, terms=terms)
+    timed = [replace(p, load=scaled_load(p.load, factor)) if p.load else p for p in forcing.timed]
+    return replace(forcing, terms=terms, timed=tuple(timed))
 
 
 def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> Forcing:
@@ -146,4 +163,5 @@ def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> F
     fixed = Term(summed_load(space, [part.terms[0].load for part in parts]))
     random = [term for part in parts for term in part.terms[1:]]
     changes = tuple(change for part in parts for change in part.changes)
-    return replace(first, terms=(fixed, *random), changes=changes)
+    timed = tuple(timed for part in parts for timed in part.timed)
+    return replace(first, terms=(fixed, *random), changes=changes, timed=timed)

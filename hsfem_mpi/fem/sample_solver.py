@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil
 
 import numpy as np
@@ -15,7 +15,7 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.simplicial import Simplicial
-from hsfem_mpi.linalg.ksp import PlainKsp, StackedKsp, aij, has_package
+from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, aij, has_package
 from hsfem_mpi.linalg.options import needs_matrix
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
@@ -99,7 +99,7 @@ class SampleSolver:
     ) -> None:
         self._operator, self._coefficient = operator, coefficient
         self._team = team or Team(load_mpi().COMM_SELF)
-        self._factor = np.empty(0)
+        self._factor = self._taken = np.empty(0)
         self._kept: dict[int, tuple[Floats, Floats]] = {}
         self._plain: PlainKsp | None = None
         self._stacked = StackedKsp(load_mpi().COMM_SELF, PREFIX)
@@ -123,12 +123,15 @@ class SampleSolver:
     def _sweep(self, loads: Floats, solutions: Floats) -> None:
         self._kernel.solve(self._factor, loads, solutions)
 
-    def _factorise(self, a: Floats, values: Floats) -> Floats:
-        kernel, factors = self._kernel, self._factors[: len(values)]
+    def _factorise(self, a: Floats, values: Floats, diagonals: Floats | None = None) -> Floats:
+        """The factors of `values`, which include any `diagonals`. Without those they are reused."""
+        kernel = self._kernel
+        reused = diagonals is None
+        factors = self._factors[: len(values)] if reused else np.empty((len(values), kernel.size))
         pivot = kernel.factor(values, factors)
         usable = pivot > _LEAST_PIVOT
         if isinstance(kernel, Simplicial) and not pivot > _SAFE_PIVOT:
-            sums = self._operator.row_sums.at(a).T
+            sums = self._operator.row_sums.at(a).T + (0 if diagonals is None else diagonals)
             usable = all(map(kernel.factor_by_sums, values, sums, factors))
         if not usable:
             raise HsfemError(
@@ -167,6 +170,35 @@ class SampleSolver:
                 a, values = self._values(omega[part])
                 self._kept[part.start] = a, self._factorise(a, values).copy()
 
+    @property
+    def factor_bytes(self) -> float:
+        return 8.0 * self._kernel.size
+
+    def shifted(self, a: Floats, diagonals: Floats) -> list[BlockMap]:
+        """For one sample's coefficient, a solver of A plus each of these diagonals. Not for teams."""
+        values = np.repeat(self._operator.stiffness.at(a[:, None]).T, len(diagonals), axis=0)
+        values[:, self._operator.pattern.diagonal] += diagonals
+        factors = [np.empty(0)] * len(values)
+        if self._plain is None or self._plain.uses_kernel:
+            for part in chunks(len(values), self._kernel.at_once):
+                factors[part] = self._factorise(a[:, None], values[part], diagonals[part])
+        return [partial(self._solve_with, *pair) for pair in zip(values, factors, strict=True)]
+
+    def _solve_with(self, values: Floats, factor: Floats, loads: Floats, out: Floats) -> None:
+        self._factor = factor
+        if self._plain is None:
+            self._stacked.solve(self._sweep, loads, out)
+            return
+        if self._taken is not values:
+            self._take(values, slice(None))
+        out[:] = self._plain.solve(loads, self._sweep)
+
+    def _take(self, values: Floats, rows: slice) -> None:
+        assert self._plain is not None
+        matrix, shared = self._symmetric[rows], self._team.split == "mesh"
+        matrix.data, self._taken = values[matrix.data - 1], values
+        self._plain.take(aij(self._team.comm if shared else load_mpi().COMM_SELF, matrix))
+
     def assemble(self, omega: Floats, stiffness: Floats) -> None:
         for part in chunks(len(omega), LANES):
             stiffness[part] = self._values(omega[part])[1]
@@ -197,10 +229,7 @@ class SampleSolver:
         if self._plain is None or self._plain.uses_kernel:
             self._factor = self._factorise(a, values)[0]
         if self._plain:
-            matrix = self._symmetric[rows]
-            matrix.data = values[0, matrix.data - 1]
-            shared = self._team.split == "mesh"
-            self._plain.take(aij(self._team.comm if shared else load_mpi().COMM_SELF, matrix))
+            self._take(values[0], rows)
             return self._plain.solve(block, self._sweep)
         loads = RightHandSides(block if block.size else np.zeros((len(block), 1)))
         solutions = aligned(len(block), loads.width)

@@ -10,6 +10,7 @@ from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.storage import Storage
 from hsfem_mpi.stochastic.coefficient import Coefficient
 
 
@@ -20,6 +21,7 @@ class System:
     operator: Operator
     boundary: BoundaryData
     coefficient: Coefficient
+    storage: Storage | None = None  # makes it a problem in time
 
     @property
     def space(self) -> Space:

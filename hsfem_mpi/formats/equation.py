@@ -13,6 +13,7 @@ from hsfem_mpi.formats.forcings import read_forcings, write_forcings
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.formats.operator import read_boundary, read_operator, write_boundary, write_operator
 from hsfem_mpi.formats.quantities import read_quantities, write_quantities
+from hsfem_mpi.formats.timed import read_storage, write_storage
 from hsfem_mpi.io.arrays import array_rows
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.samples import Samples
@@ -23,6 +24,8 @@ def write_equation(file: h5py.File, equation: Equation, validation_points: Float
     write_operator(file.create_group("space"), system.operator)
     write_boundary(file["space"], system.boundary)
     write_coefficient(file.create_group("coefficient"), system.coefficient)
+    if system.storage:
+        write_storage(file.create_group("time"), system.storage)
     _write_samples(file.create_group("samples"), equation.samples, validation_points)
     write_forcings(file.create_group("forcings"), equation.forcings)
     write_quantities(file.create_group("quantities"), equation.quantities)
@@ -35,7 +38,8 @@ def read_equation(file: h5py.File, path: Path) -> Equation:
     coefficient = read_coefficient(file["coefficient"], width, operator.space.mesh)
     if coefficient.size != operator.size:
         raise ValueError("its parameters do not fit its operator")
-    system = System(operator, read_boundary(file["space"], operator), coefficient)
+    storage = read_storage(file["time"], operator.space) if "time" in file else None
+    system = System(operator, read_boundary(file["space"], operator), coefficient, storage)
     return Equation(
         str(path),
         dict(read_json(file, "problem")),

@@ -1,9 +1,11 @@
 """The problem's own forcings inside a model file.
 
-The index has [name, terms] for each, and then its changes if it has any. A term is [factor,
-formula], or [factor, first, last] for a run of `nodes` and `values`, and then a run of `sources`.
+The index has [name, terms, changes, timed parts] for each. A term is [factor, formula],
+ or [factor, first, last] for a run of `nodes` and `values`, and then a run of `sources`.
+A timed part is a term or the number of a change, and takes the next of the schedules.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +17,13 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.loads import formula_load
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, sources_of, with_sources
+from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, Timed, sources_of, with_sources
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.transient.schedule import Schedule
 
 _CHUNK = 2**10
 
@@ -44,23 +48,31 @@ def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
         source_rows.extend(sources.rows if sources else [])
         return [term.factor, first, first + len(nodes), start, len(source_rows)]
 
+    def described_part(part: Timed) -> Any:
+        if part.change:
+            return changes.setdefault(part.change, len(changes))
+        assert part.load is not None
+        return described(Term(part.load))
+
     index = [
         [
             forcing.name,
             [described(term) for term in forcing.terms],
             [changes.setdefault(change, len(changes)) for change in forcing.changes],
+            [described_part(part) for part in forcing.timed],
         ]
         for forcing in forcings
     ]
     write_json(group, "index", index)
     write_json(group, "changes", [_described_change(change) for change in changes])
+    write_schedules(group, [part.schedule for forcing in forcings for part in forcing.timed])
     if source_rows:
         put(group, sources=np.array(source_rows))
 
 
 def _described_change(change: Change) -> list[Any]:
     rows = None if isinstance(change.rows, slice) else change.rows.tolist()
-    return [change.place, rows, np.asarray(change.data).tolist()]
+    return [change.place, rows, np.asarray(change.data).tolist(), change.is_increment]
 
 
 def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing]:
@@ -70,6 +82,7 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
     sources = fetch(group, "sources", -1, width) if "sources" in group else np.zeros((0, width))
     described = read_json(group, "changes") if "changes" in group else []
     changes = [_read_change(system, *parts) for parts in described]
+    schedules = read_schedules(group)[::-1]
     random_factors = ("normal", "uniform", *range(system.coefficient.variables))
 
     def stored(first: int, last: int) -> Floats:
@@ -88,17 +101,30 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
             return Term(formula_load(source[0], space, f"{path}: {name!a}"), factor, source[0])
         return Term(load_of(*source), factor)
 
-    def forcing(name: str, terms: list[Any], changed: list[int] | None = None) -> Forcing:
+    def timed(schedule: Schedule, part: Any) -> Timed:
+        if isinstance(part, int):
+            return Timed(schedule, change=changes[part])
+        return Timed(schedule, load_of(*part[1:]))
+
+    def forcing(
+        name: str, terms: list[Any], changed: Sequence[int] = (), parts: Sequence[Any] = ()
+    ) -> Forcing:
         first, *rest = (term(name, place, *parts) for place, parts in enumerate(terms))
-        return Forcing(check_name(name), (first, *rest), tuple(changes[k] for k in changed or []))
+        in_time = tuple(timed(schedules.pop(), part) for part in parts)
+        own = tuple(changes[place] for place in changed)
+        return Forcing(check_name(name), (first, *rest), own, timed=in_time)
 
     return [forcing(*entry) for entry in read_json(group, "index")]
 
 
-def _read_change(system: System, place: int, rows: list[int] | None, data: Any) -> Change:
+def _read_change(
+    system: System, place: int, rows: list[int] | None, data: Any, is_increment: bool = False
+) -> Change:
     some = slice(None) if rows is None else np.array(rows, dtype=np.int64)
     values = np.array(data, dtype=float) if isinstance(data, list) else float(data)
-    change = Change(system.space.mesh, system.boundary, int(place), some, values)
+    change = Change(
+        system.space.mesh, system.boundary, int(place), some, values, bool(is_increment)
+    )
     if not np.isfinite(values).all():
         raise ValueError("a forcing's boundary data are not finite")
     change.check()

@@ -26,6 +26,7 @@ from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.method.enrichment import Enrichment
 from hsfem_mpi.method.reduced_model import ReducedModel
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Description, Equation
@@ -94,6 +95,8 @@ def write_model(
             write_operator(file.create_group("coarse"), snapshots.transfer.coarse)
         group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
         write_json(group, "settings", {"degree": snapshots.degree})
+        if isinstance(snapshots, TransientSnapshots):
+            put(group, own_count=np.array([snapshots.own_count]))
         put(group, probes=snapshots.probes, sizes=reduced.matrix.sizes - 1)
         if reduced.enrichment:
             put(group, gain=reduced.enrichment.gain)
@@ -133,12 +136,18 @@ class ModelFile:
             probes = fetch(self.file, "basis/probes", len(probed.free), -1)
             degree = None if degree is None else range(limits.DEGREE + 1)[degree]
             self.snapshots = Snapshots(equation.system, probes, degree, transfer)
+            if equation.system.storage:
+                own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
+                self.snapshots = TransientSnapshots(equation.system, probes, own_count=own)
             size = len(equation.space.free)
             self.sizes: Ints = 1 + fetch_indices(
                 self.file, "basis/sizes", self.snapshots.count + 1, size
             )
             self.read("basis/means", size, self.snapshots.count, rows=slice(1))
             self.pattern = self._read_pattern(size)
+            storage = equation.system.storage
+            # In time, a quantity has an adjoint for each shift.
+            self.adjoints_each = len(storage.shifts()) if storage else 1
             self.adjoint_count = self._count_adjoints(size)
             self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
@@ -150,7 +159,8 @@ class ModelFile:
         count, *rest = dataset.shape
         equation = self.equation
         wanted = [size + equation.system.boundary.count, equation.samples.count]
-        fits = count <= len(equation.functionals) and rest == wanted
+        count, odd = divmod(count, self.adjoints_each)
+        fits = not odd and count <= len(equation.functionals) and rest == wanted
         if not (fits and dataset.chunks and dataset.dtype == float):
             raise ValueError("its adjoints do not fit its quantities")
         return int(count)
@@ -170,7 +180,9 @@ class ModelFile:
 
     @cached_property
     def approximate_quantities(self) -> list[AnyQuantity]:
-        """Those without a stored adjoint, in the problem's order."""
+        """Those without a stored adjoint, in the problem's order. In time, any may be."""
+        if self.equation.system.storage:
+            return self.equation.quantities
         exact = self.equation.functionals[: self.adjoint_count]
         return [quantity for quantity in self.equation.quantities if quantity not in exact]
 

@@ -1,5 +1,7 @@
 """The operator, with its mesh, and the boundary data inside a model file."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 
@@ -9,6 +11,7 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.mesh.mesh import Group, Mesh
 
 
@@ -52,6 +55,9 @@ def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:
     for place, condition in enumerate(boundary.conditions):
         inner = group.create_group(f"conditions/{place}")
         put(inner, simplices=condition.simplices, data=condition.data)
+        if condition.timed:
+            put(inner, increments=np.array([data for data, _ in condition.timed]))
+            write_schedules(inner, [schedule for _, schedule in condition.timed])
         settings = {"key": condition.key, "name": condition.name, "varies": condition.varies}
         if isinstance(condition, Dirichlet):
             settings["yields"] = condition.yields
@@ -72,10 +78,18 @@ def read_boundary(group: h5py.Group, operator: Operator) -> BoundaryData:
         )
         return BoundaryData(values[None], load[None, None], datum)
     stored = group["conditions"]
-    conditions = [_read_condition(stored[str(place)], mesh) for place in range(len(stored))]
+    conditions = [_read_timed(stored[str(place)], mesh) for place in range(len(stored))]
     if any(c.data.shape != c.rule(mesh).shape for c in conditions):
         raise ValueError("its boundary data do not fit their parts")
     return boundary_data(operator, conditions, datum)
+
+
+def _read_timed(group: h5py.Group, mesh: Mesh) -> Condition:
+    condition, schedules = _read_condition(group, mesh), read_schedules(group)
+    if not schedules:
+        return condition
+    increments = fetch(group, "increments", len(schedules), *condition.data.shape)
+    return replace(condition, timed=tuple(zip(increments, schedules, strict=True)))
 
 
 def _read_condition(group: h5py.Group, mesh: Mesh) -> Condition:

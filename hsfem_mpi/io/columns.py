@@ -16,6 +16,7 @@ _OTHER_NAMES = {
     "source forcing id",
     "scenario": "scenarioname scenarioid case casename loadcase",
     "value": "conductivity hydraulicconductivity transmissivity permeability k",
+    "radius": "wellradius rw boreholeradius",
     "formula": "expression function equation",
 }
 # These count water that is taken out as positive, unlike a rate.

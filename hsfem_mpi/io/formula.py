@@ -18,14 +18,13 @@ from hsfem_mpi.io.operations import (
     FUNCTIONS,
     NOT,
     Operation,
+    Step,
     compare,
     whole_power,
 )
+from hsfem_mpi.io.separation import separated
 
 Calls = Mapping[str, Callable[[list[str]], str]]
-
-# A step pushes a constant, pushes a variable, or applies an operation to the top n values.
-_Step = float | str | tuple[Operation, int]
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -72,7 +71,13 @@ class Formula:
     argument, and returns the name of a variable that stands for the call.
     """
 
-    def __init__(self, text: str, variables: Collection[str], calls: Calls | None = None) -> None:
+    def __init__(
+        self,
+        text: str,
+        variables: Collection[str],
+        calls: Calls | None = None,
+        program: list[Step] | None = None,
+    ) -> None:
         if len(text) > limits.FORMULA_LENGTH:
             raise InputError(
                 f"the formula has {len(text):,} characters; "
@@ -80,11 +85,23 @@ class Formula:
             )
         self.text = text
         with np.errstate(all="ignore"):
-            self._program = _Parser(text, variables, calls or {}).parse()
+            self._program = program or _Parser(text, variables, calls or {}).parse()
         self.names = frozenset(step for step in self._program if isinstance(step, str))
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
+
+    @property
+    def numbers(self) -> list[float]:
+        return [step for step in self._program if isinstance(step, float)]
+
+    def separated(self, name: str) -> list[tuple["Formula", "Formula"]] | None:
+        """As a sum of products of a formula without this variable, and one with no other."""
+        products = separated(self._program, name)
+        return products and [(self._of(other), self._of(own)) for other, own in products]
+
+    def _of(self, program: list[Step]) -> "Formula":
+        return Formula(self.text, (), program=program)
 
     def __call__(self, values: Mapping[str, Array | float]) -> Floats:
         """A new array, of the broadcast shape of the variables used. It may hold inf or nan."""
@@ -136,9 +153,9 @@ class _Parser:
         self.calls = calls
         self.tokens = _tokens(text)
         self.position = 0
-        self.program: list[_Step] = []
+        self.program: list[Step] = []
 
-    def parse(self) -> list[_Step]:
+    def parse(self) -> list[Step]:
         if self.peek().kind == "end":
             raise InputError("the formula is empty; write a number or an expression")
         self.expression(_OR, 0)

@@ -52,7 +52,7 @@ def parse_entry(line: str, number: int = 0) -> Entry:
 
 def is_entry(line: str) -> bool:
     try:
-        Formula(parse_entry(line).formula, ("x", "y", "z"))
+        Formula(parse_entry(line).formula, ("x", "y", "z", "t"))
     except InputError:
         return False
     return True

@@ -13,6 +13,8 @@ import numpy as np
 from hsfem_mpi.arrays import Array
 
 Operation = Callable[..., Any]
+# A step pushes a constant, pushes a variable, or applies an operation to the top n values.
+Step = float | str | tuple[Operation, int]
 
 
 class Function(NamedTuple):

@@ -95,18 +95,23 @@ class Table:
 
     def numbers(self, i: int, default: float | None = None) -> Floats:
         """A column's finite values. An empty cell takes the default, if there is one."""
-        values = np.empty(len(self))
-        for k, cell in enumerate(self.texts(i)):
-            try:
-                values[k] = self.notation.number(cell) if cell or default is None else default
-            except InputError as error:
-                cause = str(error)
-                if k == 0 and not any(map(is_numeric, self.rows[0])) and len(self) > 1:
-                    cause = f"{quoted(cell)} is no number; start a row of units or notes with #"
-                raise InputError(
-                    f"{self.where(k)}, column {quoted(self.header[i])}: {cause}"
-                ) from None
-        return values
+        known: dict[str, float] = {} if default is None else {"": default}
+        for k, cell in enumerate(texts := self.texts(i)):
+            if cell not in known:
+                known[cell] = self.number(k, i)
+        return np.array([known[cell] for cell in texts], dtype=float)
+
+    def number(self, row: int, i: int) -> float:
+        try:
+            return self.notation.number(self.rows[row][i])
+        except InputError as error:
+            cause = str(error)
+            if row == 0 and not any(map(is_numeric, self.rows[0])) and len(self) > 1:
+                cell = quoted(self.rows[row][i])
+                cause = f"{cell} is no number; start a row of units or notes with #"
+            raise InputError(
+                f"{self.where(row)}, column {quoted(self.header[i])}: {cause}"
+            ) from None
 
 
 class _Record(NamedTuple):

@@ -48,6 +48,13 @@ class CoupledMatrix:
     def times(self, x: Floats) -> Floats:
         return self.halo.folded(self.blocks.symmetric_times(self.halo.extended(x)))
 
+    def shifted(self, diagonal: Floats) -> "CoupledMatrix":
+        """With these numbers added to the diagonal entries of the owned unknowns."""
+        sizes, values = self.blocks.heights, self.values.copy()
+        within = ranges(np.zeros(len(sizes), dtype=np.int64), sizes) * np.repeat(sizes + 1, sizes)
+        values[np.repeat(self.blocks.starts[self.layout.rows.diagonal], sizes) + within] += diagonal
+        return CoupledMatrix(self.layout, self.sizes, values)
+
     def petsc(self) -> Any:
         """Both triangles, as a distributed AIJ matrix."""
         layout, start, blocks = self.layout, offsets_of(self.sizes), self.blocks

@@ -17,6 +17,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.method.norms import relative_error
+from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
@@ -52,12 +53,11 @@ class Moments:
     """`shift` (n x stride) is the first sample's row. It keeps the sums from cancelling."""
 
     def __init__(
-        self, layout: Layout, mass: Floats, shift: Floats, snapshot_count: int, test_count: int
+        self, layout: Layout, mass: Floats, shift: Floats, snapshots: Snapshots, test_count: int
     ) -> None:
-        self.layout, self.shift, self.snapshot_count = layout, shift, snapshot_count
+        self.layout, self.shift, self.snapshot_count = layout, shift, snapshots.count
         self.mass = mass[layout.own]
-        entry_size = 1 + snapshot_count
-        node_size = entry_size + test_count
+        entry_size, node_size = 1 + snapshots.coupled_count, 1 + snapshots.count + test_count
         self.node_sums = aligned(layout.count, node_size, node_size)
         self.entry_sums = aligned(layout.rows.entries, entry_size, entry_size)
 

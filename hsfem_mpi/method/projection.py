@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.coupled_stiffness import coupled_stiffness
 from hsfem_mpi.method.moments import Covariances, Moments
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import Candidates
-from hsfem_mpi.method.reduced_model import ReducedModel
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.transient_model import TransientModel
+from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.samples import Samples
@@ -41,20 +44,32 @@ class GalerkinProjection:
         reduced = self._local_model(sizes)
         if self.probes.coarse_tests:
             return TestedModel(reduced, None)
-        layout = self.moments.layout
-        solver = CoupledSolver(
-            reduced.matrix,
-            self.snapshots.system.operator.symbolic,
-            self.parallel,
-            self.samples.has_negative_weights,
-            self.snapshots.count + self.probes.tests.shape[1],
-        )
-        if self.enrich:
-            reduced = reduced.enriched(solver, self.snapshots.probes[layout.own])
-        error = float(self._held_out_errors(reduced, solver).max())
-        solver.close()
+        solvers: list[CoupledSolver] = []
+
+        def make_solver(matrix: CoupledMatrix) -> CoupledSolver:
+            symbolic = self.snapshots.system.operator.symbolic
+            solves = self.snapshots.count + self.probes.tests.shape[1]
+            is_indefinite = self.samples.has_negative_weights
+            solvers.append(CoupledSolver(matrix, symbolic, self.parallel, is_indefinite, solves))
+            return solvers[-1]
+
+        layout, snapshots = self.moments.layout, self.snapshots
+        tests = self.probes.tests[layout.own]
+        if isinstance(snapshots, TransientSnapshots):
+            solution = TransientModel(reduced, snapshots, make_solver).at_shift(
+                snapshots.test_shift, tests
+            )
+        else:
+            solver = make_solver(reduced.matrix)
+            if self.enrich:
+                reduced = reduced.enriched(solver, snapshots.probes[layout.own])
+            solution = reduced.solve(solver, tests, np.zeros((reduced.lift_count, tests.shape[1])))
+        error = float(self._held_out_errors(reduced, solution).max())
+        solvers[0].close()
         average = reduced.matrix.sizes.mean() - 1
-        log_once(layout.comm, f"k = {average:.1f}: held-out E up to {error:.2e}, by {solver.name}")
+        log_once(
+            layout.comm, f"k = {average:.1f}: held-out E up to {error:.2e}, by {solvers[0].name}"
+        )
         return TestedModel(reduced, error)
 
     def _local_model(self, sizes: Ints) -> ReducedModel:
@@ -67,8 +82,8 @@ class GalerkinProjection:
             layout,
             self.moments.entry_sums,
             self.samples.total_weight,
-            functions,
-            covariances.drift[:, :count],
+            functions[:, :, : self.snapshots.coupled_count],
+            covariances.drift[:, : self.snapshots.coupled_count],
             unknowns,
         )
         return ReducedModel(
@@ -79,12 +94,13 @@ class GalerkinProjection:
             self.snapshots.lift_count,
         )
 
-    def _held_out_errors(self, reduced: ReducedModel, solver: CoupledSolver) -> Floats:
+    def _held_out_errors(self, reduced: ReducedModel, solution: ReducedSolution) -> Floats:
         """The true E of the held-out probes, whose covariance with the snapshots is known."""
-        tests, count = self.probes.tests[self.moments.layout.own], self.snapshots.count
+        count, tests = self.snapshots.count, slice(self.probes.tests.shape[1])
         matrices, means = self.covariances.matrices, self.covariances.means[:, count:]
-        solution = reduced.solve(solver, tests, np.zeros((reduced.lift_count, tests.shape[1])))
         exact = np.einsum("itt->it", matrices[:, count:, count:])
-        cross = np.einsum("ict,ict->it", reduced.z(solution), matrices[:, :count, count:])
-        squares = solution.variance - 2 * cross + exact + (solution.mean - means) ** 2
-        return self.covariances.test_errors(squares)
+        cross = np.einsum(
+            "ict,ict->it", reduced.z(solution)[..., tests], matrices[:, :count, count:]
+        )
+        variance, mean = solution.variance[:, tests], solution.mean[:, tests]
+        return self.covariances.test_errors(variance - 2 * cross + exact + (mean - means) ** 2)

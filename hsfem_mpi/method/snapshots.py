@@ -6,6 +6,7 @@ on a coarser one (section 5.2).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,20 @@ class Snapshots:
     @property
     def count(self) -> int:
         return self.basis_count + self.lift_count
+
+    @property
+    def coupled_count(self) -> int:
+        """How many, from the first on, the sums for the coupled matrix cover."""
+        return self.count
+
+    def solver(
+        self,
+        team: Team | None = None,
+        tests: Floats | None = None,
+        coarse_tests: bool = False,
+        adjoints: Sequence[Affine] = (),
+    ) -> Any:
+        return SnapshotSolver(self, team, tests, coarse_tests, adjoints)
 
 
 class SnapshotSolver:

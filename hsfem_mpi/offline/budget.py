@@ -7,6 +7,7 @@ from hsfem_mpi.config.problem import SMALLER_BUILD
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.sketch import WHITE_COUNT
+from hsfem_mpi.method.transient_snapshots import probe_shifts
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.polynomials import polynomial_count
@@ -45,6 +46,35 @@ class Budget:
         return self.replicated + self.moments + max(self.buffers, self.finishing)
 
 
+@dataclass(frozen=True)
+class _Columns:
+    of_entry: int  # in the sums of a stiffness entry, with the constant
+    of_node: int
+    sketched: int  # quantities
+    adjoints: int  # solved for
+    kept: int  # of those
+    factors: int  # of a sample
+
+    @classmethod
+    def of(cls, problem: Problem, probe_count: int) -> "_Columns":
+        equation, basis, system = problem.equation, problem.basis, problem.equation.system
+        probes, own = probe_count + basis.source_count, sum(len(f.terms) for f in basis.included)
+        if system.storage:
+            shifts, entry = system.storage.shifts(), 1 + probes * len(probe_shifts(system.storage))
+            node = entry + (own + len(system.lifts)) * len(shifts) + basis.test_count
+            kept = basis.adjoint_count * len(shifts)
+            return cls(entry, node, 0, kept, kept, len(set(shifts)))
+        count = probes + own
+        if basis.degree is not None:
+            count = polynomial_count(system.coefficient.variables, basis.degree)
+        sketched = sum(not quantity.is_point for quantity in equation.functionals)
+        points = sum(q.is_point for q in equation.functionals[: basis.adjoint_count])
+        entry = 1 + count + system.boundary.count
+        return cls(
+            entry, entry + basis.test_count, sketched, sketched + points, basis.adjoint_count, 1
+        )
+
+
 def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = None) -> Budget:
     """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
     equation, basis, memory = problem.equation, problem.basis, problem.parallel.memory
@@ -56,38 +86,46 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
         if planned_ranks is None:
             require_memory(needed, memory, f"{equation.source}: the build", SMALLER_BUILD)
 
-    basis_count = probe_count + basis.source_count + sum(len(f.terms) for f in basis.included)
-    if basis.degree is not None:
-        basis_count = polynomial_count(coefficient.variables, basis.degree)
-    sketched = sum(not quantity.is_point for quantity in equation.functionals)
-    entry_size = 1 + basis_count + equation.system.boundary.count  # with the constant and lifts
-    node_size = entry_size + basis.test_count
-    kept_points = sum(q.is_point for q in equation.functionals[: basis.adjoint_count])
-    sample = 8.0 * nodes * padded(node_size - 1 + sketched + kept_points)
+    columns = _Columns.of(problem, probe_count)
+    entry_size, node_size, sketched = columns.of_entry, columns.of_node, columns.sketched
+    sample = 8.0 * nodes * padded(node_size - 1 + columns.adjoints)
 
     # The first check comes before the pattern and its ordering, which take time.
     require(8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks)
     entries = operator.pattern.entries
     per_node = node_size**2 + sketched * (entry_size + WHITE_COUNT)
     moments = 8.0 * (nodes * per_node + entries * entry_size**2) / ranks
-    finishing = 8.0 * nodes * (node_size**2 + 3 * entry_size**2) / ranks
+    finishing = (
+        8.0
+        * nodes
+        * (node_size**2 + (node_size - basis.test_count) ** 2 + 2 * entry_size**2)
+        / ranks
+    )
     copies = _LOAD_COPIES + _SKETCH_COPIES if sketched else _LOAD_COPIES
     replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
     replicated += coefficient.nbytes + copies * sample
     # A rank holds its own samples, and its rows of everyone else's.
-    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * basis.adjoint_count
+    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * columns.kept
     least = replicated + moments + max(per_sample, finishing)
     require(least)
 
     team_size, split, solver = choose_team(
         operator, equation.samples.count, problem.parallel, ranks, memory - least
     )
+    if equation.system.storage:
+        team_size, split, solver = (
+            1,
+            "probes",
+            solver + 8.0 * columns.factors * operator.symbolic.fill,
+        )
     replicated += solver
     require(least + solver)
 
     sweep_flops = 4 * operator.symbolic.fill * node_size
-    flops = _FACTOR_SLOWNESS * operator.symbolic.flops + _SWEEP_SLOWNESS * sweep_flops
-    flops += 2.0 * entries * node_size**2
+    flops = (
+        _FACTOR_SLOWNESS * columns.factors * operator.symbolic.flops + _SWEEP_SLOWNESS * sweep_flops
+    )
+    flops += 2.0 * (entries * entry_size**2 + nodes * node_size**2)
     room = _ROUND_SHARE * (memory - replicated - moments)
     count = min(_ROUND, max(_LEAST_ROUND, _ROUND_BYTES // sample))
     share = int(max(1, min(max(LANES, count // ranks), room / per_sample, _ROUND_FLOPS / flops)))

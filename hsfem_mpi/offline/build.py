@@ -92,9 +92,7 @@ class _Attempt:
         summary = self._summary(
             sampling, model, shortfall, general_sampling_error(sampling.probes, errors)
         )
-        own = own_sampling_errors(
-            problem.equation.forcings, problem.equation.space, sampling.probes, errors
-        )
+        own = own_sampling_errors(problem.equation, sampling.probes, errors)
         records = sampling.records()
         write_model(
             output, problem.equation, sampling.snapshots, model.reduced, records, summary, own
@@ -144,7 +142,9 @@ class _Attempt:
             len(self._problem.equation.functionals),
         )
         if kept < quantities:
+            storage = self._problem.equation.system.storage
             each = 8.0 * sampling.samples.count * sampling.layout.pattern.size
+            each *= len(storage.shifts()) if storage else 1
             log_once(
                 comm,
                 f"{kept} of {quantities} quantities will be exact for any forcing; each takes "

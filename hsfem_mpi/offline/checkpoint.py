@@ -27,6 +27,12 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
 
 _START_ANEW = "delete it, or build to another name"
+# A fingerprint also covers these tables.
+_ALSO = {
+    "boundary": " (or its [equation])",
+    "samples": " (or its [parameters])",
+    "time": " (or its storage)",
+}
 
 
 class _State(TypedDict):
@@ -56,6 +62,8 @@ class Checkpoint:
             probe_count, included, kept = int(state["probe_count"]), np.zeros((0, 0)), 0
             if not is_format_1:
                 included, kept = fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
+        if storage := problem.equation.system.storage:
+            kept //= len(storage.shifts())
         if is_format_1:
             problem = as_checkpointed(problem, 1)
         basis = replace(
@@ -132,10 +140,10 @@ class Checkpoint:
                     f"{self.path}: this checkpoint holds {state['done']} samples, more than the "
                     f"problem's {count}; ask for as many, {_START_ANEW}"
                 )
-            if not agree(prints, state["signature"][table]):
+            if not agree(prints, state["signature"].get(table, [])):
                 raise InputError(
                     f"{self.path}: this checkpoint belongs to another problem, whose [{table}] "
-                    f"differs; {_START_ANEW}"
+                    f"differs{_ALSO.get(table, '')}; {_START_ANEW}"
                 )
 
     def remove(self) -> None:

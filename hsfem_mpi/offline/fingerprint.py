@@ -66,7 +66,7 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
         for vector in (quantity.weights, quantity.offset)
         for part in (vector.constant, vector.slope)
     ]
-    return {
+    prints = {
         "mesh": fingerprints(mesh.points - mesh.points.min(axis=0), mesh.cells),
         "boundary": fingerprints(
             system.space.free,
@@ -89,6 +89,11 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
         "basis": fingerprints(probes.loads, probes.tests, *shapes, *coarse),
         "quantities": fingerprints(*functionals),
     }
+    if storage := system.storage:
+        initial = np.zeros(0) if storage.initial is None else storage.initial
+        shifts = np.log(storage.timeline.shifts(0))
+        prints = {"time": fingerprints(storage.mass, initial, shifts)} | prints
+    return prints
 
 
 def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:

@@ -14,12 +14,11 @@ from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import FACTOR_SHARE, MUMPS_OVERHEAD
-from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.probes import Probes, make_probes
 from hsfem_mpi.method.range_finders import svd_range_finder
-from hsfem_mpi.method.sketch import QuantitySketch
-from hsfem_mpi.method.snapshots import Snapshots, SnapshotSolver
+from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.budget import Budget, make_budget
+from hsfem_mpi.offline.parts import quantity_records, snapshots_of
 from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
@@ -79,10 +78,9 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
         with collective_errors(comm):
             seed = equation.samples.seed
             probes = make_probes(equation.space, basis, basis.probe_count, seed, problem.transfer)
-            snapshots = Snapshots(equation.system, probes.loads, basis.degree, problem.transfer)
-            first_adjoint = snapshots.count + basis.test_count
-            sketch = QuantitySketch(snapshots, equation.functionals, seed, first_adjoint)
-            solving = _solve_seconds(problem, probes, snapshots, sketch, budget)
+            snapshots = snapshots_of(problem, probes)
+            sketch, adjoints = quantity_records(problem, snapshots)
+            solving = _solve_seconds(problem, probes, snapshots, budget)
             summing, eigen = _sum_seconds(snapshots, basis.test_count, budget.share * ranks)
             rate = _flop_rate()
 
@@ -95,7 +93,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     peak = max(budget.peak, budget.replicated + budget.moments + budget.finishing + coupled)
 
     per_sample = sketch.width + (nodes * snapshots.count if basis.stores(snapshots.count) else 0)
-    per_sample += basis.adjoint_count * nodes
+    per_sample += adjoints.shape[0] * nodes
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
     bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
     inputs = coefficient.modes.size + count * coefficient.width
@@ -124,14 +122,12 @@ def _seconds(action: Callable[[], object]) -> float:
     return min(timeit.repeat(action, number=1, repeat=3))
 
 
-def _solve_seconds(
-    problem: Problem, probes: Probes, snapshots: Snapshots, sketch: QuantitySketch, budget: Budget
-) -> float:
+def _solve_seconds(problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget) -> float:
     """For one sample."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
-    team, quantities = Team(load_mpi().COMM_SELF, budget.split), problem.equation.functionals
-    adjoints = AdjointColumns(snapshots, quantities, problem.basis.adjoint_count, 0).loads
-    solver = SnapshotSolver(snapshots, team, probes.tests, probes.coarse_tests, adjoints)
+    team = Team(load_mpi().COMM_SELF, budget.split)
+    sketch, adjoints = quantity_records(problem, snapshots)
+    solver = snapshots.solver(team, probes.tests, probes.coarse_tests, adjoints.loads)
     count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
     omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.stride)
     solving = _seconds(lambda: solver.solve(omega, y))
@@ -140,8 +136,8 @@ def _solve_seconds(
 
 def _sum_seconds(snapshots: Snapshots, test_count: int, round_size: int) -> tuple[float, float]:
     """For adding one sample to the moments, and for the eigenvectors of all nodes."""
-    pattern, entry_size = snapshots.system.operator.pattern, 1 + snapshots.count
-    node_size, count = entry_size + test_count, min(_SUMMED_SAMPLES, round_size)
+    pattern, entry_size = snapshots.system.operator.pattern, 1 + snapshots.coupled_count
+    node_size, count = 1 + snapshots.count + test_count, min(_SUMMED_SAMPLES, round_size)
     some = min(pattern.size, _SUMMED_NODES, 2**22 // node_size**2 + 1)
     rows = Pattern(pattern.indptr[: some + 1], pattern.columns[: pattern.indptr[some]])
     values = np.random.default_rng(0).random((count, some, padded(node_size - 1)))

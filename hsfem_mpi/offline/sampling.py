@@ -11,12 +11,11 @@ from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.kernels.moments import Segment
 from hsfem_mpi.kernels.native import aligned
-from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.sampling_error import SamplingErrorSums, followed_solutions
-from hsfem_mpi.method.sketch import QuantitySketch
-from hsfem_mpi.method.snapshots import Snapshots, SnapshotSolver
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.offline.parts import quantity_records
 from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, Layout, runs_of
@@ -38,18 +37,15 @@ class SamplingPass:
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
         self.done = 0
         test_count, self._team = probes.tests.shape[1], team
-        first_adjoint, quantities = snapshots.count + test_count, equation.functionals
         with collective_errors(comm):
-            self.sketch = QuantitySketch(snapshots, quantities, self.samples.seed, first_adjoint)
-            kept = problem.basis.adjoint_count
-            self._adjoints = AdjointColumns(snapshots, quantities, kept, first_adjoint)
-            self._solver = SnapshotSolver(
-                snapshots, team, probes.tests, probes.coarse_tests, self._adjoints.loads
+            self.sketch, self._adjoints = quantity_records(problem, snapshots)
+            self._solver = snapshots.solver(
+                team, probes.tests, probes.coarse_tests, self._adjoints.loads
             )
         with collective_errors(comm), lockstep(team.comm):
             shift = self._solver.at(self.samples.points(np.arange(1)))[0]
         with collective_errors(comm):
-            self.moments = Moments(layout, equation.space.mass, shift, snapshots.count, test_count)
+            self.moments = Moments(layout, equation.space.mass, shift, snapshots, test_count)
             self.sketch_sums = np.zeros((layout.count, *self.sketch.shape))
             self.error_sums = _error_sums(problem, probes, snapshots, self.moments)
         self.sketch_rows = Spool(comm, folder, self.sketch.width)

@@ -13,7 +13,7 @@ from hsfem_mpi.method.basis_size import Ranking, are_exhausted, by_threshold, to
 from hsfem_mpi.method.probes import make_probes
 from hsfem_mpi.method.projection import GalerkinProjection, TestedModel
 from hsfem_mpi.method.range_finders import find_candidates
-from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.offline.parts import snapshots_of
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
@@ -45,7 +45,7 @@ def offline_stage(
     with collective_errors(problem.comm):
         seed = equation.samples.seed
         probes = make_probes(equation.space, basis, probe_count, seed, problem.transfer)
-        snapshots = Snapshots(equation.system, probes.loads, basis.degree, problem.transfer)
+        snapshots = snapshots_of(problem, probes)
 
     # Section 4.4, steps 1 to 3: solve for the probes on every sample, and keep the sums.
     sampling = SamplingPass(problem, probes, snapshots, team, folder)
@@ -54,7 +54,9 @@ def offline_stage(
     covariances = sampling.moments.covariances()
 
     # Steps 4 and 5: each node's candidates for its basis.
-    emphasis = probes.emphasis if basis.degree is None else np.ones(snapshots.basis_count)
+    emphasis = np.ones(snapshots.basis_count)
+    if basis.degree is None and equation.system.storage is None:
+        emphasis = probes.emphasis
     candidates = find_candidates(covariances, basis, emphasis)
 
     # Step 6 and section 5.1: the sizes of the bases, and the coupled stiffness matrix.

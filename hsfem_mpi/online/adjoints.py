@@ -23,7 +23,11 @@ class Adjoints:
     """Each rank reads its own nodes, and only those that a load touches."""
 
     def __init__(self, stored: ModelFile, layout: Layout, memory: float) -> None:
-        self._stored, self._layout, self.count = stored, layout, stored.adjoint_count
+        self._stored, self._layout, self.count = (
+            stored,
+            layout,
+            stored.adjoint_count * stored.adjoints_each,
+        )
         self._samples = stored.equation.samples.count
         self._dataset: h5py.Dataset = stored.file.get(adjoints.NAME)
         # The last rank also has the rows of the values without a load.

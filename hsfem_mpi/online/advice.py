@@ -27,6 +27,11 @@ def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities:
         return (
             "a new build with room for all quantities in basis.adjoint_gb would spare much of that"
         )
+    if equation.system.storage:
+        return (
+            "a build with their loads in [forcings] and basis.include would spare that, as "
+            "basis.sources may for wells, and a lower time.shortest for changes just before a time"
+        )
     changes = [change for forcing in forcings[:_EXAMINED] for change in forcing.changes]
     if any(change.lifted is None and np.ndim(change.data) == 0 for change in changes):
         return "a build with vary = true for the boundary data that change may spare that"

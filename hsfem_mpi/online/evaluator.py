@@ -1,6 +1,7 @@
 """u_h at single samples, put together by the ranks that own the nodes."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
-from hsfem_mpi.method.snapshots import SnapshotSolver
 from hsfem_mpi.parallel.collective import Round
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Exchange, runs_of
@@ -34,8 +34,8 @@ class Evaluator:
             stored.read("fields", *shape, rows=slice(0))
 
     @cached_property
-    def _solver(self) -> SnapshotSolver:
-        return SnapshotSolver(self._stored.snapshots)
+    def _solver(self) -> Any:
+        return self._stored.snapshots.solver()
 
     def share(self, batch: Batch) -> int:
         """The samples for one rank in a round."""

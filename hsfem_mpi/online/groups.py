@@ -12,7 +12,7 @@ from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
 from hsfem_mpi.linalg.options import has_options
-from hsfem_mpi.online.solver import OnlineSolver, Request
+from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
@@ -52,14 +52,20 @@ def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcin
 def answer_in_groups(
     comm: Comm,
     size: int,
-    solver: OnlineSolver,
+    solver: GroupSolver,
     forcings: Sequence[Forcing],
     request: Request,
     collector: ResultCollector,
+    steps: int,
 ) -> None:
-    """In each wave, every group takes some batches and sends its rows to rank 0. Collective."""
+    """In each wave, every group takes some batches and sends its rows to rank 0. Collective.
+
+    `steps` is the number of times, or 1.
+    """
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
-    width = min(comm.allgather(solver.batch_width(request.estimate)))
+    width = min(comm.allgather(solver.batch_width(request)))
+    # A batch that holds all times of its forcings shares their solves, and is written at once.
+    width -= width % steps if width > steps else 0
     batches = list(batch_slices(forcings, min(width, padded(-(-len(forcings) // groups)))))
     # Long waves even out the groups' delays.
     depth = max(1, _WAVE_VALUES // (width * solver.row_size))

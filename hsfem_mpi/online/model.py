@@ -9,6 +9,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.config.time import chosen_times
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.reprs import names_text
@@ -22,7 +23,7 @@ from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
 from hsfem_mpi.online.warnings import warn_of_reduction
 from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.communicators import communicator
-from hsfem_mpi.parallel.failures import is_shared, lockstep
+from hsfem_mpi.parallel.failures import collective_errors, is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.results.warnings import warn_of_sampling
@@ -99,6 +100,8 @@ class Model:
         warn_above: float | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
         refine: bool = True,
+        times: Any = None,
+        fields: bool = True,
     ) -> Result:
         """The mean, the standard deviation and the quantities of each forcing.
 
@@ -115,6 +118,8 @@ class Model:
             tolerance: The relative error allowed against `direct`, for the mean and SD fields in
                 L2 and for each quantity's mean and SD. The peak SD is within five times it.
             refine: False gives the model's own answers, whatever their errors.
+            times: For a problem in time, others than its own, within their range.
+            fields: In time, False leaves out the fields, and makes the quantities far quicker.
 
         Returns:
             A `Result` with a row for each forcing, on every rank.
@@ -133,15 +138,17 @@ class Model:
             keys = Keys({"tolerance": tolerance}, "solve", Path())
             tolerance = keys.number("tolerance", DEFAULT_TOLERANCE)
             is_refined = estimate and refine
-            request = Request(estimate, tolerance if is_refined else None)
-            answers = stage.answer(chosen, path, request)
-        comm, result = stage.comm, answers.result
-        if estimate and result.error_estimate is None and not refine:
+            request = Request(estimate, tolerance if is_refined else None, fields)
+            with collective_errors(stage.comm):
+                times = chosen_times(stage.equation, times)
+            answers = stage.answer(chosen, path, request, times)
+        comm, result = stage.comm, answers.rows
+        if estimate and result.error_estimate is None and fields and not refine:
             warn_once(comm, "there is no error estimate, because no realisation was held back")
         summary = stage.stored.summary
         warn_of_reduction(comm, summary, result, answers.peak_errors, warn_above, is_refined)
         warn_of_sampling(comm, result, answers.peak_sampling_errors, stage.equation)
-        return result
+        return answers.result
 
     def realisations(
         self,

@@ -1,9 +1,12 @@
 """The model's quantities on the samples: by adjoints where it has them, and else approximately."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.wells import Well
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.method.norms import relative_error
@@ -15,6 +18,8 @@ from hsfem_mpi.online.extremes import ExtremeModel
 from hsfem_mpi.online.sketches import Sketches
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import Datasets
 
 _VALUES_AT_ONCE = 2**18
@@ -30,7 +35,7 @@ class QuantityModel:
         self._sketches = Sketches(stored, reduced, memory)
         self.adjoints = Adjoints(stored, self._layout, memory)
         self._extremes = ExtremeModel(stored, evaluator, memory)
-        self._well_coefficients: dict[Well, Floats] = {}
+        self._terms = SampleTerms(stored.equation, self._layout.comm)
         equation = stored.equation
         self._linear = [equation.quantities.index(q) for q in equation.functionals]
         self._nonlinear = [equation.quantities.index(q) for q in equation.extremes]
@@ -52,35 +57,14 @@ class QuantityModel:
                 values[:, self._linear[place]] = found[:, place].T + q.load_part(batch)[used]
         maps = self._sketches.maps(batch, solution) if solution else []
         with collective_errors(self._layout.comm):
-            wells = [quantity.wells(batch) for quantity in functionals]
             for part in chunks(samples.count, _VALUES_AT_ONCE // (self._sketches.width + 1)):
                 sketches = self._sketches.on_samples(part) if maps else np.zeros(0)
                 for place, one in zip(self._linear[exact:], maps, strict=False):
                     values[part, place] = one(sketches)[:, used]
-        for place, read in zip(self._linear, wells, strict=True):
-            for column, well, excess in read:
-                values[:, place, column] += excess / self._coefficient_at(well)
-        if batch.dependent:
-            with collective_errors(self._layout.comm):
-                width = self._equation.system.coefficient.width
-                for part in chunks(samples.count, _VALUES_AT_ONCE // width):
-                    batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
+        self._terms.completed(values, batch)
         if self._nonlinear and solution and with_extremes:
             values[:, self._nonlinear] = self._extremes.on_samples(batch, solution)[..., used]
         return values
-
-    def _coefficient_at(self, well: Well) -> Floats:
-        """On all samples."""
-        if well not in self._well_coefficients:
-            comm, samples = self._layout.comm, self._equation.samples
-            first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
-            coefficient, found = self._equation.system.coefficient, [np.zeros(0)]
-            with collective_errors(comm):
-                for part in chunks(last, _VALUES_AT_ONCE // coefficient.size, first):
-                    omega = samples.points(np.arange(part.start, part.stop))
-                    found.append(well.weights @ coefficient.at(omega)[well.cells])
-            self._well_coefficients[well] = gather_rows(comm, np.concatenate(found))
-        return self._well_coefficients[well]
 
     def at_validation(
         self, batch: Batch, solution: ReducedSolution, estimator: Estimator
@@ -110,13 +94,58 @@ class QuantityModel:
         """
         of_means, of_values = np.zeros((2, len(self._equation.quantities), len(batch.forcings)))
         if self._approximate:
-            names = [quantity.name for quantity in self._stored.approximate_quantities]
-            squares = (errors**2).mean(axis=0)
-            mean, std = (
-                np.array([answers[f"quantities/{name}/{part}"] for name in names])
-                for part in ("mean", "std")
-            )
-            bias = (errors.mean(axis=0) ** 2 + squares / len(errors))[:, batch.first_columns]
-            of_means[self._approximate] = relative_error(bias, mean**2, mean**2)
-            of_values[self._approximate] = relative_error(batch.added(squares), std**2, mean**2)
+            found = relative_errors(batch, errors, self._stored.approximate_quantities, answers)
+            of_means[self._approximate], of_values[self._approximate] = found
         return of_means, of_values
+
+
+def relative_errors(
+    batch: Batch, errors: Floats, quantities: Sequence[AnyQuantity], answers: Datasets
+) -> tuple[Floats, Floats]:
+    """As `QuantityModel.errors`, for these quantities alone."""
+    squares, shape = (errors**2).mean(axis=0), (len(quantities), len(batch.forcings))
+    mean, std = (
+        np.reshape([answers[f"quantities/{q.name}/{part}"] for q in quantities], shape)
+        for part in ("mean", "std")
+    )
+    bias = (errors.mean(axis=0) ** 2 + squares / len(errors))[:, batch.first_columns]
+    return relative_error(bias, mean**2, mean**2), relative_error(
+        batch.added(squares), std**2, mean**2
+    )
+
+
+class SampleTerms:
+    """What linear quantities take from the samples themselves. Methods are collective."""
+
+    def __init__(self, equation: Equation, comm: Comm) -> None:
+        self._equation, self._comm = equation, comm
+        self._well_coefficients: dict[Well, Floats] = {}
+
+    def completed(self, values: Floats, batch: Batch) -> Floats:
+        """Add the levels in wells to values (samples x quantities x columns), and merge them."""
+        equation, samples = self._equation, self._equation.samples
+        with collective_errors(self._comm):
+            wells = {equation.quantities.index(q): q.wells(batch) for q in equation.functionals}
+        for place, read in wells.items():
+            for column, well, excess in read:
+                values[:, place, column] += excess / self._coefficient_at(well)
+        if batch.dependent:
+            with collective_errors(self._comm):
+                for part in chunks(
+                    samples.count, _VALUES_AT_ONCE // equation.system.coefficient.width
+                ):
+                    batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
+        return values
+
+    def _coefficient_at(self, well: Well) -> Floats:
+        """On all samples."""
+        if well not in self._well_coefficients:
+            comm, samples = self._comm, self._equation.samples
+            first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
+            coefficient, found = self._equation.system.coefficient, [np.zeros(0)]
+            with collective_errors(comm):
+                for part in chunks(last, _VALUES_AT_ONCE // coefficient.size, first):
+                    omega = samples.points(np.arange(part.start, part.stop))
+                    found.append(well.weights @ coefficient.at(omega)[well.cells])
+            self._well_coefficients[well] = gather_rows(comm, np.concatenate(found))
+        return self._well_coefficients[well]

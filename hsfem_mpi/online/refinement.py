@@ -18,9 +18,8 @@ from hsfem_mpi.method.control_variate import Drawn, Estimate, control_variate_es
 from hsfem_mpi.method.covariate import source_covariate
 from hsfem_mpi.method.importance import Design, importance
 from hsfem_mpi.method.reduced_model import ReducedSolution
-from hsfem_mpi.method.snapshots import SnapshotSolver
 from hsfem_mpi.online.panel import PANEL_WIDTH, Panel, regrouped
-from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.online.solver import GroupSolver
 from hsfem_mpi.online.tolerance import refined_bound
 from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -39,6 +38,8 @@ _FIRST_DRAWS, _GROWTH = 32, 1.4
 # The control variate costs a solve for each snapshot. Up to this many of those for each of the
 # model's samples, giving up and solving all samples stays within 1.3 times plain sampling.
 _SNAPSHOT_SOLVES, _LARGEST_SHARE = 13, 1 / 3
+# In time, a plain solve takes a chain too, and so stands for more snapshots.
+_DEARER_IN_TIME = 3
 # From this many draws on, an error foretells the draws needed. It is then right to a factor of
 # 1 + _DOUBT / draws.
 _FORETELLING, _DOUBT = 64, 100
@@ -50,7 +51,8 @@ def most_draws(stored: ModelFile) -> int:
     # A sparse grid's weights are large and cancel, so that no part of it stands for the whole.
     if samples.grid_weights is not None:
         return 0
-    share = min(_LARGEST_SHARE, _SNAPSHOT_SOLVES / max(stored.snapshots.count, 1))
+    allowed = _SNAPSHOT_SOLVES * (_DEARER_IN_TIME if stored.equation.system.storage else 1)
+    share = min(_LARGEST_SHARE, allowed / max(stored.snapshots.count, 1))
     most = int(share * samples.count)
     return most if most >= _FIRST_DRAWS else 0
 
@@ -66,7 +68,7 @@ class Refinement:
         with collective_errors(comm):
             count = stored.snapshots.count
             self._functions = stored.read("basis/functions", self._start[-1] - self._nodes, count)
-            self._solver = SnapshotSolver(stored.snapshots)
+            self._solver = stored.snapshots.solver()
             self._means = np.zeros((self._nodes, self._solver.stride))
             self._means[:, :count] = stored.read("basis/means", self._nodes, count)
         factor = 2 * self._system.operator.symbolic.fill
@@ -80,7 +82,7 @@ class Refinement:
         return Design.of(sizes, self._most)
 
     def refine(
-        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
     ) -> Iterator[tuple[Ints, Datasets]]:
         """New fields for the forcings at these places, a few at a time."""
         chosen = [forcings[place] for place in places]
@@ -96,7 +98,7 @@ class Refinement:
         self._solver.fine.keep(np.zeros(0), 0)
 
     def _panels(
-        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints
+        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints
     ) -> list[Panel]:
         runs = list(batch_slices(forcings, PANEL_WIDTH))
         with collective_errors(self._comm):
@@ -110,7 +112,7 @@ class Refinement:
             panels.append(Panel(system, places[run], batch, solution, covariate))
         return panels
 
-    def _solutions(self, solver: OnlineSolver, batches: list[Batch]) -> list[ReducedSolution]:
+    def _solutions(self, solver: GroupSolver, batches: list[Batch]) -> list[ReducedSolution]:
         """The model's, whole on every rank. The groups share out the batches."""
         comm, group, own = self._comm, solver.comm, solver.reduced.matrix.layout.own
         leaders = sorted(set(comm.allgather(comm.rank - group.rank)))
@@ -127,7 +129,7 @@ class Refinement:
         return [ReducedSolution(*(allreduce_sum(comm, a) for a in arrays)) for arrays in parts]
 
     def _refine_batch(
-        self, solver: OnlineSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
     ) -> Iterator[tuple[Ints, Datasets]]:
         design, panels, done = self._design, self._panels(solver, forcings, places), 0
         self._compare(panels, design.certain, None)

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
@@ -19,16 +20,20 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.advice import build_advice
 from hsfem_mpi.online.groups import answer_in_groups, group_size
 from hsfem_mpi.online.refinement import Refinement, most_draws
-from hsfem_mpi.online.solver import OnlineSolver, Request
+from hsfem_mpi.online.solver import GroupSolver, Request
+from hsfem_mpi.online.steady_solver import SteadySolver
 from hsfem_mpi.online.tolerance import Need
+from hsfem_mpi.online.transient_solver import TransientGroupSolver
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import duration_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.problem import require_steady
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets
+from hsfem_mpi.results.over_time import by_instants
 from hsfem_mpi.results.plain_sampling import sample_plainly
 
 
@@ -37,6 +42,7 @@ class Answers:
     """A result, with the figures for each forcing that only the warnings need."""
 
     result: Result
+    rows: Result  # the same, but in time with a row for each forcing at each time
     peak_errors: Floats
     peak_sampling_errors: Floats
 
@@ -49,27 +55,28 @@ class OnlineStage:
         with collective_errors(comm):
             self.stored = ModelFile(path)
         self.equation, self.inputs = self.stored.equation, frozenset([real_path(path)])
-        self.solvers: dict[int, OnlineSolver] = {}
+        self.solvers: dict[int, GroupSolver] = {}
         self._refinement: Refinement | None = None
 
-    def solver(self, size: int, solves: int) -> OnlineSolver:
+    def solver(self, size: int, solves: int) -> GroupSolver:
         """That of this rank's group of `size` ranks. It keeps its factor for later calls."""
         if size not in self.solvers:
             group = subcommunicator(self.comm, size)
+            kind = TransientGroupSolver if self.equation.system.storage else SteadySolver
             with collective_errors(self.comm), lockstep(group):
-                solver = OnlineSolver(self.stored, group, self.settings, solves)
+                solver = kind(self.stored, group, self.settings, solves)
             self.solvers[size] = solver
             groups = counted(-(-self.comm.size // size), "group")
             log_once(
                 self.comm,
                 f"{self.stored.sizes.sum()} unknowns on {groups} of {counted(size, 'rank')}, "
-                f"solved by {solver.coupled.name}",
+                f"solved by {solver.name}",
             )
         return self.solvers[size]
 
     def close(self) -> None:
         for solver in self.solvers.values():
-            solver.coupled.close()
+            solver.close()
         self.solvers.clear()
         self._refinement = None
         self.stored.file.close()
@@ -78,8 +85,16 @@ class OnlineStage:
         with collective_errors(self.comm):
             return chosen_forcings(self.equation, given)
 
-    def single(self, given: GivenForcings) -> tuple[OnlineSolver, Batch, ReducedSolution]:
-        """The solution for one forcing, distributed over all ranks."""
+    def steady_solver(self, solves: int) -> SteadySolver:
+        """That of all ranks together."""
+        with collective_errors(self.comm):
+            require_steady(self.equation)
+        solver = self.solver(self.comm.size, solves)
+        assert isinstance(solver, SteadySolver)
+        return solver
+
+    def single(self, given: GivenForcings) -> tuple[SteadySolver, Batch, ReducedSolution]:
+        """The solution for one steady forcing, distributed over all ranks."""
         forcings = self.forcings(given)
         with collective_errors(self.comm):
             if len(forcings) > 1:
@@ -87,42 +102,69 @@ class OnlineStage:
                     f"this takes one forcing, and there are {len(forcings)}; choose one"
                 )
             batch = Batch.of(forcings)
-        solver = self.solver(self.comm.size, 1)
+        solver = self.steady_solver(1)
         return solver, batch, solver.solve(batch)
 
-    def answer(self, forcings: Sequence[Forcing], path: Path | None, request: Request) -> Answers:
+    def answer(
+        self,
+        asked: Sequence[Forcing],
+        path: Path | None,
+        request: Request,
+        times: Floats | None = None,
+    ) -> Answers:
         """The model answers all forcings. Then exact solves improve those that need it."""
         comm, stored = self.comm, self.stored
+        forcings = instants_of(self.equation.system, asked, times)
+        steps = len(forcings) // len(asked)
         basis_size = np.zeros(len(self.equation.space.mesh.points), dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
         with ResultCollector(
-            comm, self.equation, forcings, path, self.settings.memory, {"basis_size": basis_size}
+            comm,
+            self.equation,
+            asked,
+            path,
+            self.settings.memory,
+            {"basis_size": basis_size},
+            times,
+            request.fields,
         ) as collector:
             size = group_size(stored, comm.size, self.settings, len(forcings))
             solver = self.solver(size, len(forcings))
-            answer_in_groups(comm, size, solver, forcings, request, collector)
-            if solver.coupled.iterations > 1:
-                log_once(
-                    comm, f"the last coupled solve took {solver.coupled.iterations} iterations"
-                )
-            needs = collector.notes(NEED)
+            answer_in_groups(comm, size, solver, forcings, request, collector, steps)
+            if solver.iterations > 1:
+                log_once(comm, f"the last coupled solve took {solver.iterations} iterations")
+            needs = collector.notes(NEED).reshape(-1, steps)
+            for_quantities = bool((needs == Need.ALL_SAMPLES).any())
+            needs[self._go_plain(asked, needs)] = Need.ALL_SAMPLES
             if request.tolerance is not None and needs.any() and not collector.failed():
-                self._refine(solver, forcings, needs, request.tolerance, collector)
+                self._refine(
+                    solver, forcings, needs.ravel(), request.tolerance, collector, for_quantities
+                )
         notes = collector.notes(PEAK_ERROR), collector.notes(PEAK_SAMPLING_ERROR)
-        return Answers(collector.result(), *notes)
+        result = collector.result()
+        return Answers(result, by_instants(result, [f.name for f in forcings]), *notes)
+
+    def _go_plain(self, forcings: Sequence[Forcing], needs: Floats) -> Array:
+        """The forcings to solve on all samples, and at all times, so that their quantities agree."""
+        # The model lacks the moments of a forcing that shares the coefficient's variables.
+        has_no_control = np.array([forcing.is_dependent for forcing in forcings])
+        has_no_control |= most_draws(self.stored) == 0
+        return (needs == Need.ALL_SAMPLES).any(axis=1) | (needs.any(axis=1) & has_no_control)
 
     def _refine(
         self,
-        solver: OnlineSolver,
+        solver: GroupSolver,
         forcings: Sequence[Forcing],
         needs: Floats,
         tolerance: float,
         collector: ResultCollector,
+        for_quantities: bool,
     ) -> None:
         comm, hard, total = self.comm, np.flatnonzero(needs), self.equation.samples.count
+        what = "answer" if self.equation.system.storage else "forcing"
         log_once(
             comm,
-            f"refining {len(hard)} of {counted(len(forcings), 'forcing')} by exact solves, "
+            f"refining {len(hard)} of {counted(len(forcings), what)} by exact solves, "
             f"to a tolerance of {tolerance:g}",
         )
         started, solves = time.monotonic(), [np.zeros(0)]
@@ -139,7 +181,7 @@ class OnlineStage:
             advice = build_advice(
                 [forcings[place] for place in hard],
                 self.stored,
-                for_quantities=bool((needs == Need.ALL_SAMPLES).any()),
+                for_quantities,
             )
             log_once(
                 comm,
@@ -148,12 +190,10 @@ class OnlineStage:
             )
 
     def _refined_rows(
-        self, solver: OnlineSolver, forcings: Sequence[Forcing], needs: Floats, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], needs: Floats, tolerance: float
     ) -> Iterator[tuple[Ints, Datasets]]:
         hard = np.flatnonzero(needs)
-        # The model lacks the moments of a forcing that shares the coefficient's variables.
-        is_plain = np.array([forcings[place].is_dependent for place in hard])
-        is_plain |= (needs[hard] == Need.ALL_SAMPLES) | (most_draws(self.stored) == 0)
+        is_plain = needs[hard] == Need.ALL_SAMPLES
         if not is_plain.all():
             self._refinement = self._refinement or Refinement(
                 self.stored, self.comm, self.settings.memory

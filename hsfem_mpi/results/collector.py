@@ -1,32 +1,38 @@
 """Collecting the answers to batches of forcings, in a result file or in memory."""
 
+import shutil
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks
-from hsfem_mpi.fem.loads import Forcing, sources_of
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.datasets import create, put
 from hsfem_mpi.formats.result import LARGEST_IN_MEMORY, Result, assemble_result, load_result
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.parallel.collective import gather_rows, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
-from hsfem_mpi.parallel.machine import require_memory
+from hsfem_mpi.parallel.machine import require_memory, size_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.results.datasets import NOTES, Datasets
+from hsfem_mpi.results.datasets import NOTES, PASSED, Datasets
+from hsfem_mpi.results.over_time import Passages, blocks_of
 
 # A result in memory has two fields, and each is copied once on its way to the other ranks.
 _COPIES = 4
 # The statistics of one quantity for one forcing, with its histogram.
 _QUANTITY_DOUBLES = 120
 _SLAB_VALUES = 2**21
+_OF_FIELDS = ("error_estimate", "reduction_error", "sampling_error")
 
 
 class ResultCollector(ExitStack):
@@ -40,18 +46,32 @@ class ResultCollector(ExitStack):
         path: Path | None,
         memory: float,
         extras: Datasets | None = None,
+        times: Floats | None = None,
+        fields: bool = True,
     ) -> None:
-        """`extras` are datasets that have no row for each forcing."""
+        """`extras` are datasets that have no row for each forcing.
+
+        In time, the rows are each forcing at each time: at the problem's, unless `times` are given.
+        """
         super().__init__()
         self._comm, self._equation, self._path = comm, equation, path
         self._names = [forcing.name for forcing in forcings]
         self._arrays: dict[str, Array | h5py.Dataset] = {}
         self._notes: dict[str, Floats] = {}
-        self._negative_variances = np.zeros(len(forcings), dtype=np.int64)
+        storage, self._has_fields = equation.system.storage, fields
+        if storage is None and not fields:
+            raise InputError("only a problem with [time] can leave out its fields")
+        self._times = storage.timeline.times if storage and times is None else times
+        self._shape = (len(forcings),) if self._times is None else (len(forcings), len(self._times))
+        self._count = int(np.prod(self._shape))
+        self._passages = Passages(len(forcings), self._shape[-1])
+        self._negative_variances = np.zeros(self._count, dtype=np.int64)
         self._output = None
         mesh = equation.space.mesh
         constants: dict[str, Array] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells}
         constants |= extras or {}
+        if self._times is not None:
+            constants["times"] = self._times
         if len(sources := _source_rows(forcings)):
             constants["sources"] = sources
         for quantity in equation.quantities:
@@ -59,9 +79,13 @@ class ResultCollector(ExitStack):
             constants[f"quantities/{quantity.name}/thresholds"] = quantity.thresholds
         self._constants = constants
         if path is None:
-            each = _COPIES * len(mesh.points) + _QUANTITY_DOUBLES * len(equation.quantities)
-            require_memory(8.0 * len(forcings) * each, memory, "the result", "give an output file")
+            each = _COPIES * len(mesh.points) * fields + _QUANTITY_DOUBLES * len(
+                equation.quantities
+            )
+            require_memory(8.0 * self._count * each, memory, "the result", "give an output file")
         else:
+            if storage:
+                require_disk(comm, path, equation, self._count, fields)
             self._output = self.enter_context(
                 SharedOutput(comm, path, "result", equation.description)
             )
@@ -82,25 +106,43 @@ class ResultCollector(ExitStack):
             if name.rpartition("/")[2] == "std"
         )
         for name in filter(_is_note, rows):
-            self._notes.setdefault(name, np.zeros(len(self._names)))[places] = rows[name]
+            if name == PASSED:
+                self._passages.add(places, rows[name])
+            else:
+                self._notes.setdefault(name, np.zeros(self._count))[places] = rows[name]
         stored = {name: part for name, part in rows.items() if not _is_note(name)}
+        if not self._has_fields:
+            stored = {name: part for name, part in stored.items() if name not in _OF_FIELDS}
+            stored |= {name: rows[name][:, :0] for name in ("mean", "std")}
         if self._output:
             self._output.write(partial(self._store, places, stored))
         else:
             self._store(places, stored, None)
 
     def _store(self, places: slice | Ints, rows: Datasets, file: h5py.File | None) -> None:
+        blocks: list[tuple[Any, slice, tuple[int, ...]]] = [(places, slice(None), (-1,))]
+        if self._times is not None:
+            blocks = list(blocks_of(places, len(self._times)))
         for name, part in rows.items():
             if name not in self._arrays:
-                shape = (len(self._names), *part.shape[1:])
+                shape = (*self._shape, *part.shape[1:])
                 self._arrays[name] = _new_array(file, name, shape, part.dtype)
-            if part.size:
-                self._arrays[name][places] = part
+            for where, some, shape in blocks if part.size else []:
+                self._arrays[name][where] = part[some].reshape(*shape, *part.shape[1:])
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> Any:
+        if error is None:
+            chances = self._passages.datasets(self._equation.quantities)
+            if self._output:
+                self._output.write(lambda file: put(file, **chances))
+            else:
+                self._arrays |= chances
+        return super().__exit__(kind, error, trace)
 
     def notes(self, name: str) -> Floats:
         """A note's figure for each forcing; 0 where none was made."""
         found = self._comm.bcast(self._notes.get(name))
-        return np.zeros(len(self._names)) if found is None else found
+        return np.zeros(self._count) if found is None else found
 
     def failed(self) -> bool:
         """Whether to stop, because the file cannot be written."""
@@ -138,9 +180,23 @@ class ResultCollector(ExitStack):
         return StoredArray(Path(tempfile.gettempdir()), dataset)
 
 
+def require_disk(comm: Comm, path: Path, equation: Equation, rows: int, fields: bool) -> None:
+    """Refuse a result of so many forcings times times, if it cannot be written. Collective."""
+    count = len(equation.quantities)
+    each = 2 * len(equation.space.mesh.points) * fields + count * (_QUANTITY_DOUBLES + count)
+    with collective_errors(comm):
+        if comm.rank == 0:
+            folder = next(parent for parent in path.absolute().parents if parent.exists())
+            if (needed := 8.0 * rows * each) > (free := shutil.disk_usage(folder).free):
+                raise InputError(
+                    f"{path}: the result would take {size_text(needed)}, and the disk has "
+                    f"{size_text(free)} free; ask for fewer times or forcings, or for --no-fields"
+                )
+
+
 def _source_rows(forcings: Sequence[Forcing]) -> Floats:
     """For each point source of a first term: its forcing's place, its coordinates and its rate."""
-    found = enumerate(sources_of([forcing.terms[0].load]) for forcing in forcings)
+    found = enumerate(replace(forcing, terms=forcing.terms[:1]).sources() for forcing in forcings)
     rows = [[place, *row[:-1]] for place, sources in found if sources for row in sources.rows]
     return np.array(rows, dtype=float)
 

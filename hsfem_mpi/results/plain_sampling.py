@@ -34,6 +34,8 @@ _ARRAYS_PER_COLUMN = LANES + 14
 
 def sample_team(equation: Equation, comm: Comm, settings: ParallelSettings) -> Team:
     """The ranks that share a sample's solve with this one. Collective."""
+    if equation.system.storage:
+        return Team(subcommunicator(comm, 1))
     operator, room = equation.system.operator, _FACTOR_SHARE * settings.memory
     size, split, _ = choose_team(operator, equation.samples.count, settings, comm.size, room)
     return Team(subcommunicator(comm, size), split)

@@ -6,7 +6,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.results.datasets import Datasets, deviation
+from hsfem_mpi.results.datasets import PASSED, Datasets, deviation
 from hsfem_mpi.results.interpolant import Resampler, sparse_grid
 from hsfem_mpi.stochastic.intervals import chance_interval, moment_intervals
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
@@ -28,6 +28,7 @@ class QuantityStatistics:
     def __init__(self, equation: Equation, memory: float) -> None:
         self._quantities, self._samples = equation.quantities, equation.samples
         samples, distributions = equation.samples, equation.system.coefficient.distributions
+        self._is_in_time = equation.system.storage is not None
         self._resampler = self._lower_resampler = self._lower = None
         if equation.quantities and samples.order and distributions:
             self._resampler = Resampler(sparse_grid(equation), distributions, memory)
@@ -83,10 +84,13 @@ class QuantityStatistics:
             found = moment_intervals(ordered, mean, std, is_balanced=samples.rule == "sobol")
             shared |= {"mean_interval": found.mean, "std_interval": found.std}
             shared["effective_samples"] = found.effective_samples
+        rows = {"covariance": covariance}
+        if self._is_in_time:
+            pairs = zip(ordered.transpose(1, 0, 2), self._quantities, strict=True)
+            rows[PASSED] = np.hstack([v[:, None] > q.thresholds[:, None] for v, q in pairs])
         ordered.sort()
         lower = self._lower_values(batch, values)
 
-        rows = {"covariance": covariance}
         for q, quantity in enumerate(self._quantities):
             parts = {name: part[:, q] for name, part in shared.items()}
             parts |= _order_statistics(ordered[:, q], quantity.levels, quantity.thresholds)

@@ -26,7 +26,7 @@ from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.problem import Equation, Problem, check_samples
+from hsfem_mpi.problem import Equation, Problem, check_samples, require_steady
 from hsfem_mpi.results.capture_sums import CaptureSums
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
@@ -70,6 +70,7 @@ def capture_map(
     settings = holder.settings if isinstance(holder, OnlineStage) else holder.parallel
     with lockstep(comm), blas_threads(), recording(forcing, files=holder.inputs):
         with collective_errors(comm):
+            require_steady(equation)
             rate = Keys({"rate": rate}, "capture", Path()).number("rate", low=-1e300)
             functional, batch = _functional(equation, quantity), _batch(equation, forcing)
         path = None if output is None else checked_output(comm, output)
@@ -120,7 +121,7 @@ def _from_stored(
     stage: OnlineStage, quantity: Functional, rate: float, batch: Batch
 ) -> CaptureSums:
     equation, comm = stage.equation, stage.comm
-    solver, indices = stage.solver(comm.size, 1), np.arange(equation.samples.count)
+    solver, indices = stage.steady_solver(1), np.arange(equation.samples.count)
     without = solver.quantities.on_samples(batch, None)[:, equation.quantities.index(quantity)]
     own, place = solver.evaluator.layout.own, equation.functionals.index(quantity)
     with collective_errors(comm):

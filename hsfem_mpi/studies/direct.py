@@ -4,6 +4,7 @@ from os import PathLike
 
 from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
@@ -12,6 +13,7 @@ from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.problem import Problem, check_forcings, check_samples
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
+from hsfem_mpi.results.over_time import by_instants
 from hsfem_mpi.results.plain_sampling import sample_plainly
 from hsfem_mpi.results.warnings import warn_of_sampling
 
@@ -20,6 +22,8 @@ def direct(
     problem: Problem | ProblemSource,
     forcings: GivenForcings = None,
     output: str | PathLike[str] | None = None,
+    *,
+    fields: bool = True,
 ) -> Result:
     """The same statistics as `Model.solve`, by one exact solve for each sample. Collective.
 
@@ -29,6 +33,7 @@ def direct(
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
         forcings: In any form that `Model.solve` takes. The default is the problem's own.
         output: A result file to stream the fields to. Without it they are kept in memory.
+        fields: In time, False leaves out the fields.
 
     Returns:
         A `Result` with a row for each forcing, on every rank.
@@ -47,13 +52,14 @@ def direct(
         path = None if output is None else checked_output(comm, output)
         check_samples(equation, comm)
         check_forcings(chosen, comm)
-        with ResultCollector(comm, equation, chosen, path, memory) as collector:
-            for run, rows in sample_plainly(equation, chosen, comm, problem.parallel):
+        columns = instants_of(equation.system, chosen)
+        with ResultCollector(comm, equation, chosen, path, memory, fields=fields) as collector:
+            for run, rows in sample_plainly(equation, columns, comm, problem.parallel):
                 if comm.rank == 0:
                     collector.add(run, rows)
                 if collector.failed():
                     break
         result = collector.result()
         peak_errors = collector.notes(PEAK_SAMPLING_ERROR)
-    warn_of_sampling(comm, result, peak_errors, equation)
+    warn_of_sampling(comm, by_instants(result, [f.name for f in columns]), peak_errors, equation)
     return result

@@ -11,8 +11,10 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.online.model import Model
+from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -42,7 +44,7 @@ def quantity_samples(
 
     Returns:
         For each quantity's name, an array with a row of equally likely values for each forcing.
-        Those of a sparse grid come from its interpolant.
+        Those of a sparse grid come from its interpolant. In time, it is F x T x samples.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -60,7 +62,8 @@ def quantity_samples(
             tolerance = Keys({"tolerance": tolerance}, "samples", Path()).number("tolerance")
             if not equation.quantities:
                 raise InputError(f"{equation.source}: there is no quantity; add [quantities]")
-            chosen = chosen_forcings(equation, forcings)
+            asked = chosen_forcings(equation, forcings)
+            chosen = instants_of(equation.system, asked)
             count = RESAMPLED if equation.samples.order else equation.samples.count
             shape = len(equation.quantities), len(chosen), count
             needed = 8.0 * np.prod(shape, dtype=float)
@@ -80,6 +83,8 @@ def quantity_samples(
                     batch = Batch.of([chosen[k] for k in rest[run]])
                 exact = exact_quantities(equation, batch, comm, settings)
                 values[:, rest[run]] = statistics.equally_likely(batch, exact).transpose(1, 0, 2)
+    if equation.system.storage:
+        values = values.reshape(len(values), len(asked), -1, count)
     return {quantity.name: rows for quantity, rows in zip(equation.quantities, values, strict=True)}
 
 
@@ -88,7 +93,7 @@ def _from_model(
 ) -> Iterator[tuple[Ints, Floats]]:
     """The forcings that the model answers within the tolerance, and their values."""
     solver = stage.solver(stage.comm.size, len(forcings))
-    width = min(stage.comm.allgather(solver.batch_width(estimate=True)))
+    width = min(stage.comm.allgather(solver.batch_width(Request(True, tolerance, fields=False))))
     for run in batch_slices(forcings, width):
         with collective_errors(stage.comm):
             batch = Batch.of(forcings[run])

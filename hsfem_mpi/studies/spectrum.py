@@ -26,7 +26,7 @@ from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
-from hsfem_mpi.problem import Equation, Problem, check_samples
+from hsfem_mpi.problem import Equation, Problem, check_samples, require_steady
 
 # The samples that span the Ritz space at least, and those on each rank in a round.
 _SUBSPACE, _SHARE = 1024, 64
@@ -59,6 +59,7 @@ def spectrum(
     space, samples, memory = equation.space, equation.samples, rank_memory(comm)
     with lockstep(comm), blas_threads():
         with collective_errors(comm):
+            require_steady(equation)
             keys = Keys({"point": point, "count": count}, "spectrum", Path())
             count, loads = (
                 keys.integer("count", high=1000),

@@ -7,12 +7,13 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.config.forcings import GivenForcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.kernels.moments import RunningMoments, squared_distances
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.pod import SUBSPACE_SAMPLES, StreamingPod, subspace_samples
 from hsfem_mpi.online.model import Model
-from hsfem_mpi.online.solver import OnlineSolver
+from hsfem_mpi.online.solver import GroupSolver
 from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds, warn_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, fitting_count
@@ -61,6 +62,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
     with lockstep(comm), blas_threads():
         chosen = stage.forcings(forcings)
         check_forcings(chosen, comm)
+        chosen = instants_of(stage.equation.system, chosen)
         solver = stage.solver(comm.size, len(chosen))
         column = SUBSPACE_SAMPLES * (3 * len(sizes) / comm.size + SUBSPACE_SAMPLES)
         for run in batch_slices(chosen, fitting_count(stage.settings.memory, column, _WIDEST)):
@@ -71,7 +73,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
 class _Pass:
     """One batch on all samples, compared at the nodes that each rank owns."""
 
-    def __init__(self, equation: Equation, solver: OnlineSolver, batch: Batch) -> None:
+    def __init__(self, equation: Equation, solver: GroupSolver, batch: Batch) -> None:
         self._equation, self._solver, self._batch = equation, solver, batch
         self._exact, self._comm = ExactSolver(equation.system, []), solver.comm
         self._mass = equation.space.mass[solver.evaluator.layout.own]

@@ -47,7 +47,10 @@ def measure(case: str) -> dict[str, float]:
     model = hs.load_model(OUT / f"{case}.h5")
     found["set-up"] = seconds(lambda: model.solve(forcings[0]), 1)
     solver = model.stage.solver(1, FORCINGS)
-    batches = [Batch.of(forcings[run]) for run in batch_slices(forcings, solver.batch_width(False))]
+    batches = [
+        Batch.of(forcings[run])
+        for run in batch_slices(forcings, solver.batch_width(Request(False)))
+    ]
     found["fields"] = (
         seconds(lambda: [solver.rows(b, Request(estimate=False)) for b in batches]) / FORCINGS
     )

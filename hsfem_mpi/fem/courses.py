@@ -1,0 +1,190 @@
+"""A forcing over time, as a few fixed loads and lifts with a weight for each shift and time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.loads import Forcing, Timed
+from hsfem_mpi.fem.storage import Storage
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.transient.responses import responses
+from hsfem_mpi.transient.schedule import Schedule
+from hsfem_mpi.transient.timeline import DEEPEST_LEVEL
+
+# A set of boundary data by its number, or a load by the bytes of its shape.
+Channel = int | bytes
+
+_ONE = Schedule.constant()
+# Loads whose shapes agree to so many digits are multiples of each other.
+_SHAPE_DIGITS = 13
+# What is left where the parts of a signal cancel is rounding, below this share of them.
+_CANCELLED = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """One forcing at the times of `storage`, which may differ from the system's own."""
+
+    forcing: Forcing
+    system: System
+    storage: Storage
+
+    @property
+    def timed(self) -> list[Timed]:
+        """The forcing's, and the problem's own boundary data where it leaves those alone."""
+        mesh, boundary, found = self.system.space.mesh, self.system.boundary, [*self.forcing.timed]
+        for place, condition in enumerate(boundary.conditions):
+            for data, schedule in condition.timed:
+                rows = np.ones(len(data), dtype=bool)
+                for change in self.forcing.changes:
+                    rows[change.rows] &= change.place != place
+                if rows.any():
+                    kept = np.flatnonzero(rows)
+                    change = Change(mesh, boundary, place, kept, data[kept], is_increment=True)
+                    found.append(Timed(schedule, change=change))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Instant(Forcing):
+    """A forcing at one time. The solvers take it for a steady forcing with a history."""
+
+    course: Course | None = None
+    step: int = 0
+
+
+def instants_of(
+    system: System, forcings: Sequence[Forcing], times: Floats | None = None
+) -> list[Forcing]:
+    """Each forcing at each time in turn. Those of a steady system stay as they are."""
+    storage = system.storage
+    if storage is None:
+        return list(forcings)
+    if times is not None:
+        storage = Storage(storage.mass, storage.initial, storage.timeline.at(times))
+    labels = [f" at t = {time:.10g}" for time in storage.timeline.times]
+    courses = [Course(forcing, system, storage) for forcing in forcings]
+    return [
+        Instant(c.forcing.name + label, c.forcing.terms, timed=c.forcing.timed, course=c, step=step)
+        for c in courses
+        for step, label in enumerate(labels)
+    ]
+
+
+def shape_of(load: Floats) -> tuple[bytes, Floats, float]:
+    """A load as a key, a shape whose largest entry is 1, and a factor."""
+    size = float(load[np.abs(load).argmax()])
+    shape = load / size
+    return (shape.round(_SHAPE_DIGITS) + 0.0).tobytes(), shape, size
+
+
+def initial_load(system: System) -> Floats | None:
+    """The initial state is the response to this load, given as a pulse at time 0."""
+    storage = system.storage
+    if storage is None or storage.initial is None or not storage.initial.any():
+        return None
+    load = np.zeros(len(storage.mass))
+    load[system.space.free] = storage.mass[system.space.free] * storage.initial
+    return load
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """A course's channels. Each belongs to one of its terms. Arrays are channels x times x ...."""
+
+    channels: list[Channel]
+    terms: Ints
+    shapes: dict[bytes, Floats]
+    values: Floats
+    slopes: Floats
+    weights: Floats  # for as many shifts as the course needs
+    level: int
+    errors: Floats  # of each time
+    model_weights: Floats  # for the shifts of level 0
+    model_errors: Floats
+    timed: list[Timed]
+
+
+@lru_cache(maxsize=64)
+def signals_of(course: Course) -> Signals:
+    timeline, timed = course.storage.timeline, course.timed
+    times, schedules = timeline.times, [_ONE, *(part.schedule for part in timed)]
+    shapes: dict[bytes, Floats] = {}
+    rows = _channel_rows(course, timed, shapes)
+    # Its last column is that of the initial state.
+    mix = np.array(list(rows.values())).reshape(len(rows), len(schedules) + 1)
+    is_steady = course.storage.initial is None
+    start = mix[:, :-1] @ [schedule.first_value for schedule in schedules]
+    driving = [schedule.from_start() for schedule in schedules] if is_steady else schedules
+    pulse = np.exp(-np.outer(times, timeline.rates)) * (times > 0)[:, None]
+    parts = np.concatenate([responses(driving, times, timeline.rates), pulse[None]])
+    wanted = np.tensordot(mix, parts, 1)
+    wanted[np.abs(wanted) < _CANCELLED * np.tensordot(np.abs(mix), np.abs(parts), 1)] = 0
+
+    def fit(level: int) -> tuple[Floats, Floats]:
+        weights, errors = timeline.fit(wanted, level)
+        if is_steady:
+            weights = np.dstack([np.repeat(start[:, None], len(times), axis=1), weights])
+        return weights, errors.max(axis=0, initial=0)
+
+    level, fits = 0, [fit(0)]
+    while not timeline.accepts(fits[-1][1]) and level < DEEPEST_LEVEL:
+        level += 1
+        fits.append(fit(level))
+    is_sloped = [any(mix[:, place]) and s.degree for place, s in enumerate(schedules)]
+    slopes = [
+        s.slope(times) if on else 0 * times for s, on in zip(schedules, is_sloped, strict=True)
+    ]
+    return Signals(
+        [channel for _, channel in rows],
+        np.array([term for term, _ in rows], dtype=np.int64),
+        shapes,
+        mix[:, :-1] @ [schedule(times) for schedule in schedules],
+        mix[:, :-1] @ slopes,
+        fits[-1][0],
+        level,
+        fits[-1][1],
+        *fits[0],
+        timed,
+    )
+
+
+def _channel_rows(
+    course: Course, timed: list[Timed], shapes: dict[bytes, Floats]
+) -> dict[tuple[int, Channel], Floats]:
+    """By term and channel, the multiples of 1, of each timed part's schedule, and of the pulse."""
+    forcing, count = course.forcing, course.system.boundary.count
+    rows: dict[tuple[int, Channel], Floats] = {}
+
+    def add(term: int, channel: Channel, column: int, multiple: float) -> None:
+        if multiple:
+            rows.setdefault((term, channel), np.zeros(len(timed) + 2))[column] += multiple
+
+    def add_load(term: int, column: int, load: Floats | None) -> None:
+        if load is not None and load.any():
+            key, shapes[key], size = shape_of(load)
+            add(term, key, column, size)
+
+    def add_change(column: int, change: Change) -> None:
+        if change.lifted is None:
+            add_load(0, column, change.load())
+        else:
+            for lift in range(count):
+                add(0, lift, column, change.lifted[lift])
+
+    add(0, 0, 0, 1.0)
+    add_load(0, -1, initial_load(course.system))
+    for term, load in enumerate(term.load() for term in forcing.terms):
+        add_load(term, 0, load)
+    for change in forcing.changes:
+        add_change(0, change)
+    for column, part in enumerate(timed, 1):
+        if part.change:
+            add_change(column, part.change)
+        elif part.load:
+            add_load(0, column, part.load())
+    return rows

@@ -1,0 +1,173 @@
+"""What the columns of a batch have been through, if they are forcings at given times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.courses import Course, Instant, Signals, signals_of
+from hsfem_mpi.fem.loads import Sources, sources_of
+from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.kernels.native import aligned, padded
+from hsfem_mpi.transient.chain import ShiftedSolve, chain, nested_sum
+
+# Up to so many channels, one product for all of them is quicker than several.
+_FEW_CHANNELS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A column's solution is the sum over channels and shifts of a weight times phi_k's solve."""
+
+    shifts: Floats
+    values: Floats  # channels x shifts x columns
+
+    def of_channels(self, channels: Array | slice) -> "Weights":
+        return replace(self, values=self.values[channels])
+
+    def runs(self) -> list[tuple[slice, Ints]]:
+        """Runs of columns, with the channels that they use. Other wells have other channels."""
+        used, found, first = self.values.any(axis=1).T, [], 0
+        channels = used[0]
+        for column, own in enumerate(used):
+            if channels.sum() > _FEW_CHANNELS and (own & ~channels).sum() > (own & channels).sum():
+                found.append((slice(first, column), np.flatnonzero(channels)))
+                first, channels = column, own
+            channels = channels | own
+        return [*found, (slice(first, len(used)), np.flatnonzero(channels))]
+
+    def respond(
+        self,
+        solve: ShiftedSolve,
+        mass: Floats,
+        loads: Floats,
+        out: Floats,
+        runs: list[tuple[slice, Ints]],
+    ) -> None:
+        """Fill out (rows x columns) from the channels' loads, by the way with fewer solves."""
+        count, width = len(self.values), self.values.shape[2]
+        if count > width:
+            block = loads[:, :count]
+            nested_sum(solve, mass, self.shifts, lambda k: matmul(block, self.values[:, k]), out)
+            return
+        solutions = np.empty((len(self.shifts), count, len(loads)))
+        for target, y in zip(solutions, chain(solve, mass, self.shifts, loads), strict=True):
+            target[:] = y[:, :count].T
+        for columns, channels in runs:
+            some = solutions if len(channels) == count else solutions[:, channels]
+            weights = self.values[channels, :, columns].transpose(1, 0, 2)
+            flat = weights.reshape(len(self.shifts) * len(channels), weights.shape[2])
+            out[:, columns] = matmul(some.reshape(len(flat), len(loads)).T, flat)
+
+
+def lanes_of(loads: Floats) -> Floats:
+    """A copy that the kernels can solve for."""
+    block = aligned(len(loads), 1 if loads.shape[1] <= 1 else padded(loads.shape[1]))
+    block[:, : loads.shape[1]] = loads
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The channels are the L sets of boundary data, and then the loads in `shapes`."""
+
+    shapes: Floats  # N x loads
+    loads: Floats  # N x columns: as they are at each column's time
+    lifted: Floats  # L x columns, likewise
+    changes: list[
+        tuple[int, Change, float]
+    ]  # to the boundary data: column, change and its multiple
+    wells: list[tuple[int, Sources]]
+    is_start: Array  # the columns that are the initial state
+    exact: Weights
+    errors: Floats  # in time, of each column
+    model: Weights  # for the shifts that a model has
+    model_errors: Floats
+
+    @classmethod
+    def of(cls, instants: Sequence[Instant], width: int) -> "History":
+        firsts = offsets_of([len(instant.terms) for instant in instants])
+        runs = []
+        for course, places in groupby(range(len(instants)), lambda place: instants[place].course):
+            assert course is not None
+            some = list(places)
+            steps = np.array([instants[place].step for place in some])
+            runs.append(_Run(course, signals_of(course), steps, firsts[some]))
+        system, storage = runs[0].course.system, runs[0].course.storage
+        shapes = {key: shape for run in runs for key, shape in run.signals.shapes.items()}
+        lifts = system.boundary.count
+        numbers = {channel: k for k, channel in enumerate([*range(lifts), *shapes])}
+        shifts = storage.shifts(max(run.signals.level for run in runs)), storage.shifts()
+        exact, model = (np.zeros((len(numbers), len(some), width)) for some in shifts)
+        values, slopes = np.zeros((2, len(numbers), width))
+        errors, model_errors = np.zeros((2, width))
+        is_start = np.zeros(width, dtype=bool)
+        for run in runs:
+            signals, steps = run.signals, run.steps
+            rows = np.array([numbers[channel] for channel in signals.channels])[:, None]
+            columns = signals.terms[:, None] + run.columns
+            values[rows, columns] = signals.values[:, steps]
+            slopes[rows, columns] = signals.slopes[:, steps]
+            exact[rows, : signals.weights.shape[2], columns] = signals.weights[:, steps]
+            model[rows, :, columns] = signals.model_weights[:, steps]
+            errors[run.columns] = signals.errors[steps]
+            model_errors[run.columns] = signals.model_errors[steps]
+            is_start[run.columns] = (storage.timeline.times[steps] == 0) & (
+                storage.initial is not None
+            )
+        stacked = np.array(list(shapes.values())).reshape(len(shapes), len(storage.mass)).T
+        loads = matmul(stacked, values[lifts:])
+        if slopes[:lifts].any():
+            # A Dirichlet node stores too, which the flow through it must supply.
+            loads -= storage.mass[:, None] * (system.boundary.dirichlet.T @ slopes[:lifts])
+        return cls(
+            stacked,
+            loads,
+            values[:lifts],
+            [change for run in runs for change in run.changes()],
+            [well for run in runs for well in run.wells()],
+            is_start,
+            Weights(shifts[0], exact),
+            errors,
+            Weights(shifts[1], model),
+            model_errors,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Some times of one course, and the first column of each."""
+
+    course: Course
+    signals: Signals
+    steps: Ints
+    columns: Ints
+
+    @property
+    def times(self) -> Floats:
+        return self.course.storage.timeline.times[self.steps]
+
+    def changes(self) -> list[tuple[int, Change, float]]:
+        multiples = [(change, np.ones(len(self.steps))) for change in self.course.forcing.changes]
+        multiples += [(p.change, p.schedule(self.times)) for p in self.signals.timed if p.change]
+        return [
+            (column, change, multiple)
+            for change, values in multiples
+            if change.lifted is None
+            for column, multiple in zip(self.columns.tolist(), values.tolist(), strict=True)
+        ]
+
+    def wells(self) -> list[tuple[int, Sources]]:
+        """At time 0 a well has drawn nothing down, unless the start is steady."""
+        forcing, found = self.course.forcing, []
+        has_pumped = (self.times > 0) | (self.course.storage.initial is None)
+        loads = [(k, term.load, None) for k, term in enumerate(forcing.terms)]
+        for term, load, schedule in [*loads, *((0, p.load, p.schedule) for p in forcing.timed)]:
+            if load and (sources := sources_of([load])) and sources.radii.any():
+                factors = has_pumped * (schedule(self.times) if schedule else 1.0)
+                pairs = zip(self.columns.tolist(), factors.tolist(), strict=True)
+                found += [(column + term, sources.scaled(factor)) for column, factor in pairs]
+        return found

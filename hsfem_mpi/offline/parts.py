@@ -1,0 +1,29 @@
+"""The parts of a build that differ between a steady problem and one in time."""
+
+from hsfem_mpi.method.adjoints import AdjointColumns
+from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.method.sketch import QuantitySketch
+from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.transient_snapshots import TransientSnapshots
+from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
+from hsfem_mpi.problem import Problem
+
+
+def snapshots_of(problem: Problem, probes: Probes) -> Snapshots:
+    system = problem.equation.system
+    if system.storage:
+        return TransientSnapshots(system, probes.loads, own_count=probes.included.shape[1])
+    return Snapshots(system, probes.loads, problem.basis.degree, problem.transfer)
+
+
+def quantity_records(
+    problem: Problem, snapshots: Snapshots
+) -> tuple[QuantitySketch, AdjointColumns] | tuple[TransientTraces, TransientAdjoints]:
+    """What is kept of the quantities on each sample: a few numbers, and some adjoints."""
+    quantities, kept = problem.equation.functionals, problem.basis.adjoint_count
+    first = snapshots.count + problem.basis.test_count
+    if isinstance(snapshots, TransientSnapshots):
+        traces = TransientTraces(snapshots, quantities)
+        return traces, TransientAdjoints(snapshots, quantities, kept, first)
+    sketch = QuantitySketch(snapshots, quantities, problem.equation.samples.seed, first)
+    return sketch, AdjointColumns(snapshots, quantities, kept, first)
