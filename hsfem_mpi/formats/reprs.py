@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.errors import quoted
+from hsfem_mpi.errors import counted, quoted
 from hsfem_mpi.problem import Description
 
 _LISTED, _NAME_LENGTH = 4, 30
@@ -39,10 +39,19 @@ def range_text(values: Array | float) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def statistics_text(mean: Floats, std: Floats, thresholds: Floats, exceedance: Floats) -> str:
+def times_text(times: Floats | None) -> str:
+    """What follows the mesh in a time-dependent result."""
+    return "" if times is None else f", {counted(len(times), 'time')} ({range_text(times)})"
+
+
+def statistics_text(
+    mean: Floats, std: Floats, thresholds: Floats, exceedance: Floats, ever: Floats | None
+) -> str:
     parts = [f"mean {range_text(mean)}", f"SD {range_text(std)}"]
     for k, threshold in enumerate(thresholds[:_LISTED]):
         parts.append(f"P(> {threshold:.12g}) {range_text(exceedance[..., k])}")
+        if ever is not None:
+            parts[-1] += f" (at any time {range_text(ever[..., k])})"
     if len(thresholds) > _LISTED:
         parts.append("...")
     return ", ".join(parts)

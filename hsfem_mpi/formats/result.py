@@ -1,6 +1,6 @@
 """The answer to a set of forcings, and reading it from a result file."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -9,73 +9,20 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.errors import InputError, counted, quoted, suggestion
+from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.formats.datasets import fetch_indices, whole
 from hsfem_mpi.formats.header import open_stored, read_json
 from hsfem_mpi.formats.labelled import data_frame, dataset
-from hsfem_mpi.formats.reprs import mesh_text, name_text, names_text, range_text, statistics_text
+from hsfem_mpi.formats.reprs import mesh_text, name_text, names_text, range_text, times_text
+from hsfem_mpi.formats.result_axes import changed_arrays, has_fields
+from hsfem_mpi.formats.result_checks import check_shapes
+from hsfem_mpi.formats.statistics import Quantity as Quantity
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.problem import Description
 
 # A covariance of more bytes than this stays in a file, as stored fields do.
 LARGEST_IN_MEMORY = 2**26
-# The arrays of a result whose first axis runs over the forcings.
-_BY_FORCING = (
-    *("mean", "std", "exceedance", "covariance"),
-    *("error_estimate", "sampling_error", "reduction_error", "exact_solves"),
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    """The statistics of one quantity. The first axis runs over the F forcings.
-
-    Under `result[name]` that axis is gone, so that `mean` and `std` are numbers.
-
-    Attributes:
-        mean: F means.
-        std: F standard deviations.
-        levels: The L probabilities of the quantiles.
-        quantiles: F x L.
-        thresholds: The T values of the problem's `exceeds`.
-        exceedance: F x T chances of a value above each threshold.
-        edges: F x 49 edges of the histogram's bins.
-        histogram: F x 48 chances of each bin.
-        error_estimate: F root mean square errors of the values behind these statistics, against
-            exact solves and over the SD; None from `direct`.
-        mean_interval: F x 2 ends of the 95% interval for the mean's sampling error.
-        std_interval: F x 2, the same for the SD.
-        exceedance_interval: F x T x 2, the same for each chance.
-        effective_samples: F numbers of samples that in effect make up the SD. Below about 30 the
-            intervals are too short. Infinite for a constant, and None for a sparse grid.
-
-    Example:
-        >>> import hsfem_mpi as hs
-        >>> rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}}
-        >>> rod["quantities"] = {"middle": {"point": [0.5], "exceeds": [1]}}
-        >>> hs.direct(rod, 8).quantities["middle"].exceedance
-        array([[0.5]])
-    """
-
-    mean: Floats
-    std: Floats
-    levels: Floats
-    quantiles: Floats
-    thresholds: Floats
-    exceedance: Floats
-    edges: Floats
-    histogram: Floats
-    error_estimate: Floats | None = None
-    mean_interval: Floats | None = None
-    std_interval: Floats | None = None
-    exceedance_interval: Floats | None = None
-    effective_samples: Floats | None = None
-
-    def __repr__(self) -> str:
-        scope = f" for {counted(len(self.mean), 'forcing')}" if np.ndim(self.mean) else ""
-        statistics = statistics_text(self.mean, self.std, self.thresholds, self.exceedance)
-        return f"<Quantity{scope}: {statistics}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +31,13 @@ class Result:
 
     The fields of a result in a file stay there until they are used, and behave as arrays do.
     `result[name]` gives one forcing's answers, without the axis F. A loop gives the names.
+    In a time-dependent result, an axis for the times follows F in every array.
 
     Attributes:
         points: Nodes x d coordinates.
         cells: The nodes of each cell.
         forcings: The F names.
-        mean: F x nodes.
+        mean: F x nodes. The last axis is empty in a result without fields.
         std: F x nodes. NaN where a sparse grid gave a negative variance.
         quantities: A `Quantity` for each name.
         covariance: F x Q x Q, in the order of `quantities`.
@@ -104,6 +52,7 @@ class Result:
         sources: A row for each point source: its forcing's place, its coordinates and its rate.
         thresholds: Of a capture map, the T values of its quantity's `exceeds`.
         exceedance: Of a capture map, F x T x nodes chances of a value above each.
+        times: The rising times of a time-dependent result; None for a steady one.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -130,10 +79,12 @@ class Result:
     sources: Floats | None = None
     thresholds: Floats | None = None
     exceedance: Floats | StoredArray | None = None
+    times: Floats | None = None
 
     def __repr__(self) -> str:
         return (
-            f"<Result: {mesh_text(self.points, self.problem)}\n"
+            f"<Result: {mesh_text(self.points, self.problem)}{times_text(self.times)}"
+            f"{'' if has_fields(self) else ', no fields'}\n"
             f"  forcings: {names_text(self.forcings)}\n"
             f"  quantities: {names_text(self.quantities)}>"
         )
@@ -154,6 +105,14 @@ class Result:
             hint = suggestion(name, self.forcings)
             raise InputError(f"the result has no forcing {quoted(name)}; {hint}")
         row = self.forcings.index(name)
+
+        def taken(values: Any) -> Any:
+            # One forcing's fields at all times may not fit in memory.
+            if self.times is not None and isinstance(values, StoredArray):
+                return values.section(0, row)
+            part = values[row]
+            return part.item() if np.ndim(part) == 0 else part
+
         return ForcingResult(
             name=name,
             points=self.points,
@@ -163,15 +122,16 @@ class Result:
             thresholds=self.thresholds,
             sources=None if self.sources is None else self.sources[self.sources[:, 0] == row, 1:],
             whole=self,
-            **_by_forcing(self, lambda values: _plain(values[row])),
+            times=self.times,
+            **changed_arrays(self, taken),
         )
 
     def to_pandas(self) -> Any:
         """The statistics of the quantities as a table. This needs pandas.
 
         Returns:
-            A `DataFrame` with the index (forcing, quantity). Its columns are named as in the CSV
-            file of `export`, and what a quantity lacks is NaN.
+            A `DataFrame` with the index (forcing, quantity), or (forcing, time, quantity). Its
+            columns are named as in the CSV file of `export`, and what a quantity lacks is NaN.
 
         Example:
             >>> import hsfem_mpi as hs
@@ -205,8 +165,8 @@ class ForcingResult:
     """One forcing's answers, as `result[name]` gives them. `plot` and `export` take it too.
 
     The attributes are those of `Result` without the axis F: `mean` and `std` have a value for each
-    node, and each error is a number. A row of `sources` holds coordinates and a rate. The attribute
-    `whole` is internal.
+    node, and each error is a number. A row of `sources` holds coordinates and a rate. In a
+    time-dependent result their first axis is that of `times`. The attribute `whole` is internal.
     """
 
     name: str
@@ -226,39 +186,35 @@ class ForcingResult:
     thresholds: Floats | None
     exceedance: Floats | None
     whole: Result
+    times: Floats | None = None
 
     def __repr__(self) -> str:
+        if not has_fields(self):
+            ranges = "none"
+        elif self.times is None:
+            ranges = f"mean {range_text(self.mean)}, SD {range_text(self.std)}"
+        else:
+            ranges = f"last mean {range_text(self.mean[-1])}, last SD {range_text(self.std[-1])}"
         return (
-            f"<Result for {name_text(self.name)}: {mesh_text(self.points, self.problem)}\n"
-            f"  fields: mean {range_text(self.mean)}, SD {range_text(self.std)}\n"
+            f"<Result for {name_text(self.name)}: {mesh_text(self.points, self.problem)}"
+            f"{times_text(self.times)}\n"
+            f"  fields: {ranges}\n"
             f"  quantities: {names_text(self.quantities)}>"
         )
 
 
 def single_result(one: ForcingResult) -> Result:
     """A `Result` that has this forcing alone."""
+
+    def one_row(values: Any) -> Any:
+        return values.as_row() if isinstance(values, StoredArray) else np.asarray(values)[None]
+
     return replace(
         one.whole,
         forcings=[one.name],
         sources=None if one.sources is None else np.insert(one.sources, 0, 0, axis=1),
-        **_by_forcing(one, lambda values: np.asarray(values)[None]),
+        **changed_arrays(one, one_row),
     )
-
-
-def _plain(values: Any) -> Any:
-    return values.item() if np.ndim(values) == 0 else values
-
-
-def _by_forcing(result: Result | ForcingResult, change: Callable[[Any], Any]) -> dict[str, Any]:
-    """The attributes that differ between forcings, with `change` applied to each array."""
-
-    def changed(owner: object, names: Iterable[str]) -> dict[str, Any]:
-        found = {name: getattr(owner, name) for name in names}
-        return {name: None if values is None else change(values) for name, values in found.items()}
-
-    varying = [part.name for part in fields(Quantity) if part.name not in ("levels", "thresholds")]
-    quantities = {name: replace(q, **changed(q, varying)) for name, q in result.quantities.items()}
-    return {**changed(result, _BY_FORCING), "quantities": quantities}
 
 
 def assemble_result(
@@ -285,6 +241,7 @@ def assemble_result(
         sources=find("sources"),
         thresholds=find("thresholds"),
         exceedance=find("exceedance"),
+        times=find("times"),
     )
 
 
@@ -317,25 +274,5 @@ def load_result(path: str | PathLike[str]) -> Result:
         result = assemble_result(find, names, list(file["quantities"]), read_json(file, "problem"))
         nodes, dimension = find("mesh/points").shape
         fetch_indices(file, "mesh/cells", nodes, -1, dimension + 1)
-        if not result.mean.shape == result.std.shape == (len(names), nodes):
-            raise ValueError("the fields do not fit the mesh")
-        if any(
-            len(q.mean) != len(names) or len(q.std) != len(names)
-            for q in result.quantities.values()
-        ):
-            raise ValueError("the quantities do not fit the forcings")
-        _check_sources_and_chances(result)
+        check_shapes(result)
     return result
-
-
-def _check_sources_and_chances(result: Result) -> None:
-    count, (nodes, dimension) = len(result.forcings), result.points.shape
-    if (sources := result.sources) is not None and (
-        sources.shape[1:] != (dimension + 2,) or not np.isin(sources[:, 0], range(count)).all()
-    ):
-        raise ValueError("the sources do not fit the mesh and the forcings")
-    if result.exceedance is not None and (
-        result.thresholds is None
-        or result.exceedance.shape != (count, len(result.thresholds), nodes)
-    ):
-        raise ValueError("the chances do not fit the mesh and the thresholds")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partialmethod
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,10 @@ from hsfem_mpi.io.inputs import real_path
 _VALUES_AT_ONCE = 2**22
 
 
+def _is_place(index: Any) -> bool:
+    return isinstance(index, int | np.integer) and not isinstance(index, bool)
+
+
 class StoredArray(NDArrayOperatorsMixin):
     """A read-only array with a row for each forcing.
 
@@ -24,11 +29,29 @@ class StoredArray(NDArrayOperatorsMixin):
     reads a few at a time. All else that an array can do reads it whole.
     """
 
-    def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
+    def __init__(
+        self, path: Path, dataset: h5py.Dataset, selection: list[int | range] | None = None
+    ) -> None:
+        """`selection` has, for each axis of the dataset, a run of places or one fixed place."""
         self._path, self._dataset = path, dataset
+        self._selection: list[int | range] = selection or [range(n) for n in dataset.shape]
+        self._spans = {k: r for k, r in enumerate(self._selection) if isinstance(r, range)}
         self.filename = real_path(path)  # as a memory map has
-        self.shape: tuple[int, ...] = dataset.shape
-        self.dtype, self.ndim, self.size = dataset.dtype, dataset.ndim, dataset.size
+        self.shape: tuple[int, ...] = tuple(map(len, self._spans.values()))
+        self.dtype, self.ndim, self.size = dataset.dtype, len(self.shape), prod(self.shape)
+
+    def section(self, axis: int, place: int) -> "StoredArray":
+        """The array at one place of an axis, such as one time. This reads nothing."""
+        stored_axis, span = list(self._spans.items())[axis]
+        selection = list(self._selection)
+        selection[stored_axis] = span[place]
+        return StoredArray(self._path, self._dataset, selection)
+
+    def as_row(self) -> "StoredArray":
+        """A section of the first axis, with that axis back at length 1."""
+        row, *rest = self._selection
+        assert not isinstance(row, range)
+        return StoredArray(self._path, self._dataset, [range(row, row + 1), *rest])
 
     def __repr__(self) -> str:
         return f"<{self.dtype} array of shape {self.shape}, stored in {printable(self._path)}>"
@@ -40,12 +63,24 @@ class StoredArray(NDArrayOperatorsMixin):
         return (self[row] for row in range(len(self)))
 
     def _read(self, rows: int | slice | Array) -> Floats:
+        index: list[Any] = list(self._selection)
+        for axis, span in self._spans.items():
+            index[axis] = slice(span.start, span.stop)
+        first_axis, span = next(iter(self._spans.items()))
+        if isinstance(rows, slice):
+            index[first_axis] = slice(span[rows].start, span[rows].stop)
+        else:
+            index[first_axis] = span.start + rows
         with reading(self._path):
-            return self._dataset[rows]
+            return self._dataset[tuple(index)]
 
     def __getitem__(self, index: Any) -> Floats:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
-        if isinstance(first, int | np.integer) and not isinstance(first, bool):
+        is_plain = all(_is_place(part) or isinstance(part, slice) for part in (first, *rest))
+        if self.ndim > 2 and is_plain and rest and _is_place(rest[0]):
+            # One time of a row is read without the others.
+            return self.section(1, rest[0])[(first, *rest[1:])]
+        if _is_place(first):
             return self._read(range(len(self))[first])[None][(0, *rest)]
         if isinstance(first, slice) and all(isinstance(part, int | slice) for part in rest):
             rows = np.arange(len(self))[first]
@@ -94,6 +129,13 @@ class StoredArray(NDArrayOperatorsMixin):
         plain = not more and all(value is None for value in options.values())
         if not (plain and isinstance(axis, int) and axis not in (0, -self.ndim)):
             return getattr(np.asarray(self), name)(axis, *more, **options)
+        if (
+            self.ndim > 2
+            and axis in (-1, self.ndim - 1)
+            and self.size > _VALUES_AT_ONCE * len(self)
+        ):
+            # Even one row is too large, as a forcing's fields at all times can be.
+            return np.stack([getattr(self.section(0, row), name)(-1) for row in range(len(self))])
         return np.concatenate(
             [getattr(self._read(run), name)(axis) for run in self._runs(len(self))]
         )
