@@ -212,7 +212,15 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         [
             *(_RESULT, _output("PICTURE.png|pdf|svg")),
             ("-f --forcing", {"metavar": "NAME", "help": "default: the first"}),
-            ("--quantity", {"metavar": "NAME", "help": "draw its histogram"}),
+            ("--quantity", {"metavar": "NAME", "help": "draw its histogram, or its series"}),
+            (
+                "--time",
+                {
+                    "type": float,
+                    "metavar": "T",
+                    "help": "one of the result's times; default: the last, or a quantity's series",
+                },
+            ),
             (
                 "--panel",
                 {
@@ -259,7 +267,11 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
     "export": (
         "write fields for ParaView or a GIS, or quantities as a table",
         [
-            *(_RESULT, _output("FILE.vtu|tif|csv")),
+            *(_RESULT, _output("FILE.vtu|pvd|tif|csv")),
+            (
+                "--time",
+                {"type": float, "metavar": "T", "help": "one of the result's times; default: all"},
+            ),
             (
                 "-f --forcing",
                 {"action": "append", "metavar": "NAME", "help": "repeatable; default: all"},

@@ -86,13 +86,19 @@ def plot(arguments: Namespace) -> Report:
         log=arguments.log,
         contours=plot_argument(arguments.contours, "--contours", True),
         wells=not arguments.no_wells,
+        time=arguments.time,
     )
     return {"files": [str(arguments.output)]}, ""
 
 
 def export(arguments: Namespace) -> Report:
     hsfem.export(
-        arguments.result, arguments.output, arguments.forcing, arguments.pixel_size, arguments.crs
+        arguments.result,
+        arguments.output,
+        arguments.forcing,
+        arguments.pixel_size,
+        arguments.crs,
+        time=arguments.time,
     )
     return {"files": [str(arguments.output)]}, ""
 

@@ -5,7 +5,8 @@ from os import PathLike
 from pathlib import Path
 
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.formats.result import ForcingResult, Result, load_result, single_result
+from hsfem_mpi.formats.result import ForcingResult, Quantity, Result, load_result, single_result
+from hsfem_mpi.formats.result_axes import has_fields
 from hsfem_mpi.io.atomic import check_output
 from hsfem_mpi.io.inputs import recording
 
@@ -17,9 +18,15 @@ def as_result(result: Result | ForcingResult | str | PathLike[str], output: Path
         return single_result(result)
     result = result if isinstance(result, Result) else load_result(result)
     if output is not None:
-        with recording(result.mean, result.std):
-            check_output(output)
+        check_outputs(result, [output])
     return result
+
+
+def check_outputs(result: Result, outputs: Sequence[Path]) -> None:
+    """Refuse to write over the result's own file."""
+    with recording(result.mean, result.std):
+        for output in outputs:
+            check_output(output)
 
 
 def output_format(output: Path, formats: Sequence[str]) -> str:
@@ -54,4 +61,19 @@ def require_quantities(result: Result, purpose: str) -> None:
         raise InputError(
             f"the result has no quantities {purpose}; add a [quantities] table to the problem "
             "file, then build and solve again"
+        )
+
+
+def named_quantity(result: Result, name: str) -> Quantity:
+    require_quantities(result, "to draw")
+    if name not in result.quantities:
+        hint = suggestion(str(name), result.quantities)
+        raise InputError(f"the result has no quantity {quoted(name)}; {hint}")
+    return result.quantities[name]
+
+
+def require_fields(result: Result, instead: str) -> None:
+    if not has_fields(result):
+        raise InputError(
+            f"the result holds no fields; {instead}, or solve again without --no-fields"
         )

@@ -58,8 +58,12 @@ def margin(value: float, interval: Floats) -> Numeral:
     return Numeral(f"{above + 0.0:+.2g}/{-below + 0.0:+.2g}")
 
 
-def exceedance(threshold: float, chance: float, interval: Floats | None) -> str:
-    text = f"P(> {threshold:.{_DOUBLE_DIGITS}g}) = {numeral(chance)}"
+def threshold(value: float) -> Numeral:
+    return Numeral(f"{value:.{_DOUBLE_DIGITS}g}")
+
+
+def exceedance(value: float, chance: float, interval: Floats | None) -> str:
+    text = f"P(> {threshold(value)}) = {numeral(chance)}"
     if interval is None:
         return text
     return f"{text} ({numeral(interval[0], 3)} to {numeral(interval[1], 3)})"

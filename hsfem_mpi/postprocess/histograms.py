@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.formats.result import Quantity, Result
-from hsfem_mpi.postprocess.choices import require_quantities
+from hsfem_mpi.postprocess.choices import named_quantity
 from hsfem_mpi.postprocess.digits import numeral, percent, resolving
 from hsfem_mpi.postprocess.figures import BLUE, ORANGE
 from hsfem_mpi.postprocess.labels import LITERAL, legible
 from hsfem_mpi.postprocess.scales import Limits
-from hsfem_mpi.postprocess.tables import exceedances
+from hsfem_mpi.postprocess.table_lines import exceedances
 
 HISTOGRAM_INCHES = (7.5, 3.8)
 
@@ -55,11 +55,7 @@ def draw_histogram(
 
 
 def _drawable(result: Result, row: int, name: str) -> Quantity:
-    require_quantities(result, "to draw")
-    if name not in result.quantities:
-        hint = suggestion(str(name), result.quantities)
-        raise InputError(f"the result has no quantity {quoted(name)}; {hint}")
-    quantity = result.quantities[name]
+    quantity = named_quantity(result, name)
     if not (np.isfinite(quantity.edges[row]).all() and np.isfinite(quantity.histogram[row]).all()):
         raise InputError(
             f"{quoted(name)} has no finite histogram; draw another quantity or forcing"

@@ -43,7 +43,7 @@ def is_full(given: GivenLimits) -> bool:
     return isinstance(given, str) and given == FULL
 
 
-def checked_limits(given: GivenLimits) -> Limits:
+def checked_limits(given: Any) -> Limits:
     if given is None or is_full(given):
         return None, None
     fault = InputError(f"limits: give a low and a higher number, or {FULL!r}, not {quoted(given)}")

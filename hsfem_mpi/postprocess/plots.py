@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.result import ForcingResult, Result
-from hsfem_mpi.postprocess.choices import as_result, forcing_rows, output_format
+from hsfem_mpi.formats.result_axes import at_time, has_fields
+from hsfem_mpi.postprocess.choices import (
+    as_result,
+    forcing_rows,
+    named_quantity,
+    output_format,
+    require_fields,
+    require_quantities,
+)
 from hsfem_mpi.postprocess.curves import curve_axes, draw_curves
 from hsfem_mpi.postprocess.figures import PICTURE_FORMATS, new_figure, save_figure
 from hsfem_mpi.postprocess.histograms import HISTOGRAM_INCHES, draw_histogram
@@ -25,6 +33,8 @@ from hsfem_mpi.postprocess.plot_options import (
 )
 from hsfem_mpi.postprocess.scales import Limits
 from hsfem_mpi.postprocess.sections import sections_of_solid, whole_domain
+from hsfem_mpi.postprocess.series_plots import draw_series, series_axes
+from hsfem_mpi.postprocess.times import step_at, time_labels
 from hsfem_mpi.postprocess.wells import add_well_legend, wells_of
 
 if TYPE_CHECKING:
@@ -34,6 +44,8 @@ if TYPE_CHECKING:
 _NAME_LENGTH = 30
 # Above a histogram in the caller's Axes, as a share of its height.
 _LEGEND_ROOM = 0.6
+# The quantities in one picture of a result without fields.
+_MOST_SERIES = 6
 _UNDER_THE_PANELS: dict[str, Any] = {"loc": "outside lower center", "ncols": 4, "frameon": False}
 
 
@@ -50,14 +62,17 @@ def plot(
     contours: GivenContours | Mapping[str, GivenContours] = True,
     wells: bool = True,
     ax: Any = None,
+    time: float | None = None,
 ) -> "Figure":
-    """Draw the mean and SD of one forcing, or the histogram of a quantity. Call it on one rank.
+    """Draw one forcing's mean and SD, or a quantity's histogram or series. Call it on one rank.
 
     Args:
         result: A `Result`, one forcing's `result[name]`, or the path of a result file.
         output: A `.png`, `.pdf` or `.svg` file. Without it nothing is written.
         forcing: Its name, or its number from 1. The default is the first.
         quantity: The name of a quantity, whose histogram is then drawn in place of the fields.
+            Of a time-dependent result it is its series, unless `time` is given. A result without
+            fields shows the series of its first six quantities by default.
         panels: One or a list of "mean", "std" and "k"; for a capture map also "exceedance", or
             "exceedance_1" for its first threshold alone. The default is all but "k".
         slices: In 3D, one or a list of: a plane such as "z=0.01"; "x", "y" or "z" for the plane
@@ -68,7 +83,8 @@ def plot(
         contours: False for none, a list of levels for the first panel, or a mapping by panel.
         wells: Whether to mark the forcing's point sources and sinks.
         ax: Matplotlib Axes to draw into: one, which by default gets the first panel, or one for
-            each panel of each slice.
+            each panel of each slice. A series takes one, or a second for its chances.
+        time: One of the result's `times`. The default for the fields is the last.
 
     Returns:
         The matplotlib figure, which shows in a notebook. With `ax`, it is the figure of those Axes.
@@ -87,19 +103,37 @@ def plot(
     result = as_result(result, output)
     row = 0 if forcing is None else forcing_rows(result, [forcing])[0]
     axes = checked_axes(ax)
-    if quantity is None:
+    name, title = legible(result.forcings[row], _NAME_LENGTH), heading(result, row)
+    asks_for_fields = panels is not None or slices is not None or isinstance(limits, Mapping)
+    shows_fields = quantity is None and (has_fields(result) or asks_for_fields)
+    is_series = result.times is not None and time is None and not shows_fields
+    if not is_series and (result.times is not None or time is not None):
+        step = -1 if time is None else step_at(result, time)
+        when = time_labels(result)[step]
+        result, name, title = at_time(result, step), f"{name}, {when}", f"{title}\n{when}"
+
+    if quantity is not None and asks_for_fields:
+        kind = "series" if is_series else "histogram"
+        raise InputError(f"a quantity's {kind} has no panels or slices; leave them out")
+    if is_series:
+        require_quantities(result, "to draw")
+        names = list(result.quantities)[:_MOST_SERIES] if quantity is None else [quantity]
+        if quantity is None and len(names) < len(result.quantities):
+            title += f"\nThe first {len(names)} of {len(result.quantities)} quantities"
+        figure = _series(result, row, names, checked_limits(limits), log, axes, name)
+    elif quantity is None:
+        require_fields(result, "draw a quantity with --quantity")
         names = panel_names(result, words_of(panels, "panels", "std"))
         if panels is None and len(axes) == 1:
             names = names[:1]
         shown = make_panels(result, row, names, limits, contours, log)
         sources = wells_of(result, row) if wells else wells_of(result, row)[:0]
-        figure = _fields(result, row, shown, words_of(slices, "slices", "z=0.01"), sources, axes)
+        planes = words_of(slices, "slices", "z=0.01")
+        figure = _fields(result, row, shown, planes, sources, axes, name)
     else:
-        if panels is not None or slices is not None or isinstance(limits, Mapping):
-            raise InputError("a quantity's histogram has no panels or slices; leave them out")
-        figure = _histogram(result, row, quantity, checked_limits(limits), log, axes)
+        figure = _histogram(result, row, quantity, checked_limits(limits), log, axes, name)
     if not axes:
-        figure.suptitle(heading(result, row), **LITERAL)
+        figure.suptitle(title, **LITERAL)
     if output is not None:
         save_figure(figure, output)
     return figure
@@ -110,10 +144,6 @@ def _figure_of(axes: Sequence[Any]) -> Any:
     return axes[0].figure.figure if axes else new_figure()
 
 
-def _short_name(result: Result, row: int) -> str:
-    return legible(result.forcings[row], _NAME_LENGTH)
-
-
 def _fields(
     result: Result,
     row: int,
@@ -121,14 +151,16 @@ def _fields(
     slices: list[str] | None,
     wells: Floats,
     axes: list[Any],
+    label: str,
 ) -> Any:
+    """`label` names the forcing and the time in the caller's Axes."""
     dimension = result.points.shape[1]
     if slices is not None and dimension != 3:
         raise InputError(
             f"slices: are for 3D results, and this one is {dimension}D; leave them out"
         )
     if dimension == 1:
-        return _curves(result, row, panels, wells, axes)
+        return _curves(result, row, panels, wells, axes, label)
     if dimension == 2:
         sections = [whole_domain(result.points, result.cells)]
     else:
@@ -138,7 +170,7 @@ def _fields(
     figure, titles = _figure_of(axes), map_titles(sections, panels)
     if axes:
         check_axes_count(axes, titles)
-        titles = [f"{_short_name(result, row)}: {title}" for title in titles]
+        titles = [f"{label}: {title}" for title in titles]
         draw_maps(axes, titles, sections, panels, wells)
         add_well_legend(axes[0], axes)
     else:
@@ -147,12 +179,14 @@ def _fields(
     return figure
 
 
-def _curves(result: Result, row: int, panels: list[Panel], wells: Floats, axes: list[Any]) -> Any:
+def _curves(
+    result: Result, row: int, panels: list[Panel], wells: Floats, axes: list[Any], label: str
+) -> Any:
     figure = _figure_of(axes)
     if axes:
         check_axes_count(axes, [panel.title for panel in panels])
     targets = axes or curve_axes(figure, panels)
-    title = _short_name(result, row) if axes else ""
+    title = label if axes else ""
     draw_curves(targets, [title] * len(panels), result, row, panels, wells)
     if targets[0].get_legend_handles_labels()[0]:
         targets[0].legend(fontsize="small")
@@ -163,14 +197,33 @@ def _curves(result: Result, row: int, panels: list[Panel], wells: Floats, axes: 
     return figure
 
 
+def _series(
+    result: Result,
+    row: int,
+    names: list[str],
+    limits: Limits,
+    log: bool,
+    axes: list[Any],
+    label: str,
+) -> Any:
+    figure = _figure_of(axes)
+    if axes:
+        draw_series(axes, result, row, names[0], limits, log, label)
+        return figure
+    rows = series_axes(figure, [named_quantity(result, name) for name in names])
+    for targets, name in zip(rows, names, strict=True):
+        draw_series(targets, result, row, name, limits, log, "")
+    return figure
+
+
 def _histogram(
-    result: Result, row: int, name: str, limits: Limits, log: bool, axes: list[Any]
+    result: Result, row: int, name: str, limits: Limits, log: bool, axes: list[Any], label: str
 ) -> Any:
     figure = _figure_of(axes)
     if axes:
         check_axes_count(axes, ["the histogram"])
         draw_histogram(axes[0], result, row, name, limits, log)
-        set_title(axes[0], _short_name(result, row))
+        set_title(axes[0], label)
         axes[0].set_ymargin(_LEGEND_ROOM)
         axes[0].legend(fontsize="x-small", loc="upper right", framealpha=1)
     else:

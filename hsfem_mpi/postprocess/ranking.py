@@ -16,7 +16,8 @@ _INTERVAL_LENGTH = 2 * 1.96
 class Errors:
     """Relative errors: a row for each forcing, a column for the fields, then one for each quantity.
 
-    An error that the result does not hold is 0.
+    An error that the result does not hold is 0. Of a time-dependent result, each is the largest
+    of all times.
     """
 
     reduction: Floats
@@ -31,6 +32,12 @@ class Errors:
     def worst_quantities(self, row: int) -> list[int]:
         return _worst_first(self.reduction[row, 1:, None], self.sampling[row, 1:, None])
 
+    def worst_series(self) -> list[tuple[int, int]]:
+        """All pairs of a forcing's row and a quantity's place."""
+        reduction, sampling = self.reduction[:, 1:], self.sampling[:, 1:]
+        order = _worst_first(reduction.reshape(-1, 1), sampling.reshape(-1, 1))
+        return [divmod(place, reduction.shape[1]) for place in order]
+
 
 def field_reduction_error(result: Result) -> Floats | None:
     """A result from before refinement has only E, the error of single realisations."""
@@ -40,18 +47,28 @@ def field_reduction_error(result: Result) -> Floats | None:
 def errors_of(result: Result) -> Errors:
     reduction, sampling = np.zeros((2, len(result.forcings), 1 + len(result.quantities)))
     if (known := field_reduction_error(result)) is not None:
-        reduction[:, 0] = known
+        reduction[:, 0] = _over_times(known)
     if result.sampling_error is not None:
-        sampling[:, 0] = result.sampling_error
+        sampling[:, 0] = _over_times(result.sampling_error)
     # Only a sparse grid leaves holes in a field, so no other result's fields need be read.
     if result.problem.get("samples", {}).get("rule") == "smolyak":
-        holes = [np.isnan(result.std[row]).any() for row in range(len(result.forcings))]
+        holes = [_has_holes(result, row) for row in range(len(result.forcings))]
         sampling[holes, 0] = np.nan
     for column, quantity in enumerate(result.quantities.values(), 1):
         if quantity.error_estimate is not None:
-            reduction[:, column] = quantity.error_estimate
-        sampling[:, column] = _sampling_error(quantity)
+            reduction[:, column] = _over_times(quantity.error_estimate)
+        sampling[:, column] = _over_times(_sampling_error(quantity))
     return Errors(reduction, sampling)
+
+
+def _over_times(errors: Floats) -> Floats:
+    return errors.max(axis=1) if errors.ndim > 1 else errors
+
+
+def _has_holes(result: Result, row: int) -> bool:
+    if result.times is None:
+        return bool(np.isnan(result.std[row]).any())
+    return any(np.isnan(result.std[row, step]).any() for step in range(len(result.times)))
 
 
 def _sampling_error(quantity: Quantity) -> Floats:

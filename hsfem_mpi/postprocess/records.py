@@ -1,20 +1,24 @@
 """A result as plain data, for JSON. A number that is missing or not finite is None."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.formats.dates import date_texts
 from hsfem_mpi.formats.result import Quantity, Result
 
 Record = dict[str, object]
 
 
-def result_json(result: Result) -> dict[str, Iterator[Record]]:
+def result_json(result: Result) -> Record:
     """All but the fields. The forcings come one at a time, since each has Q x Q covariances."""
-    return {"forcings": (_forcing(result, row) for row in range(len(result.forcings)))}
+    forcings = (_forcing(result, row) for row in range(len(result.forcings)))
+    if result.times is None:
+        return {"forcings": forcings}
+    dates = date_texts(result.times, result.problem)
+    return {"times": result.times.tolist(), "dates": dates, "forcings": forcings}
 
 
 def finite_or_none(value: Any) -> float | None:
@@ -26,12 +30,13 @@ def exact_solves(result: Result, row: int) -> int | None:
 
 
 def _forcing(result: Result, row: int) -> Record:
+    solves = result.exact_solves
     record: Record = {
         "name": result.forcings[row],
         "error_estimate": _entry(result.error_estimate, row),
         "sampling_error": _entry(result.sampling_error, row),
         "reduction_error": _entry(result.reduction_error, row),
-        "exact_solves": exact_solves(result, row),
+        "exact_solves": None if solves is None else solves[row].astype(int).tolist(),
         "quantities": {name: _quantity(q, row) for name, q in result.quantities.items()},
     }
     if result.covariance is not None:
@@ -40,17 +45,23 @@ def _forcing(result: Result, row: int) -> Record:
 
 
 def _quantity(quantity: Quantity, row: int) -> Record:
-    return {
+    # The axis of the levels or thresholds, which follows that of any times.
+    axis = quantity.mean.ndim
+    record = {
         "mean": _entry(quantity.mean, row),
         "std": _entry(quantity.std, row),
-        "quantiles": _keyed(quantity.levels, quantity.quantiles, row),
-        "exceedance": _keyed(quantity.thresholds, quantity.exceedance, row),
+        "quantiles": _keyed(quantity.levels, quantity.quantiles, row, axis),
+        "exceedance": _keyed(quantity.thresholds, quantity.exceedance, row, axis),
         "error_estimate": _entry(quantity.error_estimate, row),
         "mean_interval": _entry(quantity.mean_interval, row),
         "std_interval": _entry(quantity.std_interval, row),
-        "exceedance_interval": _keyed(quantity.thresholds, quantity.exceedance_interval, row),
+        "exceedance_interval": _keyed(quantity.thresholds, quantity.exceedance_interval, row, axis),
         "effective_samples": _entry(quantity.effective_samples, row),
     }
+    if quantity.exceedance_ever is not None:
+        record["exceedance_ever"] = _keyed(quantity.thresholds, quantity.exceedance_ever, row)
+        record["exceedance_always"] = _keyed(quantity.thresholds, quantity.exceedance_always, row)
+    return record
 
 
 def _plain(values: Array) -> Any:
@@ -64,7 +75,8 @@ def _entry(values: Floats | None, row: int) -> Any:
     return None if values is None else _plain(values[row])
 
 
-def _keyed(keys: Floats, values: Floats | None, row: int) -> Record | None:
+def _keyed(keys: Floats, values: Floats | None, row: int, axis: int = 1) -> Record | None:
     if values is None:
         return None
-    return {str(float(key)): value for key, value in zip(keys, _plain(values[row]), strict=True)}
+    by_key = _plain(np.moveaxis(values, axis, 1)[row])
+    return {str(float(key)): value for key, value in zip(keys, by_key, strict=True)}

@@ -1,0 +1,59 @@
+"""The times of a result: naming them, and finding the one that a user asks for."""
+
+import math
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.config.keys import is_number
+from hsfem_mpi.errors import InputError, counted, quoted
+from hsfem_mpi.formats.dates import date_texts, time_unit
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.postprocess.digits import Numeral, numeral
+
+_FEWEST_DIGITS, _ALL_DIGITS = 6, 17
+# A number names a time if it is right to those fewest digits, and no other time is nearly as close.
+_SHARE_OF_TIME, _SHARE_OF_GAP = 1e-5, 0.01
+
+
+def _matches(times: Floats, given: Floats | float) -> Array:
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    return abs(times - given) <= np.minimum(_SHARE_OF_TIME * abs(times), _SHARE_OF_GAP * nearest)
+
+
+def time_numerals(times: Floats) -> list[Numeral]:
+    """The times as text, with enough digits for `step_at` to find each again."""
+    for digits in range(_FEWEST_DIGITS, _ALL_DIGITS + 1):
+        texts = [numeral(time, digits) for time in times.tolist()]
+        if _matches(times, np.array([float(text) for text in texts])).all():
+            break
+    return texts
+
+
+def step_at(result: Result, time: float) -> int:
+    """The place of `time` among the result's times."""
+    times = result.times
+    if times is None:
+        raise InputError("time: the result is steady and has no times; leave it out")
+    if not (is_number(time) and math.isfinite(time)):
+        raise InputError(f"time: give a number such as {times[-1]:g}, not {quoted(time)}")
+    if (found := np.flatnonzero(_matches(times, time))).size:
+        return int(found[0])
+    after = int(np.searchsorted(times, time))
+    nearest = time_numerals(times)[max(after - 1, 0) : after + 1]
+    raise InputError(
+        f"time: {float(time):.15g} is not among the result's {counted(len(times), 'time')}; take "
+        f"the nearest, {' or '.join(nearest)}, or add it to time.times and solve again"
+    )
+
+
+def time_labels(result: Result) -> list[str]:
+    """Such as "t = 2 days (2024-03-03)", for each time."""
+    assert result.times is not None
+    labels = [f"t = {text}" for text in time_numerals(result.times)]
+    if unit := time_unit(result.problem):
+        labels = [f"{label} {unit if label == 't = 1' else unit + 's'}" for label in labels]
+    if dates := date_texts(result.times, result.problem):
+        labels = [f"{label} ({date})" for label, date in zip(labels, dates, strict=True)]
+    return labels
