@@ -75,6 +75,10 @@ _ESTIMATE: list[_Argument] = [
     ("--no-estimate", {"action": "store_true", "help": "skip the error estimate and refinement"}),
     ("--warn-above", {"type": _amount, "metavar": "E", "help": "warn above this estimated error"}),
 ]
+_NO_FIELDS: _Argument = (
+    "--no-fields",
+    {"action": "store_true", "help": "in time, keep only the quantities"},
+)
 _BUILDING: list[_Argument] = [
     ("--time-limit", {"type": _amount, "metavar": "SECONDS", "help": "stop with a checkpoint"}),
     (
@@ -133,12 +137,17 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         "answer forcings with a model",
         [
             *(_MODEL, _output("RESULT.h5", required=False), *_FORCINGS, _SET, *_ESTIMATE),
+            (
+                "--times",
+                {"metavar": "T1,T2", "help": "others than the problem's, within their range"},
+            ),
+            _NO_FIELDS,
             ("--part", {"metavar": "I/N", "help": "take the I-th of N equal runs of the forcings"}),
         ],
     ),
     "direct": (
         "plain sampling: one exact solve per sample",
-        [_PROBLEM, _output("RESULT.h5", required=False), *_FORCINGS, _SET],
+        [_PROBLEM, _output("RESULT.h5", required=False), *_FORCINGS, _SET, _NO_FIELDS],
     ),
     "errors": (
         "estimate the reduction, sampling, mesh and field errors",

@@ -27,6 +27,7 @@ from hsfem_mpi.postprocess.sensitivity_plot import check_picture, plot_sensitivi
 from hsfem_mpi.postprocess.sensitivity_table import sensitivity_summary
 from hsfem_mpi.postprocess.tables import result_summary
 from hsfem_mpi.problem import check_forcings
+from hsfem_mpi.results.collector import require_disk
 from hsfem_mpi.studies.error_budget import errors_of_result
 
 # `run` estimates the errors of this many forcings, with this share of the effort of `errors`.
@@ -72,7 +73,7 @@ def _built(arguments: Namespace, problem: "hsfem.Problem", path: Path) -> "hsfem
 
 
 def _solved(
-    arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None
+    arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None, **more: Any
 ) -> "hsfem.Result":
     return model.solve(
         forcings,
@@ -81,6 +82,7 @@ def _solved(
         warn_above=arguments.warn_above,
         tolerance=arguments.tolerance,
         refine=not arguments.no_refine,
+        **more,
     )
 
 
@@ -97,6 +99,9 @@ def run(arguments: Namespace) -> Report:
     with collective_errors(comm):
         if comm.rank == 0:
             check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
+    if storage := problem.equation.system.storage:
+        rows = len(forcings) * len(storage.timeline.times)
+        require_disk(comm, folder / "result.h5", problem.equation, rows, fields=True)
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()
@@ -167,12 +172,25 @@ def solve(arguments: Namespace) -> Report:
         forcings = forcings[slice(*even_split(len(forcings), parts)[part - 1 : part + 1])]
         if not forcings:
             return {"forcings": []}, f"part {part} of {parts} has no forcing"
-    return _result_report(arguments, _solved(arguments, model, forcings, arguments.output))
+    times = None if arguments.times is None else list(map(_time, arguments.times.split(",")))
+    fields = not arguments.no_fields
+    result = _solved(arguments, model, forcings, arguments.output, times=times, fields=fields)
+    return _result_report(arguments, result)
+
+
+def _time(text: str) -> float | str:
+    """A number, or else a date."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def direct(arguments: Namespace) -> Report:
     problem = _problem(arguments, arguments.problem)
-    return _result_report(arguments, hsfem.direct(problem, _forcings(arguments), arguments.output))
+    forcings, fields = _forcings(arguments), not arguments.no_fields
+    result = hsfem.direct(problem, forcings, arguments.output, fields=fields)
+    return _result_report(arguments, result)
 
 
 def capture(arguments: Namespace) -> Report:

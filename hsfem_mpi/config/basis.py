@@ -121,7 +121,7 @@ def _few(own: list[Forcing]) -> list[Forcing]:
 def read_records(
     keys: Keys, space: Space, samples: int, quantities: list[AnyQuantity], shifts: int = 1
 ) -> Records:
-    """Linear quantities need their adjoints, at so many shifts. A maximum or minimum needs all snapshots."""
+    """Linear quantities need their adjoints, at so many shifts. An extreme needs snapshots."""
     if not (quantities or "adjoint_gb" in keys):
         return Records()
     budget = 1e9 * keys.number("adjoint_gb", _ADJOINT_GB, low=-1e-300, high=1e9)

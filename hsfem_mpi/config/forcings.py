@@ -16,7 +16,14 @@ from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.scenarios import read_scenarios, row_forcings
 from hsfem_mpi.config.schedules import depends_on_time, read_parts, read_schedule
 from hsfem_mpi.config.site import Site
-from hsfem_mpi.config.sums import multiples_in, multiples_of, read_multiples, with_added
+from hsfem_mpi.config.sums import (
+    multiples_in,
+    multiples_of,
+    read_multiples,
+    warn_of_shadowed,
+    with_added,
+    without,
+)
 from hsfem_mpi.config.terms import (
     LOAD_KEYS,
     RANDOM_KEYS,
@@ -73,6 +80,8 @@ def given_forcings(given: GivenForcings, site: Site) -> list[Forcing]:
     if is_array(given) and len(given.shape) > 1:
         return row_forcings(user_array(given, "forcings"), site.space, "f", ArrayOptions())
     if isinstance(given, Mapping):
+        if is_list(given.get("point")) or is_list(given.get("points")):
+            return given_forcings([given], site)
         return read_forcings(Keys(given, "forcings", Path()), site)
     found: list[Forcing] = []
     repeats: dict[str, int] = {}
@@ -155,6 +164,7 @@ def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
     changing = replace(_nothing(name, site), changes=found.changes, timed=found.timed)
     with table.blame("add"):
         added = multiples_of(read_multiples(table), site) if "add" in table else []
+    added = [without(forcing, found.changes) for forcing in added]
     if "table" in table:
         own = _read_table(table, name, site)
     else:
@@ -189,8 +199,10 @@ def _read_bare(keys: Keys, name: str, site: Site) -> Forcing:
     if depends_on_time(value) and not is_name:
         parts = read_parts(keys, name, site.space.quadrature, site.span)
         return replace(_nothing(name, site), timed=tuple(timed_loads(parts, site)))
-    if isinstance(value, str) and not _is_formula(value, site):
-        if multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
+    if isinstance(value, str):
+        if _is_formula(value, site):
+            warn_of_shadowed(value, site)
+        elif multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
             return with_added([_nothing(name, site)], multiples_of(multiples, site), site)[0]
     formula = str(value) if is_number(value) or isinstance(value, str) else None
     return Forcing(name, (Term(read_load(keys, name, site), formula=formula),))

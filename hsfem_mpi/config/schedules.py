@@ -35,6 +35,7 @@ _NEEDS_TIME = "changes in time, which needs a [time] table and equation.storage"
 _EVEN_PIECES, _PIECES_PER_DECADE = 64, 2
 # The values of a function that is no sum of products, and the share of it that may be dropped.
 _MOST_VALUES, _NEGLIGIBLE, _MOST_PARTS = 2**25, 1e-6, 256
+_ROUNDING = 1e-9
 
 
 def is_schedule(value: Any) -> bool:
@@ -131,7 +132,7 @@ def _fitted(
     """The numbers in a formula are `hints` at where it may jump."""
     timeline = span.timeline
     count = 2 + int(_PIECES_PER_DECADE * np.log10(timeline.last / timeline.shortest))
-    knots = [
+    knots: list[Any] = [
         np.linspace(0, timeline.last, _EVEN_PIECES + 1),
         np.geomspace(timeline.shortest, timeline.last, count)[:-1],
         [
@@ -216,7 +217,7 @@ def _sampled_parts(
             row[: len(shapes)] = shapes @ values
             left = values - row[: len(shapes)] @ shapes
             left -= (shapes @ left) @ shapes
-            if (size := float(np.linalg.norm(left))) > _NEGLIGIBLE**2 * largest * 1e3:
+            if (size := float(np.linalg.norm(left))) > _ROUNDING * largest:
                 if len(shapes) == _MOST_PARTS:
                     raise InputError(
                         f"takes more than {_MOST_PARTS} shapes in space as it changes; write it as "

@@ -10,12 +10,16 @@ from hsfem_mpi.config.changes import check_disjoint
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.config.site import Site
 from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.loads import Forcing, Term, remembered, scaled_forcing, summed_forcing
 from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.parallel.collective import log
 
 _QUOTED = re.compile("`([^`]+)`")
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 # The seed of the trial values that show a formula to be a sum of multiples.
-_TRIAL_SEED, _TRIALS = 0, 8
+_TRIAL_SEED, _TRIALS = 0, 40
+_TRIAL_SIZES = np.logspace(-6, 12, _TRIALS)
 
 
 def read_multiples(keys: Keys) -> dict[str, float]:
@@ -44,15 +48,34 @@ def multiples_in(text: str, site: Site) -> dict[str, float] | None:
     names = sorted(formula.names)
     if not names:
         return None
-    trials = np.random.default_rng(_TRIAL_SEED).normal(size=(len(names), _TRIALS))
+    trials = np.random.default_rng(_TRIAL_SEED).normal(size=(len(names), _TRIALS)) * _TRIAL_SIZES
     values = formula(dict(zip(names, np.hstack([np.eye(len(names)), trials]), strict=True)))
     multiples, others = np.split(values, [len(names)])
-    if not (np.isfinite(values).all() and np.allclose(multiples @ trials, others, 1e-9, 0)):
+    if not (np.isfinite(values).all() and np.allclose(multiples @ trials, others, 1e-7, 0)):
         raise InputError(f"{quoted(text)} must be a sum of multiples of forcings, such as 2*a - b")
     found = dict.fromkeys(map(named.__getitem__, names), 0.0)
     for name, multiple in zip(names, multiples.tolist(), strict=True):
         found[named[name]] += multiple
     return found
+
+
+def warn_of_shadowed(text: str, site: Site) -> None:
+    """For a formula, which wins over a sum of forcings with such names as x and e."""
+    if shadowed := [word for word in _WORD.findall(text) if word in site.named and len(word) < 3]:
+        log.warning(
+            "%s is read as a formula, in which %s is not the forcing; for that, write `%s`",
+            *(quoted(text), quoted(shadowed[0]), shadowed[0]),
+        )
+
+
+def without(forcing: Forcing, changes: Sequence[Change]) -> Forcing:
+    """Without the boundary data that these replace."""
+
+    def stays(own: Change | None) -> bool:
+        return own is None or not any(change.covers(own) for change in changes)
+
+    timed = tuple(part for part in forcing.timed if stays(part.change))
+    return replace(forcing, changes=tuple(filter(stays, forcing.changes)), timed=timed)
 
 
 def multiples_of(multiples: Mapping[str, float], site: Site) -> list[Forcing]:

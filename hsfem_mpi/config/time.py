@@ -22,10 +22,10 @@ from hsfem_mpi.fem.system import System
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.transient.schedule import SAME_TIME
-from hsfem_mpi.transient.timeline import Timeline
+from hsfem_mpi.transient.timeline import LEAST_TOLERANCE, Timeline
 
 TIME_KEYS = ("times", "initial", "start", "unit", "tolerance", "shortest")
-_USUAL_TOLERANCE, _TOLERANCES = 1e-4, (1e-8, 0.01)
+_USUAL_TOLERANCE, _TOLERANCES = 1e-4, (LEAST_TOLERANCE, 0.01)
 # Lags are resolved down to this share of the least step between times.
 _LAG_SHARE = 0.1
 _MOST_DECADES = 14
@@ -114,15 +114,10 @@ def read_initial(keys: Keys, mesh: Mesh) -> Floats | None:
     if "initial" not in keys:
         return np.zeros(len(mesh.points))
     function, rule = read_function(keys, "initial", mesh), Quadrature(mesh)
-    if isinstance(given, Mapping) and "formula" not in map(loose, given) and not _is_nodal(given):
-        return rule.load(function(rule)) / rule.load(1.0)
-    if np.ndim(given) == 1 and len(given) == len(mesh.cells) != len(mesh.points):
+    if isinstance(given, Mapping) and "regions" in map(loose, given):
+        # A node between regions takes their average.
         return rule.load(function(rule)) / rule.load(1.0)
     return function(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
-
-
-def _is_nodal(given: Mapping[str, Any]) -> bool:
-    return "regions" not in map(loose, given)
 
 
 def read_storage(

@@ -35,13 +35,6 @@ def read_time_basis(keys: Keys, equation: Equation) -> BasisSettings:
     records = read_records(inner, system.space, equation.samples.count, equation.quantities, shifts)
     basis = read_basis(inner, system.space, None, [], records, False, len(probe_shifts(storage)))
     keys.resolved |= {key: value for key, value in inner.resolved.items() if key != "include"}
-    ordinary = (probes + basis.source_count) * len(probe_shifts(storage))
-    if (columns := ordinary + (len(own) + len(system.lifts)) * shifts) > limits.COLUMNS:
-        raise keys.error(
-            None,
-            f"{len(own)} loads and {len(system.lifts)} lifts at {shifts} shifts make {columns} "
-            f"snapshots, over the limit of {limits.COLUMNS}; include fewer, or raise time.tolerance",
-        )
     included = [Forcing(str(place), (Term(load.copy),)) for place, load in enumerate(own)]
     return replace(basis, included=included, includes_by_default="include" not in keys)
 

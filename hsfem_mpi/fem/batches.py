@@ -89,8 +89,8 @@ class Batch:
         multiples = np.zeros((count, self.width))
         multiples[:1, self.first_columns] = 1
         for column, change, _ in self.changes:
-            if change.lifted is not None:
-                multiples[:, column] += change.lifted[:count]
+            if change.multiples is not None:
+                multiples[:, column] += change.multiples[:count]
         return multiples
 
     @cached_property

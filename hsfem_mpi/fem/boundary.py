@@ -7,7 +7,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.affine import Affine
-from hsfem_mpi.fem.conditions import Condition, Dirichlet, parameter_of
+from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, parameter_of
 from hsfem_mpi.fem.operator import Operator
 
 # The weight of a value that yields to any other at the same node.
@@ -37,6 +37,12 @@ class BoundaryData:
     @property
     def count(self) -> int:
         return len(self.dirichlet)
+
+    @property
+    def level(self) -> float:
+        """The size of the problem's own values and ambient values, less the datum."""
+        levels = [c.data for c in self.conditions if not isinstance(c, Neumann)]
+        return max((float(np.abs(data).max(initial=0)) for data in levels), default=0.0)
 
     def lifts(self, operator: Operator) -> list[Affine]:
         """The load that each set puts on the free nodes. None at all if the only one is zero."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.boundary import SAME_DATA, BoundaryData
 from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, parameter_of
@@ -38,7 +38,7 @@ class Change:
         return difference
 
     @cached_property
-    def lifted(self) -> Floats | None:
+    def multiples(self) -> Floats | None:
         """The multiple of each lift that makes this change. None if it is a load instead."""
         boundary, difference = self.boundary, self._difference().ravel()
         multiples = np.zeros(boundary.count)
@@ -57,7 +57,7 @@ class Change:
         """Refuse a change that is neither a sum of lifts nor a load."""
         condition = self.condition
         is_load = not (isinstance(condition, Dirichlet) or parameter_of(condition))
-        if is_load or self.lifted is not None:
+        if is_load or self.multiples is not None:
             return
         if not (condition.varies or parameter_of(condition)):
             raise InputError(
@@ -79,6 +79,12 @@ class Change:
         return float(self.condition.rule(self.mesh).integrals(density)[simplices].sum())
 
     def overlaps(self, other: "Change") -> bool:
+        return other.place == self.place and bool(self._touches(other).any())
+
+    def covers(self, other: "Change") -> bool:
+        return other.place == self.place and bool(self._touches(other).all())
+
+    def _touches(self, other: "Change") -> Array:
         touched = np.zeros(len(self.condition.data), dtype=bool)
         touched[self.rows] = True
-        return other.place == self.place and bool(touched[other.rows].any())
+        return touched[other.rows]

@@ -41,7 +41,8 @@ class Course:
             for data, schedule in condition.timed:
                 rows = np.ones(len(data), dtype=bool)
                 for change in self.forcing.changes:
-                    rows[change.rows] &= change.place != place
+                    if change.place == place:
+                        rows[change.rows] = False
                 if rows.any():
                     kept = np.flatnonzero(rows)
                     change = Change(mesh, boundary, place, kept, data[kept], is_increment=True)
@@ -170,11 +171,11 @@ def _channel_rows(
             add(term, key, column, size)
 
     def add_change(column: int, change: Change) -> None:
-        if change.lifted is None:
+        if change.multiples is None:
             add_load(0, column, change.load())
         else:
             for lift in range(count):
-                add(0, lift, column, change.lifted[lift])
+                add(0, lift, column, change.multiples[lift])
 
     add(0, 0, 0, 1.0)
     add_load(0, -1, initial_load(course.system))

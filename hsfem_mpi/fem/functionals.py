@@ -76,7 +76,7 @@ class Functional(Measure):
         nodes = np.flatnonzero(self.load_weights)
         part = self.load_weights[nodes] @ batch.loads[nodes]
         for column, change, multiple in batch.changes:
-            if self.covered and change.lifted is None and len(self.covered[change.place]):
+            if self.covered and change.multiples is None and len(self.covered[change.place]):
                 part[column] -= multiple * change.inflow(self.covered[change.place])
         return part
 

@@ -156,7 +156,7 @@ class _Run:
         return [
             (column, change, multiple)
             for change, values in multiples
-            if change.lifted is None
+            if change.multiples is None
             for column, multiple in zip(self.columns.tolist(), values.tolist(), strict=True)
         ]
 

@@ -1,7 +1,7 @@
 """Loads, and forcings as sums of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Term:
     load: Load
     factor: str | int = "one"
     formula: str | None = None  # if it alone defines the load
+    # Terms with the same origin have the same independent variable.
+    origin: object = field(default_factory=object)
 
     @property
     def is_independent(self) -> bool:
@@ -60,7 +62,7 @@ class Forcing:
 
     @property
     def adds_lifts(self) -> bool:
-        return any(c.lifted is not None and c.lifted.any() for c in self.changes)
+        return any(c.multiples is not None and c.multiples.any() for c in self.changes)
 
     def sources(self) -> "Sources | None":
         """Those of all terms. One that changes in time has its rate of largest size."""
@@ -70,7 +72,7 @@ class Forcing:
     def loads(self) -> list[Floats]:
         """Of each term. The first has the changes that are loads."""
         first, *others = (term.load() for term in self.terms)
-        return [sum((c.load() for c in self.changes if c.lifted is None), first), *others]
+        return [sum((c.load() for c in self.changes if c.multiples is None), first), *others]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -152,7 +154,9 @@ def remembered(load: Load) -> Load:
 
 def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
     """Its boundary data stay as they are."""
-    terms = tuple(Term(scaled_load(term.load, factor), term.factor) for term in forcing.terms)
+    terms = tuple(
+        replace(term, load=scaled_load(term.load, factor), formula=None) for term in forcing.terms
+    )
     timed = [replace(p, load=scaled_load(p.load, factor)) if p.load else p for p in forcing.timed]
     return replace(forcing, terms=terms, timed=tuple(timed))
 
@@ -161,7 +165,15 @@ def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> F
     """With the name of the first."""
     parts = [first, *others]
     fixed = Term(summed_load(space, [part.terms[0].load for part in parts]))
-    random = [term for part in parts for term in part.terms[1:]]
-    changes = tuple(change for part in parts for change in part.changes)
-    timed = tuple(timed for part in parts for timed in part.timed)
+    alike: dict[object, list[Term]] = {}
+    for term in (term for part in parts for term in part.terms[1:]):
+        alike.setdefault(term.origin, []).append(term)
+    random = [
+        replace(same[0], load=summed_load(space, [t.load for t in same]), formula=None)
+        for same in alike.values()
+    ]
+    # Boundary data that several parts share count once.
+    changes = tuple(dict.fromkeys(change for part in parts for change in part.changes))
+    timed = tuple(timed for part in parts for timed in part.timed if timed.load)
+    timed += tuple({t.change: t for part in parts for t in part.timed if t.change}.values())
     return replace(first, terms=(fixed, *random), changes=changes, timed=timed)

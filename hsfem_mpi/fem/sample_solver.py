@@ -175,7 +175,7 @@ class SampleSolver:
         return 8.0 * self._kernel.size
 
     def shifted(self, a: Floats, diagonals: Floats) -> list[BlockMap]:
-        """For one sample's coefficient, a solver of A plus each of these diagonals. Not for teams."""
+        """For one sample, a solver of A plus each of these diagonals. Not for teams."""
         values = np.repeat(self._operator.stiffness.at(a[:, None]).T, len(diagonals), axis=0)
         values[:, self._operator.pattern.diagonal] += diagonals
         factors = [np.empty(0)] * len(values)

@@ -20,6 +20,8 @@ from hsfem_mpi.mesh.mesh import Mesh
 
 # The rings of cells around a source that the small problem takes, by dimension.
 _RINGS = {2: 16, 3: 7}
+# A point this many radii away is still on the wall, as its rounded coordinates put it.
+_WALL = 1.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Well:
     weights: Floats  # their shares in the coefficient there
     anisotropy: Floats
     mesh_value: float  # of G
+    clearance: float  # the distance to the nearest node of the boundary
 
     def excess(self, radius: float) -> float:
         """The level in the well less the mesh's value, for a rate and a coefficient of 1."""
@@ -56,11 +59,15 @@ class Gauge:
             return []
         distances = np.linalg.norm(sources.points - self.point, axis=1)
         found = []
-        for place in np.flatnonzero((sources.radii > 0) & (distances <= sources.radii)):
+        for place in np.flatnonzero((sources.radii > 0) & (distances <= _WALL * sources.radii)):
             source = sources.points[place]
             if source.tobytes() not in self._known:
                 self._known[source.tobytes()] = _well(self.operator, source, self.point)
             well = self._known[source.tobytes()]
+            if sources.radii[place] >= well.clearance:
+                raise InputError(
+                    f"the well at {point_text(source)} is so wide that it reaches the boundary"
+                )
             found.append((well, sources.rates[place] * well.excess(sources.radii[place])))
         return found
 
@@ -96,7 +103,8 @@ def _well(operator: Operator, source: Floats, point: Floats) -> Well:
     entries = cell_stiffness(patch, anisotropy).ravel(), corner_pairs(patch.cells)
     matrix = sparse.csr_matrix(entries, (len(load),) * 2)[inner]
     values[inner] = spsolve(matrix[:, inner].tocsc(), load[inner] - matrix @ values)
-    return Well(cells, weights / weights.sum(), anisotropy, float(reading @ values))
+    clearance = np.linalg.norm(mesh.points[np.unique(mesh.boundary)] - source, axis=1).min()
+    return Well(cells, weights / weights.sum(), anisotropy, float(reading @ values), clearance)
 
 
 def _patch(mesh: Mesh, is_near: np.ndarray) -> Mesh:

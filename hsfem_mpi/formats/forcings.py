@@ -1,11 +1,12 @@
 """The problem's own forcings inside a model file.
 
-The index has [name, terms, changes, timed parts] for each. A term is [factor, formula],
- or [factor, first, last] for a run of `nodes` and `values`, and then a run of `sources`.
-A timed part is a term or the number of a change, and takes the next of the schedules.
+The index has [name, terms, changes, timed parts, origins of the random terms] for each. A term is
+[factor, formula], or [factor, first, last] for a run of `nodes` and `values`, and then a run of
+`sources`. A timed part is a term or the number of a change, and takes the next of the schedules.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
     ]
     source_rows: list[Floats] = []
     changes: dict[Change, int] = {}
+    origins: dict[object, int] = {}
 
     def described(term: Term) -> list[Any]:
         if term.formula is not None:
@@ -60,6 +62,7 @@ def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
             [described(term) for term in forcing.terms],
             [changes.setdefault(change, len(changes)) for change in forcing.changes],
             [described_part(part) for part in forcing.timed],
+            [origins.setdefault(term.origin, len(origins)) for term in forcing.terms[1:]],
         ]
         for forcing in forcings
     ]
@@ -107,9 +110,15 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
         return Timed(schedule, load_of(*part[1:]))
 
     def forcing(
-        name: str, terms: list[Any], changed: Sequence[int] = (), parts: Sequence[Any] = ()
+        name: str,
+        terms: list[Any],
+        changed: Sequence[int] = (),
+        parts: Sequence[Any] = (),
+        origins: Sequence[int] = (),
     ) -> Forcing:
         first, *rest = (term(name, place, *parts) for place, parts in enumerate(terms))
+        if origins:
+            rest = [replace(term, origin=int(k)) for term, k in zip(rest, origins, strict=True)]
         in_time = tuple(timed(schedules.pop(), part) for part in parts)
         own = tuple(changes[place] for place in changed)
         return Forcing(check_name(name), (first, *rest), own, timed=in_time)

@@ -98,7 +98,9 @@ class Formula:
     def separated(self, name: str) -> list[tuple["Formula", "Formula"]] | None:
         """As a sum of products of a formula without this variable, and one with no other."""
         products = separated(self._program, name)
-        return products and [(self._of(other), self._of(own)) for other, own in products]
+        if products is None:
+            return None
+        return [(self._of(other), self._of(own)) for other, own in products]
 
     def _of(self, program: list[Step]) -> "Formula":
         return Formula(self.text, (), program=program)

@@ -30,7 +30,7 @@ _COLUMNS_AT_ONCE = 64
 
 @dataclass(frozen=True, eq=False)
 class _Border:
-    """Its functions are the snapshots times `to_snapshots`, less `projection` in the local bases."""
+    """Its functions are the snapshots times `to_snapshots`, less their `projection`."""
 
     to_snapshots: Floats  # snapshots x border
     projection: Floats  # owned unknowns x border

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from hsfem_mpi.config.mesh import BYTES_PER_CELL
 from hsfem_mpi.config.problem import SMALLER_BUILD
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.sketch import WHITE_COUNT
@@ -21,6 +22,7 @@ _ROUND_FLOPS = 1e11
 _ROUND_SHARE = 0.5
 # Sparse factors and sweeps take as long as this many times their operations in dense products.
 _FACTOR_SLOWNESS, _SWEEP_SLOWNESS = 3, 2
+_MOST_COLUMNS = 2048
 _PROGRAM_BYTES = 130e6
 # The mesh and the operator keep this share of what setting them up takes.
 _KEPT_OF_SETUP = 0.5
@@ -89,6 +91,12 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     columns = _Columns.of(problem, probe_count)
     entry_size, node_size, sketched = columns.of_entry, columns.of_node, columns.sketched
     sample = 8.0 * nodes * padded(node_size - 1 + columns.adjoints)
+
+    if node_size > _MOST_COLUMNS:
+        raise InputError(
+            f"{equation.source}: its loads and lifts at all shifts make {node_size} snapshots, "
+            f"over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
+        )
 
     # The first check comes before the pattern and its ordering, which take time.
     require(8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks)

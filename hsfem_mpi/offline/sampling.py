@@ -11,10 +11,13 @@ from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.kernels.moments import Segment
 from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.sampling_error import SamplingErrorSums, followed_solutions
+from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
 from hsfem_mpi.offline.parts import quantity_records
 from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -37,6 +40,8 @@ class SamplingPass:
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
         self.done = 0
         test_count, self._team = probes.tests.shape[1], team
+        self.sketch: QuantitySketch | TransientTraces
+        self._adjoints: AdjointColumns | TransientAdjoints
         with collective_errors(comm):
             self.sketch, self._adjoints = quantity_records(problem, snapshots)
             self._solver = snapshots.solver(

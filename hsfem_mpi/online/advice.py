@@ -33,7 +33,7 @@ def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities:
             "basis.sources may for wells, and a lower time.shortest for changes just before a time"
         )
     changes = [change for forcing in forcings[:_EXAMINED] for change in forcing.changes]
-    if any(change.lifted is None and np.ndim(change.data) == 0 for change in changes):
+    if any(change.multiples is None and np.ndim(change.data) == 0 for change in changes):
         return "a build with vary = true for the boundary data that change may spare that"
     if sum(len(forcing.terms) for forcing in forcings) <= _WORTH_INCLUDING:
         return "a build with them in [forcings] and basis.include would spare that"

@@ -145,7 +145,7 @@ class OnlineStage:
         return Answers(result, by_instants(result, [f.name for f in forcings]), *notes)
 
     def _go_plain(self, forcings: Sequence[Forcing], needs: Floats) -> Array:
-        """The forcings to solve on all samples, and at all times, so that their quantities agree."""
+        """The forcings to solve on all samples. That is at all times, for their chances at any."""
         # The model lacks the moments of a forcing that shares the coefficient's variables.
         has_no_control = np.array([forcing.is_dependent for forcing in forcings])
         has_no_control |= most_draws(self.stored) == 0

@@ -56,7 +56,8 @@ class TransientGroupSolver(GroupSolver):
 
     @property
     def name(self) -> str:
-        return f"{len(self._snapshots.shifts)} solves at {len(np.unique(self._snapshots.shifts))} shifts"
+        shifts = self._snapshots.shifts
+        return f"{len(shifts)} solves at {len(np.unique(shifts))} shifts"
 
     @property
     def iterations(self) -> int:

@@ -9,6 +9,11 @@ from hsfem_mpi.errors import quoted
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.postprocess.columns import format_table
+from hsfem_mpi.postprocess.digits import resolving
+
+_CAVEAT = (
+    "The value at a point has no limit as a well nears it, so the map depends on the mesh there."
+)
 
 
 class MapRange(TypedDict):
@@ -54,11 +59,17 @@ def _range(name: str, values: Floats, points: Floats) -> MapRange:
 
 def capture_summary(data: CaptureRanges) -> str:
     rows = [
-        [m["statistic"], m["least"], point_text(m["least_at"]), m["most"], point_text(m["most_at"])]
-        for m in data["maps"]
+        [
+            found["statistic"],
+            resolving(found["least"], found["most"] - found["least"]),
+            point_text(found["least_at"]),
+            resolving(found["most"], found["most"] - found["least"]),
+            point_text(found["most_at"]),
+        ]
+        for found in data["maps"]
     ]
     title = (
         f"{quoted(data['quantity'])} with a well of rate {data['rate']:g} at any node, "
         f"on top of {quoted(data['forcing'])}"
     )
-    return f"{title}\n{format_table(['', 'least', 'well at', 'most', 'well at'], rows)}"
+    return f"{title}\n{format_table(['', 'least', 'well at', 'most', 'well at'], rows)}\n{_CAVEAT}"

@@ -10,7 +10,7 @@ from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, deviation
-from hsfem_mpi.results.interpolant import Resampler, sparse_grid
+from hsfem_mpi.results.interpolant import resampler_of
 from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
 
@@ -43,9 +43,7 @@ class CaptureSums:
         self._without = without[:, 0] - self._centre
         independent = batch.independent[: without.shape[1]]
         self._own_variance = self._weights @ (without[:, independent] ** 2).sum(axis=1)
-        self._resampler = None
-        if samples.order and laws and len(quantity.thresholds):
-            self._resampler = Resampler(sparse_grid(equation), laws, memory)
+        self._resampler = resampler_of(equation, memory) if len(quantity.thresholds) else None
         likely = self._resampler(without) if self._resampler else without
         self._likely = batch.drawn(likely, np.arange(len(likely)), samples.seed)[:, 0]
         nodes = len(equation.space.mesh.points)

@@ -1,5 +1,8 @@
 """A sparse grid's interpolant. Its weights are no probabilities, so quantiles come from this."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks
@@ -25,6 +28,20 @@ def sparse_grid(equation: Equation) -> SmolyakGrid:
     if grid.points.shape != stored.shape or not np.allclose(grid.points, stored):
         raise InputError(f"{equation.source}: its samples are not the sparse grid that it names")
     return grid
+
+
+def is_resampled(equation: Equation) -> bool:
+    """A fixed coefficient has one sample, but a forcing's own factors need many draws."""
+    samples = equation.samples
+    return bool(samples.order) or (samples.count == 1 and not equation.system.coefficient.width)
+
+
+def resampler_of(equation: Equation, memory: float) -> Callable[[Floats], Floats] | None:
+    """What turns values on the samples into enough equally likely ones, if they are not that."""
+    samples, coefficient = equation.samples, equation.system.coefficient
+    if samples.order and coefficient.distributions:
+        return Resampler(sparse_grid(equation), coefficient.distributions, memory)
+    return partial(np.repeat, repeats=RESAMPLED, axis=0) if is_resampled(equation) else None
 
 
 class Resampler:

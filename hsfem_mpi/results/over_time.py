@@ -44,7 +44,7 @@ class Passages:
         self._bits: Array | None = None
 
     def add(self, places: slice | Ints, passed: Array) -> None:
-        """`passed` is rows x thresholds x samples. A forcing's times come in order, from the first."""
+        """`passed` is rows x thresholds x samples. A forcing's times come in order."""
         self._samples, packed = passed.shape[2], np.packbits(passed, axis=2)
         if self._bits is None:
             self._bits = np.zeros((self._forcings, 2, *packed.shape[1:]), dtype=np.uint8)

@@ -1,17 +1,21 @@
 """From the quantities' values on the samples to the statistics that a result stores."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch, batch_slices
+from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import PASSED, Datasets, deviation
-from hsfem_mpi.results.interpolant import Resampler, sparse_grid
+from hsfem_mpi.results.interpolant import Resampler, resampler_of
 from hsfem_mpi.stochastic.intervals import chance_interval, moment_intervals
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
 
 _BINS = 48
+_ROUNDING = 1e-13
 # The quantiles between which a histogram runs.
 _HISTOGRAM_ENDS = (0.001, 0.999)
 # Values in the arrays of one step, of which it holds a few.
@@ -29,9 +33,10 @@ class QuantityStatistics:
         self._quantities, self._samples = equation.quantities, equation.samples
         samples, distributions = equation.samples, equation.system.coefficient.distributions
         self._is_in_time = equation.system.storage is not None
-        self._resampler = self._lower_resampler = self._lower = None
+        self._lower_resampler = self._lower = None
+        self._resampler = resampler_of(equation, memory) if equation.quantities else None
+        self._system = equation.system
         if equation.quantities and samples.order and distributions:
-            self._resampler = Resampler(sparse_grid(equation), distributions, memory)
             self._lower = LowerGrid.of(samples, distributions)
             if self._lower:
                 self._lower_resampler = Resampler(self._lower.grid, distributions, memory)
@@ -40,6 +45,8 @@ class QuantityStatistics:
         """`values` is samples x quantities x merged columns."""
         if not self._quantities:
             return {}
+        if any(forcing.changes for forcing in batch.forcings):
+            values[:, np.abs(values).max(axis=0) < self._cancelled[:, None]] = 0
         pieces = []
         for run in batch_slices(batch.forcings, max(1, _VALUES_AT_ONCE // values[..., 0].size)):
             columns = batch.columns_of(range(run.start, run.stop))
@@ -50,6 +57,16 @@ class QuantityStatistics:
         if len(pieces) == 1:
             return pieces[0]
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    @cached_property
+    def _cancelled(self) -> Floats:
+        """Below these sizes, a quantity is rounding, left where a forcing undoes boundary data."""
+        a = self._system.coefficient.at(self._samples.points(np.arange(1)))
+        weights = [
+            np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
+            for quantity in self._quantities
+        ]
+        return _ROUNDING * self._system.boundary.level * np.array(weights)
 
     def _moments(
         self, batch: Batch, values: Floats, weights: Floats
@@ -78,7 +95,7 @@ class QuantityStatistics:
         mean, std, covariance = self._moments(batch, values, weights)
         ordered = self.equally_likely(batch, values)
         shared = {"mean": mean, "std": std}
-        if self._resampler:
+        if samples.order:
             shared |= self._grid_intervals(batch, values, mean, std)
         else:
             found = moment_intervals(ordered, mean, std, is_balanced=samples.rule == "sobol")

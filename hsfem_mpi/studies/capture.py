@@ -30,6 +30,7 @@ from hsfem_mpi.problem import Equation, Problem, check_samples, require_steady
 from hsfem_mpi.results.capture_sums import CaptureSums
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
+from hsfem_mpi.results.interpolant import RESAMPLED
 from hsfem_mpi.results.plain_sampling import exact_quantities, sample_team
 from hsfem_mpi.results.warnings import warn_of_sampling
 
@@ -72,7 +73,8 @@ def capture_map(
         with collective_errors(comm):
             require_steady(equation)
             rate = Keys({"rate": rate}, "capture", Path()).number("rate", low=-1e300)
-            functional, batch = _functional(equation, quantity), _batch(equation, forcing)
+            functional = _functional(equation, quantity)
+            batch = _batch(replace(equation, quantities=[functional]), forcing)
         path = None if output is None else checked_output(comm, output)
         place = equation.functionals.index(functional)
         if isinstance(holder, OnlineStage) and place < holder.stored.adjoint_count:
@@ -126,7 +128,7 @@ def _from_stored(
     own, place = solver.evaluator.layout.own, equation.functionals.index(quantity)
     with collective_errors(comm):
         sums = CaptureSums(equation, quantity, rate, batch, without, stage.settings.memory)
-        for part in chunks(own.stop, _VALUES_AT_ONCE // len(indices), own.start):
+        for part in chunks(own.stop, _VALUES_AT_ONCE // max(len(indices), RESAMPLED), own.start):
             sums.add(equation.space.free[part], indices, stage.stored.adjoint(place, part))
     return sums
 
@@ -163,6 +165,6 @@ def _by_solves(
     if kept:
         whole = np.concatenate(kept).T
         first, last = even_split(len(free), comm.size)[comm.rank : comm.rank + 2]
-        for part in chunks(last, _VALUES_AT_ONCE // samples.count, first):
+        for part in chunks(last, _VALUES_AT_ONCE // max(samples.count, RESAMPLED), first):
             sums.add(free[part], np.arange(samples.count), whole[part])
     return sums

@@ -15,8 +15,9 @@ from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
 from hsfem_mpi.fem.batches import batch_slices
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
-from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
+from hsfem_mpi.fem.loads import Forcing, Sources
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.refine import refine
@@ -36,6 +37,7 @@ from hsfem_mpi.studies.pairs.extrapolation import (
 )
 from hsfem_mpi.studies.pairs.levels import Level
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
+from hsfem_mpi.studies.times import studied_times
 
 _COLUMNS = 16  # of a batch of forcings
 # At effort 1, the shares of a build's time for the first refinement, the second, and the field.
@@ -78,13 +80,15 @@ def discretisation_errors(
 ) -> tuple[list[ForcingErrors], list[str]]:
     """The errors of the first `count` forcings, and notes for the user. Collective.
 
+    In time, they are those of each forcing at each of the studied times.
     Each batch of forcings takes at most about 0.8 `effort` times as long as a build. Below
     an effort of 1, an estimate that cannot be had at that cost is left out.
     """
     equation = problem.equation
     with blas_threads(), lockstep(problem.comm):
         with collective_errors(problem.comm):
-            forcings = chosen_forcings(equation, given)[:count]
+            chosen = chosen_forcings(equation, given)[:count]
+            forcings = instants_of(equation.system, chosen, studied_times(equation))
             sources = [_sources(forcing, equation.space) for forcing in forcings]
         if not forcings:
             return [], []
@@ -112,7 +116,7 @@ def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> Errors:
 
 def _sources(forcing: Forcing, space: Space) -> Sources:
     """The point sources at which u is infinite: not in 1D, and not where it is fixed."""
-    sources = sources_of([term.load for term in forcing.terms])
+    sources = forcing.sources()
     if space.mesh.dimension == 1 or sources is None:
         return Sources(np.zeros((0, space.mesh.dimension + 2)))
     free = interpolation(space.mesh, sources.points)[:, space.free].sum(axis=1)
@@ -213,7 +217,9 @@ class _Study:
             self._require_memory(refinements, "the refined mesh")
             equation = refined_equation(problem, refine(level.mesh), given)
             coarse = level.equation.system.operator if self._costs[refinements].iterates else None
-            finer = Level(equation, equation.forcings[: len(own.forcings)], own.variables, coarse)
+            forcings = equation.forcings[: len(own.forcings)]
+            forcings = instants_of(equation.system, forcings, studied_times(equation))
+            finer = Level(equation, forcings[: len(own.forcings)], own.variables, coarse)
             for forcing in finer.forcings:
                 if len(forcing.terms[0].load()) != len(finer.mesh.points):
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")

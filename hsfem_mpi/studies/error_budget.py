@@ -19,6 +19,7 @@ from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import AccuracyWarning, quoted
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result_axes import at_time
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.offline.pilot import PILOT_SAMPLES
@@ -43,7 +44,8 @@ from hsfem_mpi.results.error_budget import (
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
 from hsfem_mpi.stochastic.intervals import REACH
 from hsfem_mpi.studies.direct import direct
-from hsfem_mpi.studies.discretisation import Errors, ForcingErrors, discretisation_errors
+from hsfem_mpi.studies.discretisation import ForcingErrors, discretisation_errors
+from hsfem_mpi.studies.times import studied_steps, studied_times
 
 # The samples from which the sampling error of more is foreseen.
 _MOST_SAMPLES = 2048
@@ -99,9 +101,10 @@ def estimate_errors(
         reduced = None if _are_exact(problem, first) else _pilot_answers(problem, first)
         # Refinement stops at this error, but a sparse grid's takes all samples.
         most = 0.0 if equation.samples.order else tolerance / MARGIN
+        pairs = _at_studied_times(equation, sampled, reduced)
         share = few.equation.samples.count / equation.samples.count
         known = [
-            _solver_errors(equation, sampled, reduced, row, share**0.5, tolerance, most)
+            [_solver_errors(equation, *pair, row, share**0.5, tolerance, most) for pair in pairs]
             for row in range(len(first))
         ]
         return _budget(problem, forcings, known, len(chosen), effort=1.0)
@@ -113,8 +116,20 @@ def errors_of_result(
     """For the first `count` answers of a model of this problem. Collective."""
     with lockstep(problem.comm), blas_threads():
         rows = range(min(count, len(result.forcings)))
-        known = [_solver_errors(problem.equation, result, result, row) for row in rows]
+        pairs = _at_studied_times(problem.equation, result, result)
+        known = [[_solver_errors(problem.equation, *pair, row) for pair in pairs] for row in rows]
         return _budget(problem, given, known, len(result.forcings), effort)
+
+
+def _at_studied_times(
+    equation: Equation, sampled: Result, reduced: Result | None
+) -> list[tuple[Result, Result | None]]:
+    """The two results at each time. A steady problem has one."""
+    pairs = [
+        (at_time(sampled, step), None if reduced is None else at_time(reduced, step))
+        for step in studied_steps(equation).tolist()
+    ]
+    return pairs or [(sampled, reduced)]
 
 
 def _with_fewer_samples(problem: Problem, most: int) -> Problem:
@@ -180,6 +195,7 @@ class _SolverErrors:
     name: str
     reduction: dict[str | None, _Pair]
     sampling: dict[str | None, _Pair]
+    sizes: dict[str | None, _Pair]  # of the mean and the SD themselves
 
 
 def _solver_errors(
@@ -211,7 +227,11 @@ def _solver_errors(
         bound = math.inf if reduced.error_estimate is None else reduced.error_estimate[row]
         reduction[None] = _Pair(float(np.fmin(of_both, bound * variation)), of_both)
 
+    sizes: dict[str | None, _Pair] = {
+        None: _Pair(*(math.sqrt(space.mass @ v**2) for v in (mean, std)))
+    }
     for name, quantity in sampled.quantities.items():
+        sizes[name] = _Pair(abs(quantity.mean[row]), quantity.std[row])
         sampling[name] = _interval_errors(quantity, row, 1.0 if samples.order else REACH)
         estimates = (
             np.zeros(row + 1) if reduced is None else reduced.quantities[name].error_estimate
@@ -229,6 +249,7 @@ def _solver_errors(
         sampled.forcings[row],
         {name: pair.scaled(most=refined_error) for name, pair in reduction.items()},
         {name: pair.scaled(sampling_factor) for name, pair in sampling.items()},
+        sizes,
     )
 
 
@@ -253,12 +274,21 @@ def _interval_errors(quantity: Quantity, row: int, reach: float) -> _Pair:
 
 
 def _budget(
-    problem: Problem, given: GivenForcings, known: list[_SolverErrors], total: int, effort: float
+    problem: Problem,
+    given: GivenForcings,
+    known: list[list[_SolverErrors]],
+    total: int,
+    effort: float,
 ) -> ErrorBudget:
     log_once(problem.comm, "estimating the mesh and field errors")
     found, notes = discretisation_errors(problem, given, len(known), effort)
-    budgets = [_forcing_budget(*pair) for pair in zip(known, found, strict=True)]
-    notes = _source_notes(known, found) + notes
+    steps = len(known[0])
+    by_forcing = [found[first : first + steps] for first in range(0, len(found), steps)]
+    budgets = [_forcing_budget(*pair) for pair in zip(known, by_forcing, strict=True)]
+    notes = _source_notes([own[0] for own in known], found[::steps]) + notes
+    if (times := studied_times(problem.equation)) is not None:
+        listed = ", ".join(f"{time:g}" for time in times)
+        notes.append(f"each error is that over the times {listed} together")
     if total > len(known):
         notes.append(f"these are the first {len(known)} of the {total} forcings")
     largest = _largest(budgets)
@@ -267,25 +297,35 @@ def _budget(
     return {"forcings": budgets, "largest": largest, "notes": notes}
 
 
-def _forcing_budget(known: _SolverErrors, found: ForcingErrors) -> ForcingBudget:
-    def parts(*sizes: float | None) -> Parts:
-        reduction, sampling, mesh, field = (
-            float(size) if size is not None and math.isfinite(size) else None for size in sizes
-        )
+def _forcing_budget(known: list[_SolverErrors], found: list[ForcingErrors]) -> ForcingBudget:
+    """From the errors at each studied time."""
+
+    def parts(name: str | None, statistic: str) -> Parts:
+        rows = []
+        for own, other in zip(known, found, strict=True):
+            mean, std = (other.mean, other.std) if name is None else other.quantities[name]
+            pairs = own.sizes[name], own.reduction[name], own.sampling[name]
+            errors = mean if statistic == "mean" else std
+            rows.append([*(getattr(pair, statistic) for pair in pairs), errors.mesh, errors.field])
+        sizes, *columns = np.array(rows, dtype=float).T
+        reduction, sampling, mesh, field = (_over_time(column, sizes) for column in columns)
         return Parts(reduction=reduction, sampling=sampling, mesh=mesh, field=field)
 
-    def both(name: str | None, mean: Errors, std: Errors) -> StatisticErrors:
-        reduction, sampling = known.reduction[name], known.sampling[name]
-        return StatisticErrors(
-            mean=parts(reduction.mean, sampling.mean, mean.mesh, mean.field),
-            std=parts(reduction.std, sampling.std, std.mesh, std.field),
-        )
+    def both(name: str | None) -> StatisticErrors:
+        return StatisticErrors(mean=parts(name, "mean"), std=parts(name, "std"))
 
-    return {
-        "name": known.name,
-        **both(None, found.mean, found.std),
-        "quantities": {name: both(name, *errors) for name, errors in found.quantities.items()},
-    }
+    quantities = {name: both(name) for name in found[0].quantities}
+    return {"name": known[0].name, **both(None), "quantities": quantities}
+
+
+def _over_time(errors: Floats, sizes: Floats) -> float | None:
+    """A relative error in L2, in which times count by the size of their statistic."""
+    if not np.isfinite(errors).all():
+        return None
+    if len(errors) == 1 or not sizes.max() > 0:
+        return float(errors.max())
+    weights = (sizes / sizes.max()) ** 2
+    return math.sqrt(weights @ errors**2 / weights.sum())
 
 
 def _source_notes(known: list[_SolverErrors], found: list[ForcingErrors]) -> list[str]:

@@ -20,7 +20,7 @@ from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem, check_samples
-from hsfem_mpi.results.interpolant import RESAMPLED
+from hsfem_mpi.results.interpolant import RESAMPLED, is_resampled
 from hsfem_mpi.results.plain_sampling import exact_quantities, plain_batches
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics
 
@@ -64,7 +64,7 @@ def quantity_samples(
                 raise InputError(f"{equation.source}: there is no quantity; add [quantities]")
             asked = chosen_forcings(equation, forcings)
             chosen = instants_of(equation.system, asked)
-            count = RESAMPLED if equation.samples.order else equation.samples.count
+            count = RESAMPLED if is_resampled(equation) else equation.samples.count
             shape = len(equation.quantities), len(chosen), count
             needed = 8.0 * np.prod(shape, dtype=float)
             require_memory(needed, settings.memory, "the result", "ask for fewer forcings")

@@ -11,6 +11,7 @@ from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError, counted, quoted
+from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -22,6 +23,7 @@ from hsfem_mpi.results.warnings import FEW_SAMPLES
 from hsfem_mpi.stochastic.pick_freeze import PickFreeze
 from hsfem_mpi.stochastic.sobol_indices import Indices
 from hsfem_mpi.studies.sensitivity_inputs import pick_freeze_design
+from hsfem_mpi.studies.times import studied_times
 
 # The input that stands for all random factors of a forcing's own.
 _FORCING_MODES = "forcing modes"
@@ -77,7 +79,8 @@ def sensitivity(
             count = keys.integer("count")
             base = _base_samples(equation, keys.integer("samples", None, high=limits.SAMPLES))
             chosen = chosen_forcings(equation, forcings)
-            first, design = chosen[:count], pick_freeze_design(problem, base)
+            first = instants_of(equation.system, chosen[:count], studied_times(equation))
+            design = pick_freeze_design(problem, base)
             _require_a_question(equation, first, design)
         solves = base * design.solves_per_sample
         log_once(
@@ -96,7 +99,7 @@ def sensitivity(
             with collective_errors(comm):
                 found += _forcing_indices(batch, names, list(design.inputs))
                 tails += _heavy_tails(batch, names)
-        notes = _notes(design, len(first), len(chosen))
+        notes = _notes(design, len(chosen[:count]), len(chosen))
         report = Sensitivity(forcings=found, samples=base, solves=solves, notes=notes)
         # Hosts may round differently.
         report = comm.bcast(report)

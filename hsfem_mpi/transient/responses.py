@@ -26,7 +26,7 @@ def responses(schedules: Sequence[Schedule], times: Floats, rates: Floats) -> Fl
 
 
 def _alike(schedules: list[Schedule], times: Floats, rates: Floats) -> Floats:
-    """Each piece between two knots or times is integrated to the next time, and decays from there."""
+    """Each piece between knots or times is carried to the next time, and decays from there."""
     knots, count = schedules[0].knots, schedules[0].degree + 1
     knots = knots[knots < times[-1]]
     below = times[np.maximum(np.searchsorted(times, knots) - 1, 0)]

@@ -29,7 +29,7 @@ class Schedule:
 
     @classmethod
     def of(cls, times: Floats, values: Floats, ramp: bool = False) -> "Schedule":
-        """0 before the first time. Then each value holds until the next time, or runs to the next."""
+        """0 before the first time. Then each value holds until the next, or runs to it."""
         times, values = np.append(min(times[0], 0) - 1, times), np.append(0, values)
         rises = np.append(np.diff(values), 0) * ramp
         rises[0] = 0
@@ -102,13 +102,13 @@ def gauss_points(count: int) -> tuple[Floats, Floats]:
 def fitted(function: Callable[[Floats], Floats], knots: Floats, most: int) -> list[Schedule]:
     """One for each column of function(times), from at most `most` pieces.
 
-    `knots` run from 0 to the last time. A piece is halved until it fits, or has closed in on a jump.
+    `knots` run from 0 to the last time. A piece is halved until it fits, or is a jump.
     """
     nodes = gauss_points(_FIT_DEGREE + 1)[0]
     to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
     at_checks = np.vander(_CHECKS, len(nodes), increasing=True)
     starts, lengths, size = knots[:-1], np.diff(knots), 0.0
-    done_starts, done = [], []
+    done_starts, done = list[Floats](), list[Floats]()
     while len(starts):
         if len(starts) + sum(map(len, done)) > most:
             raise InputError("changes too often in time to be followed; give steps or ramps")

@@ -18,7 +18,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints
 
 # Each level resolves lags ten times shorter, and errors half as large, as the one before.
-DEEPEST_LEVEL = 9
+DEEPEST_LEVEL, LEAST_TOLERANCE = 9, 1e-8
 # Shifts are this many times apart, and the least is this over the last time. Closer ones would save
 # no solve, and each costs a factorisation.
 _SHIFT_RATIO, _LEAST_SHIFT = 10.0, 2.0
@@ -48,7 +48,7 @@ class Timeline:
     has_decay: bool  # whether an initial state must die away
     known: Floats  # the shifts of level 0, or none if they are still to be chosen
     _levels: list[Floats] = field(default_factory=list)
-    _fits: dict[tuple[int, int], tuple[Floats, Floats]] = field(default_factory=dict)
+    _fits: dict[tuple[int, int], tuple[Floats, Floats, Floats]] = field(default_factory=dict)
 
     def at(self, times: Floats) -> "Timeline":
         return replace(self, times=times)
@@ -81,6 +81,7 @@ class Timeline:
     def _extended(self, shifts: Floats, level: int) -> Floats:
         """Add the shift that helps most, until steps at all lags are fitted."""
         shortest, tolerance = self.shortest / 10**level, self.tolerance / 2**level
+        tolerance = max(tolerance, LEAST_TOLERANCE)
         decades = range(int(self._decades(np.array(self.first))) + 1)
         tests = [(self._emphasis(d)[:, None], self._test_responses(d, shortest)) for d in decades]
         rungs = np.arange(np.log10(self.last / shortest) + 2)
@@ -128,12 +129,12 @@ class Timeline:
             emphasis, steps = self._emphasis(decade), decades == decade
             if (level, decade) not in self._fits:
                 basis = emphasis[:, None] * basis_functions(shifts, self.rates)
-                self._fits[level, decade] = basis.T, np.linalg.pinv(basis, 1e-14).T
-            (basis, inverse), wanted = (
-                self._fits[level, decade],
-                responses[..., steps, :] * emphasis,
-            )
-            weights[..., steps, :] = found = wanted @ inverse
+                # Multiplied out, the pseudo-inverse would lose half of the digits.
+                span, triangle = np.linalg.qr(basis)
+                self._fits[level, decade] = basis.T, span, np.linalg.inv(triangle).T
+            basis, span, inverse = self._fits[level, decade]
+            wanted = responses[..., steps, :] * emphasis
+            weights[..., steps, :] = found = wanted @ span @ inverse
             errors[..., steps] = np.abs(found @ basis - wanted).max(axis=-1)
             sizes[..., steps] = np.abs(wanted).max(axis=-1)
         size = sizes.max(axis=-1, keepdims=True, initial=0)

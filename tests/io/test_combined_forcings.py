@@ -101,6 +101,7 @@ def test_a_column_that_looks_like_boundary_data_draws_a_warning(tmp_path, caplog
     [
         ("name,lefft.value\na,3\n", "line 2.*'left'"),
         ("name,left.value\na,3\na,4\n", "line 3.*changed twice"),
+        ("name;top.ambient;bottom.flux\na;1,5;2*x\nb;2,5;1.000\n", "line 3"),
         ("name,left.flux\na,3\n", "line 2.*takes value"),
         ("name,x,y,rate,radius\na,0.5,0.5,1,-1\n", "line 2.*radius"),
     ],
@@ -123,7 +124,8 @@ def test_bad_tables_are_refused(tmp_path, text, cause):
         ({"boundary": {"bottom": {"flux": 1}, "elsewhere": {"flux": 2}}}, "changed twice"),
         ({"equation": {"ambient": 1}}, "without equation.reaction"),
         ({"add": "rian"}, "'rain'"),
-        ({"add": "flood"} | STAGE, "changed twice"),
+        ("min(rain, 5)", "sum of multiples"),
+        ({"point": [0.3, 0.6], "radius": 0.5}, "reaches the boundary"),
         ("2*flood", "boundary data of its own"),
         ("rain*farm", "sum of multiples"),
         ("rain + 1", "sum of multiples"),
@@ -162,6 +164,44 @@ def test_bad_forcings_are_refused(entry, cause):
 def test_bad_problems_are_refused(tables, cause):
     with pytest.raises(hs.InputError, match=cause):
         hs.direct(SOURCE | tables)
+
+
+def test_an_entry_replaces_the_boundary_data_that_it_adds():
+    high = {"boundary": {"left": {"value": 5}}}
+    same({"f": {"add": ["flood", "rain"]} | high}, {"f": {"formula": "1 + x"} | high})
+    sums = {"a": {"add": ["flood", "rain"]}, "b": {"add": ["flood", "farm"]}, "c": "a + b"}
+    same(sums, sums | {"c": {"add": ["rain", "farm"]} | STAGE})
+
+
+def test_a_shared_random_forcing_is_one_variable(tmp_path):
+    source = {"mesh": {"cells": [4]}, "coefficient": {}, "quantities": {"q": {"point": [0.5]}}}
+    source["forcings"] = {
+        "rain": {"modes": [8], "law": "uniform", "range": [0, 2]},
+        "site": {"add": "rain", "point": [0.25]},
+    }
+    sums = ["site - rain", "site + rain", "rain"]
+    for result in hs.direct(source, sums), hs.build(source, tmp_path / "m.h5").solve(sums):
+        q = result.quantities["q"]
+        assert q.std == pytest.approx(np.array([0, 2, 1]) / 3**0.5, abs=1e-12)
+        # The coefficient is fixed, and yet the forcing's own variable has its quantiles.
+        assert q.quantiles[2] == pytest.approx([0.1, 1, 1.9], abs=0.04)
+
+
+def test_a_gauge_on_the_wall_reads_the_well():
+    quantities = {str(x): {"point": [x, 0.5]} for x in (0.5, 0.503, 0.497)}
+    well = {"point": [0.5, 0.5], "radius": 0.003}
+    found = hs.direct(SOURCE | {"quantities": quantities}, well).quantities
+    assert [q.mean[0] for q in found.values()] == pytest.approx([found["0.5"].mean[0]] * 3, 0.01)
+
+
+def test_a_scenario_that_undoes_the_data_has_no_error():
+    boundary = {"left": {"value": 1003, "vary": True}, "right": {"value": 1000}}
+    source = small(
+        boundary=boundary | {"elsewhere": {"flux": 0}}, quantities={"q": {"flow": "left"}}
+    )
+    level = {"level": {"boundary": {"left": {"value": 1000}}}}
+    errors = hs.estimate_errors(source, level)["forcings"][0]["quantities"]["q"]
+    assert not any(size for parts in errors.values() for size in parts.values())
 
 
 def test_a_forcing_shares_a_parameter():

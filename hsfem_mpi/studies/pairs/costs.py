@@ -67,6 +67,8 @@ class Costs:
         """Whether two grids beat a factor. A user's own choice of solver is respected."""
         if self.refinements != 1 or self._dimension == 1 or has_options(PREFIX):
             return False
+        if self.equation.system.storage:
+            return False
         return self._iterating < self.factoring
 
     @property
@@ -118,4 +120,7 @@ class Costs:
     def solve(self) -> float:
         modes = _MODE_VALUE * self.equation.system.coefficient.modes.size
         rest = _CALL + _CELL * self._cells + _VALUE * self.columns * self._nodes + modes
+        if storage := self.equation.system.storage:
+            shifts = storage.shifts()
+            return rest * len(shifts) + self.factoring * (len(set(shifts)) + len(shifts) / 4)
         return rest + (self._iterating if self.iterates else self.factoring)

@@ -82,6 +82,7 @@ class Level:
         system, nodes = self.equation.system, len(self.mesh.points)
         datum = system.boundary.datum * batch.lifted(1)
         u = np.abs(values[:nodes] - datum)[system.space.free].max(axis=0)
+        u = np.maximum(u, system.boundary.level * batch.lifted(1)[0])
         weights = [
             np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
             for quantity in self.equation.quantities
