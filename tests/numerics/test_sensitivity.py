@@ -35,8 +35,9 @@ def test_the_intervals_cover_and_are_no_wider_than_a_few_errors():
 
 
 def test_a_lone_input_has_everything_and_an_idle_one_nothing():
-    problem = rod({"factor": "k"}, parameters={"idle": lognormal(1), "k": lognormal(0.3)})
-    found = indices(problem, samples=256)
+    with pytest.warns(hs.AccuracyWarning, match="idle: nothing in the problem uses it"):
+        problem = rod({"factor": "k"}, parameters={"idle": lognormal(1), "k": lognormal(0.3)})
+        found = indices(problem, samples=256)
     assert_near(found, {"first": {"idle": 0, "k": 1}, "total": {"idle": 0, "k": 1}}, 1e-12)
     assert found["first_interval"]["k"] == pytest.approx([1, 1])
 

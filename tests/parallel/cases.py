@@ -40,14 +40,28 @@ SITE = small(
     },
     equation={"reaction": "c * (x > 0.5)", "ambient": 1},
     boundary=BOUNDARY | {"left": {"value": "y", "vary": True}, "top": {"robin": "h"}},
-    quantities=QUANTITIES | {"hot": {"max": "everywhere"}, "air": {"flow": "top"}},
+    quantities=QUANTITIES | {"hot": {"max": "right"}, "air": {"flow": "top"}},
     forcings={
         "flood": {"boundary": {"left": {"value": 3}, "top": {"ambient": 2}}},
         "heat": {"boundary": {"right": {"flux": 1}}, "equation": {"ambient": 0}},
         "well": {"point": [0.41, 0.52], "rate": -0.2, "radius": 0.01, "add": "flood"},
     },
 )
+TIME = SITE | {
+    "equation": SITE["equation"] | {"storage": 2},
+    "time": {"times": [0, 0.05, 0.4], "initial": "x"},
+    "basis": {"size": 3, "probe_count": 4, "include": ["well"]},
+    "forcings": SITE["forcings"] | {"tide": "x * sin(9*t)"},
+}
 CASES = {
+    "time": TIME,
+    "refined time": TIME
+    | {
+        "samples": {"count": 512},
+        "quantities": QUANTITIES,
+        "time": {"times": [0.05, 0.4], "initial": "steady"},
+        "forcings": WELLS_AND_NONE | {"well": SITE["forcings"]["heat"]},
+    },
     "site": SITE,
     "refined site": SITE | {"basis": {"size": 2, "probe_count": 7, "store_samples": False}},
     "rich": RICH,

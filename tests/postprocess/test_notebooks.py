@@ -152,9 +152,9 @@ def test_stored_chances_stay_on_disk_and_must_fit(tmp_path):
 
 
 @pytest.mark.parametrize("library", ["pandas", "xarray"])
-def test_a_missing_library_names_the_extra(result, monkeypatch, library):
+def test_a_missing_library_names_the_fix(result, monkeypatch, library):
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(hs.InputError, match=r"pip install 'hsfem-mpi\[notebook\]'"):
+    with pytest.raises(hs.InputError, match=f"pip install {library}"):
         getattr(result, f"to_{library}")()
 
 
