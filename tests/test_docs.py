@@ -17,7 +17,7 @@ import hsfem_mpi as hs
 
 PACKAGE = ROOT / "hsfem_mpi"
 # scripts/refresh-docs runs these as written, so one rank here also shows that ranks do not matter.
-COSTLY = ("tutorial-aquifer.md", "tutorial-heat.md")
+COSTLY = ("tutorial-aquifer.md", "tutorial-heat.md", "tutorial-time.md")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -119,6 +119,15 @@ def test_the_heat_tutorial_reads_its_results_rightly(ran):
     assert_says(page, "with a chance of {}%", 100 * chance)
     assert result.quantities["air"].mean == pytest.approx([32, 26, 32], rel=1e-9)
     assert_agrees_with_direct(folder, "module.toml")
+
+
+@pytest.mark.timeout(900)
+def test_the_tutorial_in_time_reads_its_results_rightly(ran):
+    page = "tutorial-time.md"
+    result = hs.load_result(ran(page)[0] / "season" / "out" / "result.h5")
+    lowest = {name: result[name].quantities["farm"].mean.min() for name in result}
+    drops = (lowest["rain"] - lowest[name] for name in ("even", "peak"))
+    assert_says(page, "is {} m below that of a year without pumping under `even`, and {} m", *drops)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,16 @@ CLONED void add_variances(i64 nodes, i64 size, i64 width, const i64 *start, cons
     double *z = work, *cz = work + size * width;
     for (i64 i = 0; i < nodes; i++, variance += width, covariance += size * size) {
         combine(i, size, width, start, functions, alpha, c, z);
-        multiply(0, 0, size, width, size, 1, covariance, size, z, width, 0, cz, width);
+        i64 band = size > 2 * BAND ? BAND : size;
+        for (i64 top = 0; top < size; top += band) {
+            i64 rows = size - top < band ? size - top : band;
+            const double *left = covariance + top * size;
+            double *out = cz + top * width;
+            multiply(0, 0, rows, width, rows, 1, left + top, size, z + top * width, width, 0, out,
+                     width);
+            if (top)
+                multiply(0, 0, rows, width, top, 2, left, size, z, width, 1, out, width);
+        }
         for (i64 p = 0; p < size; p++)
             for (i64 f = 0; f < width; f++)
                 variance[f] += z[p * width + f] * cz[p * width + f];

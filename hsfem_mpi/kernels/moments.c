@@ -27,6 +27,21 @@ INLINED void pack(i64 count, i64 width, i64 node, i64 stride, const double *cons
     }
 }
 
+/* g += own' other, where g and the product are symmetric. If `mirror`, all of g is then current. */
+INLINED void add_symmetric(i64 size, i64 count, const double *own, const double *other, int mirror,
+                           double *g)
+{
+    i64 band = size > 2 * BAND ? BAND : size;
+    for (i64 top = 0; top < size; top += band) {
+        i64 end = size - top < band ? size : top + band;
+        multiply(1, 0, end - top, end, count, 1, own + top, size, other, size, 1, g + top * size,
+                 size);
+        for (i64 column = 0; mirror && column < top; column++)
+            for (i64 row = top; row < end; row++)
+                g[column * size + row] = g[row * size + column];
+    }
+}
+
 /* G_i += sum w y_i y_i' (wide x wide) and S_ij += sum w A_ij y_i y_j' (narrow x narrow).
    Sample s has its row for local node j at values[s] + place[s][j] * stride. */
 CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *columns, i64 samples,
@@ -42,8 +57,7 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
             const i64 *const *at = place + first;
             pack(count, wide, node, stride, u, at, shift + node * stride, 0, own);
             pack(count, wide, node, stride, u, at, shift + node * stride, weights + first, other);
-            multiply(1, 0, wide, wide, count, 1, own, wide, other, wide, 1, g + i * wide * wide,
-                     wide);
+            add_symmetric(wide, count, own, other, first + count == samples, g + i * wide * wide);
             for (i64 e = indptr[i]; e < indptr[i + 1]; e++) {
                 for (i64 t = 0; t < count; t++)
                     scale[t] = weights[first + t] * stiffness[first + t][e];

@@ -8,6 +8,9 @@ typedef int64_t i64;
 #define LANES 8
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
+/* A symmetric matrix of over two bands of this many rows is worked on below its diagonal only. */
+#define BAND 48
+
 /* One library serves every node of a cluster: the loader picks the clone for its processor.
    Call such a function only from Python or its own file: some releases of clang rename it. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)

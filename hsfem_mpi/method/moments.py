@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.method.norms import relative_error
@@ -26,6 +26,7 @@ from hsfem_mpi.parallel.runtime import Comm
 _VARIANCE_NOISE = 1e-11
 # The square of the relative rounding error of a solve.
 _SOLUTION_NOISE = 1e-26
+_VALUES_IN_CACHE = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,8 @@ class Moments:
         """Of the samples so far, at these owned nodes. Collective."""
         sums, mass, comm = self.node_sums[nodes], self.mass[nodes], self.layout.comm
         drift, matrices = sums[:, 0, 1:] / sums[:, 0, :1], sums[:, 1:, 1:] / sums[:, :1, :1]
-        for row, value in enumerate(drift.T):
-            matrices[:, row] -= value[:, None] * drift
+        for part in chunks(len(drift), _VALUES_IN_CACHE // (1 + drift.shape[1] ** 2)):
+            matrices[part] -= drift[part, :, None] * drift[part, None]
         shift = self.shift[self.layout.own][nodes, : drift.shape[1]]
         means, variances = shift + drift, np.einsum("icc->ic", matrices)
         noise = _VARIANCE_NOISE * (np.abs(variances) + drift**2) + _SOLUTION_NOISE * shift**2

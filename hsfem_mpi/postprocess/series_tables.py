@@ -171,7 +171,7 @@ def _caveat(result: Result) -> str:
         kinds.append("reduction")
     if not has_sampling:
         kinds.append("sampling")
-    listed = ", ".join([*kinds, "mesh", "time-step"])
+    listed = ", ".join([*kinds, "mesh"])
     return (
         f"These figures leave out the {listed} and random-field errors; "
         "see `hsfem errors PROBLEM.toml`."

@@ -6,7 +6,7 @@ from support import gap
 
 from hsfem_mpi.arrays import offsets_of
 from hsfem_mpi.kernels.blocks import BlockMatrix
-from hsfem_mpi.kernels.dense import matmul
+from hsfem_mpi.kernels.dense import matmul, variances
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.moments import Segment, add_moments
 from hsfem_mpi.kernels.native import connect_blas, native
@@ -90,7 +90,9 @@ def test_frontal_solves_block_matrices(rng, definite, largest):
         )
 
 
-@pytest.mark.parametrize(("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41)])
+@pytest.mark.parametrize(
+    ("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41), (9, 97), (5, 150)]
+)
 def test_moments_are_the_sums(rng, narrow, wide):
     pattern, count, stride = random_pattern(rng), int(rng.integers(1, 300)), 8 * -(-wide // 8)
     u, shift = (
@@ -109,3 +111,16 @@ def test_moments_are_the_sums(rng, narrow, wide):
     assert gap(nodes - 1, np.einsum("s,sia,sib->iab", weights, y, y)) < 1e-12
     left, right = y[:, pattern.rows, :narrow], y[:, pattern.columns, :narrow]
     assert gap(entries - 1, np.einsum("se,sea,seb->eab", weights[:, None] * a, left, right)) < 1e-12
+
+
+@pytest.mark.parametrize("size", [7, 96, 97, 150])
+def test_variances_are_the_quadratic_forms(rng, size):
+    sizes, width = rng.integers(0, 4, 5), int(rng.integers(1, 40))
+    start, roots = offsets_of(sizes + 1), rng.standard_normal((5, size, size))
+    covariance = roots @ roots.transpose(0, 2, 1)
+    functions, alpha = rng.standard_normal((sizes.sum(), size)), rng.standard_normal((size, width))
+    c = rng.standard_normal((start[-1], width))
+    own = np.split(functions, offsets_of(sizes)[1:-1])
+    z = np.array([alpha + v.T @ c[start[i] + 1 : start[i + 1]] for i, v in enumerate(own)])
+    wanted = np.einsum("iaf,iab,ibf->if", z, covariance, z)
+    assert gap(variances(covariance, start, functions, alpha, c), wanted) < 1e-12

@@ -186,7 +186,7 @@ def test_the_summary_has_the_peaks_and_the_chances(result, bare):
     assert re.search(rf"=high +head +3 +2024-03-01 +highest +{MEAN[1, 3]:.4g} ", series)
     assert re.search(r"=high +\$flow\$ +3 +2024-03-01 +lowest ", series)
     assert re.search(rf"=high +head +2 +{EVER[1]:.4g} +0 +{MEAN[1, 3] / 100:.2g} +3\n", overall)
-    assert "leave out the mesh, time-step and random-field errors" in notes
+    assert "leave out the mesh and random-field errors" in notes
     assert "peak mean" not in result_summary(bare) and "highest" in result_summary(bare)
 
 
