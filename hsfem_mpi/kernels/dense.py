@@ -51,10 +51,17 @@ def expand(nodes: slice, start: Ints, functions: Floats, alpha: Floats, c: Float
 def variances(
     covariance: Floats, start: Ints, functions: Floats, alpha: Floats, c: Floats
 ) -> Floats:
-    """z_i' C_i z_i at all nodes (nodes x F), without storing z."""
+    """z_i' C_i z_i at all nodes (nodes x F), without storing z.
+
+    Leading blocks of larger matrices are not copied.
+    """
+    stride = covariance.strides[1] // 8
+    if covariance.strides != (8 * stride**2, 8 * stride, 8) or covariance.dtype != float:
+        covariance, stride = np.ascontiguousarray(covariance, float), covariance.shape[1]
     result, work = np.zeros((len(covariance), alpha.shape[1])), aligned(2, *alpha.shape)
     if alpha.size:
         native().add_variances(
-            len(result), *alpha.shape, start, functions, alpha, c, covariance, work, result
-        )
+            len(result), *alpha.shape, start, functions, alpha, c, covariance.ctypes.data, stride,
+            work, result,
+        )  # fmt: skip
     return result

@@ -20,7 +20,7 @@ _ARGUMENTS = {
     "batch_multiply": "nnnn PL PL D",
     "block_multiply": "nLLLL D nn DD",
     "expand": "nnnn LDDD D",
-    "add_variances": "nnn LDDD DDD",
+    "add_variances": "nnn LDDD Pn DD",
     "add_moments": "nnLL nLLn LDD nnDDD",
     "add_comparison": "nnnn LDDD DPnn DDDDD nLD DD",
     "add_powers": "nn DDDDD",

@@ -90,7 +90,7 @@ class GalerkinProjection:
             matrix,
             functions[np.arange(largest) < sizes[:, None]],
             np.ascontiguousarray(covariances.means[:, :count]),
-            np.ascontiguousarray(covariances.matrices[:, :count, :count]),
+            covariances.matrices[:, :count, :count],
             self.snapshots.lift_count,
         )
 

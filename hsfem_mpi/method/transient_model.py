@@ -86,8 +86,8 @@ class TransientModel:
         columns, loads, recurrence = self._snapshots.relation()
         projection, means = self._local_parts(columns), reduced.means[:, columns]
         size = len(reduced.means.T)
-        whole = matmul(self._node_mass[None], reduced.covariance.reshape(len(means), size * size))
-        whole = whole.reshape(size, size)[np.ix_(columns, columns)]
+        whole = np.einsum("i,iab->ab", self._node_mass, reduced.covariance)
+        whole = whole[np.ix_(columns, columns)]
         whole = allreduce_sum(comm, whole + matmul(means.T, self._node_mass[:, None] * means))
         gram = whole - allreduce_sum(comm, matmul(projection.T, mass * projection))
 

@@ -79,7 +79,7 @@ class _Columns:
 
 def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = None) -> Budget:
     """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
-    equation, basis, memory = problem.equation, problem.basis, problem.parallel.memory
+    equation, memory = problem.equation, problem.parallel.memory
     operator, coefficient = equation.system.operator, equation.system.coefficient
     mesh, nodes = equation.space.mesh, len(equation.space.free)
     ranks = planned_ranks or problem.comm.size
@@ -103,12 +103,7 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     entries = operator.pattern.entries
     per_node = node_size**2 + sketched * (entry_size + WHITE_COUNT)
     moments = 8.0 * (nodes * per_node + entries * entry_size**2) / ranks
-    finishing = (
-        8.0
-        * nodes
-        * (node_size**2 + (node_size - basis.test_count) ** 2 + 2 * entry_size**2)
-        / ranks
-    )
+    finishing = 8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks
     copies = _LOAD_COPIES + _SKETCH_COPIES if sketched else _LOAD_COPIES
     replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
     replicated += coefficient.nbytes + copies * sample
@@ -121,11 +116,8 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
         operator, equation.samples.count, problem.parallel, ranks, memory - least
     )
     if equation.system.storage:
-        team_size, split, solver = (
-            1,
-            "probes",
-            solver + 8.0 * columns.factors * operator.symbolic.fill,
-        )
+        team_size, split = 1, "probes"
+        solver += 8.0 * columns.factors * operator.symbolic.fill
     replicated += solver
     require(least + solver)
 

@@ -91,7 +91,7 @@ def coupled_problem(case: Case, problem: hs.Problem, nearer: hs.Problem) -> hs.P
     Independent samples would bury the difference of the two in their noise.
     """
     own, other = (some.equation.system.coefficient for some in (problem, nearer))
-    if own.field is None:
+    if not own.fields:
         return hs.load_problem(case.source, case.overrides | {"samples.count": case.samples})
     mesh, omega = (
         problem.equation.space.mesh,

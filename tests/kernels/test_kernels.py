@@ -123,4 +123,6 @@ def test_variances_are_the_quadratic_forms(rng, size):
     own = np.split(functions, offsets_of(sizes)[1:-1])
     z = np.array([alpha + v.T @ c[start[i] + 1 : start[i + 1]] for i, v in enumerate(own)])
     wanted = np.einsum("iaf,iab,ibf->if", z, covariance, z)
-    assert gap(variances(covariance, start, functions, alpha, c), wanted) < 1e-12
+    larger = np.pad(covariance, [(0, 0), (0, 3), (0, 3)], constant_values=np.nan)
+    for matrices in covariance, larger[:, :size, :size], np.asfortranarray(covariance):
+        assert gap(variances(matrices, start, functions, alpha, c), wanted) < 1e-12
