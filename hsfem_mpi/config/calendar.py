@@ -18,6 +18,20 @@ _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 365.2
 _DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/](\d{1,2})[-/](\d{1,2})(.*)")
 _TIME_TITLES = ("time", "date", "datetime", "timestamp", "t")
+_UNIT_TITLES = {
+    "second": "s sec secs second seconds",
+    "minute": "min mins minute minutes",
+    "hour": "h hr hrs hour hours",
+    "day": "d day days",
+    "week": "wk week weeks",
+    "month": "month months",
+    "year": "a y yr yrs year years",
+}
+_LIKE_TIME = re.compile(
+    r"(time|date|elapsed|start|begin|end|stop|from|until|duration|second|minute|hour|day|week"
+    r"|month|year)(s|time|date)?(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def as_moment(value: Any) -> datetime:
@@ -52,19 +66,17 @@ def _parsed(text: str) -> datetime | str:
 @dataclass(frozen=True)
 class Calendar:
     start: datetime | None
-    seconds: float  # in the problem's unit of time
+    unit: str | None
 
     @classmethod
     def read(cls, keys: Keys) -> "Calendar":
         """From the [time] table."""
         if "start" not in keys:
-            return cls(
-                None, _SECONDS[keys.choice("unit", tuple(_SECONDS))] if "unit" in keys else 1
-            )
+            return cls(None, keys.choice("unit", tuple(_SECONDS)) if "unit" in keys else None)
         with keys.blame("start"):
             start = as_moment(keys.get("start"))
         keys.resolved["start"] = start.isoformat().removesuffix("T00:00:00")
-        return cls(start, _SECONDS[keys.choice("unit", tuple(_SECONDS), "day")])
+        return cls(start, keys.choice("unit", tuple(_SECONDS), "day"))
 
     def time_of(self, value: Any) -> float:
         if is_number(value):
@@ -72,9 +84,9 @@ class Calendar:
                 raise InputError(f"{quoted(value)} is no finite time")
             return float(value)
         moment = as_moment(value)
-        if self.start is None:
+        if self.start is None or self.unit is None:
             raise InputError(f"the date {quoted(value)} needs time.start, the date of time 0")
-        return (moment - self.start).total_seconds() / self.seconds
+        return (moment - self.start).total_seconds() / _SECONDS[self.unit]
 
     def times(self, keys: Keys, key: str) -> Floats:
         """A list, or a single one."""
@@ -87,14 +99,37 @@ class Calendar:
 
     def column(self, table: Table, column: int) -> Floats:
         texts, known = table.texts(column), dict[str, float]()
-        if all(map(is_numeric, filter(None, texts))):
-            return table.numbers(column)
         for row, text in enumerate(texts):
+            if text in known:
+                continue
             try:
-                known[text] = known[text] if text in known else self.time_of(text)
+                if not text:
+                    raise InputError("the time is empty; repeat it in each row")
+                if is_plain := is_numeric(text):
+                    self._check_title(table.header[column], text)
+                known[text] = self.time_of(table.notation.number(text) if is_plain else text)
             except InputError as error:
                 raise InputError(f"{table.where(row)}: {error}") from None
         return np.array([known[text] for text in texts])
+
+    def _check_title(self, title: str, number: str) -> None:
+        """A number counts the problem's unit from time 0, whatever its column's title says."""
+        word, *notes = re.findall(r"[a-z]+", title.casefold())
+        if word.startswith("date"):
+            raise InputError(
+                f"{quoted(number)} is no date; write it as 2026-03-31, or call the column 'time' "
+                "if it counts from time 0"
+            )
+        for unit, names in _UNIT_TITLES.items():
+            if self.unit not in (None, unit) and set(notes[:1]) & set(names.split()):
+                raise InputError(
+                    f"the column {quoted(title)} is in {unit}s, but time.unit is "
+                    f"{quoted(self.unit)}; convert it, or give dates"
+                )
+
+
+def is_like_time(title: str) -> bool:
+    return _LIKE_TIME.match(title.strip()) is not None
 
 
 def time_column(table: Table) -> int | None:

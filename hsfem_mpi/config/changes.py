@@ -15,6 +15,7 @@ from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.conditions import Dirichlet, Neumann, is_reaction
 from hsfem_mpi.fem.loads import Timed
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.transient.schedule import Schedule
 
 CHANGE_KEYS = ("boundary", "equation")
 DATA_KEYS = ("value", "flux", "ambient")
@@ -75,8 +76,9 @@ def _changes(keys: Keys, key: str, site: Site, rows: _Rows) -> Changes:
                 "data, but never another kind of condition"
             )
         own = condition.data + (0 if isinstance(condition, Neumann) else boundary.datum)
+        before = [(own, Schedule.constant()), *condition.timed]
         data, parts = from_start(
-            read_parts(keys, key, condition.rule(mesh), site.span, own), own.shape
+            read_parts(keys, key, condition.rule(mesh), site.span, before), own.shape
         )
         start = Change(
             mesh, boundary, place, some, float(given) if is_number(given) else data[some]

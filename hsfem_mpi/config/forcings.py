@@ -42,6 +42,7 @@ GivenForcings = Any
 
 _TABLE_KEYS = ("table", "prefix", "ramp", "period")
 _KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule")
+_BOUNDARY_SCHEDULE = 'give a value, flux or ambient its own, as in value = "20 + t"'
 
 
 def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
@@ -174,9 +175,15 @@ def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
         timed = read_timed(table, site)
         terms = read_terms(table, site, may_be_empty=bool(found.changes or added or timed))
         own = [Forcing(name, terms, timed=timed)]
-    own = with_added(own, added, site)
-    if "schedule" in table:
-        own = _scheduled(own, table, site)
+    if "schedule" not in table:
+        own = with_added(own, added, site)
+    elif any(key in table for key in (*LOAD_KEYS, "table", "modes")):
+        # As with `scale`, what is added stays as it is.
+        own = with_added(_scheduled(own, table, site), added, site)
+    elif added:
+        own = _scheduled(with_added(own, added, site), table, site)
+    else:
+        raise table.error("schedule", f"has no load to multiply; {_BOUNDARY_SCHEDULE}")
     return with_added(own, [changing] if found.changes else [], site)
 
 
@@ -185,6 +192,8 @@ def _scheduled(forcings: list[Forcing], keys: Keys, site: Site) -> list[Forcing]
     schedule, nothing = read_schedule(keys, "schedule", site.span), _nothing("", site).terms
     if any(len(forcing.terms) > 1 or forcing.timed for forcing in forcings):
         raise keys.error("schedule", "cannot multiply a load that is random, or changes already")
+    if any(forcing.changes for forcing in forcings):
+        raise keys.error("schedule", f"cannot multiply boundary data; {_BOUNDARY_SCHEDULE}")
     return [replace(f, terms=nothing, timed=(Timed(schedule, f.terms[0].load),)) for f in forcings]
 
 

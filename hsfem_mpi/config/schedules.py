@@ -24,7 +24,7 @@ from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import Formula
 from hsfem_mpi.io.tables import Table, read_table
-from hsfem_mpi.transient.schedule import MOST_PIECES, Schedule, fitted
+from hsfem_mpi.transient.schedule import MOST_PIECES, SAME_TIME, Schedule, fitted
 
 SCHEDULE_KEYS = ("times", "values", "table", "column", "sheet", "ramp", "period")
 # The values at a rule's points, times a schedule. The parts of a function add up.
@@ -36,6 +36,8 @@ _EVEN_PIECES, _PIECES_PER_DECADE = 64, 2
 # The values of a function that is no sum of products, and the share of it that may be dropped.
 _MOST_VALUES, _NEGLIGIBLE, _MOST_PARTS = 2**25, 1e-6, 256
 _ROUNDING = 1e-9
+# The fit of a schedule is compared with it at so many times, and may miss by this share.
+_CHECKED_TIMES, _MISSED = 2**16, 1e-5
 
 
 def is_schedule(value: Any) -> bool:
@@ -71,7 +73,7 @@ def read_schedule(keys: Keys, key: str, span: Span | None) -> Schedule:
     if not isinstance(given, Mapping):
         with keys.blame(key):
             if callable(given):
-                return _fitted(lambda t: given(t) * np.ones(len(t)), span, [])[0]
+                return _followed(lambda t: given(t) * np.ones(len(t)), span, [])
             return _formula_schedule(Formula(keys.text(key), ("t",)), span)
     return _read_series(keys.table(key, SCHEDULE_KEYS), span)[0]
 
@@ -99,9 +101,10 @@ def series(times: Floats, values: Floats, keys: Keys, span: Span) -> Schedule:
         before, after = times[falls[0] : falls[0] + 2]
         raise InputError(f"the times must rise, but {after:.10g} follows {before:.10g}")
     if period := keys.number("period", None):
-        if times[-1] - times[0] > period or (times[-1] - times[0] == period and not is_ramp):
+        # A ramp may end where the next period starts.
+        if times[-1] - times[0] > period * (1 + SAME_TIME if is_ramp else 1 - SAME_TIME):
             raise keys.error("period", "must be longer than the times span")
-        cycles = int((span.timeline.last - times[0]) // period) + 2
+        cycles = int(max(span.timeline.last - times[0], 0) // period) + 2
         if cycles * len(times) > MOST_PIECES:
             raise keys.error("period", f"gives more than {MOST_PIECES:,} steps")
         times = np.maximum.accumulate((times + period * np.arange(cycles)[:, None]).ravel())
@@ -144,14 +147,30 @@ def _fitted(
     return fitted(function, np.unique(np.concatenate(knots)), most)
 
 
+def _followed(function: Callable[[Floats], Floats], span: Span, hints: list[float]) -> Schedule:
+    """A fit sees few times of each piece, so it is redone with knots in the pulses it missed."""
+    # Uneven steps cannot keep in time with a cycle.
+    places = np.arange(1, _CHECKED_TIMES)
+    times = (places - places * 2**0.5 % 1) * (span.timeline.last / _CHECKED_TIMES)
+    schedule, wanted = _fitted(function, span, hints)[0], function(times)
+    if not np.isfinite(wanted).all():
+        raise InputError(f"is not finite at t = {times[np.isfinite(wanted).argmin()]:.6g}")
+    allowed = _MISSED * max(np.abs(wanted).max(), abs(schedule.largest_value))
+    is_knot = np.zeros(len(times), dtype=bool)
+    while (missed := (np.abs(schedule(times) - wanted) > allowed) & ~is_knot).any():
+        is_knot |= missed & np.diff(missed, prepend=False)
+        schedule = _fitted(function, span, [*hints, *times[is_knot]])[0]
+    return schedule
+
+
 def _formula_schedule(formula: Formula, span: Span) -> Schedule:
     if not formula.names:
         return Schedule.constant(float(formula({})))
-    return _fitted(lambda t: formula({"t": t}), span, formula.numbers)[0]
+    return _followed(lambda t: formula({"t": t}), span, formula.numbers)
 
 
 def read_parts(
-    keys: Keys, key: str, rule: Quadrature, span: Span | None, before: Floats | None = None
+    keys: Keys, key: str, rule: Quadrature, span: Span | None, before: list[Part] | None = None
 ) -> list[Part]:
     """A function of space and time. Until the first time of a schedule, it is `before`."""
     given = keys.get(key)
@@ -163,11 +182,13 @@ def read_parts(
         if first > 0 and before is None:
             raise keys.error(key, "must start at time 0, since nothing else says what holds before")
         parts = [(np.ones(rule.shape), schedule)]
-        if first > 0 and before is not None:
-            parts.append((before, Schedule.of(np.array([0, first]), np.array([1.0, 0]))))
+        if first > 0 and before:
+            parts += [(values, earlier.until(first)) for values, earlier in before]
         return parts
     if isinstance(given, Mapping):
         return table_parts(keys.table(key, FUNCTION_KEYS), rule, span)
+    if callable(given) and next(iter(inspect.signature(given).parameters)) == "t":
+        return [(np.ones(rule.shape), read_schedule(keys, key, span))]
     with keys.blame(key):
         if callable(given):
             return _sampled_parts(lambda t: given(*rule.coordinates, t), rule, span, [])
@@ -178,15 +199,14 @@ def table_parts(keys: Keys, rule: Quadrature, span: Span | None) -> list[Part]:
     """Of a table whose `formula`, or some of whose `regions`, change in time."""
     kind = str(keys.one_of("formula", "regions", "file", "raster"))
     keys.refuse([key for key in FUNCTION_KEYS if key != kind], f"with {kind}")
-    nothing = np.zeros(rule.shape)
     if kind == "formula":
-        return read_parts(keys, kind, rule, span, nothing)
+        return read_parts(keys, kind, rule, span, [])
     if rule.cells is None:
         raise keys.error(kind, "values per region have no meaning on the boundary")
     regions, parts = keys.table(kind), list[Part]()
     for name, cells in region_cells(regions, rule.mesh).items():
         inside = np.isin(np.arange(len(rule.mesh.cells))[rule.cells], cells)[:, None]
-        parts += [(inside * v, s) for v, s in read_parts(regions, name, rule, span, nothing)]
+        parts += [(inside * v, s) for v, s in read_parts(regions, name, rule, span, [])]
     return parts
 
 

@@ -4,7 +4,7 @@ import difflib
 import re
 from dataclasses import dataclass
 
-from hsfem_mpi.config.calendar import time_column
+from hsfem_mpi.config.calendar import is_like_time, time_column
 from hsfem_mpi.config.change_columns import ChangeColumn, change_columns, column_changes
 from hsfem_mpi.config.changes import Changes, check_disjoint
 from hsfem_mpi.config.functions import AXES
@@ -80,11 +80,12 @@ def table_forcings(table: Table, site: Site, stem: str, keys: Keys) -> list[Forc
             raise InputError(f"{table.where(row)}: give {wanted}, or start the line with #")
         if not row or name != rows[row - 1][0]:
             _checked_name(name, table.where(row))
+    _warn_of_ignored_times(table, columns, site, len(set(names)) < len(names))
     if when is None:
         keys.refuse(("ramp", "period"), "without [time] and a column of times")
         return _fixed_forcings(table, rows, sources, changing, site)
     assert site.span is not None
-    scenarios = TimedScenarios(table, site.span.calendar.column(table, when), site, keys)
+    scenarios = TimedScenarios(table, names, site.span.calendar.column(table, when), site, keys)
     _add_timed_rows(scenarios, table, rows, sources, changing, site)
     return scenarios.forcings()
 
@@ -128,10 +129,17 @@ def _add_timed_rows(
     site: Site,
 ) -> None:
     units: dict[object, Load] = {}
+    radii: dict[tuple[str, bytes], float] = {}
     for row, (name, text, region) in enumerate(rows):
         if sources and row in sources.places:
             well = sources.rows[sources.places[row]]
             what = well[:-2].tobytes(), well[-1]
+            # Taken for another well, this row would not end the rate of the one before.
+            if radii.setdefault((name, what[0]), what[1]) != what[1]:
+                raise InputError(
+                    f"{table.where(row)}: this well has another radius in an earlier row; "
+                    "repeat the same in each"
+                )
             if what not in units:
                 units[what] = sources.load(row, rate=1.0)
             scenarios.add(name, what, units[what], row, well[-2])
@@ -267,6 +275,19 @@ def _check_other_columns(table: Table, columns: _Columns) -> None:
                 quoted(table.header[columns.name]),
                 quoted(others[0]),
             )
+
+
+def _warn_of_ignored_times(table: Table, columns: _Columns, site: Site, adds_rows: bool) -> None:
+    """Rates that were meant to follow each other would add up, and hold for ever."""
+    if site.span:
+        fix = "a rate holds from its row's 'time' or 'date', or else from 0, until the next row"
+    elif adds_rows:
+        fix = "without a [time] table, all rows of a scenario add up"
+    else:
+        return
+    for column, title in enumerate(table.header):
+        if column not in columns.changes and is_like_time(title):
+            log.warning("%s: the column %s is ignored; %s", table.where(), quoted(title), fix)
 
 
 def _with_points(formula: str, table: Table, where: str) -> str:

@@ -76,7 +76,7 @@ def _function_is_timed(keys: Keys) -> bool:
 
 def _rate_is_timed(keys: Keys) -> bool:
     rate = keys.data.get("rate")
-    return isinstance(rate, Mapping) or depends_on_time(rate)
+    return isinstance(rate, Mapping) or callable(rate) or depends_on_time(rate)
 
 
 def read_terms(keys: Keys, site: Site, may_be_empty: bool = False) -> tuple[Term, ...]:

@@ -82,6 +82,8 @@ def _spaced(keys: Keys, calendar: Calendar) -> Floats:
     is_even = keys.choice("spacing", ("linear", "log"), "linear") == "linear"
     last = calendar.times(keys, "last")[0]
     first = last / count if is_even and "first" not in keys else calendar.times(keys, "first")[0]
+    if count == 1 and first != last:
+        raise keys.error("count", "must be at least 2 to reach from first to last")
     if not (is_even or (first > 0 and last > 0)):
         raise keys.error("first", "must be above 0 for a log spacing")
     return (np.linspace if is_even else np.geomspace)(first, last, count)

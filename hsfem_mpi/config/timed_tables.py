@@ -28,15 +28,17 @@ class _Track:
 class TimedScenarios:
     """Gathers a table's rows. `keys` may have `ramp` and `period`, which hold for all."""
 
-    def __init__(self, table: Table, times: Floats, site: Site, keys: Keys) -> None:
+    def __init__(
+        self, table: Table, names: list[str], times: Floats, site: Site, keys: Keys
+    ) -> None:
         self._table, self._times, self._site, self._keys = table, times, site, keys
-        self._tracks: dict[str, dict[Hashable, _Track]] = {}
+        self._tracks: dict[str, dict[Hashable, _Track]] = {name: {} for name in names}
 
     def add(
         self, name: str, what: Hashable, subject: Load | ChangeColumn, row: int, value: float
     ) -> None:
         """`subject` is the load for a value of 1, or the column. `what` tells it from others."""
-        track = self._tracks.setdefault(name, {}).setdefault(what, _Track(subject))
+        track = self._tracks[name].setdefault(what, _Track(subject))
         track.rows.append(row)
         track.values.append(value)
 

@@ -61,6 +61,8 @@ class ResultCollector(ExitStack):
         storage, self._has_fields = equation.system.storage, fields
         if storage is None and not fields:
             raise InputError("only a problem with [time] can leave out its fields")
+        if not (fields or equation.quantities):
+            raise InputError("without fields the result would be empty; add a [quantities] table")
         self._times = storage.timeline.times if storage and times is None else times
         self._shape = (len(forcings),) if self._times is None else (len(forcings), len(self._times))
         self._count = int(np.prod(self._shape))

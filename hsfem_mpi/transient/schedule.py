@@ -66,6 +66,14 @@ class Schedule:
         """Less its value at time 0."""
         return self.scaled(1, -self.first_value)
 
+    def until(self, end: float) -> "Schedule":
+        """0 after a time above 0."""
+        count = int(np.searchsorted(self.knots, end))
+        share = (end - self.knots[count - 1]) / np.append(np.diff(self.knots), np.inf)[count - 1]
+        coefficients = np.vstack([self.coefficients[:count], np.zeros(self.degree + 1)])
+        coefficients[count - 1] *= share ** np.arange(self.degree + 1)
+        return Schedule(np.append(self.knots[:count], end), coefficients)
+
     def _places(self, times: Floats) -> tuple[Ints, Floats, Floats]:
         """Each time's piece, its length, and x."""
         pieces = np.maximum(np.searchsorted(self.knots, times * (1 - SAME_TIME)) - 1, 0)
