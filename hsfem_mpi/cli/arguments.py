@@ -26,6 +26,13 @@ def _amount(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a number, 0 or more, not {quoted(text)}")
 
 
+def _time(text: str) -> float | str:
+    """Text may be a date."""
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
 def _tolerance(text: str) -> float:
     with suppress(argparse.ArgumentTypeError):
         if _amount(text) > 0:
@@ -225,7 +232,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
             (
                 "--time",
                 {
-                    "type": float,
+                    "type": _time,
                     "metavar": "T",
                     "help": "one of the result's times; default: the last, or a quantity's series",
                 },
@@ -279,7 +286,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
             *(_RESULT, _output("FILE.vtu|pvd|tif|csv")),
             (
                 "--time",
-                {"type": float, "metavar": "T", "help": "one of the result's times; default: all"},
+                {"type": _time, "metavar": "T", "help": "one of the result's times; default: all"},
             ),
             (
                 "-f --forcing",

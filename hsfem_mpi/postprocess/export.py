@@ -37,7 +37,7 @@ def export(
     pixel_size: float | None = None,
     crs: str | None = None,
     *,
-    time: float | None = None,
+    time: float | str | None = None,
 ) -> None:
     """Write the fields for ParaView or a GIS, or the quantities as a table. Call it on one rank.
 
@@ -50,7 +50,7 @@ def export(
         pixel_size: Of a map, in the mesh's units. The default follows the smaller cells.
         crs: The coordinate system that a map is labelled with, such as "EPSG:32633". The default
             is that of the problem's rasters.
-        time: One of the result's `times`, which a `.vtu` file needs. The default is all of them.
+        time: One of the result's `times` or dates, which a `.vtu` file needs. The default is all.
 
     Example:
         >>> import hsfem_mpi as hs

@@ -62,7 +62,7 @@ def plot(
     contours: GivenContours | Mapping[str, GivenContours] = True,
     wells: bool = True,
     ax: Any = None,
-    time: float | None = None,
+    time: float | str | None = None,
 ) -> "Figure":
     """Draw one forcing's mean and SD, or a quantity's histogram or series. Call it on one rank.
 
@@ -84,7 +84,7 @@ def plot(
         wells: Whether to mark the forcing's point sources and sinks.
         ax: Matplotlib Axes to draw into: one, which by default gets the first panel, or one for
             each panel of each slice. A series takes one, or a second for its chances.
-        time: One of the result's `times`. The default for the fields is the last.
+        time: One of the result's `times`, or its date. The default for the fields is the last.
 
     Returns:
         The matplotlib figure, which shows in a notebook. With `ax`, it is the figure of those Axes.

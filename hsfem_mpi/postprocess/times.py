@@ -1,13 +1,15 @@
 """The times of a result: naming them, and finding the one that a user asks for."""
 
 import math
+from datetime import date, datetime
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.config.calendar import as_moment
 from hsfem_mpi.config.keys import is_number
 from hsfem_mpi.errors import InputError, counted, quoted
-from hsfem_mpi.formats.dates import date_texts, time_unit
+from hsfem_mpi.formats.dates import date_texts, local_dates, time_unit
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.postprocess.digits import Numeral, numeral
 
@@ -31,12 +33,20 @@ def time_numerals(times: Floats) -> list[Numeral]:
     return texts
 
 
-def step_at(result: Result, time: float) -> int:
-    """The place of `time` among the result's times."""
+def step_at(result: Result, time: float | str | date) -> int:
+    """The place of a time or a date among the result's times."""
     times = result.times
     if times is None:
         raise InputError("time: the result is steady and has no times; leave it out")
-    if not (is_number(time) and math.isfinite(time)):
+    if isinstance(time, str | date) and (dates := local_dates(times, result.problem)):
+        try:
+            wanted = as_moment(time)
+        except InputError:
+            raise InputError(
+                f"time: give a number or a date such as {dates[-1]}, not {quoted(time)}"
+            ) from None
+        return _step_of_date(dates, wanted)
+    if isinstance(time, str | date) or not (is_number(time) and math.isfinite(time)):
         raise InputError(f"time: give a number such as {times[-1]:g}, not {quoted(time)}")
     if (found := np.flatnonzero(_matches(times, time))).size:
         return int(found[0])
@@ -48,6 +58,15 @@ def step_at(result: Result, time: float) -> int:
     )
 
 
+def _step_of_date(dates: list[datetime], wanted: datetime) -> int:
+    nearest = min(dates, key=lambda moment: abs(moment - wanted))
+    if nearest != wanted:
+        raise InputError(
+            f"time: {wanted} is not among the result's dates; the nearest is {nearest}"
+        )
+    return dates.index(nearest)
+
+
 def time_labels(result: Result) -> list[str]:
     """Such as "t = 2 days (2024-03-03)", for each time."""
     assert result.times is not None
@@ -55,5 +74,5 @@ def time_labels(result: Result) -> list[str]:
     if unit := time_unit(result.problem):
         labels = [f"{label} {unit if label == 't = 1' else unit + 's'}" for label in labels]
     if dates := date_texts(result.times, result.problem):
-        labels = [f"{label} ({date})" for label, date in zip(labels, dates, strict=True)]
+        labels = [f"{label} ({day})" for label, day in zip(labels, dates, strict=True)]
     return labels

@@ -63,6 +63,20 @@ def test_run_agrees_with_direct_and_exports_each_time():
     assert all(Path(step.get("file")).exists() for step in steps)
 
 
+def test_a_date_picks_its_time(capsys):
+    for time in "2027-01-03", "2":
+        assert command(f"export result.h5 --time {time} -o {time}.csv") == 0
+    assert Path("2027-01-03.csv").read_text() == Path("2.csv").read_text()
+    assert command("plot result.h5 --time 2027-01-07 -o late.png") == 2
+    assert "the nearest is 2027-01-05" in capsys.readouterr().err
+
+
+def test_a_capture_map_is_for_steady_problems(capsys):
+    for source in "model.h5", "rod.toml":
+        assert command(f"capture {source} --quantity q --rate 1 -o c.h5") == 2
+        assert "steady" in capsys.readouterr().err
+
+
 def test_other_times_and_schedules_reach_the_table():
     Path("plan.csv").write_text("x,date,rate\n0.5,2027-01-03,0\n0.5,2027-01-02,3\n")
     asked = "--forcings plan.csv --times 1.5,2027-01-04 --no-fields"

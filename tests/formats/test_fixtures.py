@@ -77,6 +77,18 @@ def test_format_2(tmp_path, caplog):
         assert gap(found.sampling_error, wanted.sampling_error) < 1e-5
 
 
+@pytest.mark.parametrize("kind", ["site", "time"])
+def test_the_optional_groups_of_format_2(tmp_path, caplog, kind):
+    problem, wanted = V2 / kind / "problem.toml", hs.load_result(V2 / kind / "result.h5")
+    assert_same_result(wanted, hs.direct(problem), 1e-4)
+    shutil.copy(V2 / kind / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        resumed = hs.build(problem, tmp_path / "m.h5")
+    assert "at sample 16" in caplog.text
+    for model in (hs.load_model(V2 / kind / "model.h5"), resumed):
+        assert_same_result(model.solve(), wanted)
+
+
 def test_a_newer_or_other_file_is_refused(tmp_path):
     import h5py
 
