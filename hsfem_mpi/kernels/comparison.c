@@ -85,6 +85,8 @@ CLONED void add_comparison(i64 samples, i64 nodes, i64 size, i64 width, const i6
                 sums + SUMS * i * width + f)
             if (width - f >= LANES)
                 ADD(LANES);
+            else if (width == 1) /* A constant count keeps a lone forcing's loads in registers. */
+                ADD(1);
             else
                 ADD(width - f);
         }
