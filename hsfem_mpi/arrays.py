@@ -1,7 +1,8 @@
 """Array types, and index helpers shared by all layers."""
 
 from collections.abc import Iterator
-from typing import Any
+from math import prod
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,19 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Array = NDArray[Any]
+
+_VALUES_IN_CACHE = 2**17
+
+
+class Stack(Protocol):
+    """An array, or something that makes any run of its rows on demand."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Floats: ...
 
 
 def offsets_of(counts: Array | list[int]) -> Ints:
@@ -32,3 +46,8 @@ def chunks(count: int, size: int, start: int = 0) -> Iterator[slice]:
     size = max(1, int(size))
     for first in range(start, count, size):
         yield slice(first, min(first + size, count))
+
+
+def parts_of(stack: Stack) -> Iterator[slice]:
+    """Runs of its rows that fit in a cache."""
+    return chunks(len(stack), _VALUES_IN_CACHE // max(1, prod(stack.shape[1:])))

@@ -1,9 +1,22 @@
 import itertools
+import os
 
 import pytest
 import support  # noqa: F401  (saves the environment before any test starts MPI)
 
 import hsfem_mpi
+
+
+def pytest_configure(config):
+    """Give each worker its own cores, which the ranks that it starts then share.
+
+    A waiting rank yields its core. Beside a busy worker, each message would cost a time slice.
+    """
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+        os.sched_setaffinity(0, own or cores)
 
 
 @pytest.fixture

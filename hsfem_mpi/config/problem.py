@@ -217,8 +217,8 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
 def _check_moments_fit(mesh_keys: Keys, basis_keys: Keys, ranks: int, memory: float) -> None:
     counts = box_counts(mesh_keys)
     probes = basis_keys.integer("probe_count", None) or USUAL_PROBE_COUNT
-    # A node of a box has a block of its own, and one for each of its d + 1 stiffness entries.
-    needed = 8.0 * prod(count - 1 for count in counts) * (len(counts) + 2) * probes**2
+    # A node has half a matrix of sums, and for a while a whole one of candidates.
+    needed = 8.0 * prod(count - 1 for count in counts) * 1.5 * probes**2
     with mesh_keys.blame("cells"):
         require_memory(needed / ranks, memory, "the build", SMALLER_BUILD)
 

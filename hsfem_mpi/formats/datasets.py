@@ -11,15 +11,20 @@ from hsfem_mpi.arrays import Array
 _CHUNK_BYTES = 2**18
 
 
-def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any = float) -> Any:
-    """A dataset with checksums, in chunks of whole rows where those are small enough."""
-    if 0 in shape:
-        return group.create_dataset(name, shape, dtype)
+def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole rows where those are small enough."""
     chunk, room = [], _CHUNK_BYTES // 8
-    for length in reversed(shape):
+    for length in (max(1, length) for length in reversed(shape)):
         chunk.append(-(-length // -(-length // max(1, room))))
         room //= length
-    return group.create_dataset(name, shape, dtype, chunks=tuple(chunk[::-1]), fletcher32=True)
+    return tuple(chunk[::-1])
+
+
+def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any = float) -> Any:
+    """A dataset with checksums."""
+    if 0 in shape:
+        return group.create_dataset(name, shape, dtype)
+    return group.create_dataset(name, shape, dtype, chunks=chunk_shape(shape), fletcher32=True)
 
 
 def put(group: h5py.Group, **arrays: Array) -> None:

@@ -1,7 +1,7 @@
 """The model file. docs/file-formats.md lists its datasets."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TypedDict, cast
 
@@ -97,13 +97,14 @@ def write_model(
         write_json(group, "settings", {"degree": snapshots.degree})
         if isinstance(snapshots, TransientSnapshots):
             put(group, own_count=np.array([snapshots.own_count]))
-        put(group, probes=snapshots.probes, sizes=reduced.matrix.sizes - 1)
+        put(group, sizes=reduced.matrix.sizes - 1)
         if reduced.enrichment:
             put(group, gain=reduced.enrichment.gain)
         put(file.create_group("coupled"), rows=pattern.rows, columns=pattern.columns)
         put(file.create_group("traces"), fresh=records.validation_sketches)
 
     output.write(write_common)
+    output.write_whole("basis/probes", snapshots.probes)
     output.write_rows("basis/functions", reduced.functions)
     output.write_rows("basis/means", reduced.means)
     output.write_rows("basis/covariance", reduced.covariance)
@@ -113,7 +114,7 @@ def write_model(
     output.write_rows("traces/readers", records.regression)
     records.sketches.store(output, "traces/samples", equation.samples.count)
     if 0 not in records.adjoints.row:
-        output.write(partial(adjoints.write_adjoints, records.adjoints, equation.samples.count))
+        adjoints.write_adjoints(output, records.adjoints, equation.samples.count)
     if 0 not in records.snapshots.row:
         records.snapshots.store(output, "fields", equation.samples.count)
 

@@ -1,21 +1,30 @@
-"""Files that all ranks fill and rank 0 writes, in slabs, so that serial HDF5 is enough."""
+"""Files that all ranks write together, with no more than serial HDF5.
 
-from collections.abc import Callable, Iterable
-from functools import partial
+Rank 0 has the file open, and writes its structure and its small datasets. For a large one it only
+reserves the chunks. The ranks write those themselves, with their checksums, at the places that it
+names. The file takes its name once every rank has flushed its part.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
+import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Floats, Ints, Stack, even_split, offsets_of
 from hsfem_mpi.errors import HsfemError
-from hsfem_mpi.formats.datasets import create
+from hsfem_mpi.formats.datasets import chunk_shape, create
 from hsfem_mpi.formats.header import write_header
+from hsfem_mpi.formats.slabs import Slabs
 from hsfem_mpi.io.arrival import await_file, has_arrived
-from hsfem_mpi.io.atomic import Hdf5Output, check_output
-from hsfem_mpi.parallel.collective import stream_rows
+from hsfem_mpi.io.atomic import SMALLEST_SHARED, Hdf5Output, check_output
+from hsfem_mpi.io.places import PlaceWriter, have_arrived
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.runs import Run, whole_slabs
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Description
 
@@ -32,8 +41,19 @@ def checked_output(comm: Comm, output: str | PathLike[str], *companions: str) ->
     return path
 
 
+@dataclass(frozen=True, eq=False)
+class Reserved:
+    """A dataset whose chunks have their places in the file: a row of them for each slab."""
+
+    slabs: Slabs
+    places: Ints
+
+
 class SharedOutput:
-    """A new file of hsfem. Entering and leaving are collective, and fail on all ranks or none."""
+    """A new file of hsfem. Entering and leaving are collective, and fail on all ranks or none.
+
+    The error of a write waits until then, so that no rank is left sending.
+    """
 
     def __init__(self, comm: Comm, path: Path, kind: str, problem: Description) -> None:
         self._comm, self._path, self._kind, self._problem = comm, path, kind, problem
@@ -43,50 +63,136 @@ class SharedOutput:
     def __enter__(self) -> Self:
         with collective_errors(self._comm):
             if self._comm.rank == 0:
-                self._output = Hdf5Output(self._path)
+                self._output = Hdf5Output(self._path, is_shared=self._comm.size > 1)
+        name = self._comm.bcast(None if self._output is None else self._output.partial.name)
+        self._writer = PlaceWriter(self._path.absolute().with_name(name))
         self.write(lambda file: write_header(file, self._kind, self._problem))
         return self
 
+    @contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = error.strerror or error
+            message = f"{self._path}: writing failed ({cause}); earlier files are unchanged"
+            self._error = self._error or HsfemError(message)
+        except Exception as error:
+            self._error = self._error or error
+
     def write(self, action: Callable[[h5py.File], object]) -> None:
-        """Run `action` on rank 0. Its error waits, so that the other ranks are not left sending."""
+        """Run `action` on rank 0."""
         if self._output is not None and self._error is None:
-            try:
+            with self._deferring():
                 action(self._output.file)
                 self._output.check()
-            except Exception as error:
-                self._error = error
 
     def failed(self) -> bool:
         """Whether a write has failed, so that leaving will raise its error. Collective."""
-        return self._comm.bcast(self._error is not None)
+        return bool(self._comm.allreduce(self._error is not None))
 
-    def write_slabs(self, name: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> None:
-        """Store rank 0's slabs, one below the other. They are all taken, even after an error."""
-        self.write(lambda file: create(file, name, shape))
-        first = 0
-        for slab in slabs:
-            if slab.size:
-                self.write(partial(_store, name, first, slab))
-            first += len(slab)
+    def reserve(self, name: str, slabs: Slabs) -> Reserved | None:
+        """A new dataset for `write_slab`, unless rank 0 has failed. Collective."""
+        places: list[int] = []
 
-    def write_rows(self, name: str, rows: Floats) -> None:
+        def make(file: h5py.File) -> None:
+            assert self._output is not None
+            dataset = file.create_dataset(
+                name, slabs.shape, float, chunks=slabs.chunk, fletcher32=True
+            )
+            corners = [corner for slab in range(slabs.count) for corner in slabs.corners(slab)]
+            places.extend(self._output.reserve(dataset, corners, slabs.chunk_bytes))
+
+        self.write(make)
+        found = self._comm.bcast(np.array(places, dtype=np.int64))
+        return Reserved(slabs, found.reshape(slabs.count, -1)) if len(found) else None
+
+    def write_slab(self, dataset: Reserved, slab: int, rows: Floats) -> None:
+        """On any rank. Another rank may write the same slab again only after a `flush`."""
+        if self._error is None:
+            with self._deferring():
+                chunks = dataset.slabs.stored_chunks(rows)
+                for place, chunk in zip(dataset.places[slab].tolist(), chunks, strict=True):
+                    self._writer.write(place, chunk)
+
+    def write_runs(
+        self, name: str, slabs: Slabs, runs: Sequence[Run], read: Callable[[slice], Floats]
+    ) -> None:
+        """Store a dataset of which each rank can `read` some runs of rows. Collective."""
+        if 0 in slabs.shape:
+            self.write(lambda file: create(file, name, slabs.shape))
+            return
+
+        def safely(rows: slice) -> Floats:
+            with self._deferring():
+                return read(rows)
+            return np.zeros((rows.stop - rows.start, *slabs.row))
+
+        if dataset := self.reserve(name, slabs):
+            writer = 0 if slabs.chunk_bytes < SMALLEST_SHARED else None
+            count = slabs.shape[slabs.axis]
+            for slab, rows in whole_slabs(
+                self._comm, runs, count, slabs.thickness, slabs.row, safely, writer
+            ):
+                self.write_slab(dataset, slab, rows)
+
+    def write_rows(self, name: str, rows: Stack) -> None:
         """Store the rows of all ranks, in order. Collective."""
-        shape = (self._comm.allreduce(len(rows)), *rows.shape[1:])
-        self.write_slabs(name, shape, stream_rows(self._comm, rows))
+        starts = offsets_of(self._comm.allgather(len(rows))).tolist()
+        first, shape = starts[self._comm.rank], (starts[-1], *rows.shape[1:])
+        self.write_runs(
+            name,
+            Slabs(shape, chunk_shape(shape)),
+            [(first, first + len(rows))],
+            lambda part: rows[part.start - first : part.stop - first],
+        )
+
+    def write_whole(self, name: str, array: Floats) -> None:
+        """Store an array that every rank has. Collective."""
+        rank, slabs = self._comm.rank, Slabs(array.shape, chunk_shape(array.shape))
+        ends = np.minimum(len(array), slabs.thickness * even_split(slabs.count, self._comm.size))
+        self.write_runs(name, slabs, [(int(ends[rank]), int(ends[rank + 1]))], array.__getitem__)
+
+    def flush(self) -> None:
+        """Check that what the ranks have written is in the file that rank 0 has. Collective."""
+        with self._deferring():
+            self._writer.flush()
+        writes = self._comm.gather(None if self._error else self._writer.last)
+        self._writer.last = None
+        if self._output is not None and self._error is None:
+            with self._deferring():
+                if not have_arrived(self._output.partial, [last for last in writes if last]):
+                    raise HsfemError(
+                        f"{self._path}: the part of another rank is missing; all ranks must see "
+                        "this folder on one shared file system"
+                    )
+        self._comm.barrier()
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         if error is not None:
-            if self._output is not None:
-                self._output.__exit__(kind, error, trace)
+            self._abandon(error)
             return
+        try:
+            self.flush()
+            with collective_errors(self._comm):
+                if self._error is not None:
+                    raise self._error
+        except BaseException as failure:
+            with suppress(HsfemError):
+                self._abandon(failure)
+            raise
         with collective_errors(self._comm):
             if self._output is not None:
-                with self._output:
-                    if self._error is not None:
-                        raise self._error
+                self._output.close()
         # A checkpoint is for a later job to read, and this one may have only seconds left.
         if self._kind != "checkpoint":
             self._await_everywhere()
+
+    def _abandon(self, error: BaseException) -> None:
+        with suppress(OSError):
+            self._writer.close()
+        if self._output is not None:
+            self._output.__exit__(type(error), error, error.__traceback__)
 
     def _await_everywhere(self) -> None:
         """Return once every rank that opens the path gets the new file."""
@@ -99,7 +205,3 @@ class SharedOutput:
         with collective_errors(self._comm):
             if self._output is None:
                 await_file(self._path, stamp)
-
-
-def _store(name: str, first: int, slab: Array, file: h5py.File) -> None:
-    file[name][first : first + len(slab)] = slab

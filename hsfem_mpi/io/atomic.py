@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import io
+import mmap
 import os
 import time
 from collections.abc import Iterator
@@ -19,6 +20,16 @@ from hsfem_mpi.io.partial import partial_file, partial_files, remove_abandoned
 
 # How a file system says that it has no fsync, as opposed to that the data is lost.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+# Smaller chunks are packed together, and so are not for other hosts to fill.
+SMALLEST_SHARED = 2048
+# NFS writes back whole pages, so no two hosts may write in one. Without a manager of free space,
+# HDF5 leaves the rest of a chunk's last page empty.
+_OWN_PAGES = {
+    "alignment_threshold": SMALLEST_SHARED,
+    "alignment_interval": mmap.PAGESIZE,
+    "fs_strategy": "aggregate",
+}
+_PLACEHOLDER_BYTES = 16
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -126,12 +137,12 @@ def remove(path: Path) -> None:
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        _sync_descriptor(descriptor)
+        sync_descriptor(descriptor)
     finally:
         os.close(descriptor)
 
 
-def _sync_descriptor(descriptor: int) -> None:
+def sync_descriptor(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -143,9 +154,14 @@ class _PatientFile(io.FileIO):
     """Keeps write errors from HDF5, which after one can no longer close the file, and crashes."""
 
     error: OSError | None = None
+    # Data that starts with `placeholder` is not written. Its place is noted instead.
+    placeholder, place = b"", -1
 
     def write(self, data: Any) -> int:
         rest = view = memoryview(data).cast("B")
+        if self.placeholder and view[: len(self.placeholder)] == self.placeholder:
+            self.place = self.tell()
+            return view.nbytes
         try:
             while rest.nbytes and self.error is None:
                 rest = rest[super().write(rest) :]
@@ -166,15 +182,35 @@ class Hdf5Output(ExitStack):
 
     stamp: Stamp  # of the finished file
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, is_shared: bool = False) -> None:
+        """With `is_shared`, other hosts will fill some of the chunks."""
         super().__init__()
         with ExitStack() as stack:
-            partial = stack.enter_context(replacing(path))
-            self._raw = stack.enter_context(_PatientFile(partial, "r+"))
+            self.partial = stack.enter_context(replacing(path))
+            self._raw = stack.enter_context(_PatientFile(self.partial, "r+"))
             stack.push(self._finish)
             # From this format on, HDF5 has checksums for its own structures.
-            self.file = stack.enter_context(h5py.File(self._raw, "w", libver=("v110", "v110")))
+            options = _OWN_PAGES if is_shared else {}
+            file = h5py.File(self._raw, "w", libver=("v110", "v110"), **options)
+            self.file = stack.enter_context(file)
             self.push(stack.pop_all())
+
+    def reserve(
+        self, dataset: h5py.Dataset, corners: list[tuple[int, ...]], size: int
+    ) -> list[int]:
+        """Give each of these chunks `size` bytes of the file, unwritten, and say where they are."""
+        self._raw.placeholder = os.urandom(min(size, _PLACEHOLDER_BYTES))
+        data, places = self._raw.placeholder.ljust(size), []
+        try:
+            for corner in corners:
+                self._raw.place = -1
+                dataset.id.write_direct_chunk(corner, data)
+                if self._raw.place < 0:
+                    raise HsfemError("this HDF5 library holds chunks back; install another h5py")
+                places.append(self._raw.place)
+        finally:
+            self._raw.placeholder = b""
+        return places
 
     def check(self) -> None:
         """Raise the first write error, such as a full disk."""
@@ -185,5 +221,5 @@ class Hdf5Output(ExitStack):
         # After a lost write, whatever else went wrong is a consequence.
         self.check()
         if error is None:
-            _sync_descriptor(self._raw.fileno())
+            sync_descriptor(self._raw.fileno())
             self.stamp = Stamp.of(self._raw.fileno())

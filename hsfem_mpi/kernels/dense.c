@@ -49,24 +49,23 @@ void expand(i64 first, i64 last, i64 size, i64 width, const i64 *start, const do
         combine(i, size, width, start, functions, alpha, c, z);
 }
 
-/* variance_i += z_i' C_i z_i, for each of `width` forcings. C_i is the leading block of a
-   matrix of `stride` rows and columns. `work` holds two z. */
+/* variance_i += z_i' C_i z_i, for each of `width` forcings. `work` holds two z. */
 CLONED void add_variances(i64 nodes, i64 size, i64 width, const i64 *start, const double *functions,
                           const double *alpha, const double *c, const double *covariance,
-                          i64 stride, double *work, double *restrict variance)
+                          double *work, double *restrict variance)
 {
     double *z = work, *cz = work + size * width;
-    for (i64 i = 0; i < nodes; i++, variance += width, covariance += stride * stride) {
+    for (i64 i = 0; i < nodes; i++, variance += width, covariance += size * size) {
         combine(i, size, width, start, functions, alpha, c, z);
         i64 band = size > 2 * BAND ? BAND : size;
         for (i64 top = 0; top < size; top += band) {
             i64 rows = size - top < band ? size - top : band;
-            const double *left = covariance + top * stride;
+            const double *left = covariance + top * size;
             double *out = cz + top * width;
-            multiply(0, 0, rows, width, rows, 1, left + top, stride, z + top * width, width, 0, out,
+            multiply(0, 0, rows, width, rows, 1, left + top, size, z + top * width, width, 0, out,
                      width);
             if (top)
-                multiply(0, 0, rows, width, top, 2, left, stride, z, width, 1, out, width);
+                multiply(0, 0, rows, width, top, 2, left, size, z, width, 1, out, width);
         }
         for (i64 p = 0; p < size; p++)
             for (i64 f = 0; f < width; f++)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, Stack, parts_of
 from hsfem_mpi.kernels.native import aligned, native
 
 
@@ -49,19 +49,15 @@ def expand(nodes: slice, start: Ints, functions: Floats, alpha: Floats, c: Float
 
 
 def variances(
-    covariance: Floats, start: Ints, functions: Floats, alpha: Floats, c: Floats
+    covariance: Stack, start: Ints, functions: Floats, alpha: Floats, c: Floats
 ) -> Floats:
-    """z_i' C_i z_i at all nodes (nodes x F), without storing z.
-
-    Leading blocks of larger matrices are not copied.
-    """
-    stride = covariance.strides[1] // 8
-    if covariance.strides != (8 * stride**2, 8 * stride, 8) or covariance.dtype != float:
-        covariance, stride = np.ascontiguousarray(covariance, float), covariance.shape[1]
+    """z_i' C_i z_i at all nodes (nodes x F), without storing z."""
     result, work = np.zeros((len(covariance), alpha.shape[1])), aligned(2, *alpha.shape)
-    if alpha.size:
+    for part in parts_of(covariance) if alpha.size else []:
+        first = start[part.start]
         native().add_variances(
-            len(result), *alpha.shape, start, functions, alpha, c, covariance.ctypes.data, stride,
-            work, result,
+            part.stop - part.start, *alpha.shape, start[part.start : part.stop + 1] - first,
+            functions[first - part.start :], alpha, c[first:],
+            np.ascontiguousarray(covariance[part], float), work, result[part],
         )  # fmt: skip
     return result

@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.kernels.native import aligned, native
+from hsfem_mpi.arrays import Floats, Ints, chunks, offsets_of
+from hsfem_mpi.kernels.banded import BandedSums
+from hsfem_mpi.kernels.blocks import BlockMatrix
+from hsfem_mpi.kernels.native import aligned, native, padded
 from hsfem_mpi.kernels.pattern import Pattern
+
+# The samples that the kernel takes at once: CHUNK in moments.c.
+_CHUNK = 128
+_NO_INDICES = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,25 +32,87 @@ class Segment:
         )
 
 
-def add_moments(
-    rows: Pattern, segments: Sequence[Segment], shift: Floats, nodes: Floats, entries: Floats
-) -> None:
-    """Add w y_i y_i' to nodes[i] and w A_ij y_i y_j' to entries[ij], for y = [1, u - shift].
+@dataclass(frozen=True, eq=False)
+class EntrySums:
+    """S_ij = sum w A_ij x_i x_j' for the entries of `rows`, as row-major blocks in turn.
 
-    `shift` is local nodes x stride, ghosts first. The sums' own sizes say how much of y they take.
+    x_j is 1, and then V_j times the first `coupled` columns of u_j - shift. V_j has counts[j] rows
+    for each local node, or is the identity if the sums are wide. Adding to narrow sums takes
+    `functions`, the rows of the V_j in turn.
+    """
+
+    rows: Pattern
+    coupled: int
+    is_wide: bool
+    counts: Ints
+    functions: Floats | None
+    values: Floats
+
+    @classmethod
+    def zeros(
+        cls, rows: Pattern, coupled: int, counts: Ints, is_wide: bool, functions: Floats | None
+    ) -> "EntrySums":
+        size = (1 + counts[len(counts) - rows.size :][rows.rows]) @ (1 + counts[rows.columns])
+        return cls(rows, coupled, is_wide, counts, functions, np.zeros(int(size)))
+
+    @cached_property
+    def blocks(self) -> BlockMatrix:
+        sizes = 1 + self.counts
+        return BlockMatrix(self.rows, sizes[len(sizes) - self.rows.size :], sizes, self.values)
+
+    def stack(self, entries: slice, size: int) -> Floats:
+        """The blocks of a run of entries, each cut or filled up with zeros to size x size."""
+        if self.is_wide:
+            return self.values.reshape(-1, *(1 + self.coupled,) * 2)[entries, :size, :size]
+        largest = max(size, 1 + int(self.counts[self.rows.columns[entries]].max()))
+        largest = max(largest, int(self.blocks.heights[self.rows.rows[entries]].max()))
+        return self.blocks.stack(np.arange(entries.start, entries.stop), largest)[:, :size, :size]
+
+    @cached_property
+    def slots(self) -> Ints:
+        """Where each local node's x waits for the later rows; then the count of such places."""
+        rows, local = self.rows, len(self.counts)
+        last, (unused, slots) = np.zeros(local, np.int64), np.empty((2, local + 1), np.int64)
+        np.maximum.at(last, rows.columns, rows.rows)
+        native().assign_slots(
+            rows.size, local - rows.size, rows.indptr, rows.columns, last, unused, slots
+        )
+        return slots
+
+
+def add_moments(
+    segments: Sequence[Segment], shift: Floats, nodes: BandedSums, entries: EntrySums | None
+) -> None:
+    """Add w y_i y_i' to `nodes`, for y = [1, u - shift], and the samples to `entries`.
+
+    `shift` is local nodes x stride, ghosts first.
     """
 
     def addresses(arrays: Sequence[Floats]) -> Ints:
         return np.concatenate([a.ctypes.data + a.strides[0] * np.arange(len(a)) for a in arrays])
 
+    values = addresses([s.values for s in segments])
+    stiffness = addresses([s.stiffness for s in segments])
     places = np.concatenate([np.full(len(s.values), s.place.ctypes.data) for s in segments])
-    wide, narrow = nodes.shape[1], entries.shape[1]
-    native().add_moments(
-        rows.size, len(shift) - rows.size, rows.indptr, rows.columns,
-        len(places), addresses([s.values for s in segments]), places, shift.shape[1],
-        addresses([s.stiffness for s in segments]), np.concatenate([s.weights for s in segments]),
-        shift, wide, narrow, nodes, entries, aligned(256, wide),
-    )  # fmt: skip
+    weights, count = np.concatenate([s.weights for s in segments]), len(nodes.values)
+    rows, coupled, functions = Pattern(np.zeros(count + 1, np.int64), _NO_INDICES), 0, None
+    first, slots, room = _NO_INDICES, np.zeros(1, np.int64), 0
+    if entries:
+        rows, coupled = entries.rows, entries.coupled
+    if entries and not entries.is_wide:
+        assert entries.functions is not None
+        first, slots = offsets_of(entries.counts), entries.slots
+        functions, room = entries.functions.ctypes.data, padded(1 + entries.counts.max(initial=0))
+    work = aligned(2 * _CHUNK * padded(nodes.size) + (1 + coupled) * room)
+    waiting = aligned(slots[-1], min(_CHUNK, len(weights)), room)
+    for part in chunks(len(weights), _CHUNK):
+        native().add_moments(
+            count, len(shift) - count, rows.indptr, rows.columns,
+            part.stop - part.start, values[part], places[part], shift.shape[1],
+            stiffness[part], weights[part], shift, nodes.size, coupled,
+            functions, first, slots, room, waiting,
+            nodes.values, entries.values.ctypes.data if entries else None, work,
+        )  # fmt: skip
 
 
 class RunningMoments:

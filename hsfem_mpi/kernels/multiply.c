@@ -11,7 +11,9 @@ static int tiled;
 #include <immintrin.h>
 
 #define AVX512 __attribute__((target("avx512f")))
+/* A tile has 24 registers: ROWS x VECTORS, or TALL x (VECTORS - 1). */
 #define ROWS 6
+#define TALL 8
 #define VECTORS 4
 #define DEPTH 128
 
@@ -20,19 +22,19 @@ AVX512 INLINED void tile(int rows, int vectors, __mmask8 mask, int k, double alp
                          i64 down, i64 across, const double *b, i64 ldb, int add, double *c,
                          i64 ldc)
 {
-    __m512d sum[ROWS][VECTORS] = {0};
+    __m512d sum[TALL][VECTORS] = {0};
     for (int t = 0; t < k; t++, a += across, b += ldb) {
         __m512d row[VECTORS];
 #pragma GCC unroll 4
         for (int v = 0; v < vectors; v++)
             row[v] = _mm512_maskz_loadu_pd(v + 1 < vectors ? 255 : mask, b + LANES * v);
-#pragma GCC unroll 6
+#pragma GCC unroll 8
         for (int r = 0; r < rows; r++)
 #pragma GCC unroll 4
             for (int v = 0; v < vectors; v++)
                 sum[r][v] += a[r * down] * row[v];
     }
-#pragma GCC unroll 6
+#pragma GCC unroll 8
     for (int r = 0; r < rows; r++)
 #pragma GCC unroll 4
         for (int v = 0; v < vectors; v++) {
@@ -61,7 +63,8 @@ AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const doubl
         for (i64 top = 0; top < m; top += 64 * ROWS)
             for (i64 j = 0, vectors; j < n; j += LANES * vectors) {
                 i64 left = (n - j + LANES - 1) / LANES;
-                vectors = left == VECTORS + 1 ? 3 : left < VECTORS ? left : VECTORS;
+                i64 widest = m == TALL ? VECTORS - 1 : VECTORS;
+                vectors = left == widest + 1 ? widest - 1 : left < widest ? left : widest;
                 __mmask8 mask = vectors < left ? 255 : 255 >> (LANES * left - n + j);
                 /* Many rows of A repay a copy of B's strip that is aligned and stays in L1. */
                 const double *strip = b + t * ldb + j;
@@ -75,8 +78,11 @@ AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const doubl
                 }
                 for (i64 i = top, rows; i < m && i < top + 64 * ROWS; i += rows) {
                     rows = m - i < ROWS ? m - i : ROWS;
+                    if (m - i >= TALL && (m == TALL || vectors == 1))
+                        rows = TALL;
                     switch (8 * rows + vectors) {
                         TILES(1) TILES(2) TILES(3) TILES(4) TILES(5) TILES(6)
+                        TILE(8, 1) TILE(8, 2) TILE(8, 3)
                     }
                 }
             }

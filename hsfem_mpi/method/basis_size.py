@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.method.moments import Covariances, Moments
+from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.method.projection import TestedModel
 from hsfem_mpi.method.range_finders import Candidates, svd_range_finder, unit_scales
 from hsfem_mpi.parallel.collective import allreduce_max, allreduce_sum
@@ -28,8 +28,6 @@ _NEAR_LEAST = 1.5
 _AIM = 0.85
 # The first guess at the power of `to_tolerance`, and its range.
 _FIRST_POWER, _POWERS = 0.6, (0.2, 1.0)
-# About this many nodes stand for the mesh in `least_error`.
-_SAMPLED_NODES = 500
 
 
 def by_threshold(comm: Comm, candidates: Candidates, threshold: float) -> tuple[Ints, int]:
@@ -61,33 +59,41 @@ class Ranking:
         self._averages = np.cumsum(counts) / comm.allreduce(len(eigenvalues))
         self.largest_average = float(self._averages[-1])
 
+    @property
+    def steps(self) -> Floats:
+        """The average sizes that a search tries."""
+        return _AVERAGES[: np.searchsorted(_AVERAGES, self.largest_average) + 1]
+
     def sizes(self, average: float) -> Ints:
         """The largest bases whose average size is at most this. It does not communicate."""
         return (self._levels < np.searchsorted(self._averages, average + 1e-9, "right")).sum(axis=1)
 
 
 def to_tolerance(
-    covariances: Covariances,
-    candidates: Candidates,
+    moments: Moments,
+    eigenvalues: Floats,
     project: Callable[[Ints], TestedModel],
     tolerance: float,
+    carried: Ints | None,
 ) -> TestedModel:
     """The first model tried whose held-out E meets the tolerance, or one near the best possible.
 
     Each try foresees the next: E^2 less its least value goes as a power of the eigenvalues that
-    the bases leave out.
+    the bases leave out. Sizes beyond `carried` are tried only when those have failed.
     """
-    comm, eigenvalues = covariances.comm, candidates.eigenvalues
+    comm = moments.layout.comm
     ranking = Ranking(comm, eigenvalues)
-    averages = _AVERAGES[: np.searchsorted(_AVERAGES, ranking.largest_average) + 1]
+    averages = ranking.steps
 
     def left_out(average: float) -> float:
         unused = np.arange(eigenvalues.shape[1]) >= ranking.sizes(average)[:, None]
-        return float(covariances.mass @ np.where(unused, eigenvalues, 0).sum(axis=1))
+        return float(moments.mass @ np.where(unused, eigenvalues, 0).sum(axis=1))
 
     tails = allreduce_sum(comm, [left_out(average) for average in averages])
     log_tails = np.log(tails + np.finfo(float).tiny)
-    least = _least_error(covariances, candidates)
+    beyond = [carried is not None and (ranking.sizes(a) > carried).any() for a in averages]
+    last_carried = int((allreduce_sum(comm, beyond) == 0).sum()) - 1
+    least = least_error(moments, eigenvalues.shape[1])
     goal = tolerance if least < tolerance else _NEAR_LEAST * least
     step, power, previous = 0, _FIRST_POWER, None
     while True:
@@ -100,26 +106,22 @@ def to_tolerance(
             power = np.clip((log_excess - previous[1]) / (log_tail - previous[0]), *_POWERS)
         previous = log_tail, log_excess
         wanted = log_tail + (np.log(_AIM * (goal**2 - least**2)) - log_excess) / power
-        step = min(len(averages) - 1, max(step + 1, int((log_tails > wanted).sum())))
+        last = last_carried if step < last_carried else len(averages) - 1
+        step = min(last, max(step + 1, int((log_tails > wanted).sum())))
 
 
-def _least_error(covariances: Covariances, candidates: Candidates) -> float:
-    return float(covariances.test_errors(np.maximum(candidates.residuals[:, -1], 0)).max())
-
-
-def least_error(moments: Moments, basis_count: int, pilot: int | None) -> float:
+def least_error(moments: Moments, basis_count: int, pilot: int | None = None) -> float:
     """The largest E that all the probes together leave to a held-out one, from some nodes.
 
     `pilot` is the number of samples so far, if there are more to come.
     """
-    layout = moments.layout
-    step = 1 + layout.pattern.size // _SAMPLED_NODES
-    covariances = moments.covariances(slice(-layout.own.start % step, None, step))
+    covariances = moments.covariances(moments.sampled_nodes)
     scale = unit_scales(covariances)[:basis_count]
-    with collective_errors(layout.comm):
+    with collective_errors(covariances.comm):
         candidates = svd_range_finder(
             covariances.matrices, covariances.noise, scale, covariances.snapshot_count
         )
+    errors = covariances.test_errors(np.maximum(candidates.residuals[:, -1], 0))
     # A fit to few samples flatters itself, by its share of their degrees of freedom.
     unfitted = 1.0 if pilot is None else max(0.1, 1 - basis_count / pilot)
-    return _least_error(covariances, candidates) / unfitted**0.5
+    return float(errors.max()) / unfitted**0.5

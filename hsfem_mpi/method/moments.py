@@ -3,9 +3,10 @@
 With y_i = [1, snapshots - shift] and the samples' weights w,
 
     G_i = sum w y_i y_i'           gives the covariance C_i of section 4.4, step 3;
-    S_ij = sum w A_ij y_i y_j'     gives the coupled stiffness matrix of section 5.1.
+    S_ij = sum w A_ij x_i x_j'     gives the coupled stiffness matrix of section 5.1.
 
-G_i also covers the held-out probes. No rank holds more than its own nodes' sums.
+G_i also covers the held-out probes. x_i is y_i itself, or else 1 and the few candidates that a
+pilot has found (pilot.py).
 """
 
 from collections.abc import Sequence
@@ -13,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
-from hsfem_mpi.kernels.moments import Segment, add_moments
-from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.arrays import Floats, Ints, Stack
+from hsfem_mpi.kernels.banded import BandedSums, CovarianceStack
+from hsfem_mpi.kernels.moments import EntrySums, Segment, add_moments
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.parallel.collective import allreduce_sum
@@ -26,7 +27,8 @@ from hsfem_mpi.parallel.runtime import Comm
 _VARIANCE_NOISE = 1e-11
 # The square of the relative rounding error of a solve.
 _SOLUTION_NOISE = 1e-26
-_VALUES_IN_CACHE = 2**16
+# About this many nodes stand for the mesh where a rough figure will do.
+_SAMPLED_NODES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Covariances:
     mass: Floats  # nodes
     drift: Floats  # nodes x columns: the means less the shift
     means: Floats  # nodes x columns
-    matrices: Floats  # nodes x columns x columns: the paper's C_i
+    matrices: Stack  # nodes x columns x columns: the paper's C_i
     noise: Floats  # nodes x columns: the variance that rounding alone could give
     variance_norms: Floats  # columns: the integral of the variance over the whole mesh
     mean_norms: Floats  # columns: that of the squared mean
@@ -57,25 +59,38 @@ class Moments:
         self, layout: Layout, mass: Floats, shift: Floats, snapshots: Snapshots, test_count: int
     ) -> None:
         self.layout, self.shift, self.snapshot_count = layout, shift, snapshots.count
-        self.mass = mass[layout.own]
-        entry_size, node_size = 1 + snapshots.coupled_count, 1 + snapshots.count + test_count
-        self.node_sums = aligned(layout.count, node_size, node_size)
-        self.entry_sums = aligned(layout.rows.entries, entry_size, entry_size)
+        self.mass, self._coupled = mass[layout.own], snapshots.coupled_count
+        self.node_sums = BandedSums.zeros(layout.count, 1 + snapshots.count + test_count)
+        self.entry_sums: EntrySums | None = None
+
+    def start_entries(self, counts: Ints | None, functions: Floats | None = None) -> None:
+        """Sum S_ij too: in all snapshots, or in counts[i] of `functions` for each local node."""
+        is_wide, rows = counts is None, self.layout.rows
+        # Candidates draw on the first of the coupled snapshots only.
+        coupled = self._coupled if functions is None else functions.shape[1]
+        counts = np.full(len(self.layout.local), coupled) if counts is None else counts
+        self.entry_sums = EntrySums.zeros(rows, coupled, counts, is_wide, functions)
 
     def add(self, segments: Sequence[Segment]) -> None:
-        shift = self.shift[self.layout.local]
-        add_moments(self.layout.rows, segments, shift, self.node_sums, self.entry_sums)
+        layout = self.layout
+        shift = self.shift[layout.local if layout.ghosts else layout.own]
+        add_moments(segments, shift, self.node_sums, self.entry_sums)
+
+    @property
+    def sampled_nodes(self) -> slice:
+        """Some of the owned nodes. Together they are the same on any number of ranks."""
+        step = 1 + self.layout.pattern.size // _SAMPLED_NODES
+        return slice(-self.layout.own.start % step, None, step)
 
     def covariances(self, nodes: slice = slice(None)) -> Covariances:
         """Of the samples so far, at these owned nodes. Collective."""
-        sums, mass, comm = self.node_sums[nodes], self.mass[nodes], self.layout.comm
-        drift, matrices = sums[:, 0, 1:] / sums[:, 0, :1], sums[:, 1:, 1:] / sums[:, :1, :1]
-        for part in chunks(len(drift), _VALUES_IN_CACHE // (1 + drift.shape[1] ** 2)):
-            matrices[part] -= drift[part, :, None] * drift[part, None]
+        sums = BandedSums(self.node_sums.size, self.node_sums.values[nodes])
+        mass, comm, drift = self.mass[nodes], self.layout.comm, sums.means()
         shift = self.shift[self.layout.own][nodes, : drift.shape[1]]
-        means, variances = shift + drift, np.einsum("icc->ic", matrices)
+        means, variances = shift + drift, sums.mean_squares() - drift**2
         noise = _VARIANCE_NOISE * (np.abs(variances) + drift**2) + _SOLUTION_NOISE * shift**2
         norms = allreduce_sum(comm, [mass @ variances, mass @ means**2])
+        matrices = CovarianceStack(sums, drift.shape[1])
         return Covariances(
             comm, self.snapshot_count, mass, drift, means, matrices, noise, norms[0], norms[1]
         )

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, parts_of
+from hsfem_mpi.kernels.banded import CovarianceStack
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.coupled_stiffness import coupled_stiffness
+from hsfem_mpi.method.local_bases import LocalBases
 from hsfem_mpi.method.moments import Covariances, Moments
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import Candidates
@@ -28,7 +31,7 @@ class TestedModel:
 
 @dataclass(frozen=True, eq=False)
 class GalerkinProjection:
-    """Makes a model for any basis sizes, with no further sample solve."""
+    """Makes a model for any basis sizes that the sums cover, with no further sample solve."""
 
     snapshots: Snapshots
     probes: Probes
@@ -36,6 +39,7 @@ class GalerkinProjection:
     moments: Moments
     covariances: Covariances
     candidates: Candidates
+    has_pilot: bool  # whether the candidates are a pilot's
     enrich: bool
     parallel: ParallelSettings
 
@@ -73,34 +77,39 @@ class GalerkinProjection:
         return TestedModel(reduced, error)
 
     def _local_model(self, sizes: Ints) -> ReducedModel:
-        layout, count, covariances = self.moments.layout, self.snapshots.count, self.covariances
+        layout, snapshots, covariances = self.moments.layout, self.snapshots, self.covariances
         unknowns = gather_rows(layout.comm, sizes) + 1
-        largest = int(unknowns.max()) - 1
-        functions = np.zeros((layout.count, largest, count))
-        functions[:, :, : self.snapshots.basis_count] = self.candidates.functions[:, :largest]
+        largest, count = int(unknowns.max()) - 1, snapshots.basis_count
+        bases = LocalBases.of(
+            self.candidates.functions, sizes, largest, covariances if self.has_pilot else None
+        )
+        sums = self.moments.entry_sums
+        assert sums is not None
         matrix = coupled_stiffness(
             layout,
-            self.moments.entry_sums,
+            sums,
             self.samples.total_weight,
-            functions[:, :, : self.snapshots.coupled_count],
-            covariances.drift[:, : self.snapshots.coupled_count],
+            bases.functions if sums.is_wide or bases.rotations is None else bases.rotations,
+            matmul(bases.functions, covariances.drift[:, :count, None]),
             unknowns,
         )
+        functions = np.zeros((sizes.sum(), snapshots.count))
+        functions[:, :count] = bases.functions[np.arange(largest) < sizes[:, None]]
         return ReducedModel(
             matrix,
-            functions[np.arange(largest) < sizes[:, None]],
-            np.ascontiguousarray(covariances.means[:, :count]),
-            covariances.matrices[:, :count, :count],
-            self.snapshots.lift_count,
+            functions,
+            np.ascontiguousarray(covariances.means[:, : snapshots.count]),
+            CovarianceStack(self.moments.node_sums, snapshots.count),
+            snapshots.lift_count,
         )
 
     def _held_out_errors(self, reduced: ReducedModel, solution: ReducedSolution) -> Floats:
         """The true E of the held-out probes, whose covariance with the snapshots is known."""
         count, tests = self.snapshots.count, slice(self.probes.tests.shape[1])
-        matrices, means = self.covariances.matrices, self.covariances.means[:, count:]
-        exact = np.einsum("itt->it", matrices[:, count:, count:])
-        cross = np.einsum(
-            "ict,ict->it", reduced.z(solution)[..., tests], matrices[:, :count, count:]
-        )
-        variance, mean = solution.variance[:, tests], solution.mean[:, tests]
-        return self.covariances.test_errors(variance - 2 * cross + exact + (mean - means) ** 2)
+        means = self.covariances.means[:, count:]
+        squares = solution.variance[:, tests] + (solution.mean[:, tests] - means) ** 2
+        for part in parts_of(self.covariances.matrices):
+            matrices, z = self.covariances.matrices[part], reduced.z(solution, part)[..., tests]
+            squares[part] += np.einsum("itt->it", matrices[:, count:, count:])
+            squares[part] -= 2 * np.einsum("ict,ict->it", z, matrices[:, :count, count:])
+        return self.covariances.test_errors(squares)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Floats, Ints, Stack, parts_of
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.method.moments import Covariances
 from hsfem_mpi.method.settings import BasisSettings
@@ -40,7 +40,7 @@ def find_candidates(covariances: Covariances, basis: BasisSettings, emphasis: Fl
     matrices, noise = covariances.matrices, covariances.noise
     with collective_errors(covariances.comm):
         if basis.finder == "gram-schmidt":
-            return adaptive_range_finder(matrices, noise, len(scale), covariances.snapshot_count)
+            return adaptive_range_finder(matrices[:], noise, len(scale), covariances.snapshot_count)
         return svd_range_finder(matrices, noise, scale, covariances.snapshot_count)
 
 
@@ -51,23 +51,24 @@ def unit_scales(covariances: Covariances) -> Floats:
 
 
 def svd_range_finder(
-    covariance: Floats, noise: Floats, scale: Floats, first_test: int
+    covariances: Stack, noise: Floats, scale: Floats, first_test: int
 ) -> Candidates:
     """Algorithm 2, as section 4.4 carries it out in steps 4 and 5.
 
     The candidates are the eigenvectors of the covariance of the first len(scale) columns.
     """
-    nodes, count, tests = len(covariance), len(scale), covariance.shape[1] - first_test
+    nodes, count, tests = len(covariances), len(scale), covariances.shape[1] - first_test
     functions, eigenvalues = np.zeros((nodes, count, count)), np.zeros((nodes, count))
     residuals = np.empty((nodes, count + 1, tests))
-    for part in chunks(nodes, 2**18 // (count + 1) ** 2):
-        values, vectors = np.linalg.eigh(covariance[part, :count, :count] * np.outer(scale, scale))
+    for part in parts_of(covariances):
+        covariance = covariances[part]
+        values, vectors = np.linalg.eigh(covariance[:, :count, :count] * np.outer(scale, scale))
         values, vectors = values[:, ::-1], transposed(vectors[:, :, ::-1])
         kept = values > (noise[part, :count] @ scale**2)[:, None]
         eigenvalues[part] = np.where(kept, values, 0)
         functions[part] = vectors * scale / np.sqrt(np.where(kept, values, np.inf))[:, :, None]
-        captured = matmul(functions[part], covariance[part, :count, first_test:]) ** 2
-        residuals[part] = np.einsum("itt->it", covariance[part, first_test:, first_test:])[:, None]
+        captured = matmul(functions[part], covariance[:, :count, first_test:]) ** 2
+        residuals[part] = np.einsum("itt->it", covariance[:, first_test:, first_test:])[:, None]
         residuals[part, 1:] -= np.cumsum(captured, axis=1)
     return Candidates(functions, eigenvalues, residuals)
 

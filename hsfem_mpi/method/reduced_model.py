@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, Stack
 from hsfem_mpi.kernels.dense import expand, matmul, variances
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
@@ -33,7 +33,7 @@ class ReducedModel:
     matrix: CoupledMatrix
     functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
     means: Floats  # nodes x snapshots: E y
-    covariance: Floats  # nodes x snapshots x snapshots
+    covariance: Stack  # nodes x snapshots x snapshots
     lift_count: int
     enrichment: Enrichment | None = None
 

@@ -7,6 +7,7 @@ together with the boundary data, and the boundary data alone.
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.kernels.banded import banded_size, places_of
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.moments import Moments
@@ -41,20 +42,23 @@ class SamplingErrorSums:
         self._moments, self._followed, self._lower = moments, followed, lower
         self._total_weight, self.block = samples.total_weight, block_length(samples)
         self.width = followed.shape[1]
-        # At the owned nodes, `_sums` as they stood at the end of each block.
+        # At the owned nodes, `sums_of` as they stood at the end of each block.
         self.marks: dict[int, Floats] = {}
         # At all nodes, the sums of this rank's samples under the lower grid's weights.
         nodes = moments.layout.pattern.size if lower else 0
         self.lower_sums = RunningMoments(np.zeros((nodes, self.width)))
 
-    def _sums(self) -> Floats:
-        """The first and second sums so far: owned nodes x 2 x followed solutions."""
-        combined = matmul(self._moments.node_sums[:, :, 1:], self._followed)
-        return np.stack([combined[:, 0], (combined[:, 1:] * self._followed).sum(axis=1)], axis=1)
-
-    def mark(self, done: int) -> None:
-        if done % self.block == 0:
-            self.marks[done] = self._sums()
+    def sums_of(self, moments: Moments) -> Floats:
+        """The first and second sums so far: their nodes x 2 x followed solutions."""
+        size = moments.node_sums.size
+        places, weights = places_of(size), np.zeros((2, self.width, banded_size(size)))
+        weights[0][:, places[0, 1:]] = self._followed.T
+        for second, factors in zip(weights[1], self._followed.T, strict=True):
+            second[:] = np.bincount(
+                places[1:, 1:].ravel(), np.outer(factors, factors).ravel(), len(second)
+            )
+        sums = matmul(moments.node_sums.values, weights.reshape(2 * self.width, -1).T)
+        return sums.reshape(len(sums), 2, self.width)
 
     def add(self, indices: Ints, y: Floats) -> None:
         """Take this rank's samples, as the snapshot solver gave them."""
@@ -67,7 +71,7 @@ class SamplingErrorSums:
 
     def errors(self, done: int) -> SamplingErrors | None:
         """Collective."""
-        comm, whole = self._moments.layout.comm, self._sums()
+        comm, whole = self._moments.layout.comm, self.sums_of(self._moments)
 
         def gathered_std(sums: Floats, weight: float) -> Floats:
             return gather_rows(comm, std_of_sums(sums.transpose(1, 0, 2), weight))

@@ -9,11 +9,10 @@ solve and a small Schur complement.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Floats, Ints, chunks, parts_of
 from hsfem_mpi.fem.history import Weights, lanes_of
 from hsfem_mpi.kernels.dense import matmul, variances
 from hsfem_mpi.kernels.native import aligned
@@ -75,9 +74,11 @@ class TransientModel:
         reduced, start, count = self._reduced, self._start, self._snapshots.basis_count
         parts = np.empty((start[-1], len(columns)))
         parts[start[:-1]] = reduced.means[:, columns]
-        for node, (first, last) in enumerate(pairwise(start)):
-            functions = reduced.functions[first - node : last - node - 1, :count]
-            parts[first + 1 : last] = (functions @ reduced.covariance[node, :count])[:, columns]
+        for part in parts_of(reduced.covariance):
+            for node, covariance in enumerate(reduced.covariance[part], part.start):
+                first, last = start[node : node + 2]
+                functions = reduced.functions[first - node : last - node - 1, :count]
+                parts[first + 1 : last] = (functions @ covariance[:count])[:, columns]
         return parts
 
     @cached_property
@@ -86,7 +87,9 @@ class TransientModel:
         columns, loads, recurrence = self._snapshots.relation()
         projection, means = self._local_parts(columns), reduced.means[:, columns]
         size = len(reduced.means.T)
-        whole = np.einsum("i,iab->ab", self._node_mass, reduced.covariance)
+        whole = np.zeros((size, size))
+        for part in parts_of(reduced.covariance):
+            whole += np.einsum("i,iab->ab", self._node_mass[part], reduced.covariance[part])
         whole = whole[np.ix_(columns, columns)]
         whole = allreduce_sum(comm, whole + matmul(means.T, self._node_mass[:, None] * means))
         gram = whole - allreduce_sum(comm, matmul(projection.T, mass * projection))

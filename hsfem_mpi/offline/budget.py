@@ -6,110 +6,94 @@ from hsfem_mpi.config.mesh import BYTES_PER_CELL
 from hsfem_mpi.config.problem import SMALLER_BUILD
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
+from hsfem_mpi.kernels.banded import banded_size
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.sketch import WHITE_COUNT
-from hsfem_mpi.method.transient_snapshots import probe_shifts
+from hsfem_mpi.offline.strategy import Columns, Strategy
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.problem import Problem
-from hsfem_mpi.stochastic.polynomials import polynomial_count
 
-# The samples of a round on all ranks together: enough for matrix products to run at full speed.
-# Large meshes take the lower count, to keep the round within the bytes.
-_ROUND, _LEAST_ROUND, _ROUND_BYTES = 256, 64, 5e8
+# The samples that a pool takes in a round: enough for matrix products to run at full speed. Large
+# meshes take fewer, to keep the round within the bytes.
+_ROUND, _LEAST_ROUND, _ROUND_BYTES = 128, 16, 2.5e8
 # The most operations in one rank's round, so that a signal is answered within seconds.
 _ROUND_FLOPS = 1e11
-# A round may take this share of the memory that is left.
-_ROUND_SHARE = 0.5
+# A round may take this share of the memory that is left, and a pool's copy of the sums this one.
+_ROUND_SHARE, _POOL_SHARE = 0.5, 0.2
+# Handing over a copy of the sums moves about as many bytes as exchanging half so many samples.
+_SAMPLES_PER_POOL = 64
 # Sparse factors and sweeps take as long as this many times their operations in dense products.
 _FACTOR_SLOWNESS, _SWEEP_SLOWNESS = 3, 2
 _MOST_COLUMNS = 2048
 _PROGRAM_BYTES = 130e6
 # The mesh and the operator keep this share of what setting them up takes.
 _KEPT_OF_SETUP = 0.5
-# Arrays of one sample's size on each rank: the probes, the solver's loads and the shift, and with
-# a sketch its test loads.
+# Arrays of one sample's size: the probes, the solver's loads and the shift, and with a sketch its
+# test loads.
 _LOAD_COPIES, _SKETCH_COPIES = 4, 3
+# The largest basis has about this many times the average size.
+_LARGEST_SIZE = 2
 
 
 @dataclass(frozen=True)
 class Budget:
     """Sizes are in bytes on one rank."""
 
+    strategy: Strategy
     team_size: int
     split: str
+    pool_size: int
     share: int  # samples on each rank in a round
     replicated: float
-    moments: float
-    buffers: float
+    moments: float  # of the owned nodes
+    sampling: float  # a round's buffers, and the pool's copy of the moments
+    finding: float  # all candidates
     finishing: float
 
     @property
     def peak(self) -> float:
-        return self.replicated + self.moments + max(self.buffers, self.finishing)
+        return self.replicated + self.moments + max(self.sampling, self.finding, self.finishing)
 
 
-@dataclass(frozen=True)
-class _Columns:
-    of_entry: int  # in the sums of a stiffness entry, with the constant
-    of_node: int
-    sketched: int  # quantities
-    adjoints: int  # solved for
-    kept: int  # of those
-    factors: int  # of a sample
-
-    @classmethod
-    def of(cls, problem: Problem, probe_count: int) -> "_Columns":
-        equation, basis, system = problem.equation, problem.basis, problem.equation.system
-        probes, own = probe_count + basis.source_count, sum(len(f.terms) for f in basis.included)
-        if system.storage:
-            shifts, entry = system.storage.shifts(), 1 + probes * len(probe_shifts(system.storage))
-            node = entry + (own + len(system.lifts)) * len(shifts) + basis.test_count
-            kept = basis.adjoint_count * len(shifts)
-            return cls(entry, node, 0, kept, kept, len(set(shifts)))
-        count = probes + own
-        if basis.degree is not None:
-            count = polynomial_count(system.coefficient.variables, basis.degree)
-        sketched = sum(not quantity.is_point for quantity in equation.functionals)
-        points = sum(q.is_point for q in equation.functionals[: basis.adjoint_count])
-        entry = 1 + count + system.boundary.count
-        return cls(
-            entry, entry + basis.test_count, sketched, sketched + points, basis.adjoint_count, 1
-        )
-
-
-def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = None) -> Budget:
+def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None = None) -> Budget:
     """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
     equation, memory = problem.equation, problem.parallel.memory
     operator, coefficient = equation.system.operator, equation.system.coefficient
     mesh, nodes = equation.space.mesh, len(equation.space.free)
-    ranks = planned_ranks or problem.comm.size
+    ranks, columns = planned_ranks or problem.comm.size, Columns.of(problem, strategy.probe_count)
 
     def require(needed: float) -> None:
         if planned_ranks is None:
             require_memory(needed, memory, f"{equation.source}: the build", SMALLER_BUILD)
 
-    columns = _Columns.of(problem, probe_count)
-    entry_size, node_size, sketched = columns.of_entry, columns.of_node, columns.sketched
-    sample = 8.0 * nodes * padded(node_size - 1 + columns.adjoints)
-
-    if node_size > _MOST_COLUMNS:
+    if columns.of_node > _MOST_COLUMNS:
         raise InputError(
-            f"{equation.source}: its loads and lifts at all shifts make {node_size} snapshots, "
-            f"over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
+            f"{equation.source}: its loads and lifts at all shifts make {columns.of_node} "
+            f"snapshots, over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
         )
-
+    carried = min(strategy.carried_size(problem), columns.basis)
+    entry_size = columns.of_entry if strategy.is_wide else 1 + carried
+    per_node = banded_size(columns.of_node) + columns.sketched * (columns.of_entry + WHITE_COUNT)
+    finding = 8.0 * nodes * columns.basis * (columns.basis + problem.basis.test_count) / ranks
     # The first check comes before the pattern and its ordering, which take time.
-    require(8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks)
+    require(8.0 * nodes * (per_node + 2 * entry_size**2) / ranks + finding)
+
     entries = operator.pattern.entries
-    per_node = node_size**2 + sketched * (entry_size + WHITE_COUNT)
-    moments = 8.0 * (nodes * per_node + entries * entry_size**2) / ranks
-    finishing = 8.0 * nodes * (node_size**2 + 2 * entry_size**2) / ranks
-    copies = _LOAD_COPIES + _SKETCH_COPIES if sketched else _LOAD_COPIES
+    sums = 8.0 * (nodes * per_node + entries * entry_size**2)
+    functions = 8.0 * nodes * carried * columns.basis
+    moments, finishing = sums / ranks, (1 + 2 * _LARGEST_SIZE) * functions / ranks
+    if strategy.is_wide:
+        finishing += finding
+    if strategy.is_wide and strategy.has_pilot:
+        moments += 8.0 * nodes * banded_size(columns.of_node) / ranks + finding
+        finding, finishing = 0.0, finishing - finding
+    sample = 8.0 * nodes * padded(columns.of_node - 1 + columns.adjoints)
+    copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
     replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
     replicated += coefficient.nbytes + copies * sample
-    # A rank holds its own samples, and its rows of everyone else's.
+    # A rank holds its own samples, and its rows of those of the others in its pool.
     per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * columns.kept
-    least = replicated + moments + max(per_sample, finishing)
+    least = replicated + moments + max(per_sample, finding, finishing)
     require(least)
 
     team_size, split, solver = choose_team(
@@ -121,14 +105,32 @@ def make_budget(problem: Problem, probe_count: int, planned_ranks: int | None = 
     replicated += solver
     require(least + solver)
 
-    sweep_flops = 4 * operator.symbolic.fill * node_size
+    room = memory - replicated - moments
+    held = sums if strategy.is_wide else sums + functions
+    pool_size = _pool_size(ranks, equation.samples.count, held, _POOL_SHARE * room)
+    sampling = 0.0 if strategy.is_wide else (_LARGEST_SIZE + 1) * functions / ranks
+    if pool_size < ranks:
+        sampling += held / pool_size
+
+    sweep_flops = 4 * operator.symbolic.fill * columns.of_node
     flops = (
         _FACTOR_SLOWNESS * columns.factors * operator.symbolic.flops + _SWEEP_SLOWNESS * sweep_flops
     )
-    flops += 2.0 * (entries * entry_size**2 + nodes * node_size**2)
-    room = _ROUND_SHARE * (memory - replicated - moments)
+    flops += 2.0 * (entries * entry_size**2 + nodes * per_node)
     count = min(_ROUND, max(_LEAST_ROUND, _ROUND_BYTES // sample))
-    share = int(max(1, min(max(LANES, count // ranks), room / per_sample, _ROUND_FLOPS / flops)))
+    fitting = _ROUND_SHARE * (room - sampling) / per_sample
+    share = int(max(1, min(max(LANES, count // pool_size), fitting, _ROUND_FLOPS / flops)))
     if share > LANES:
         share -= share % LANES
-    return Budget(team_size, split, share, replicated, moments, share * per_sample, finishing)
+    sampling += share * per_sample
+    return Budget(
+        strategy, team_size, split, pool_size, share,
+        replicated, moments, sampling, finding, finishing,
+    )  # fmt: skip
+
+
+def _pool_size(ranks: int, samples: int, sums: float, room: float) -> int:
+    """The fewest ranks that have room for a copy of the sums, and enough samples to repay it."""
+    sizes = (size for size in range(1, ranks) if ranks % size == 0)
+    enough = (size for size in sizes if samples * size >= _SAMPLES_PER_POOL * ranks)
+    return next((size for size in enough if sums / size <= room), ranks)

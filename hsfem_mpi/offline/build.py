@@ -8,20 +8,20 @@ import numpy as np
 
 from hsfem_mpi.arrays import Ints
 from hsfem_mpi.errors import HsfemError, Stopped, counted
-from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import BuildSummary, write_model
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.io.atomic import beside
+from hsfem_mpi.method.pilot import SPARE, pilot_size
 from hsfem_mpi.method.projection import TestedModel
 from hsfem_mpi.offline.budget import make_budget
 from hsfem_mpi.offline.checkpoint import Checkpoint
-from hsfem_mpi.offline.pilot import PILOT_SAMPLES, check_probe_count
+from hsfem_mpi.offline.probe_count import check_probe_count
 from hsfem_mpi.offline.sampling import SamplingPass
-from hsfem_mpi.offline.stage import TooFewProbes, offline_stage
+from hsfem_mpi.offline.stage import offline_stage
 from hsfem_mpi.offline.stopping import Clock
+from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates, TooFewProbes
 from hsfem_mpi.offline.summary import general_sampling_error, own_sampling_errors
 from hsfem_mpi.parallel.collective import log_once, warn_once
-from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import is_shared
 from hsfem_mpi.parallel.machine import blas_threads, size_text
 from hsfem_mpi.parallel.progress import Progress, duration_text
@@ -30,6 +30,8 @@ from hsfem_mpi.problem import Problem, check_forcings, check_samples
 
 # Work that took longer than this many seconds is saved before a step that may fail.
 _WORTH_SAVING = 30
+# A pilot is not stopped or saved in its first so many seconds.
+_SHORT_PILOT = 2.0
 
 
 def build_model(
@@ -43,18 +45,18 @@ def build_model(
         catching_signals(),
         SharedOutput(comm, path, "model", equation.description) as output,
     ):
-        checkpoint = Checkpoint.find(problem, beside(path, "checkpoint"))
+        checkpoint = Checkpoint.find(problem, beside(path, "checkpoint"), keep_checkpoint)
         problem = checkpoint.problem
-        attempt = _Attempt(problem, problem.basis.probe_count, clock, checkpoint, interval)
+        attempt = _Attempt(problem, checkpoint.strategy, clock, checkpoint, interval)
         check_samples(equation, comm)
         check_forcings(equation.forcings, comm)
         while True:
             try:
                 shortfall = attempt.run(output, path.parent, keep_checkpoint)
                 break
-            except TooFewProbes as need:
-                log_once(comm, f"{need.cause}; starting again with {need.count} probes")
-                attempt = _Attempt(problem, need.count, clock, checkpoint, interval)
+            except (TooFewProbes, TooFewCandidates) as need:
+                strategy = _next_strategy(problem, attempt.strategy, need, keep_checkpoint)
+            attempt = _Attempt(problem, strategy, clock, checkpoint, interval)
             checkpoint.remove()
     if not keep_checkpoint:
         checkpoint.remove()
@@ -63,63 +65,96 @@ def build_model(
     log_once(comm, f"built {path} in {duration_text(clock.elapsed())}")
 
 
+def _next_strategy(
+    problem: Problem, last: Strategy, need: TooFewProbes | TooFewCandidates, is_kept: bool
+) -> Strategy:
+    if isinstance(need, TooFewProbes):
+        log_once(problem.comm, f"{need.cause}; starting again with {need.count} probes")
+        return Strategy.of(problem, need.count, is_kept)
+    log_once(
+        problem.comm,
+        f"the sums do not cover bases of k = {need.size:.1f}; starting again with larger ones",
+    )
+    return Strategy.of(problem, last.probe_count, is_kept, SPARE**2 * need.size)
+
+
 class _Attempt:
-    """The supervisor of the offline stage, for one number of probes. Collective."""
+    """The supervisor of the offline stage, for one strategy. Collective."""
 
     def __init__(
-        self, problem: Problem, count: int, clock: Clock, checkpoint: Checkpoint, interval: float
+        self,
+        problem: Problem,
+        strategy: Strategy,
+        clock: Clock,
+        checkpoint: Checkpoint,
+        interval: float,
     ) -> None:
-        self._problem, self._comm, self._probe_count = problem, problem.comm, count
+        self._problem, self._comm, self.strategy = problem, problem.comm, strategy
         self._clock, self._checkpoint, self._interval = clock, checkpoint, interval
-        self._budget = make_budget(problem, count)
+        self._budget = make_budget(problem, strategy)
+        self._round = self._budget.share * self._comm.size
         self._sampling: SamplingPass | None = None
-        self._saved_samples, self._sampling_seconds = 0, 0.0
+        self._saved, self._sampling_seconds = (0, 0), 0.0
         self._keep = self._in_round = False
 
     def run(self, output: SharedOutput, folder: Path, keep_checkpoint: bool) -> str | None:
         """Write the model, and say how it falls short of its goal, if it does."""
-        problem, budget, self._keep = self._problem, self._budget, keep_checkpoint
-        team = Team(subcommunicator(self._comm, budget.team_size), budget.split)
+        equation, self._keep = self._problem.equation, keep_checkpoint
         try:
-            sampling, model, shortfall = offline_stage(
-                problem, self._probe_count, team, folder, self
-            )
+            outcome = offline_stage(self._problem, self._budget, folder, self)
         except HsfemError as error:
             if is_shared(error, self._comm):
                 self._rescue()
             raise
+        sampling, model, shortfall = outcome.sampling, outcome.model, outcome.shortfall
         errors = sampling.error_sums.errors(sampling.done)
         summary = self._summary(
             sampling, model, shortfall, general_sampling_error(sampling.probes, errors)
         )
-        own = own_sampling_errors(problem.equation, sampling.probes, errors)
-        records = sampling.records()
+        own = own_sampling_errors(equation, sampling.probes, errors)
         write_model(
-            output, problem.equation, sampling.snapshots, model.reduced, records, summary, own
+            output, equation, sampling.snapshots, model.reduced, outcome.records, summary, own
         )
         return shortfall
 
+    def pilot_rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
+        pilot, clock = sampling.pilot, self._clock
+        if pilot is None or sampling.done:
+            return
+        progress = Progress(self._comm, "pilot samples", len(pilot.indices), sampling.piloted)
+        started = clock.elapsed()
+        clock.start_round()
+        while sampling.piloted < len(pilot.indices):
+            self._in_round = True
+            yield pilot.indices[sampling.piloted : sampling.piloted + self._round]
+            self._in_round = False
+            if clock.elapsed() - started >= _SHORT_PILOT:
+                progress.update(sampling.piloted)
+                self._after_round(timed=True)
+        check_probe_count(self._problem, sampling, pilot.sums, sampling.piloted)
+        self._sampling_seconds += clock.elapsed() - started
+
     def rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
         samples, clock = sampling.samples, self._clock
-        self._resume(sampling)
         progress = Progress(self._comm, "samples", samples.count, sampling.done)
         started = clock.elapsed()
         clock.start_round()
-        # A part of a sparse grid is no rule.
-        pilot = samples.count if samples.order else min(samples.count, PILOT_SAMPLES)
+        # Without a pilot, the first samples tell whether the probes will do; of a grid, only all.
+        telling = min(samples.count, pilot_size(sampling.snapshots.basis_count))
+        if samples.order:
+            telling = samples.count
+        elif self.strategy.has_pilot:
+            telling = 0
         while sampling.done < samples.count:
-            end = pilot if sampling.done < pilot else samples.count
-            end = min(end, sampling.done + self._budget.share * self._comm.size)
+            end = telling if sampling.done < telling else samples.count
             self._in_round = True
-            yield np.arange(sampling.done, end)
+            yield np.arange(sampling.done, min(end, sampling.done + self._round))
             self._in_round = False
-            if sampling.done == pilot:
-                check_probe_count(self._problem, sampling)
+            if sampling.done == telling:
+                check_probe_count(self._problem, sampling, sampling.sums, telling)
             progress.update(sampling.done)
-            self._stop_if_asked(timed=sampling.done < samples.count)
-            if clock.unsaved() > self._interval:
-                self._save()
-        self._sampling_seconds = clock.elapsed() - started
+            self._after_round(timed=sampling.done < samples.count)
+        self._sampling_seconds += clock.elapsed() - started
         sampling.free_buffers()
         if self._keep or clock.unsaved() > _WORTH_SAVING:
             self._save()
@@ -127,10 +162,10 @@ class _Attempt:
     def pause(self) -> None:
         self._stop_if_asked(timed=False)
 
-    def _resume(self, sampling: SamplingPass) -> None:
+    def resume(self, sampling: SamplingPass) -> None:
         comm, budget = self._comm, self._budget
         self._checkpoint.restore(sampling)
-        self._sampling, self._saved_samples = sampling, sampling.done
+        self._sampling, self._saved = sampling, (sampling.done, sampling.piloted)
         log_once(
             comm,
             f"{sampling.layout.pattern.size} free nodes, {sampling.samples.count} samples, "
@@ -152,8 +187,13 @@ class _Attempt:
             )
         if budget.team_size > 1 or budget.split == "mesh":
             log_once(comm, f"teams of {budget.team_size} split each sample's {budget.split}")
-        if sampling.done:
-            log_once(comm, f"resuming from {self._checkpoint.path} at sample {sampling.done}")
+        if any(self._saved):
+            log_once(comm, f"resuming from {self._checkpoint.path} at {_place(sampling)}")
+
+    def _after_round(self, timed: bool) -> None:
+        self._stop_if_asked(timed)
+        if self._clock.unsaved() > self._interval:
+            self._save()
 
     def _rescue(self) -> None:
         """Save the whole rounds before one that all ranks know to have failed."""
@@ -171,10 +211,10 @@ class _Attempt:
             )
 
     def _save(self) -> None:
-        if self._sampling and self._sampling.done != self._saved_samples:
+        if self._sampling and (self._sampling.done, self._sampling.piloted) != self._saved:
             self._checkpoint.save(self._sampling)
-            self._saved_samples = self._sampling.done
-            log_once(self._comm, f"checkpoint at sample {self._saved_samples}")
+            self._saved = (self._sampling.done, self._sampling.piloted)
+            log_once(self._comm, f"checkpoint at {_place(self._sampling)}")
         self._clock.mark_saved()
 
     def _summary(
@@ -197,3 +237,7 @@ class _Attempt:
             "sampling_seconds": self._sampling_seconds,
             "build_ranks": self._comm.size,
         }
+
+
+def _place(sampling: SamplingPass) -> str:
+    return f"sample {sampling.done}" if sampling.done else f"sample {sampling.piloted} of the pilot"

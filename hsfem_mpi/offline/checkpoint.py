@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
-import h5py
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.problem import as_checkpointed
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.loads import Forcing, Term
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.formats import adjoints
-from hsfem_mpi.formats.datasets import fetch, put
+from hsfem_mpi.formats.datasets import fetch
 from hsfem_mpi.formats.header import FORMAT_VERSIONS, open_stored, read_json, write_json
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
@@ -22,7 +21,9 @@ from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.offline.fingerprint import Fingerprints, agree, signature
 from hsfem_mpi.offline.sampling import SamplingPass
-from hsfem_mpi.parallel.collective import allreduce_sum, log_once
+from hsfem_mpi.offline.stored_sums import read_sums, write_sums
+from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates
+from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
 
@@ -39,6 +40,11 @@ class _State(TypedDict):
     done: int
     probe_count: int
     read_as: NotRequired[int]  # the format whose reading of the problem the sums rest on
+    # Earlier formats lack these four. They had wide sums, and no pilot.
+    seen: NotRequired[int]
+    pilot: NotRequired[int]  # its samples so far
+    is_wide: NotRequired[bool]
+    least_size: NotRequired[float]
     marks: list[int]
     signature: dict[str, Fingerprints]
 
@@ -49,17 +55,19 @@ class Checkpoint:
 
     problem: Problem
     path: Path
+    strategy: Strategy  # with which the build starts
 
     @classmethod
-    def find(cls, problem: Problem, path: Path) -> "Checkpoint":
+    def find(cls, problem: Problem, path: Path, is_kept: bool) -> "Checkpoint":
         """What the problem leaves open, its `problem` has as the checkpoint at `path` chose it."""
         comm = problem.comm
         if not comm.bcast(comm.rank == 0 and path.exists()):
-            return cls(problem, path)
+            return cls(problem, path, Strategy.of(problem, problem.basis.probe_count, is_kept))
         with collective_errors(comm), open_stored(path, "checkpoint") as file, reading(path):
             state: _State = read_json(file, "state")
             is_format_1 = state.get("read_as", 1) == 1
             probe_count, included, kept = int(state["probe_count"]), np.zeros((0, 0)), 0
+            least_size = float(state.get("least_size", 0))
             if not is_format_1:
                 included, kept = fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
         if storage := problem.equation.system.storage:
@@ -75,40 +83,44 @@ class Checkpoint:
             basis = replace(basis, included=_as_forcings(problem.equation.space, included))
         if basis.adjoint_count < problem.basis.adjoint_count:
             log_once(comm, f"{path} has the adjoints of only {kept} quantities")
-        return cls(replace(problem, basis=basis), path)
+        problem = replace(problem, basis=basis)
+        strategy = Strategy.of(problem, basis.probe_count, is_kept, least_size)
+        if state["done"]:
+            is_wide = bool(state.get("is_wide", True))
+            has_pilot = bool(state.get("pilot")) and basis.goal in ("size", "tolerance")
+            strategy = replace(strategy, has_pilot=has_pilot, is_wide=is_wide)
+            if is_kept and not is_wide:
+                log_once(
+                    comm,
+                    f"{path} was begun without --keep-checkpoint, so larger bases than this "
+                    "build's will solve the samples again",
+                )
+        return cls(problem, path, strategy)
 
     def save(self, sampling: SamplingPass) -> None:
-        problem, moments, marks = self.problem, sampling.moments, sampling.error_sums.marks
-        lower_sums = allreduce_sum(problem.comm, sampling.error_sums.lower_sums.sums)
+        problem, strategy = self.problem, sampling.strategy
+        sampling.hand_over()
         state: _State = {
             "done": sampling.done,
+            "seen": sampling.seen,
+            "pilot": sampling.piloted,
+            "is_wide": strategy.is_wide,
+            "least_size": strategy.least_size,
             "probe_count": sampling.probes.count,
             "read_as": problem.origin.checkpoint_format or FORMAT_VERSIONS["checkpoint"],
-            "marks": sorted(marks),
-            "signature": signature(problem, sampling, sampling.done),
+            "marks": sorted(sampling.error_sums.marks),
+            "signature": signature(problem, sampling, sampling.seen),
         }
         description = problem.equation.description
         with SharedOutput(problem.comm, self.path, "checkpoint", description) as output:
             output.write(lambda file: write_json(file, "state", state))
-            output.write(
-                lambda file: put(
-                    file,
-                    shift=moments.shift,
-                    included=sampling.probes.included,
-                    lower_sums=lower_sums,
-                )
-            )
-            output.write_rows("node_moments", moments.node_sums)
-            output.write_rows("entry_moments", moments.entry_sums)
-            output.write_rows("sketched", sampling.sketch_sums)
-            for end in sorted(marks):
-                output.write_rows(f"marks/{end}", marks[end])
+            write_sums(output, sampling)
             for name, spool in _spools(sampling).items():
                 spool.store(output, name, sampling.done)
 
     def restore(self, sampling: SamplingPass) -> None:
         """Fill an empty pass from the checkpoint, if there is one."""
-        comm, path = self.problem.comm, self.path
+        comm, path, strategy = self.problem.comm, self.path, sampling.strategy
         if not comm.bcast(comm.rank == 0 and path.exists()):
             return
         with collective_errors(comm):
@@ -116,28 +128,30 @@ class Checkpoint:
         with file:
             with collective_errors(comm), reading(path):
                 state: _State = read_json(file, "state")
-                done = state["done"]
-                if not (isinstance(done, int) and done >= 0):
+                done, piloted = state["done"], state.get("pilot", 0)
+                seen = state.setdefault("seen", done)
+                if not all(
+                    isinstance(count, int) and count >= 0 for count in (done, seen, piloted)
+                ):
                     raise ValueError("its count of samples is wrong")
-            spools = {name: s for name, s in _spools(sampling).items() if 0 not in s.row}
-            ours = signature(self.problem, sampling, min(done, sampling.samples.count))
+            ours = signature(self.problem, sampling, min(seen, sampling.samples.count))
             with collective_errors(comm), reading(path):
                 self._check(ours, state)
-                _read_sums(sampling, file, state["marks"])
-                for name, spool in spools.items():
-                    if file[name].shape[1] < spool.row[0]:
-                        raise ValueError(f"its {name} are too short")
-                    fetch(file, name, done, -1, *spool.row[1:], rows=slice(1))
-            for name, spool in spools.items():
-                spool.restore(file[name], path)
-        sampling.done = done
+            if not (strategy.is_wide or strategy.has_pilot):
+                # A threshold takes its bases from all samples and all snapshots.
+                raise TooFewCandidates(sampling.snapshots.basis_count)
+            read_sums(sampling, file, path, done, piloted, state["marks"])
+            with collective_errors(comm), reading(path):
+                for name, spool in _spools(sampling).items():
+                    spool.restore(file, name, done, comm)
+        sampling.done, sampling.seen, sampling.piloted = done, seen, piloted
 
     def _check(self, ours: dict[str, Fingerprints], state: _State) -> None:
         count = self.problem.equation.samples.count
         for table, prints in ours.items():
-            if table == "samples" and state["done"] > count:
+            if table == "samples" and state["seen"] > count:
                 raise InputError(
-                    f"{self.path}: this checkpoint holds {state['done']} samples, more than the "
+                    f"{self.path}: this checkpoint holds {state['seen']} samples, more than the "
                     f"problem's {count}; ask for as many, {_START_ANEW}"
                 )
             if not agree(prints, state["signature"].get(table, [])):
@@ -174,27 +188,3 @@ def _spools(sampling: SamplingPass) -> dict[str, Spool]:
         "fields": sampling.snapshot_rows,
         adjoints.NAME: sampling.adjoint_rows,
     }
-
-
-def _read_sums(sampling: SamplingPass, file: h5py.File, marks: list[int]) -> None:
-    moments, layout = sampling.moments, sampling.layout
-    nodes = layout.pattern.size
-    # Its last columns may be those of adjoints that are no longer kept.
-    moments.shift[:] = fetch(file, "shift", nodes, -1)[:, : moments.shift.shape[1]]
-    for name, sums, count, own in (
-        ("node_moments", moments.node_sums, nodes, layout.own),
-        ("entry_moments", moments.entry_sums, layout.pattern.entries, layout.entries),
-        ("sketched", sampling.sketch_sums, nodes, layout.own),
-    ):
-        for part in chunks(own.stop, 2**19 // max(1, sums[:1].size), own.start):
-            rows = fetch(file, name, count, *sums.shape[1:], rows=part)
-            sums[part.start - own.start : part.stop - own.start] = rows
-    errors = sampling.error_sums
-    errors.marks = {
-        end: fetch(file, f"marks/{end}", nodes, 2, errors.width, rows=layout.own)
-        for end in marks
-        if end % errors.block == 0
-    }
-    lower_sums = errors.lower_sums.sums
-    if lower_sums.size and layout.comm.rank == 0:
-        lower_sums[:] = fetch(file, "lower_sums", *lower_sums.shape)

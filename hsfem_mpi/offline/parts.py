@@ -1,15 +1,24 @@
 """The parts of a build that differ between a steady problem and one in time."""
 
 from hsfem_mpi.method.adjoints import AdjointColumns
-from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.method.probes import Probes, make_probes
 from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
 
 
-def snapshots_of(problem: Problem, probes: Probes) -> Snapshots:
+def probes_and_snapshots(problem: Problem, count: int) -> tuple[Probes, Snapshots]:
+    """Collective."""
+    space, seed = problem.equation.space, problem.equation.samples.seed
+    with collective_errors(problem.comm):
+        probes = make_probes(space, problem.basis, count, seed, problem.transfer)
+        return probes, _snapshots_of(problem, probes)
+
+
+def _snapshots_of(problem: Problem, probes: Probes) -> Snapshots:
     system = problem.equation.system
     if system.storage:
         return TransientSnapshots(system, probes.loads, own_count=probes.included.shape[1])

@@ -8,17 +8,20 @@ import numpy as np
 
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.fem.sample_solver import Team
+from hsfem_mpi.kernels.banded import BandedSums, CovarianceStack
 from hsfem_mpi.kernels.dense import matmul
-from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.moments import EntrySums, Segment, add_moments
 from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import FACTOR_SHARE, MUMPS_OVERHEAD
-from hsfem_mpi.method.probes import Probes, make_probes
+from hsfem_mpi.method.pilot import pilot_indices
+from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import svd_range_finder
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.budget import Budget, make_budget
-from hsfem_mpi.offline.parts import quantity_records, snapshots_of
+from hsfem_mpi.offline.parts import probes_and_snapshots, quantity_records
+from hsfem_mpi.offline.strategy import Columns, Strategy, expected_size
 from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
@@ -29,8 +32,6 @@ from hsfem_mpi.problem import Problem, check_samples
 _SUMMED_NODES, _EIGEN_NODES, _SUMMED_SAMPLES = 1000, 100, 128
 # From this many nodes on, one sample is enough to time.
 _LARGE_MESH = 10**5
-# A tolerance leaves k open. This share of the probes is usual.
-_USUAL_SIZE = 0.3
 # The coupled factorisation runs at about a quarter of the rate of a square product.
 _FACTOR_SLOWNESS = 4
 
@@ -72,21 +73,21 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     operator, coefficient = equation.system.operator, equation.system.coefficient
     count, ranks = equation.samples.count, ranks or comm.size
     nodes, entries = len(equation.space.free), operator.pattern.entries
-    budget = make_budget(problem, basis.probe_count, ranks)
+    strategy = Strategy.of(problem, basis.probe_count, is_kept=False)
+    budget = make_budget(problem, strategy, ranks)
     with blas_threads():
         check_samples(equation, comm)
+        probes, snapshots = probes_and_snapshots(problem, basis.probe_count)
         with collective_errors(comm):
-            seed = equation.samples.seed
-            probes = make_probes(equation.space, basis, basis.probe_count, seed, problem.transfer)
-            snapshots = snapshots_of(problem, probes)
             sketch, adjoints = quantity_records(problem, snapshots)
             solving = _solve_seconds(problem, probes, snapshots, budget)
-            summing, eigen = _sum_seconds(snapshots, basis.test_count, budget.share * ranks)
+            summing, eigen = _sum_seconds(problem, snapshots, budget)
             rate = _flop_rate()
 
-    size = _expected_size(problem, snapshots)
+    size = expected_size(problem, Columns.of(problem, basis.probe_count))
     factor_bytes, flops = factor_size(operator.symbolic, np.full(nodes, round(size) + 1))
-    seconds = count * (solving + summing) + eigen + _FACTOR_SLOWNESS * flops / rate
+    piloted = len(pilot_indices(equation.samples, snapshots.basis_count)) * strategy.has_pilot
+    seconds = (count + piloted) * (solving + summing) + eigen + _FACTOR_SLOWNESS * flops / rate
     if ranks > 1:
         factor_bytes *= MUMPS_OVERHEAD / ranks
     coupled = min(factor_bytes, FACTOR_SHARE * problem.parallel.memory)
@@ -109,14 +110,6 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     }
 
 
-def _expected_size(problem: Problem, snapshots: Snapshots) -> float:
-    if problem.basis.goal == "size":
-        return problem.basis.target
-    if problem.basis.goal == "polynomial":
-        return snapshots.basis_count
-    return _USUAL_SIZE * snapshots.basis_count
-
-
 def _seconds(action: Callable[[], object]) -> float:
     """The best of three runs, because the first sets things up and noise only adds."""
     return min(timeit.repeat(action, number=1, repeat=3))
@@ -134,22 +127,27 @@ def _solve_seconds(problem: Problem, probes: Probes, snapshots: Snapshots, budge
     return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count
 
 
-def _sum_seconds(snapshots: Snapshots, test_count: int, round_size: int) -> tuple[float, float]:
+def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tuple[float, float]:
     """For adding one sample to the moments, and for the eigenvectors of all nodes."""
-    pattern, entry_size = snapshots.system.operator.pattern, 1 + snapshots.coupled_count
-    node_size, count = 1 + snapshots.count + test_count, min(_SUMMED_SAMPLES, round_size)
+    pattern, is_wide = snapshots.system.operator.pattern, budget.strategy.is_wide
+    node_size = 1 + snapshots.count + problem.basis.test_count
+    count = min(_SUMMED_SAMPLES, budget.share * budget.pool_size)
     some = min(pattern.size, _SUMMED_NODES, 2**22 // node_size**2 + 1)
     rows = Pattern(pattern.indptr[: some + 1], pattern.columns[: pattern.indptr[some]])
     values = np.random.default_rng(0).random((count, some, padded(node_size - 1)))
     segment = Segment(values, np.arange(some), np.ones((count, rows.entries)), np.ones(count))
-    sums = aligned(some, node_size, node_size), aligned(rows.entries, entry_size, entry_size)
-    summing = _seconds(lambda: add_moments(rows, [segment], values[0], *sums)) / count
-    whole = pattern.size * node_size**2 + pattern.entries * entry_size**2
+    coupled = size = snapshots.coupled_count
+    if not is_wide:
+        size = min(coupled, round(budget.strategy.carried_size(problem)))
+    functions = None if is_wide else np.ones((some * size, coupled))
+    nodes = BandedSums.zeros(some, node_size)
+    entries = EntrySums.zeros(rows, coupled, np.full(some, size), is_wide, functions)
+    summing = _seconds(lambda: add_moments([segment], values[0], nodes, entries)) / count
 
-    covariance, scale = sums[0][:_EIGEN_NODES, 1:, 1:], np.ones(snapshots.basis_count)
-    noise = 1e-9 * covariance[:, 0] ** 2
+    covariance = CovarianceStack(nodes, node_size - 1)[:_EIGEN_NODES]
+    noise, scale = 1e-9 * covariance[:, 0] ** 2, np.ones(snapshots.basis_count)
     eigen = _seconds(lambda: svd_range_finder(covariance, noise, scale, snapshots.count))
-    return summing * whole / (sums[0].size + sums[1].size), eigen * pattern.size / len(covariance)
+    return summing * pattern.size / some, eigen * pattern.size / len(covariance)
 
 
 def _flop_rate(size: int = 400) -> float:

@@ -1,5 +1,6 @@
-"""One pass over the samples: solve, exchange, accumulate. The paper's section 5.4."""
+"""The pilot, and then one pass over all samples: solve and accumulate. The paper's section 5.4."""
 
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -9,37 +10,51 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.formats.spool import Spool
-from hsfem_mpi.kernels.moments import Segment
-from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.moments import Moments
+from hsfem_mpi.method.pilot import Carried, pilot_indices
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.sampling_error import SamplingErrorSums, followed_solutions
 from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
+from hsfem_mpi.offline.budget import Budget
 from hsfem_mpi.offline.parts import quantity_records
+from hsfem_mpi.offline.pooled import PooledMoments, PooledRound, RoundExchange
+from hsfem_mpi.offline.solving import RoundSolver
 from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
+from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
-from hsfem_mpi.parallel.layout import Exchange, Layout, runs_of
+from hsfem_mpi.parallel.layout import Layout
+from hsfem_mpi.parallel.pools import Pool
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.coefficient import is_valid
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
 from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """Its samples, and their sums G_i."""
+
+    indices: Ints
+    sums: PooledMoments
+
+
 class SamplingPass:
     """The state of a build on one rank, which a checkpoint saves. Its methods are collective."""
 
     def __init__(
-        self, problem: Problem, probes: Probes, snapshots: Snapshots, team: Team, folder: Path
+        self, problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget, folder: Path
     ) -> None:
         """`folder` takes what grows with the number of samples."""
         equation, comm = problem.equation, problem.comm
         self.probes, self.snapshots, self.samples = probes, snapshots, equation.samples
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
-        self.done = 0
-        test_count, self._team = probes.tests.shape[1], team
+        self.strategy, self._pool = budget.strategy, Pool(layout, budget.pool_size)
+        self._team = team = Team(subcommunicator(comm, budget.team_size), budget.split)
+        # The samples taken by the pass and by the pilot, and the end of all that either has seen.
+        self.done = self.piloted = self.seen = 0
         self.sketch: QuantitySketch | TransientTraces
         self._adjoints: AdjointColumns | TransientAdjoints
         with collective_errors(comm):
@@ -48,92 +63,126 @@ class SamplingPass:
                 team, probes.tests, probes.coarse_tests, self._adjoints.loads
             )
         with collective_errors(comm), lockstep(team.comm):
-            shift = self._solver.at(self.samples.points(np.arange(1)))[0]
-        with collective_errors(comm):
-            self.moments = Moments(layout, equation.space.mass, shift, snapshots, test_count)
-            self.sketch_sums = np.zeros((layout.count, *self.sketch.shape))
-            self.error_sums = _error_sums(problem, probes, snapshots, self.moments)
-        self.sketch_rows = Spool(comm, folder, self.sketch.width)
-        self.adjoint_rows = Spool(comm, folder, *self._adjoints.shape)
-        stored_nodes = layout.pattern.size if problem.basis.stores(snapshots.count) else 0
-        self.snapshot_rows = Spool(comm, folder, stored_nodes, snapshots.count)
-        self.free_buffers()
+            self.shift = self._solver.at(self.samples.points(np.arange(1)))[0]
 
-    def free_buffers(self) -> None:
-        layout = self.layout
-        self._y = np.empty((0, layout.pattern.size, self._solver.stride))
-        self._stiffness = np.empty((0, layout.pattern.entries))
-        self._exchange_nodes = Exchange(layout.comm, layout.needed)
-        entry_bounds = layout.pattern.indptr[layout.bounds]
-        self._exchange_entries = Exchange(layout.comm, runs_of(entry_bounds))
+        def moments(layout: Layout) -> Moments:
+            return Moments(
+                layout, equation.space.mass, self.shift, snapshots, probes.tests.shape[1]
+            )
+
+        self.sums = PooledMoments(self._pool, moments)
+        self.pilot: Pilot | None = None
+        if self.strategy.has_pilot:
+            indices = pilot_indices(self.samples, snapshots.basis_count)
+            self.pilot = Pilot(indices, PooledMoments(self._pool, moments))
+        self.carried: Carried | None = None
+        with collective_errors(comm):
+            self.sketch_sums = np.zeros((layout.count, *self.sketch.shape))
+            self._held_sketches = np.zeros((self._pool.layout.count, *self.sketch.shape))
+            self.error_sums = _error_sums(problem, probes, snapshots, self.sums.owned)
+        self._held_marks: dict[int, Floats] = {}
+        self.sketch_rows = Spool(folder, self.sketch.width)
+        self.adjoint_rows = Spool(folder, *self._adjoints.shape)
+        stored_nodes = layout.pattern.size if problem.basis.stores(snapshots.count) else 0
+        self.snapshot_rows = Spool(folder, stored_nodes, snapshots.count)
+        self._rounds = RoundSolver(equation, self._solver, team, folder)
+        self._exchange = RoundExchange(self._pool, self.samples.weights)
+        self._keeps_pilot: bool | None = None
+
+    def add_to_pilot(self, indices: Ints) -> None:
+        """Take a round: the pilot's next samples, in order."""
+        comm, pilot = self.layout.comm, self.pilot
+        assert pilot is not None
+        dealt = Round.of(comm, indices)
+        with collective_errors(comm), lockstep(self._team.comm):
+            if self._keeps_pilot is None:
+                self._keeps_pilot = self._rounds.is_worth_keeping(len(pilot.indices))
+            y = self._rounds.solve_pilot(dealt.mine, self._keeps_pilot)
+        pilot.sums.add(self._exchange(dealt, y, None).segments)
+        self.piloted += len(indices)
+        self.seen = max(self.seen, int(indices[-1]) + 1)
+
+    def carry(self, carried: Carried | None) -> None:
+        """Get ready for the pass. Narrow sums make do with the carried candidates from here on."""
+        if carried and not self.strategy.is_wide:
+            self.pilot = None
+        self.carried = carried
+        if self.sums.owned.entry_sums is None:
+            self.sums.start_entries(None if self.strategy.is_wide else carried)
 
     def add(self, indices: Ints) -> None:
         """Take a round: the next samples, in order."""
-        layout, dealt = self.layout, Round.of(self.layout.comm, indices)
-        omega, y, stiffness = self._solve(dealt.mine)
-        with collective_errors(layout.comm):
-            sketch_rows = self.sketch.rows(omega, y, self.moments.shift)
-            adjoint_rows = self._adjoints.rows(omega, y)
-        self.sketch_rows.append(sketch_rows)
-        self.adjoint_rows.append(adjoint_rows)
-        self.snapshot_rows.append(y[:, :, : self.snapshots.count])
-
-        others = np.setdiff1d(indices, dealt.mine)
-        mine = Segment(
-            y, layout.local, stiffness[:, layout.entries], self.samples.weights(dealt.mine)
-        )
-        theirs = Segment(
-            self._exchange_nodes(y, dealt.counts),
-            np.arange(len(layout.local)),
-            self._exchange_entries(stiffness, dealt.counts),
-            self.samples.weights(others),
-        )
-        self._add_moments([(mine, dealt.mine), (theirs, others)], self.done + len(indices))
+        dealt, team = Round.of(self.layout.comm, indices), self._team.comm
+        with collective_errors(self.layout.comm), lockstep(team):
+            omega, y, stiffness = self._rounds.solve(dealt.mine)
+            with collective_errors(team):
+                sketch_rows = self.sketch.rows(omega, y, self.shift)
+                first = int(dealt.mine[0]) if len(y) else 0
+                self.sketch_rows.append(first, sketch_rows)
+                self.adjoint_rows.append(first, self._adjoints.rows(omega, y))
+                self.snapshot_rows.append(first, y[:, :, : self.snapshots.count])
+        pooled = self._exchange(dealt, y, stiffness)
+        self._add_moments(pooled, self.done + len(indices))
         self.error_sums.add(dealt.mine, y)
         if self.sketch.sketched:
-            order = np.append(dealt.mine, others) - self.done
-            self._add_sketches(mine, theirs, gather_rows(layout.comm, sketch_rows)[order])
+            self._add_sketches(pooled, gather_rows(self._pool.layout.comm, sketch_rows))
         self.done += len(indices)
+        self.seen = max(self.seen, self.done)
 
-    def _solve(self, indices: Ints) -> tuple[Floats, Floats, Floats]:
-        """The points, the solver's output and the stiffness entries of this rank's samples."""
-        comm, count = self.layout.comm, len(indices)
-        with collective_errors(comm):
-            if len(self._y) < count:
-                self._y = aligned(count, *self._y.shape[1:])
-                self._stiffness = np.empty((count, self._stiffness.shape[1]))
-            omega = self.samples.points(indices)
-        y, stiffness = self._y[:count], self._stiffness[:count]
-        with collective_errors(comm), lockstep(self._team.comm):
-            self._solver.solve(omega, y, stiffness)
-        return omega, y, stiffness
-
-    def _add_moments(self, segments: list[tuple[Segment, Ints]], stop: int) -> None:
+    def _add_moments(self, pooled: PooledRound, stop: int) -> None:
         """Block by block, so that the sums can be marked at the end of each."""
         first, block = self.done, self.error_sums.block
         while first < stop:
             last = min(stop, (first // block + 1) * block)
-            self.moments.add(
-                [
-                    segment.part(slice(*np.searchsorted(indices, [first, last])))
-                    for segment, indices in segments
-                ]
-            )
-            self.error_sums.mark(last)
+            self.sums.add(pooled.between(first, last))
+            if last % block == 0:
+                self._held_marks[last] = self.error_sums.sums_of(self.sums.held)
             first = last
 
-    def _add_sketches(self, mine: Segment, theirs: Segment, rows: Floats) -> None:
-        layout, columns = self.layout, self.sketch.columns
+    def _add_sketches(self, pooled: PooledRound, rows: Floats) -> None:
+        """`rows` are those of the pool's samples, in order."""
+        layout, columns, (mine, theirs) = self._pool.layout, self.sketch.columns, pooled.segments
         psi = np.concatenate(
             [mine.values[:, layout.own, columns], theirs.values[:, layout.ghosts :, columns]]
         )
-        psi -= self.moments.shift[layout.own, columns]
-        weights = np.append(mine.weights, theirs.weights)
-        self.sketch_sums += self.sketch.cross_sums(psi, rows, weights)
+        psi -= self.shift[layout.own, columns]
+        if len(indices := np.concatenate(pooled.indices)):
+            weights = np.append(mine.weights, theirs.weights)
+            self._held_sketches += self.sketch.cross_sums(
+                psi, rows[indices - indices.min()], weights
+            )
 
-    def records(self) -> SampleRecords:
-        """What the model keeps of the samples, with the points for its error estimate."""
-        comm, shift = self.layout.comm, self.moments.shift
+    def hand_over(self) -> None:
+        """Bring all sums to the nodes' owners."""
+        pool, marks = self._pool, self.error_sums.marks
+        if pool.is_everyone:
+            marks |= self._held_marks
+        elif self._held_marks:
+            before = self.error_sums.sums_of(self.sums.owned)
+            for end, sums in self._held_marks.items():
+                marks[end] = before.copy()
+                pool.add_to_owners(sums, marks[end])
+        self._held_marks = {}
+        pool.add_to_owners(self._held_sketches, self.sketch_sums)
+        self._held_sketches[:] = 0
+        self.sums.hand_over()
+        if self.pilot:
+            self.pilot.sums.hand_over()
+
+    def free_buffers(self) -> None:
+        self._rounds.free_buffers()
+        self._exchange = RoundExchange(self._pool, self.samples.weights)
+
+    def finish(self) -> tuple[Moments, SampleRecords]:
+        """The sums, and what the model keeps of the samples. This frees all that adding takes."""
+        self.hand_over()
+        self.free_buffers()
+        moments, records = self.sums.finish(), self._records()
+        del self._rounds, self._solver
+        return moments, records
+
+    def _records(self) -> SampleRecords:
+        comm = self.layout.comm
         with collective_errors(comm):
             points = self._validation_points()
         rows = np.zeros((len(points), self.sketch.width))
@@ -141,10 +190,10 @@ class SamplingPass:
             for dealt in rounds(comm, len(points), 2):
                 with collective_errors(comm), lockstep(self._team.comm):
                     omega = points[dealt.mine]
-                    mine = self.sketch.rows(omega, self._solver.at(omega), shift)
+                    mine = self.sketch.rows(omega, self._solver.at(omega), self.shift)
                 rows[dealt.indices] = gather_rows(comm, mine)
         cross_means = self.sketch_sums / self.samples.total_weight
-        regression = self.sketch.regression(self.layout, cross_means, shift)
+        regression = self.sketch.regression(self.layout, cross_means, self.shift)
         return SampleRecords(
             self.sketch_rows, self.adjoint_rows, self.snapshot_rows, points, rows, regression
         )

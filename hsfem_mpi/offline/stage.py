@@ -1,6 +1,6 @@
 """The offline stage of section 5.1, from the probes to the reduced model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -8,75 +8,111 @@ from typing import Protocol
 import numpy as np
 
 from hsfem_mpi.arrays import Ints
-from hsfem_mpi.fem.sample_solver import Team
+from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.method.basis_size import Ranking, are_exhausted, by_threshold, to_tolerance
-from hsfem_mpi.method.probes import make_probes
+from hsfem_mpi.method.moments import Covariances
+from hsfem_mpi.method.pilot import Carried, choose_carried
 from hsfem_mpi.method.projection import GalerkinProjection, TestedModel
-from hsfem_mpi.method.range_finders import find_candidates
-from hsfem_mpi.offline.parts import snapshots_of
+from hsfem_mpi.method.range_finders import Candidates, find_candidates
+from hsfem_mpi.offline.budget import Budget
+from hsfem_mpi.offline.parts import probes_and_snapshots
 from hsfem_mpi.offline.sampling import SamplingPass
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.offline.strategy import TooFewCandidates, TooFewProbes
+from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.problem import Problem
-
-
-@dataclass
-class TooFewProbes(Exception):
-    """New probes have new cross moments, so the stage must start again with `count` of them."""
-
-    count: int
-    cause: str
 
 
 class Supervisor(Protocol):
     """What stands around the stage: it may resume, save or stop the work between its steps."""
 
+    def resume(self, sampling: SamplingPass) -> None:
+        """Called before the first sample."""
+
+    def pilot_rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
+        """The indices of the pilot's samples still to take, a round at a time."""
+
     def rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
-        """The indices of the samples still to take, a round at a time."""
+        """The same for the pass over all samples."""
 
     def pause(self) -> None:
         """Called between the long steps that follow the sampling."""
 
 
-def offline_stage(
-    problem: Problem, probe_count: int, team: Team, folder: Path, supervisor: Supervisor
-) -> tuple[SamplingPass, TestedModel, str | None]:
-    """The finished pass, the model, and how it falls short of the goal, if it does. Collective."""
-    equation, basis = problem.equation, problem.basis
-    with collective_errors(problem.comm):
-        seed = equation.samples.seed
-        probes = make_probes(equation.space, basis, probe_count, seed, problem.transfer)
-        snapshots = snapshots_of(problem, probes)
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    sampling: SamplingPass
+    records: SampleRecords
+    model: TestedModel
+    shortfall: str | None  # how the model falls short of its goal
 
-    # Section 4.4, steps 1 to 3: solve for the probes on every sample, and keep the sums.
-    sampling = SamplingPass(problem, probes, snapshots, team, folder)
+
+def offline_stage(
+    problem: Problem, budget: Budget, folder: Path, supervisor: Supervisor
+) -> Outcome:
+    """Collective."""
+    probes, snapshots = probes_and_snapshots(problem, budget.strategy.probe_count)
+    sampling = SamplingPass(problem, probes, snapshots, budget, folder)
+    supervisor.resume(sampling)
+
+    # Section 4.4, steps 1 to 5, on a pilot: solve for the probes, and find each node's candidates.
+    for indices in supervisor.pilot_rounds(sampling):
+        sampling.add_to_pilot(indices)
+    sampling.carry(_carried(problem, sampling))
+
+    # Section 5.4: solve for the probes on every sample, and keep the sums.
     for indices in supervisor.rounds(sampling):
         sampling.add(indices)
-    covariances = sampling.moments.covariances()
-
-    # Steps 4 and 5: each node's candidates for its basis.
-    emphasis = np.ones(snapshots.basis_count)
-    if basis.degree is None and equation.system.storage is None:
-        emphasis = probes.emphasis
-    candidates = find_candidates(covariances, basis, emphasis)
+    moments, records = sampling.finish()
+    covariances, carried = moments.covariances(), sampling.carried
+    candidates = carried.candidates if carried else _candidates(problem, sampling, covariances)
 
     # Step 6 and section 5.1: the sizes of the bases, and the coupled stiffness matrix.
     project = GalerkinProjection(
-        snapshots, probes, equation.samples, sampling.moments, covariances, candidates,
-        basis.enrich, problem.parallel,
+        snapshots, probes, sampling.samples, moments, covariances, candidates, bool(carried),
+        problem.basis.enrich, problem.parallel,
     )  # fmt: skip
-    return sampling, *_sized_model(problem, project, supervisor)
+    return Outcome(sampling, records, *_sized_model(problem, sampling, project, supervisor))
+
+
+def _candidates(problem: Problem, sampling: SamplingPass, covariances: Covariances) -> Candidates:
+    emphasis = np.ones(sampling.snapshots.basis_count)
+    if problem.basis.degree is None and problem.equation.system.storage is None:
+        emphasis = sampling.probes.emphasis
+    return find_candidates(covariances, problem.basis, emphasis)
+
+
+def _carried(problem: Problem, sampling: SamplingPass) -> Carried | None:
+    """From the finished pilot, unless a checkpoint had them or there is no pilot."""
+    if sampling.pilot is None:
+        return sampling.carried
+    sampling.free_buffers()
+    pilot, strategy = sampling.pilot.sums.finish(), sampling.strategy
+    candidates = _candidates(problem, sampling, pilot.covariances())
+    carried = choose_carried(pilot, candidates, problem.basis, strategy.least_size)
+    return carried if strategy.is_wide else carried.alone(pilot)
 
 
 def _sized_model(
-    problem: Problem, project: GalerkinProjection, supervisor: Supervisor
+    problem: Problem, sampling: SamplingPass, project: GalerkinProjection, supervisor: Supervisor
 ) -> tuple[TestedModel, str | None]:
-    basis = problem.basis
+    basis, carried = problem.basis, sampling.carried
+
+    def attempt(sizes: Ints) -> TestedModel:
+        if carried and not sampling.strategy.is_wide:
+            sums = [(sizes > carried.counts).sum(), sizes.sum(), len(sizes)]
+            beyond, total, nodes = allreduce_sum(problem.comm, sums)
+            if beyond:
+                raise TooFewCandidates(total / nodes)
+        if basis.goal == "tolerance":
+            supervisor.pause()
+        return project(sizes)
+
     if basis.goal == "threshold":
         return _by_threshold(problem, project)
     if basis.goal == "tolerance":
-        return _by_tolerance(problem, project, supervisor)
+        return _by_tolerance(problem, project, attempt, carried.counts if carried else None)
     ranking = Ranking(problem.comm, project.candidates.eigenvalues)
-    return project(ranking.sizes(basis.target if basis.goal == "size" else np.inf)), None
+    return attempt(ranking.sizes(basis.target if basis.goal == "size" else np.inf)), None
 
 
 def _by_threshold(problem: Problem, project: GalerkinProjection) -> tuple[TestedModel, str | None]:
@@ -94,14 +130,14 @@ def _by_threshold(problem: Problem, project: GalerkinProjection) -> tuple[Tested
 
 
 def _by_tolerance(
-    problem: Problem, project: GalerkinProjection, supervisor: Supervisor
+    problem: Problem,
+    project: GalerkinProjection,
+    attempt: Callable[[Ints], TestedModel],
+    carried: Ints | None,
 ) -> tuple[TestedModel, str | None]:
-    def attempt(sizes: Ints) -> TestedModel:
-        supervisor.pause()
-        return project(sizes)
-
     tolerance, count = problem.basis.target, project.probes.count
-    model = to_tolerance(project.covariances, project.candidates, attempt, tolerance)
+    eigenvalues = project.candidates.eigenvalues
+    model = to_tolerance(project.moments, eigenvalues, attempt, tolerance, carried)
     if model.error is None or model.error <= tolerance:
         return model, None
     if problem.transfer:

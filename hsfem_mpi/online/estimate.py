@@ -64,7 +64,7 @@ class Estimator:
         values = self.snapshots[:, :, :count]
         sizes = allreduce_maxima(self._comm, np.abs(values).max(axis=(0, 1), initial=0))
         squares = (values / np.where(sizes > 0, sizes, 1)) ** 2
-        variance = np.einsum("icc->ic", self._reduced.covariance)[:, :count]
+        variance = np.einsum("icc->ic", self._reduced.covariance[:])[:, :count]
         excess = self._kurtosis(squares.sum(axis=1), (squares**2).sum(axis=1), np.abs(variance))
         norms = allreduce_sum(self._comm, [excess, self._mass @ np.abs(variance)])
         return float(ratio(*norms).mean())

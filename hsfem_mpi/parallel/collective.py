@@ -17,8 +17,6 @@ log = logging.getLogger("hsfem")
 
 # Items in one message, far below the range of a C int.
 MESSAGE_ITEMS = 2**24
-_SLAB_BYTES = 2**22
-_TAG = 7300
 
 
 def allreduce_sum(comm: Comm, values: Any) -> Floats:
@@ -69,24 +67,6 @@ def gather_rows(comm: Comm, rows: Array, root: int | None = None) -> Array:
             else:
                 comm.Gatherv([rows, len(rows), row], target if comm.rank == root else None, root)
     return whole
-
-
-def stream_rows(comm: Comm, rows: Array) -> Iterator[Array]:
-    """The rows of all ranks in order, in slabs, on rank 0. Every rank must run the loop out."""
-    step = max(1, _SLAB_BYTES // max(1, rows[:1].nbytes))
-    counts = comm.gather((len(rows), step))
-    if comm.rank:
-        for part in chunks(len(rows), step):
-            with row_type(rows) as row:
-                comm.Ssend([np.ascontiguousarray(rows[part]), len(rows[part]), row], 0, _TAG)
-        return
-    yield from (rows[part] for part in chunks(len(rows), step))
-    for source, (count, step) in enumerate(counts[1:], 1):
-        for part in chunks(count, step):
-            slab = np.empty((part.stop - part.start, *rows.shape[1:]), rows.dtype)
-            with row_type(rows) as row:
-                comm.Recv([slab, len(slab), row], source, _TAG)
-            yield slab
 
 
 @dataclass(frozen=True, eq=False)

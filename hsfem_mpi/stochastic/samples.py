@@ -11,12 +11,12 @@ from hsfem_mpi.arrays import Floats, Ints, even_split
 VALIDATION_COUNT = 32
 
 
-def spread_indices(count: int) -> Ints:
-    """Validation samples among a file's own: one from each of as many runs of its rows.
+def spread_indices(count: int, wanted: int = VALIDATION_COUNT) -> Ints:
+    """Some samples among a file's own: one from each of as many runs of its rows.
 
     A file's rows may be sorted, or joined from several ensembles, so no part stands for the rest.
     """
-    bounds = even_split(count, min(count, VALIDATION_COUNT))
+    bounds = even_split(count, min(count, wanted))
     return np.random.RandomState(0).randint(bounds[:-1], bounds[1:])
 
 

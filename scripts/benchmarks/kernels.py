@@ -8,9 +8,10 @@ from common import OUT, load, seconds, show
 from scipy.linalg.blas import dgemm
 
 import hsfem_mpi as hs
+from hsfem_mpi.kernels.banded import BandedSums
 from hsfem_mpi.kernels.dense import matmul, variances
 from hsfem_mpi.kernels.frontal import Frontal
-from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.moments import EntrySums, Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.simplicial import Simplicial
 from hsfem_mpi.linalg.coupled_matrix import factor_size
@@ -73,13 +74,16 @@ def main() -> None:
         lambda: [kernel.solve(factors[s % 8], loads, y[s]) for s in range(ROUND)],
         ROUND, 4 * symbolic.fill * width, 20 * kernel.size + 4 * loads.nbytes,
     )  # fmt: skip
-    sums = aligned(nodes, width, width), aligned(pattern.entries, count + 1, count + 1)
-    segment, size = Segment(y, np.arange(nodes), values, np.ones(ROUND)), sum(s.size for s in sums)
+    counts = reduced.matrix.sizes - 1
+    functions = np.ones((counts.sum(), count))
+    sums = BandedSums.zeros(nodes, width), EntrySums.zeros(pattern, count, counts, False, functions)
+    segment = Segment(y, np.arange(nodes), values, np.ones(ROUND))
+    size = sum(part.values.size for part in sums)
     row(
         "add a sample to the moments",
-        lambda: add_moments(pattern, [segment], loads, *sums),
+        lambda: add_moments([segment], loads, *sums),
         ROUND,
-        2 * size,
+        2 * (size + functions.size),
         loads.nbytes + 16 * size / ROUND,
     )
 

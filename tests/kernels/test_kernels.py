@@ -5,10 +5,11 @@ import pytest
 from support import gap
 
 from hsfem_mpi.arrays import offsets_of
+from hsfem_mpi.kernels.banded import BandedSums, CovarianceStack, banded
 from hsfem_mpi.kernels.blocks import BlockMatrix
 from hsfem_mpi.kernels.dense import matmul, variances
 from hsfem_mpi.kernels.frontal import Frontal
-from hsfem_mpi.kernels.moments import Segment, add_moments
+from hsfem_mpi.kernels.moments import EntrySums, Segment, add_moments
 from hsfem_mpi.kernels.native import connect_blas, native
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.simplicial import Simplicial
@@ -93,24 +94,40 @@ def test_frontal_solves_block_matrices(rng, definite, largest):
 @pytest.mark.parametrize(
     ("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41), (9, 97), (5, 150)]
 )
-def test_moments_are_the_sums(rng, narrow, wide):
+@pytest.mark.parametrize("is_wide", [True, False])
+def test_moments_are_the_sums(rng, narrow, wide, is_wide):
     pattern, count, stride = random_pattern(rng), int(rng.integers(1, 300)), 8 * -(-wide // 8)
     u, shift = (
         rng.standard_normal((count, pattern.size, stride)),
         rng.random((pattern.size, stride)),
     )
     a, weights = rng.standard_normal((count, pattern.entries)), rng.standard_normal(count)
-    nodes, entries = np.ones((pattern.size, wide, wide)), np.ones((pattern.entries, narrow, narrow))
+    maps, counts = np.tile(np.eye(narrow), (pattern.size, 1, 1)), np.full(pattern.size, narrow - 1)
+    if not is_wide:
+        counts = rng.integers(0, narrow, pattern.size)
+        maps[:, 1:, 1:] = rng.standard_normal(maps[:, 1:, 1:].shape)
+        maps *= (np.arange(narrow) <= counts[:, None])[:, :, None]
+    functions = None if is_wide else maps[:, 1:, 1:][np.arange(narrow - 1) < counts[:, None]]
+    nodes = BandedSums.zeros(pattern.size, wide)
+    entries = EntrySums.zeros(pattern, narrow - 1, counts, is_wide, functions)
     order, cut = rng.permutation(pattern.size), count // 3
     segments = [
         Segment(np.ascontiguousarray(u[:cut, order]), np.argsort(order), a[:cut], weights[:cut]),
         Segment(u[cut:], np.arange(pattern.size), a[cut:], weights[cut:]),
     ]
-    add_moments(pattern, segments, shift, nodes, entries)
+    for _ in range(2):
+        add_moments(segments, shift, nodes, entries)
     y = np.concatenate([np.ones((count, pattern.size, 1)), (u - shift)[:, :, : wide - 1]], axis=2)
-    assert gap(nodes - 1, np.einsum("s,sia,sib->iab", weights, y, y)) < 1e-12
-    left, right = y[:, pattern.rows, :narrow], y[:, pattern.columns, :narrow]
-    assert gap(entries - 1, np.einsum("se,sea,seb->eab", weights[:, None] * a, left, right)) < 1e-12
+    whole = 2 * np.einsum("s,sia,sib->iab", weights, y, y)
+    assert gap(nodes.values, banded(whole)) < 1e-12
+    means = whole[:, 1:, :1] / whole[:, :1, :1]
+    covariances = whole[:, 1:, 1:] / whole[:, :1, :1] - means * means.transpose(0, 2, 1)
+    assert gap(CovarianceStack(nodes, wide - 1)[:], covariances) < 1e-9
+    x = np.einsum("iab,sib->sia", maps, y[:, :, :narrow])
+    wanted = np.einsum(
+        "se,sea,seb->eab", weights[:, None] * a, x[:, pattern.rows], x[:, pattern.columns]
+    )
+    assert gap(entries.stack(slice(0, pattern.entries), narrow), 2 * wanted) < 1e-12
 
 
 @pytest.mark.parametrize("size", [7, 96, 97, 150])

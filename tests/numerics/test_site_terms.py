@@ -200,6 +200,7 @@ def test_scenarios_that_vary_are_exact_and_stored(tmp_path):
     cases = {name: CHANGES[name] for name in ("stage", "rise", "air", "lake")}
     source = site(forcings=CHANGES | {"both": {"add": ["stage", "power"], "point": [0.3, 0.3]}})
     del source["quantities"]["top"]  # which is not random
+    source["quantities"]["face"] = {"mean": "right"}
     hs.build(source | {"basis": {}}, tmp_path / "m.h5").close()
     model = hs.load_model(tmp_path / "m.h5")
     for given in None, {"new": {"boundary": {"left": {"value": -7}}}} | cases:

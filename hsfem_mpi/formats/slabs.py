@@ -1,0 +1,73 @@
+"""Cutting a dataset of doubles into HDF5's chunks, for ranks to write past the library."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.kernels.native import native
+
+CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """A slab is one chunk thick along `axis`, and whole along the others.
+
+    Its "rows" are its entries along that axis.
+    """
+
+    shape: tuple[int, ...]
+    chunk: tuple[int, ...]
+    axis: int = 0
+
+    @property
+    def count(self) -> int:
+        return -(-self.shape[self.axis] // self.thickness)
+
+    @property
+    def thickness(self) -> int:
+        return self.chunk[self.axis]
+
+    @property
+    def row(self) -> tuple[int, ...]:
+        return self.shape[: self.axis] + self.shape[self.axis + 1 :]
+
+    @property
+    def chunk_bytes(self) -> int:
+        """As stored."""
+        return 8 * prod(self.chunk) + CHECKSUM_BYTES
+
+    def rows(self, slab: int) -> slice:
+        return slice(slab * self.thickness, min(self.shape[self.axis], (slab + 1) * self.thickness))
+
+    @cached_property
+    def _corners(self) -> list[tuple[int, ...]]:
+        starts = [
+            range(0, length, step) for length, step in zip(self.shape, self.chunk, strict=True)
+        ]
+        starts[self.axis] = range(1)
+        return list(product(*starts))
+
+    def corners(self, slab: int) -> list[tuple[int, ...]]:
+        """The first indices of each of a slab's chunks."""
+        axis, first = self.axis, slab * self.thickness
+        return [(*corner[:axis], first, *corner[axis + 1 :]) for corner in self._corners]
+
+    def stored_chunks(self, rows: Floats) -> Iterator[Array]:
+        """The bytes of a slab's chunks in that order, each valid until the next."""
+        values, stored = np.moveaxis(rows, 0, self.axis), np.empty(self.chunk_bytes, np.uint8)
+        chunk = stored[:-CHECKSUM_BYTES].view(float).reshape(self.chunk)
+        checksum = np.empty(1, np.int64)
+        for corner in self._corners:
+            part = values[tuple(slice(a, a + n) for a, n in zip(corner, self.chunk, strict=True))]
+            if part.shape != self.chunk:
+                chunk[:] = 0
+            chunk[tuple(map(slice, part.shape))] = part
+            native().fletcher32(chunk.nbytes // 2, chunk.ctypes.data, checksum)
+            stored[-CHECKSUM_BYTES:] = checksum.astype("<u4").view(np.uint8)
+            yield stored

@@ -1,0 +1,71 @@
+"""Solving a rank's samples of a round, into buffers that the rounds share."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.sample_solver import Team, is_thin
+from hsfem_mpi.formats.spool import Spool
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.problem import Equation
+
+# A pilot's solutions are kept if they take at most this share of the free disk.
+_DISK_SHARE = 0.3
+
+
+class RoundSolver:
+    """Methods are collective over the team. Their results are valid until the next call."""
+
+    def __init__(self, equation: Equation, solver: Any, team: Team, folder: Path) -> None:
+        self._equation, self._solver, self._team = equation, solver, team
+        pattern = equation.system.operator.pattern
+        self._y, self._stiffness = np.empty((0, pattern.size, solver.stride)), np.empty((0, 0))
+        self._kept, self._folder = Spool(folder, pattern.size, solver.stride), folder
+
+    def is_worth_keeping(self, count: int) -> bool:
+        """Whether to read so many solutions back from the disk, in place of solving them again."""
+        if self._team.comm.size > 1 or is_thin(self._equation.system.operator):
+            return False
+        size = 8.0 * count * np.prod(self._kept.row)
+        return bool(size < _DISK_SHARE * shutil.disk_usage(self._folder).free)
+
+    def solve_pilot(self, indices: Ints, keep: bool) -> Floats:
+        omega, y = self._prepare(indices)
+        self._solver.solve(omega, y)
+        if keep:
+            with collective_errors(self._team.comm):
+                for index, solutions in zip(indices.tolist(), y, strict=True):
+                    self._kept.append(index, solutions[None])
+        return y
+
+    def solve(self, indices: Ints) -> tuple[Floats, Floats, Floats]:
+        """The points, the solver's output and the stiffness entries."""
+        omega, y = self._prepare(indices)
+        with collective_errors(self._team.comm):
+            if len(self._stiffness) < len(y):
+                entries = self._equation.system.operator.pattern.entries
+                self._stiffness = np.empty((len(y), entries))
+        stiffness = self._stiffness[: len(y)]
+        if not any(map(self._kept.holds, indices.tolist())):
+            self._solver.solve(omega, y, stiffness)
+            return omega, y, stiffness
+        self._solver.fine.assemble(omega, stiffness)
+        for place, index in enumerate(indices.tolist()):
+            if self._kept.holds(index):
+                y[place] = self._kept.read(slice(index, index + 1))[0]
+            else:
+                self._solver.solve(omega[[place]], y[place : place + 1])
+        return omega, y, stiffness
+
+    def free_buffers(self) -> None:
+        self._y, self._stiffness = self._y[:0].copy(), np.empty((0, 0))
+
+    def _prepare(self, indices: Ints) -> tuple[Floats, Floats]:
+        with collective_errors(self._team.comm):
+            if len(self._y) < len(indices):
+                self._y = aligned(len(indices), *self._y.shape[1:])
+            return self._equation.samples.points(indices), self._y[: len(indices)]
