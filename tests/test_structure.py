@@ -64,6 +64,11 @@ def test_nothing_evaluates_text():
         )
 
 
+def test_only_what_a_rank_has_just_packed_is_unpickled():
+    users = {p.name for p in SOURCES if {"pickle", "cloudpickle"} & set(imports(p))}
+    assert users == {"sharing.py"}
+
+
 @pytest.mark.parametrize("name", [*hs.__all__, "Model.solve", "Model.realisations"])
 def test_the_api_is_documented_with_its_arguments(name):
     item = getattr(hs.Model if "." in name else hs, name.rpartition(".")[2])

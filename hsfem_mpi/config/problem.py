@@ -1,62 +1,42 @@
 """A whole problem file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.anisotropy import read_anisotropy
-from hsfem_mpi.config.basis import BASIS_KEYS, Records, read_basis, read_records
-from hsfem_mpi.config.boundary import read_conditions
-from hsfem_mpi.config.coefficient import (
-    COEFFICIENT_KEYS,
-    read_coefficient,
-)
-from hsfem_mpi.config.equation import EQUATION_KEYS, read_reaction
+from hsfem_mpi.config.basis import Records, read_basis, read_records
+from hsfem_mpi.config.coefficient import read_coefficient
+from hsfem_mpi.config.domain import Tables, read_coarse, read_domain
 from hsfem_mpi.config.forcings import read_forcings
-from hsfem_mpi.config.keys import Keys, read_toml
-from hsfem_mpi.config.mesh import MESH_KEYS, box_counts, read_mesh_table
+from hsfem_mpi.config.keys import read_toml
 from hsfem_mpi.config.overrides import overridden
-from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
-from hsfem_mpi.config.parameters import read_parameters
-from hsfem_mpi.config.quantities import read_quantities
 from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
 from hsfem_mpi.config.realisations import read_realisations
-from hsfem_mpi.config.samples import SAMPLE_KEYS, read_samples, realised_samples
+from hsfem_mpi.config.samples import read_samples, realised_samples
 from hsfem_mpi.config.site import Site
-from hsfem_mpi.config.time import TIME_KEYS, fitted_to, read_initial, read_span, read_storage
+from hsfem_mpi.config.time import fitted_to
 from hsfem_mpi.config.time_basis import read_time_basis
-from hsfem_mpi.fem.boundary import boundary_data
-from hsfem_mpi.fem.conditions import Condition, constrained_operator, natural_datum, relative_to
-from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.set_up import beside_set_up
 from hsfem_mpi.fem.system import System
-from hsfem_mpi.fem.transfer import Transfer
-from hsfem_mpi.io.inputs import recording
-from hsfem_mpi.mesh.locate import nearest_cells
-from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
+from hsfem_mpi.io.inputs import record, recording
 from hsfem_mpi.parallel.collective import log_once, warn_once
-from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.communicators import communicator, host_of
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
-from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
-from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.machine import blas_threads, rank_memory
+from hsfem_mpi.parallel.runtime import Comm, load_mpi
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Equation, Origin, Problem
+from hsfem_mpi.stochastic.coefficient import Coefficient
+from hsfem_mpi.stochastic.distributions import Distributions
 
+_DEEPEST_TABLE = 8
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
-# From a mesh and its anisotropy, to the operator and the conditions that the tables put on it.
-_Constrained = Callable[[Mesh, Floats], tuple[Operator, list[Condition]]]
-
-SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basis.probe_count"
-_TABLES = (
-    *("mesh", "coefficient", "parameters", "samples", "basis"),
-    *("equation", "time", "forcings", "boundary", "quantities", "parallel"),
-)
 
 
 def load_problem(
@@ -98,13 +78,16 @@ def read_problem(
 ) -> Problem:
     """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
     available = rank_memory(comm)
-    with blas_threads(), collective_errors(comm), recording(source, overrides) as inputs:
-        if isinstance(source, Mapping):
-            data, name, base = source, "problem", Path()
-        else:
-            data, name, base = read_toml(Path(source)), str(source), Path(source).parent
-        origin = Origin(overridden(data, overrides), name, base)
+    with blas_threads(), recording(source, overrides) as inputs:
+        with collective_errors(comm):
+            if isinstance(source, Mapping):
+                data, name, base = source, "problem", Path()
+            else:
+                data, name, base = read_toml(Path(source)), str(source), Path(source).parent
+            origin = Origin(overridden(data, overrides), name, base)
         problem = _read(origin, available, comm, building)
+        # Rank 0 has opened every file, and other ranks only some.
+        record(*comm.bcast(inputs))
         problem = replace(problem, inputs=frozenset(inputs))
     for unused in _unused_parameters(problem.equation):
         warn_once(comm, f"{name}: parameters.{unused}: nothing in the problem uses it")
@@ -131,106 +114,79 @@ def _unused_parameters(equation: Equation) -> list[str]:
 def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
     """The problem as the release that wrote a checkpoint of this format read it. Collective."""
     origin = replace(problem.origin, checkpoint_format=checkpoint_format)
-    with collective_errors(problem.comm):
-        return _read(origin, problem.parallel.memory, problem.comm, building=True)
+    return _read(origin, problem.parallel.memory, problem.comm, building=True)
 
 
 def read_again(problem: Problem, origin: Origin) -> Equation:
     """The equation of a changed origin, within the problem's memory. This does not communicate."""
-    return _read(origin, problem.parallel.memory, problem.comm, building=False).equation
+    return _read(origin, problem.parallel.memory, load_mpi().COMM_SELF, building=False).equation
 
 
 def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
-    keys = Keys(origin.tables, origin.name, origin.folder, known=_TABLES)
-    # These tables are opened first, so that a misspelt key is named before any long work.
-    mesh_keys = keys.table("mesh", MESH_KEYS)
-    coefficient_keys = keys.table("coefficient", COEFFICIENT_KEYS)
-    sample_keys = keys.table("samples", SAMPLE_KEYS, {})
-    basis_keys = keys.table("basis", BASIS_KEYS, {})
-    parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), available)
-    if building and "cells" in mesh_keys and "polynomial" not in basis_keys and "time" not in keys:
-        _check_moments_fit(mesh_keys, basis_keys, comm.size, parallel.memory)
+    """The domain and the coefficient are large, so a host makes and holds them once. Collective."""
+    own, host_ranks = list(_users_objects(origin.tables)), host_of(comm).least_size
+    tables, domain = once_a_host(
+        comm,
+        lambda: read_domain(origin, available, host_ranks, comm.size if building else None),
+        own,
+    )
+    mesh, terms = domain.operator.space.mesh, list(domain.operator.random_terms)
 
-    declared = read_parameters(keys.optional("parameters"))
-    equation_keys = keys.optional("equation", EQUATION_KEYS)
-    time_keys = keys.optional("time", TIME_KEYS)
-    span = read_span(time_keys) if "time" in keys else None
-    if span is None:
-        equation_keys.refuse(["storage"], "without a [time] table")
-
-    mesh = origin.mesh or read_mesh_table(mesh_keys, parallel.memory)
-    anisotropy = read_anisotropy(coefficient_keys, mesh)
-    boundary_keys = keys.table("boundary", default={})
-    initial = read_initial(time_keys, mesh) if span else None
-
-    def constrained(mesh: Mesh, anisotropy: Floats) -> tuple[Operator, list[Condition]]:
-        conditions = read_conditions(boundary_keys, mesh, declared.names, span)
-        conditions += read_reaction(equation_keys, mesh, declared.names, span)
-        with boundary_keys.blame(None):
-            return constrained_operator(
-                mesh, anisotropy, conditions, initial is not None
-            ), conditions
-
-    operator, conditions = constrained(mesh, anisotropy)
-    is_format_1 = origin.checkpoint_format == 1
-    datum = 0.0 if is_format_1 else natural_datum(conditions, initial)
-    storage = read_storage(equation_keys, operator.space, initial, datum, span) if span else None
-    boundary = boundary_data(operator, [relative_to(datum, c) for c in conditions], datum)
-    quantities = read_quantities(keys.table("quantities", default={}), operator, boundary)
-
-    forcing_keys, terms = keys.table("forcings", default={}), list(operator.random_terms)
-    if "realisations" in coefficient_keys:
-        coefficient, rows = read_realisations(coefficient_keys, mesh, declared, terms)
-        samples = realised_samples(sample_keys, rows, declared.distributions)
-    else:
+    def random_part() -> tuple[Tables, tuple[Coefficient, Distributions] | None]:
+        forcing_keys = tables.whole.table("forcings", default={})
+        if "realisations" in tables.coefficient:
+            return tables, None
         user = partial(
-            user_of_modes, origin.checkpoint_format, sample_keys, basis_keys, forcing_keys
+            user_of_modes, origin.checkpoint_format, tables.samples, tables.basis, forcing_keys
         )
-        coefficient, distributions = read_coefficient(
-            coefficient_keys, mesh, parallel.memory, user, declared, terms
+        memory = host_ranks * domain.parallel.memory
+        return tables, read_coefficient(
+            tables.coefficient, mesh, memory, user, tables.declared, terms
         )
-        samples = read_samples(sample_keys, distributions)
-    system = System(operator, boundary, coefficient, storage)
-    equation = Equation(keys.source, keys.resolved, system, samples, [], quantities)
-    equation = replace(equation, forcings=read_forcings(forcing_keys, Site.of(equation)))
-    if storage:
-        equation = replace(equation, system=fitted_to(system, equation.forcings))
-        return Problem(
-            equation, read_time_basis(basis_keys, equation), None, parallel, comm, origin
-        )
-    records = read_records(basis_keys, system.space, samples.count, quantities)
+
+    tables, modelled = beside_set_up(comm, domain.operator, random_part, own)
+    with collective_errors(comm):
+        if modelled:
+            coefficient, samples = modelled[0], read_samples(tables.samples, modelled[1])
+        else:
+            coefficient, rows = read_realisations(tables.coefficient, mesh, tables.declared, terms)
+            samples = realised_samples(tables.samples, rows, tables.declared.distributions)
+        system = System(domain.operator, domain.boundary, coefficient, domain.storage)
+        keys = tables.whole
+        equation = Equation(keys.source, keys.resolved, system, samples, [], domain.quantities)
+        return _completed(equation, tables, domain.parallel, comm, origin)
+
+
+def _completed(
+    equation: Equation, tables: Tables, parallel: ParallelSettings, comm: Comm, origin: Origin
+) -> Problem:
+    """With the forcings and the basis."""
+    system, is_format_1 = equation.system, origin.checkpoint_format == 1
+    forcings = read_forcings(tables.whole.table("forcings", default={}), Site.of(equation))
+    equation = replace(equation, forcings=forcings)
+    if system.storage:
+        equation = replace(equation, system=fitted_to(system, forcings))
+        basis = read_time_basis(tables.basis, equation)
+        return Problem(equation, basis, None, parallel, comm, origin)
+    records = read_records(tables.basis, system.space, equation.samples.count, equation.quantities)
     basis = read_basis(
-        basis_keys,
+        tables.basis,
         system.space,
-        coefficient.distributions,
-        equation.forcings,
+        system.coefficient.distributions,
+        forcings,
         Records() if is_format_1 else records,
         may_include=not is_format_1,
     )
     transfer = None
-    if "coarse" in basis_keys:
-        coarse_keys = basis_keys.table("coarse", MESH_KEYS)
-        transfer = _read_coarse(coarse_keys, operator, constrained, parallel.memory)
+    if "coarse" in tables.basis:
+        transfer = read_coarse(tables, system.operator, parallel.memory)
     return Problem(equation, basis, transfer, parallel, comm, origin)
 
 
-def _check_moments_fit(mesh_keys: Keys, basis_keys: Keys, ranks: int, memory: float) -> None:
-    counts = box_counts(mesh_keys)
-    probes = basis_keys.integer("probe_count", None) or USUAL_PROBE_COUNT
-    # A node has half a matrix of sums, and for a while a whole one of candidates.
-    needed = 8.0 * prod(count - 1 for count in counts) * 1.5 * probes**2
-    with mesh_keys.blame("cells"):
-        require_memory(needed / ranks, memory, "the build", SMALLER_BUILD)
-
-
-def _read_coarse(keys: Keys, fine: Operator, constrained: _Constrained, memory: float) -> Transfer:
-    mesh = fine.space.mesh
-    if "cells" in keys and "bounds" not in keys:
-        keys.data["bounds"] = np.transpose([mesh.points.min(0), mesh.points.max(0)])
-    coarse = read_mesh_table(keys, memory)
-    if coarse.dimension != mesh.dimension:
-        raise keys.error(None, f"must be {mesh.dimension}D, as the problem's mesh is")
-    anisotropy = fine.anisotropy
-    if anisotropy.ndim > 2:
-        anisotropy = anisotropy[nearest_cells(mesh, coarse.centroids)[:, 0]]
-    return Transfer.between(fine.space, constrained(coarse, anisotropy)[0])
+def _users_objects(value: object, depth: int = 0) -> Iterator[object]:
+    """The functions and arrays in a problem's tables, of which each rank has its own."""
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _users_objects(item, depth + 1) if depth < _DEEPEST_TABLE else ()
+    elif callable(value) or (hasattr(value, "shape") and not isinstance(value, np.generic)):
+        yield value

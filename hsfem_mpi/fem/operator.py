@@ -11,8 +11,14 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.elements import cell_stiffness, corner_pairs
 from hsfem_mpi.fem.space import Space
+from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
+
+# Operations per entry of the factor, above which dense fronts beat vectors across samples.
+_THIN_FLOPS = 150
+# Entries of the factor, above which a vector of factors no longer fits in the caches.
+_THIN_FILL = 1.2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +99,21 @@ class Operator:
     @cached_property
     def symbolic(self) -> SymbolicFactor:
         return SymbolicFactor.of(self.pattern)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether samples are best factored several at a time, without dense fronts."""
+        symbolic = self.symbolic
+        return symbolic.flops < _THIN_FLOPS * symbolic.fill and symbolic.fill < _THIN_FILL
+
+    @cached_property
+    def fronts(self) -> Frontal:
+        return Frontal(self.symbolic, np.ones(len(self.space.free), dtype=np.int64))
+
+    def caches(self) -> dict[str, object]:
+        """The cached properties that every solve needs, by name."""
+        names = ["_assembled", "symbolic"] if self.is_thin else ["_assembled", "symbolic", "fronts"]
+        return {name: getattr(self, name) for name in names}
 
     def action(self, values: Floats) -> Affine:
         """The whole N x N matrix applied to nodal values."""

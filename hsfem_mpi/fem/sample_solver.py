@@ -22,10 +22,6 @@ from hsfem_mpi.parallel.runtime import Comm, load_mpi
 from hsfem_mpi.parallel.settings import ParallelSettings
 
 PREFIX = "offline_"
-# Operations per entry of the factor, above which dense fronts beat vectors across samples.
-_THIN_FLOPS = 150
-# Entries of the factor, above which a vector of factors no longer fits in the caches.
-_THIN_FILL = 1.2e6
 # Bytes for each entry of the factor, with its indices and work arrays. A thin one holds two vectors
 # of samples. Multigrid's bytes are for each entry of the matrix.
 _THIN_BYTES, _FRONTAL_BYTES, _MULTIGRID_BYTES = 180, 24, 300.0
@@ -49,16 +45,16 @@ class RightHandSides:
             if len(rows) and len(columns):
                 where = (self.width * rows[:, None] + columns).ravel()
                 self._varying.append((where, vector.slope[rows], multiples[columns]))
-        self._entries = self._block.reshape(-1)
         self._changing = np.unique(np.concatenate([np.arange(0), *(v[0] for v in self._varying)]))
-        self._unchanged = self._entries[self._changing]
+        self._unchanged = self._block.reshape(-1)[self._changing]
 
     def at(self, a: Floats) -> Floats:
         """The block for the coefficient a. It is valid until the next call."""
+        entries = self._block.reshape(-1)
         if self._varying:
-            self._entries[self._changing] = self._unchanged
+            entries[self._changing] = self._unchanged
         for where, slope, multiples in self._varying:
-            self._entries[where] += np.outer(slope @ a, multiples).ravel()
+            entries[where] += np.outer(slope @ a, multiples).ravel()
         return self._block
 
 
@@ -70,11 +66,6 @@ class Team:
     split: str = "probes"
 
 
-def is_thin(operator: Operator) -> bool:
-    symbolic = operator.symbolic
-    return symbolic.flops < _THIN_FLOPS * symbolic.fill and symbolic.fill < _THIN_FILL
-
-
 def choose_team(
     operator: Operator, samples: int, settings: ParallelSettings, ranks: int, room: float
 ) -> tuple[int, str, float]:
@@ -82,7 +73,7 @@ def choose_team(
 
     Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
     """
-    factor = operator.symbolic.fill * (_THIN_BYTES if is_thin(operator) else _FRONTAL_BYTES)
+    factor = operator.symbolic.fill * (_THIN_BYTES if operator.is_thin else _FRONTAL_BYTES)
     size = settings.ranks_per_sample or max(1, ranks // samples)
     if settings.split == "probes" or (settings.split is None and factor <= room):
         return min(size, ranks), "probes", factor
@@ -111,10 +102,8 @@ class SampleSolver:
 
     @cached_property
     def _kernel(self) -> Simplicial | Frontal:
-        symbolic = self._operator.symbolic
-        if is_thin(self._operator):
-            return Simplicial(symbolic)
-        return Frontal(symbolic, np.ones(len(self._operator.space.free), dtype=np.int64))
+        operator = self._operator
+        return Simplicial(operator.symbolic) if operator.is_thin else operator.fronts
 
     @cached_property
     def _factors(self) -> Floats:

@@ -27,3 +27,8 @@ class Space:
         corners = self.mesh.cells.shape[1]
         shares = np.repeat(self.mesh.volumes / corners, corners)
         return np.bincount(self.mesh.cells.ravel(), shares)[self.free].astype(float)
+
+    def caches(self) -> dict[str, object]:
+        """The cached properties by name, with all that a load of a formula needs."""
+        self.quadrature.load(self.quadrature.coordinates[0])
+        return {"quadrature": self.quadrature, "mass": self.mass}

@@ -6,12 +6,13 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.coefficient import read_coefficient, write_coefficient
 from hsfem_mpi.formats.datasets import create, fetch, put
 from hsfem_mpi.formats.forcings import read_forcings, write_forcings
 from hsfem_mpi.formats.header import read_json, write_json
-from hsfem_mpi.formats.operator import read_boundary, read_operator, write_boundary, write_operator
+from hsfem_mpi.formats.operator import read_boundary, write_boundary, write_operator
 from hsfem_mpi.formats.quantities import read_quantities, write_quantities
 from hsfem_mpi.formats.timed import read_storage, write_storage
 from hsfem_mpi.io.arrays import array_rows
@@ -31,15 +32,18 @@ def write_equation(file: h5py.File, equation: Equation, validation_points: Float
     write_quantities(file.create_group("quantities"), equation.quantities)
 
 
-def read_equation(file: h5py.File, path: Path) -> Equation:
-    """The samples and the stored loads stay in `file`, which must remain open."""
-    operator = read_operator(file["space"])
+def read_system(file: h5py.File, operator: Operator) -> System:
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
     coefficient = read_coefficient(file["coefficient"], width, operator.space.mesh)
     if coefficient.size != operator.size:
         raise ValueError("its parameters do not fit its operator")
     storage = read_storage(file["time"], operator.space) if "time" in file else None
-    system = System(operator, read_boundary(file["space"], operator), coefficient, storage)
+    return System(operator, read_boundary(file["space"], operator), coefficient, storage)
+
+
+def read_equation(file: h5py.File, path: Path, system: System) -> Equation:
+    """The samples and the stored loads stay in `file`, which must remain open."""
+    width = file["samples/fresh"].shape[1]
     return Equation(
         str(path),
         dict(read_json(file, "problem")),

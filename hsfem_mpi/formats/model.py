@@ -1,7 +1,8 @@
 """The model file. docs/file-formats.md lists its datasets."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypedDict, cast
 
@@ -11,10 +12,12 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
 from hsfem_mpi.fem.extremes import AnyQuantity
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.set_up import beside_set_up
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.formats import adjoints
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, put, whole
-from hsfem_mpi.formats.equation import read_equation, write_equation
+from hsfem_mpi.formats.equation import read_equation, read_system, write_equation
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
 from hsfem_mpi.formats.operator import read_operator, write_operator
 from hsfem_mpi.formats.shared import SharedOutput
@@ -27,8 +30,10 @@ from hsfem_mpi.method.enrichment import Enrichment
 from hsfem_mpi.method.reduced_model import ReducedModel
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Description, Equation
 
 # By a forcing's name, the sampling errors of its SD field and of that field's peak.
@@ -120,38 +125,53 @@ def write_model(
 
 
 class ModelFile:
-    """An open model. Each rank reads its own rows, and nothing here communicates."""
+    """An open model. Each rank reads its own rows. Only opening communicates."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.file = path, open_stored(path, "model")
-        with reading(path):
-            self.equation = equation = read_equation(self.file, path)
+    def __init__(self, path: Path, comm: Comm | None = None) -> None:
+        """The ranks of `comm` on a host hold the mesh, the coefficient and the probes once."""
+        guarded = partial(collective_errors, comm) if comm is not None else nullcontext
+        with guarded():
+            self.path, self.file = path, open_stored(path, "model")
+        operator = once_a_host(comm, self._read_operator)
+        self.snapshots, self.pattern = beside_set_up(
+            comm, operator, lambda: self._read_snapshots(operator)
+        )
+        with guarded(), reading(path):
+            self.equation = equation = read_equation(self.file, path, self.snapshots.system)
             self.summary = cast(BuildSummary, dict(read_json(self.file, "summary")))
             figures = self.summary["tolerance"], self.summary["sampling_error"]
             if not all(isinstance(figure, float | None) for figure in figures):
                 raise ValueError("its tolerance or sampling error is no number")
-            transfer, degree = None, read_json(self.file, "basis/settings")["degree"]
-            if "coarse" in self.file:
-                transfer = Transfer.between(equation.space, read_operator(self.file["coarse"]))
-            probed = transfer.coarse.space if transfer else equation.space
-            probes = fetch(self.file, "basis/probes", len(probed.free), -1)
-            degree = None if degree is None else range(limits.DEGREE + 1)[degree]
-            self.snapshots = Snapshots(equation.system, probes, degree, transfer)
-            if equation.system.storage:
-                own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
-                self.snapshots = TransientSnapshots(equation.system, probes, own_count=own)
             size = len(equation.space.free)
             self.sizes: Ints = 1 + fetch_indices(
                 self.file, "basis/sizes", self.snapshots.count + 1, size
             )
             self.read("basis/means", size, self.snapshots.count, rows=slice(1))
-            self.pattern = self._read_pattern(size)
             storage = equation.system.storage
             # In time, a quantity has an adjoint for each shift.
             self.adjoints_each = len(storage.shifts()) if storage else 1
             self.adjoint_count = self._count_adjoints(size)
             self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
+
+    def _read_operator(self) -> Operator:
+        with reading(self.path):
+            return read_operator(self.file["space"])
+
+    def _read_snapshots(self, operator: Operator) -> tuple[Snapshots, Pattern]:
+        with reading(self.path):
+            system, space = read_system(self.file, operator), operator.space
+            transfer, degree = None, read_json(self.file, "basis/settings")["degree"]
+            if "coarse" in self.file:
+                transfer = Transfer.between(space, read_operator(self.file["coarse"]))
+            probed = transfer.coarse.space if transfer else space
+            probes = fetch(self.file, "basis/probes", len(probed.free), -1)
+            degree = None if degree is None else range(limits.DEGREE + 1)[degree]
+            snapshots = Snapshots(system, probes, degree, transfer)
+            if system.storage:
+                own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
+                snapshots = TransientSnapshots(system, probes, own_count=own)
+            return snapshots, self._read_pattern(len(space.free))
 
     def _count_adjoints(self, size: int) -> int:
         if adjoints.NAME not in self.file:

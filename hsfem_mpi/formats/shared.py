@@ -5,9 +5,10 @@ reserves the chunks. The ranks write those themselves, with their checksums, at 
 names. The file takes its name once every rank has flushed its part.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -93,14 +94,30 @@ class SharedOutput:
 
     def reserve(self, name: str, slabs: Slabs) -> Reserved | None:
         """A new dataset for `write_slab`, unless rank 0 has failed. Collective."""
+        corners = (corner for slab in range(slabs.count) for corner in slabs.corners(slab))
+        return self._reserve(name, slabs, slabs.shape, slabs.chunk, corners)
+
+    def reserve_rows(self, name: str, shape: tuple[int, ...]) -> Reserved | None:
+        """The same, with a slab for each run along the last axis."""
+        *others, length = shape
+        (step,) = chunk_shape((length,))
+        corners = ((*row, first) for row in np.ndindex(*others) for first in range(0, length, step))
+        slabs = Slabs((prod(others), length), (1, step))
+        return self._reserve(name, slabs, shape, (1,) * len(others) + (step,), corners)
+
+    def _reserve(
+        self,
+        name: str,
+        slabs: Slabs,
+        shape: tuple[int, ...],
+        chunk: tuple[int, ...],
+        corners: Iterable[tuple[int, ...]],
+    ) -> Reserved | None:
         places: list[int] = []
 
         def make(file: h5py.File) -> None:
             assert self._output is not None
-            dataset = file.create_dataset(
-                name, slabs.shape, float, chunks=slabs.chunk, fletcher32=True
-            )
-            corners = [corner for slab in range(slabs.count) for corner in slabs.corners(slab)]
+            dataset = file.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
             places.extend(self._output.reserve(dataset, corners, slabs.chunk_bytes))
 
         self.write(make)

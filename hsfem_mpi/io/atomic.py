@@ -6,7 +6,7 @@ import io
 import mmap
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -196,7 +196,7 @@ class Hdf5Output(ExitStack):
             self.push(stack.pop_all())
 
     def reserve(
-        self, dataset: h5py.Dataset, corners: list[tuple[int, ...]], size: int
+        self, dataset: h5py.Dataset, corners: Iterable[tuple[int, ...]], size: int
     ) -> list[int]:
         """Give each of these chunks `size` bytes of the file, unwritten, and say where they are."""
         self._raw.placeholder = os.urandom(min(size, _PLACEHOLDER_BYTES))

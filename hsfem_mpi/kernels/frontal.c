@@ -147,8 +147,8 @@ CLONED double factor_fronts(i64 fronts, const i64 *front_ptr, const i64 *index, 
 INLINED void copy_row(double *restrict to, const double *restrict from, i64 width)
 {
     i64 f = 0;
-    for (; f + LANES <= width; f += LANES)
-        *(lanes *)(to + f) = *(const lanes *)(from + f);
+    for (; f + HALF <= width; f += HALF)
+        *(half *)(to + f) = *(const half *)(from + f);
     for (; f < width; f++)
         to[f] = from[f];
 }

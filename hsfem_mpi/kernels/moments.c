@@ -3,6 +3,19 @@
 
 #define CHUNK 128
 
+/* These take LANES numbers, in halves, which suit every processor. */
+INLINED void scaled(double factor, const double *u, double *y)
+{
+    for (int c = 0; c < LANES; c += HALF)
+        *(half *)(y + c) = factor * *(const half *)(u + c);
+}
+
+INLINED void scaled_gap(double factor, const double *u, const double *shift, double *y)
+{
+    for (int c = 0; c < LANES; c += HALF)
+        *(half *)(y + c) = factor * (*(const half *)(u + c) - *(const half *)(shift + c));
+}
+
 /* Rows y = scale [1, u - shift] of one node, `step` apart, for `count` samples. */
 INLINED void pack(i64 count, i64 width, i64 step, i64 node, i64 stride,
                   const double *const *values, const i64 *const *place,
@@ -17,10 +30,10 @@ INLINED void pack(i64 count, i64 width, i64 step, i64 node, i64 stride,
         y[0] = factor;
         i64 c = 0;
         for (; c + LANES < width; c += LANES)
-            *(lanes *)(y + 1 + c) = factor * (*(lanes *)(u + c) - *(lanes *)(shift + c));
+            scaled_gap(factor, u + c, shift + c, y + 1 + c);
         if (width > LANES) {
             c = width - 1 - LANES;
-            *(lanes *)(y + 1 + c) = factor * (*(lanes *)(u + c) - *(lanes *)(shift + c));
+            scaled_gap(factor, u + c, shift + c, y + 1 + c);
         } else
             for (; c + 1 < width; c++)
                 y[1 + c] = factor * (u[c] - shift[c]);
@@ -119,8 +132,8 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
             if (functions)
                 for (i64 c = 0; c < width; c += LANES)
                     for (i64 t = 0; t < count; t++)
-                        *(lanes *)(other + t * padded + c) =
-                            scale[t] * *(lanes *)(slots + (slot[j] * count + t) * room + c);
+                        scaled(scale[t], slots + (slot[j] * count + t) * room + c,
+                               other + t * padded + c);
             else
                 pack(count, width, padded, j, stride, values, place, shift + j * stride, scale,
                      other);

@@ -1,11 +1,12 @@
 /* The matrix product under all kernels.
 
-   Our products are small, and BLAS spends half their time on packing. With AVX-512 there are
-   registers enough for tiles that read their operands in place; elsewhere BLAS does the work. */
+   Our products are small, and BLAS spends half their time on packing. Tiles read their operands in
+   place: for all products with AVX-512, and for the small ones with AVX2. BLAS does the rest. */
 #include "native.h"
 
 struct blas blas;
-static int tiled;
+int is_narrow;
+static int tiled, tiled_narrow;
 
 #if defined(__x86_64__) && __has_attribute(target)
 #include <immintrin.h>
@@ -89,17 +90,98 @@ AVX512 static void multiply_tiled(i64 m, i64 n, i64 k, double alpha, const doubl
     }
 }
 
-#define HAS_TILES __builtin_cpu_supports("avx512f")
+#define AVX2 __attribute__((target("avx2,fma")))
+
+/* As `tile`, in 12 registers of half the width. The last vector has `used` lanes. */
+AVX2 INLINED void narrow_tile(int rows, int vectors, int used, int k, double alpha, const double *a,
+                              i64 down, i64 across, const double *b, i64 ldb, int add, double *c,
+                              i64 ldc)
+{
+    __m256i mask = _mm256_cmpgt_epi64(_mm256_set1_epi64x(used), _mm256_set_epi64x(3, 2, 1, 0));
+    __m256d sum[TALL][3] = {0};
+    for (int t = 0; t < k; t++, a += across, b += ldb) {
+        __m256d row[3];
+#pragma GCC unroll 3
+        for (int v = 0; v < vectors; v++)
+            row[v] = v + 1 < vectors || used == HALF ? _mm256_loadu_pd(b + HALF * v)
+                                                     : _mm256_maskload_pd(b + HALF * v, mask);
+#pragma GCC unroll 8
+        for (int r = 0; r < rows; r++)
+#pragma GCC unroll 3
+            for (int v = 0; v < vectors; v++)
+                sum[r][v] += a[r * down] * row[v];
+    }
+#pragma GCC unroll 8
+    for (int r = 0; r < rows; r++)
+#pragma GCC unroll 3
+        for (int v = 0; v < vectors; v++) {
+            double *to = c + r * ldc + HALF * v;
+            __m256d product = alpha * sum[r][v];
+            if (v + 1 < vectors || used == HALF) {
+                if (add)
+                    product += _mm256_loadu_pd(to);
+                _mm256_storeu_pd(to, product);
+                continue;
+            }
+            /* A masked store is slow on AMD's processors. */
+            if (add)
+                product += _mm256_maskload_pd(to, mask);
+            if (used > 1)
+                _mm_storeu_pd(to, _mm256_castpd256_pd128(product));
+            if (used & 1)
+                to[used - 1] = used == 1 ? product[0] : product[2];
+        }
+}
+
+#define NARROW_TILE(r, v, used)                                                                    \
+    narrow_tile(r, v, used, k, alpha, a + i * down, down, across, b + j, ldb, add,                 \
+                c + i * ldc + j, ldc)
+#define NARROW(r, v)                                                                               \
+    case 4 * r + v:                                                                                \
+        last == HALF ? NARROW_TILE(r, v, HALF) : NARROW_TILE(r, v, last % HALF);                   \
+        break;
+#define NARROWS(r) NARROW(r, 1) NARROW(r, 2) NARROW(r, 3)
+
+AVX2 static void multiply_narrow(i64 m, i64 n, i64 k, double alpha, const double *a, i64 down,
+                                 i64 across, const double *b, i64 ldb, int add, double *c, i64 ldc)
+{
+    for (i64 j = 0, vectors; j < n; j += HALF * vectors) {
+        i64 left = (n - j + HALF - 1) / HALF;
+        vectors = left == 4 ? 2 : left < 3 ? left : 3;
+        int last = vectors < left ? HALF : n - j - HALF * (left - 1);
+        for (i64 i = 0, rows; i < m; i += rows) {
+            i64 rest = m - i, most = vectors == 3 ? 4 : 6;
+            rows = vectors == 1 && rest >= TALL ? TALL : rest <= most ? rest : most;
+            if (rows < rest && rest < rows + 4)
+                rows = rest > 4 ? 4 : rest;
+            switch (4 * rows + vectors) {
+                NARROWS(1) NARROWS(2) NARROWS(3) NARROWS(4)
+                NARROW(5, 1) NARROW(5, 2) NARROW(6, 1) NARROW(6, 2) NARROW(8, 1)
+            }
+        }
+    }
+}
+
+#define HAS_AVX512 __builtin_cpu_supports("avx512f")
+#define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #else
-#define HAS_TILES 0
+#define HAS_AVX512 0
+#define HAS_AVX2 0
 #define multiply_tiled(...) (void)0
+#define multiply_narrow(...) (void)0
 #endif
 
-/* `tiles` = 0 leaves every product to BLAS. */
+/* Beyond this many numbers in C, or this depth, packing repays itself with AVX2. */
+#define NARROW_AREA 16384
+#define NARROW_DEPTH 128
+
+/* `tiles` is 1 for the best code, 2 for that without AVX-512, and 0 for no tiles and wide loops. */
 void set_blas(const i64 *routines, i64 tiles)
 {
     memcpy(&blas, routines, sizeof blas);
-    tiled = tiles && HAS_TILES;
+    tiled = tiles == 1 && HAS_AVX512;
+    is_narrow = tiles && !tiled;
+    tiled_narrow = is_narrow && HAS_AVX2;
 }
 
 void multiply(int flip_a, int flip_b, int m, int n, int k, double alpha, const double *a, int lda,
@@ -111,6 +193,8 @@ void multiply(int flip_a, int flip_b, int m, int n, int k, double alpha, const d
                   &alpha, a, BY_ADDRESS(lda), b, BY_ADDRESS(ldb), &beta, c, BY_ADDRESS(ldc));
     else if (tiled && !flip_b)
         multiply_tiled(m, n, k, alpha, a, flip_a ? 1 : lda, flip_a ? lda : 1, b, ldb, add, c, ldc);
+    else if (tiled_narrow && !flip_b && k <= NARROW_DEPTH && (i64)m * n <= NARROW_AREA)
+        multiply_narrow(m, n, k, alpha, a, flip_a ? 1 : lda, flip_a ? lda : 1, b, ldb, add, c, ldc);
     else
         blas.gemm(flip_b ? "T" : "N", flip_a ? "T" : "N", BY_ADDRESS(n), BY_ADDRESS(m),
                   BY_ADDRESS(k), &alpha, b, BY_ADDRESS(ldb), a, BY_ADDRESS(lda), &beta, c,

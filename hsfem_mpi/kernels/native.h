@@ -8,6 +8,12 @@ typedef int64_t i64;
 #define LANES 8
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
+/* GCC moves a vector that is wider than a register through memory, at a tenth of the speed. So the
+   loops that keep sums in registers are compiled for both widths, and `is_narrow` picks. */
+#define HALF (LANES / 2)
+typedef double half __attribute__((vector_size(8 * HALF), aligned(8), may_alias));
+extern int is_narrow __attribute__((visibility("hidden")));
+
 /* A symmetric matrix of over two bands of this many rows is worked on below its diagonal only. */
 #define BAND 48
 

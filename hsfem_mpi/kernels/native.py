@@ -79,13 +79,17 @@ def native() -> Any:
     return library
 
 
-def connect_blas(library: Any, tiles: bool) -> None:
-    """Hand over SciPy's routines. Without `tiles` they do all products, as without AVX-512."""
+def connect_blas(library: Any, tiles: bool, is_narrow: bool = False) -> None:
+    """Hand over SciPy's routines. Without `tiles` they do all products.
+
+    `is_narrow` picks the code for processors without AVX-512.
+    """
     from scipy.linalg import cython_blas, cython_lapack
 
     capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
     names = ("dgemm", "dgemv", "dpotrf", "dtrtri", "dgetrf", "dgetri")
-    library.set_blas(np.array([_address(capsules[name]) for name in names], dtype=np.int64), tiles)
+    routines = np.array([_address(capsules[name]) for name in names], dtype=np.int64)
+    library.set_blas(routines, 2 if is_narrow else int(tiles))
 
 
 def _address(capsule: object) -> int:

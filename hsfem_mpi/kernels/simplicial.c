@@ -1,6 +1,13 @@
 /* Sparse L D L' for many matrices with one pattern. Rows are numbered in elimination order. */
 #include "native.h"
 
+#define VECTOR lanes
+#define SIZED(name) name##_wide
+#include "sweeps.h"
+#define VECTOR half
+#define SIZED(name) name##_narrow
+#include "sweeps.h"
+
 /* The elimination tree, and the count of entries below the diagonal in each column of L.
    With `found`, also the columns of each row of L, row after row. */
 void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *counts, i64 *seen,
@@ -32,6 +39,7 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
     i64 stored = row_ptr[n], size = stored + n;
     lanes *restrict lower = work, *restrict inverse = work + stored, *restrict row = inverse + n;
     double least = 1;
+    int narrow = is_narrow;
     memset(row, 0, n * sizeof *row);
     for (i64 i = 0; i < n; i++) {
         for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
@@ -41,17 +49,16 @@ CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i
         row[i] = (lanes){0};
         for (i64 e = row_ptr[i]; e < row_ptr[i + 1]; e++) {
             i64 j = row_columns[e], end = where[e];
-            lanes y = row[j], l = y * inverse[j];
-            row[j] = (lanes){0};
             /* A column that has been idle is in no cache, and is too short to be foreseen. */
             i64 soon = e + 2 < stored ? e + 2 : e;
             i64 top = column_ptr[row_columns[soon]];
             for (i64 p = top; p <= where[soon] && p < top + 8; p++)
                 __builtin_prefetch(lower + p);
-            for (i64 p = column_ptr[j]; p < end; p++)
-                row[column_rows[p]] -= lower[p] * y;
-            pivot -= l * y;
-            lower[end] = l;
+            if (narrow)
+                update_row_narrow(j, column_ptr[j], end, column_rows, (half *)inverse,
+                                  (half *)lower, (half *)row, (half *)&pivot);
+            else
+                update_row_wide(j, column_ptr[j], end, column_rows, inverse, lower, row, &pivot);
         }
         inverse[i] = 1 / pivot;
         lanes ratio = pivot / diagonal;
@@ -101,22 +108,6 @@ double factor_by_sums(i64 n, const i64 *indptr, const i64 *columns, const i64 *s
     return least;
 }
 
-/* x_node = scale b_node - sum of l x, for `vectors` registers of right-hand sides.
-   Entry e of l stands at where[e], if that is given. */
-INLINED void eliminate(int vectors, i64 width, i64 node, double scale, i64 first, i64 last,
-                       const int32_t *nodes, const int32_t *where, const double *l, const double *b,
-                       double *x)
-{
-    lanes sum[6];
-    for (int v = 0; v < vectors; v++)
-        sum[v] = scale * ((const lanes *)(b + node * width))[v];
-    for (i64 e = first; e < last; e++)
-        for (int v = 0; v < vectors; v++)
-            sum[v] -= l[where ? where[e] : e] * ((lanes *)(x + nodes[e] * width))[v];
-    for (int v = 0; v < vectors; v++)
-        ((lanes *)(x + node * width))[v] = sum[v];
-}
-
 /* The nodes come in an order that the processor cannot foresee. */
 #define AHEAD 8
 INLINED void fetch(int vectors, const double *row)
@@ -125,7 +116,7 @@ INLINED void fetch(int vectors, const double *row)
         __builtin_prefetch(row + v * LANES);
 }
 
-#define SWEEPS(vectors)                                                                            \
+#define SWEEPS(vectors, eliminate)                                                                 \
     case vectors:                                                                                  \
         for (i64 i = 0; i < n; i++) {                                                              \
             i64 soon = order[i + AHEAD < n ? i + AHEAD : i] * width + c;                           \
@@ -140,6 +131,12 @@ INLINED void fetch(int vectors, const double *row)
         }                                                                                          \
         c += vectors * LANES;                                                                      \
         break;
+
+#define ALL_SWEEPS(name)                                                                           \
+    switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {                                     \
+        SWEEPS(1, name) SWEEPS(2, name) SWEEPS(3, name)                                            \
+        SWEEPS(4, name) SWEEPS(5, name) SWEEPS(6, name)                                            \
+    }
 
 /* For one right-hand side, both sweeps go by columns. */
 INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *nodes,
@@ -170,7 +167,8 @@ CLONED __attribute__((nonnull)) void sweep(i64 n, const i64 *order, const i64 *r
     if (width == 1)
         sweep_one(n, order, column_ptr, column_nodes, factor, memmove(x, b, n * sizeof *x));
     for (i64 c = 0; c + LANES <= width;)
-        switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {
-            SWEEPS(1) SWEEPS(2) SWEEPS(3) SWEEPS(4) SWEEPS(5) SWEEPS(6)
-        }
+        if (is_narrow)
+            ALL_SWEEPS(eliminate_narrow)
+        else
+            ALL_SWEEPS(eliminate_wide)
 }

@@ -1,5 +1,6 @@
 """The coupled matrix, distributed by node."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,8 +13,10 @@ from hsfem_mpi.kernels.blocks import BlockMatrix
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 from hsfem_mpi.linalg.ksp import aij
-from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.collective import gather_rows, scatter_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Halo, Layout
+from hsfem_mpi.parallel.runtime import Comm
 
 _DOUBTFUL_PIVOT = 1e-9
 
@@ -68,20 +71,38 @@ class CoupledMatrix:
         return matrix
 
 
-class BlockFactor:
-    """The factor of a whole block matrix, held by one rank."""
+class GatheredFactor:
+    """The factor of a block matrix whose rows are distributed. Only the first rank holds it.
 
-    def __init__(self, symbolic: SymbolicFactor, sizes: Ints, values: Floats) -> None:
-        self._frontal = Frontal(symbolic, sizes)
-        self._factor = np.empty(self._frontal.size)
-        pivot = self._frontal.factor(values, self._factor)
-        if pivot == 0:
-            raise HsfemError("the coupled matrix is singular; use more samples or a smaller basis")
+    `analyse` is called on that rank. All methods are collective.
+    """
+
+    def __init__(
+        self, comm: Comm, analyse: Callable[[], SymbolicFactor], sizes: Ints, values: Floats
+    ) -> None:
+        self._comm, pivot = comm, 1.0
+        values = gather_rows(comm, values, root=0)
+        with collective_errors(comm):
+            if comm.rank == 0:
+                self._frontal = Frontal(analyse(), sizes)
+                self._factor = np.empty(self._frontal.size)
+                pivot = self._frontal.factor(values, self._factor)
+            if pivot == 0:
+                raise HsfemError(
+                    "the coupled matrix is singular; use more samples or a smaller basis"
+                )
         # Indefinite, or with many digits lost to cancellation.
-        self.doubtful = pivot < _DOUBTFUL_PIVOT
+        self.doubtful: bool = comm.bcast(pivot < _DOUBTFUL_PIVOT)
 
-    def solve(self, loads: Floats, solutions: Floats) -> None:
-        self._frontal.solve(self._factor, loads, solutions)
+    def __call__(self, loads: Floats, solutions: Floats) -> None:
+        comm = self._comm
+        if comm.size == 1:
+            self._frontal.solve(self._factor, loads, solutions)
+            return
+        whole = gather_rows(comm, loads, root=0)
+        if comm.rank == 0:
+            self._frontal.solve(self._factor, whole, whole)
+        solutions[:] = scatter_rows(comm, whole, len(loads))
 
 
 def factor_size(symbolic: SymbolicFactor, sizes: Ints) -> tuple[float, float]:
@@ -89,18 +110,6 @@ def factor_size(symbolic: SymbolicFactor, sizes: Ints) -> tuple[float, float]:
     column, block = symbolic.counts + 1.0, sizes[symbolic.order].astype(float)
     front = (column * block).max()
     return 8 * (1.1 * column @ block**2 + 2 * front**2), float(column**2 @ block**3)
-
-
-def solve_gathered(layout: Layout, factor: BlockFactor, loads: Floats, solutions: Floats) -> None:
-    """Solve for distributed rows with a factor that every rank holds. Collective."""
-    comm = layout.comm
-    if comm.size == 1:
-        factor.solve(loads, solutions)
-        return
-    whole = gather_rows(comm, loads)
-    factor.solve(whole, whole)
-    first = sum(comm.allgather(len(loads))[: comm.rank])
-    solutions[:] = whole[first : first + len(loads)]
 
 
 def entry_chunks(count: int, size: int) -> list[Ints]:

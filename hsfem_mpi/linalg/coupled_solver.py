@@ -8,12 +8,11 @@ from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, factor_size, solve_gathered
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, factor_size
 from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, explained, has_package
 from hsfem_mpi.linalg.options import has_options, matrix_views
 from hsfem_mpi.linalg.two_level import TwoLevel
-from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.settings import ParallelSettings
 
 PREFIX = "online_"
@@ -27,6 +26,8 @@ _CHEAP_FLOPS = 3e11
 _COARSE_SHARE = 0.1
 # Operations per entry of a sample's factor, above which the mesh behaves as a 3D one.
 _SOLID_FLOPS = 300
+# MUMPS is taken to gain no more than this from any number of ranks.
+_MUMPS_SPEED_UP = 32
 _REFINEMENT_STEPS = 6
 # An iterative solve takes about as long as this many dense operations per matrix entry.
 _ITERATIVE_COST = 6000
@@ -39,19 +40,19 @@ def choose_method(
     """One of "options", "block", "mumps" and "iterative", for about `solves` right-hand sides."""
     if has_options(PREFIX):
         return "options"
-    size, flops = factor_size(symbolic, sizes)
     direct = "mumps" if ranks > 1 and has_package("mumps") else "block"
     if settings.solver != "auto":
         return direct if settings.solver == "direct" else "iterative"
-    fits = (
-        size * (MUMPS_OVERHEAD / ranks if direct == "mumps" else 1) < FACTOR_SHARE * settings.memory
-    )
+    size, flops = factor_size(symbolic, sizes)
+    # The block factor is on one rank, while iterations use them all.
+    sharing = min(ranks, _MUMPS_SPEED_UP) if direct == "mumps" else 1
+    if direct == "mumps":
+        size *= MUMPS_OVERHEAD / ranks
     entries = float(sizes[symbolic.original.rows] @ sizes[symbolic.original.columns])
-    return (
-        direct
-        if fits and flops < max(_CHEAP_FLOPS, solves * entries * _ITERATIVE_COST)
-        else "iterative"
-    )
+    iterating = solves * entries * _ITERATIVE_COST * sharing / ranks
+    is_cheap = flops < _CHEAP_FLOPS and (ranks == 1 or direct == "mumps")
+    fits = size < FACTOR_SHARE * settings.memory
+    return direct if fits and (is_cheap or flops < iterating) else "iterative"
 
 
 class CoupledSolver:
@@ -70,23 +71,21 @@ class CoupledSolver:
     ) -> None:
         self._matrix, self._is_doubtful, self.iterations = matrix, False, 0
         self._comm = comm = matrix.layout.comm
-        self.method = choose_method(
-            symbolic, matrix.sizes, comm.size, settings, np.inf if has_negative_weights else solves
-        )
+        self._choose = partial(choose_method, symbolic, matrix.sizes, comm.size, settings)
+        self.method = self._choose(np.inf if has_negative_weights else solves)
         self._indefinite = has_negative_weights
         krylov = "gmres" if has_negative_weights else "cg"
         self._ksp: PlainKsp | StackedKsp
         self._precondition: BlockMap
         if self.method == "block":
-            values = gather_rows(comm, matrix.values)
-            with collective_errors(comm):
-                factor = BlockFactor(symbolic, matrix.sizes, values)
+            self._precondition = factor = GatheredFactor(
+                comm, lambda: symbolic, matrix.sizes, matrix.values
+            )
             self._is_doubtful = factor.doubtful
-            self._precondition = partial(solve_gathered, matrix.layout, factor)
-            self.name = "a block factorisation"
+            self.name = "a block factorisation" + (" on the first rank" if comm.size > 1 else "")
             self._ksp = StackedKsp(comm, PREFIX, name=self.name)
         elif self.method == "iterative":
-            # Patches grow until the coarse factor, which every rank holds, fits.
+            # Patches grow until the coarse factor, which the first rank holds, fits.
             excess = factor_size(symbolic, matrix.sizes)[0] / (_COARSE_SHARE * settings.memory)
             patch = 16 if symbolic.flops < _SOLID_FLOPS * symbolic.fill else 32
             patch *= 2 ** int(np.ceil(np.log2(max(1, 2 * excess / patch))))
@@ -94,7 +93,7 @@ class CoupledSolver:
             self.name = f"iterative {krylov} on two levels, with patches of {patch} nodes"
             self._ksp = StackedKsp(comm, PREFIX, krylov, self.name)
         else:
-            fallback = "lu" if comm.size == 1 else "redundant"
+            fallback = "lu" if comm.size == 1 else "bjacobi"
             self._ksp = PlainKsp(
                 comm, PREFIX, "mumps" if has_package("mumps") else fallback, krylov
             )
@@ -102,6 +101,10 @@ class CoupledSolver:
             self.name = "MUMPS" if self.method == "mumps" else str(self._ksp)
         if isinstance(self._ksp, StackedKsp) and matrix_views(PREFIX):
             self._show_matrix()
+
+    def suits(self, solves: float) -> bool:
+        """Whether to keep this solver for so many right-hand sides. A factor is always kept."""
+        return self.method != "iterative" or self._choose(solves) == "iterative"
 
     def _show_matrix(self) -> None:
         """Assemble it only for the options that ask to see it."""

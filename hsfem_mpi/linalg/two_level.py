@@ -12,7 +12,7 @@ from hsfem_mpi.kernels.blocks import BlockMatrix, corners
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import BlockFactor, CoupledMatrix, entry_chunks, solve_gathered
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, entry_chunks
 from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Halo
@@ -49,8 +49,9 @@ class TwoLevel:
         first = sum(layout.comm.allgather(len(roots))[: layout.comm.rank])
         sizes = gather_rows(layout.comm, own[roots])
         pattern, values = _coarse_matrix(matrix, first + patch, carried, sizes)
-        with collective_errors(layout.comm):
-            self._coarse = BlockFactor(SymbolicFactor.of(pattern), sizes, values)
+        self._coarse = GatheredFactor(
+            layout.comm, lambda: SymbolicFactor.of(pattern), sizes, values
+        )
 
     def _spectral_radius(self) -> float:
         comm, count = self._matrix.layout.comm, int(self._matrix.start[-1])
@@ -64,7 +65,7 @@ class TwoLevel:
     def __call__(self, residual: Floats, x: Floats) -> None:
         x[:] = self._inverse.times(residual)
         coarse = self._prolongation.transposed_times(residual - self._matrix.times(x))
-        solve_gathered(self._matrix.layout, self._coarse, coarse, coarse)
+        self._coarse(coarse, coarse)
         x += self._prolongation.times(coarse)
         x += self._inverse.times(residual - self._matrix.times(x))
 
@@ -110,7 +111,7 @@ def _patches(matrix: CoupledMatrix, inverse: Floats, patch_nodes: int) -> tuple[
 def _coarse_matrix(
     matrix: CoupledMatrix, patch: Ints, carried: Floats, sizes: Ints
 ) -> tuple[Pattern, Floats]:
-    """The lower triangle of P' A P, whole on every rank."""
+    """The lower triangle of P' A P: its whole pattern, and this rank's rows of values."""
     layout, size, halo = matrix.layout, carried.shape[1], Halo(matrix.layout)
     patch, carried = halo.extended(patch), halo.extended(carried)
     rows, columns = layout.rows.rows + layout.ghosts, layout.rows.columns
@@ -132,4 +133,4 @@ def _coarse_matrix(
     values = sums[corners(sizes[own.rows], sizes[own.columns], sums.shape)]
     # A ghost lies on an earlier rank, so each rank has made the rows of its own patches.
     pairs = [gather_rows(layout.comm, part) for part in (own.rows, own.columns)]
-    return Pattern.of(len(sizes), *pairs)[0], gather_rows(layout.comm, values)
+    return Pattern.of(len(sizes), *pairs)[0], values

@@ -6,16 +6,19 @@ on a coarser one (section 5.2).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.kernels.native import aligned, padded
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.stochastic.polynomials import polynomial_count, polynomials
 
 
@@ -80,7 +83,8 @@ class SnapshotSolver:
         self.stride = padded(max(used, 1))
         self.fine = SampleSolver(system.operator, system.coefficient.at, team)
 
-        loads, on_fine_mesh = np.zeros((nodes, self.stride)), np.arange(self.stride) < used
+        on_fine_mesh = np.arange(self.stride) < used
+        self._fixed: list[tuple[Ints, Floats]] = []
         self._coarse = None
         if transfer := snapshots.transfer:
             block = np.hstack([snapshots.probes, tests]) if coarse_tests else snapshots.probes
@@ -91,20 +95,28 @@ class SnapshotSolver:
             self._coarse = solver, RightHandSides(block), columns, transfer.prolongation
             on_fine_mesh[columns] = False
         elif snapshots.degree is None:
-            loads[:, :basis_count] = snapshots.probes
+            self._fixed.append((np.arange(basis_count), snapshots.probes))
         else:
             on_fine_mesh[:basis_count] = False
         if not coarse_tests:
-            loads[:, test_columns] = tests
-        varying = list(enumerate(system.lifts, basis_count))
-        varying += enumerate(adjoints, used - len(adjoints))
+            self._fixed.append((test_columns, tests))
+        self._varying = list(enumerate(system.lifts, basis_count))
+        self._varying += enumerate(adjoints, used - len(adjoints))
         # Without gaps, the solver writes straight into the caller's array.
         has_gaps = not on_fine_mesh[:used].all()
         self._columns = np.flatnonzero(on_fine_mesh) if has_gaps else np.arange(self.stride)
-        self._loads = RightHandSides(
-            loads[:, self._columns],
-            [((self._columns == column).astype(float), load) for column, load in varying],
-        )
+
+    @cached_property
+    def _loads(self) -> RightHandSides:
+        loads = np.zeros((len(self._snapshots.system.space.free), len(self._columns)))
+        for columns, block in self._fixed:
+            loads[:, np.searchsorted(self._columns, columns)] = block
+        varying = [((self._columns == place).astype(float), load) for place, load in self._varying]
+        return RightHandSides(loads, varying)
+
+    def share_loads(self, comm: Comm) -> None:
+        """Hold the loads once on each host. Collective."""
+        self._loads = once_a_host(comm, lambda: self._loads)
 
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
         """Fill out (s x n x stride) and stiffness (s x entries). Collective over the team."""

@@ -20,6 +20,8 @@ from hsfem_mpi.fem.storage import Storage
 from hsfem_mpi.fem.transient_solver import TransientSolver
 from hsfem_mpi.kernels.native import aligned, padded
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.transient.chain import chain, recurrence
 from hsfem_mpi.transient.responses import responses
 from hsfem_mpi.transient.schedule import Schedule
@@ -141,6 +143,11 @@ class TransientSnapshotSolver:
         fixed = np.hstack([snapshots.own, np.zeros((nodes, max(1, len(varying))))])
         places = np.eye(fixed.shape[1])[snapshots.own_count :]
         self._chained = RightHandSides(fixed, list(zip(places, varying, strict=False)))
+
+    def share_loads(self, comm: Comm) -> None:
+        """Hold the loads once on each host. Collective."""
+        loads = self._probes, self._tested, self._chained
+        self._probes, self._tested, self._chained = once_a_host(comm, lambda: loads)
 
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
         snapshots, tests = self._snapshots, self._tests

@@ -1,15 +1,17 @@
 """How a build uses the ranks and their memory. docs/cluster.md derives these counts."""
 
+import os
 from dataclasses import dataclass
 
+from hsfem_mpi.config.domain import SMALLER_BUILD
 from hsfem_mpi.config.mesh import BYTES_PER_CELL
-from hsfem_mpi.config.problem import SMALLER_BUILD
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.banded import banded_size
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.sketch import WHITE_COUNT
 from hsfem_mpi.offline.strategy import Columns, Strategy
+from hsfem_mpi.parallel.communicators import host_of
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.problem import Problem
 
@@ -44,7 +46,7 @@ class Budget:
     split: str
     pool_size: int
     share: int  # samples on each rank in a round
-    replicated: float
+    replicated: float  # the program, a sample's factor, and a share of what a host holds once
     moments: float  # of the owned nodes
     sampling: float  # a round's buffers, and the pool's copy of the moments
     finding: float  # all candidates
@@ -89,8 +91,12 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
         finding, finishing = 0.0, finishing - finding
     sample = 8.0 * nodes * padded(columns.of_node - 1 + columns.adjoints)
     copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
-    replicated = _PROGRAM_BYTES + _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
-    replicated += coefficient.nbytes + copies * sample
+    shared = _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
+    shared += coefficient.nbytes + copies * sample
+    host_ranks = host_of(problem.comm).least_size
+    if ranks != problem.comm.size:
+        host_ranks = min(ranks, os.cpu_count() or 1)
+    replicated = _PROGRAM_BYTES + shared / host_ranks
     # A rank holds its own samples, and its rows of those of the others in its pool.
     per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * columns.kept
     least = replicated + moments + max(per_sample, finding, finishing)

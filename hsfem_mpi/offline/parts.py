@@ -7,14 +7,17 @@ from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Problem
 
 
 def probes_and_snapshots(problem: Problem, count: int) -> tuple[Probes, Snapshots]:
     """Collective."""
     space, seed = problem.equation.space, problem.equation.samples.seed
+    probes = once_a_host(
+        problem.comm, lambda: make_probes(space, problem.basis, count, seed, problem.transfer)
+    )
     with collective_errors(problem.comm):
-        probes = make_probes(space, problem.basis, count, seed, problem.transfer)
         return probes, _snapshots_of(problem, probes)
 
 

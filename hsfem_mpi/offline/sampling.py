@@ -27,6 +27,7 @@ from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.pools import Pool
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.coefficient import is_valid
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
@@ -57,13 +58,17 @@ class SamplingPass:
         self.done = self.piloted = self.seen = 0
         self.sketch: QuantitySketch | TransientTraces
         self._adjoints: AdjointColumns | TransientAdjoints
+        self.sketch, self._adjoints = once_a_host(
+            comm, lambda: quantity_records(problem, snapshots), [snapshots, *equation.quantities]
+        )
         with collective_errors(comm):
-            self.sketch, self._adjoints = quantity_records(problem, snapshots)
             self._solver = snapshots.solver(
                 team, probes.tests, probes.coarse_tests, self._adjoints.loads
             )
+        self._solver.share_loads(comm)
         with collective_errors(comm), lockstep(team.comm):
-            self.shift = self._solver.at(self.samples.points(np.arange(1)))[0]
+            shift = self._solver.at(self.samples.points(np.arange(1)))[0]
+        self.shift = once_a_host(comm, lambda: shift)
 
         def moments(layout: Layout) -> Moments:
             return Moments(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.fem.sample_solver import Team, is_thin
+from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.parallel.failures import collective_errors
@@ -28,7 +28,7 @@ class RoundSolver:
 
     def is_worth_keeping(self, count: int) -> bool:
         """Whether to read so many solutions back from the disk, in place of solving them again."""
-        if self._team.comm.size > 1 or is_thin(self._equation.system.operator):
+        if self._team.comm.size > 1 or self._equation.system.operator.is_thin:
             return False
         size = 8.0 * count * np.prod(self._kept.row)
         return bool(size < _DISK_SHARE * shutil.disk_usage(self._folder).free)

@@ -14,7 +14,7 @@ from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.validation import Validation
 from hsfem_mpi.parallel.collective import Round, allreduce_maxima, allreduce_sum, gather_rows
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 
 # The share of the memory for the factors of the validation samples.
 _FACTOR_SHARE = 0.2
@@ -51,7 +51,7 @@ class Estimator:
         self._mass, self._datum = equation.space.mass[layout.own], equation.system.boundary.datum
         self.validation, self._omega = validation, validation.points
         self._dealt = Round.of(self._comm, np.arange(len(self._omega)))
-        self._exact = ExactSolver(equation.system, stored.approximate_quantities)
+        self._exact = ExactSolver(equation.system, stored.approximate_quantities, evaluator.team)
         with collective_errors(self._comm):
             self._exact.solver.keep(self._omega[self._dealt.mine], _FACTOR_SHARE * memory)
         self.snapshots = evaluator.snapshots_at(self._omega[self._dealt.mine], self._dealt)
@@ -78,7 +78,7 @@ class Estimator:
     ) -> ModelErrors:
         """`mean` and `variance` are those of the merged columns, at the owned nodes."""
         comm, reduced, count = self._comm, self._reduced, len(self._omega)
-        with collective_errors(comm):
+        with collective_errors(comm), lockstep(self._evaluator.team.comm):
             exact, quantities = self._exact.solve(batch, self._omega[self._dealt.mine])
         exact = self._evaluator.exchange.in_order(exact, self._dealt.counts)
         sizes = allreduce_maxima(comm, np.abs(exact[0]).max(axis=0, initial=0))

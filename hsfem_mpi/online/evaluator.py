@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
 from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.parallel.collective import Round
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import fitting_count
+from hsfem_mpi.parallel.runtime import load_mpi
 
 _LARGEST_SHARE = 16
+# The values that a rank solves for before it hands them to their owners.
+_SOLVED_VALUES = 2**24
 # Copies of a sample's snapshots, and of its solutions, that a round holds.
 _SNAPSHOT_COPIES, _SOLUTION_COPIES = 3, 6
 
@@ -24,7 +28,8 @@ _SNAPSHOT_COPIES, _SOLUTION_COPIES = 3, 6
 class Evaluator:
     """The snapshots at a sample come from the model if it stores them, or else from one solve."""
 
-    def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
+    def __init__(self, stored: ModelFile, reduced: ReducedModel, team: Team, memory: float) -> None:
+        self.team = team
         self._stored, self._reduced, self._memory = stored, reduced, memory
         self.layout = layout = reduced.matrix.layout
         self.exchange = Exchange(layout.comm, runs_of(layout.bounds))
@@ -34,8 +39,16 @@ class Evaluator:
             stored.read("fields", *shape, rows=slice(0))
 
     @cached_property
+    def _lone_solver(self) -> Any:
+        return self._stored.snapshots.solver(Team(load_mpi().COMM_SELF, self.team.split))
+
+    @cached_property
     def _solver(self) -> Any:
-        return self._stored.snapshots.solver()
+        """Collective."""
+        with collective_errors(self.layout.comm):
+            solver = self._stored.snapshots.solver(self.team)
+        solver.share_loads(self.layout.comm)
+        return solver
 
     def share(self, batch: Batch) -> int:
         """The samples for one rank in a round."""
@@ -46,16 +59,25 @@ class Evaluator:
         """y (s x nodes x snapshots) at some of the model's samples. This does not communicate."""
         stored = self._stored
         if not (self.is_stored and len(indices)):
-            y = self._solver.at(stored.equation.samples.points(indices))
+            y = self._lone_solver.at(stored.equation.samples.points(indices))
             return y[:, nodes, : stored.snapshots.count]
         with reading(stored.path):
             return np.array([stored.file["fields"][index, nodes] for index in indices], dtype=float)
 
     def snapshots_at(self, omega: Floats, dealt: Round) -> Floats:
         """y - E y (owned nodes x s x snapshots) at any points, of which `omega` are this rank's."""
-        with collective_errors(self.layout.comm):
-            y = self._solver.at(omega)
-        return self._centred(self.exchange.in_order(y, dealt.counts))
+        solver, (nodes, count) = self._solver, self._reduced.means.shape
+        step = max(1, _SOLVED_VALUES // (self.layout.pattern.size * solver.stride))
+        centred, starts = np.empty((nodes, len(dealt.indices), count)), offsets_of(dealt.counts)
+        for first in range(0, dealt.counts.max(), step):
+            with collective_errors(self.layout.comm), lockstep(self.team.comm):
+                y = solver.at(omega[first : first + step])
+            counts = (dealt.counts - first).clip(0, step)
+            owned = self._centred(self.exchange.in_order(y, counts))
+            if step >= dealt.counts.max():
+                return owned
+            centred[:, ranges(starts[:-1] + first, counts)] = owned
+        return centred
 
     def _centred(self, y: Floats) -> Floats:
         nodes, count = self._reduced.means.shape

@@ -23,6 +23,8 @@ from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 # A group repays its own copy of the factor after about this many forcings.
 _FORCINGS_PER_GROUP = 16
+# Beyond a few ranks, a group is only as large as leaves each rank this many unknowns.
+_FEW_RANKS, _UNKNOWNS_PER_RANK = 8, 20_000
 # The values of a field that a group gathers before it sends them.
 _WAVE_VALUES = 2**20
 _DEEPEST_WAVE = 16
@@ -44,7 +46,8 @@ def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcin
     for size in range(1, ranks):
         needed = (bases + factor * (1 if size == 1 else MUMPS_OVERHEAD)) / size
         busy = forcings >= _FORCINGS_PER_GROUP * ranks // size
-        if ranks % size == 0 and busy and needed < _SYSTEM_SHARE * settings.memory:
+        is_enough = busy or size >= max(_FEW_RANKS, stored.sizes.sum() / _UNKNOWNS_PER_RANK)
+        if ranks % size == 0 and is_enough and needed < _SYSTEM_SHARE * settings.memory:
             return size
     return ranks
 
@@ -58,8 +61,9 @@ def answer_in_groups(
     collector: ResultCollector,
     steps: int,
 ) -> None:
-    """In each wave, every group takes some batches and sends its rows to rank 0. Collective.
+    """In each wave, every group takes some batches. Collective.
 
+    Its first rank writes their fields into a result file, and sends all other rows to rank 0.
     `steps` is the number of times, or 1.
     """
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
@@ -67,6 +71,8 @@ def answer_in_groups(
     # A batch that holds all times of its forcings shares their solves, and is written at once.
     width -= width % steps if width > steps else 0
     batches = list(batch_slices(forcings, min(width, padded(-(-len(forcings) // groups)))))
+    if groups > 1:
+        collector.reserve_fields()
     # Long waves even out the groups' delays.
     depth = max(1, _WAVE_VALUES // (width * solver.row_size))
     for part in chunks(len(batches), groups * min(depth, _DEEPEST_WAVE)):
@@ -75,7 +81,7 @@ def answer_in_groups(
             for run in wave[comm.rank // size :: groups]:
                 with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])
-                mine.append(solver.rows(batch, request))
+                mine.append(collector.without_fields(run, solver.rows(batch, request)))
         for place, run in enumerate(wave):
             source = place % groups * size
             if comm.rank == source and source:
@@ -85,6 +91,7 @@ def answer_in_groups(
         progress.update(wave[-1].stop)
         if collector.failed():
             break
+    collector.flush()
 
 
 def _send(comm: Comm, rows: Datasets) -> None:

@@ -26,7 +26,10 @@ from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import BUFFER_SHARE, fitting_count
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.parallel.sharing import side_by_side
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
+from hsfem_mpi.results.plain_sampling import sample_team
 
 # Columns that share a sample's factor and snapshots.
 _WIDEST = 256
@@ -60,21 +63,30 @@ def most_draws(stored: ModelFile) -> int:
 class Refinement:
     """All methods are collective over `comm`, whose groups have their own `solver`."""
 
-    def __init__(self, stored: ModelFile, comm: Comm, memory: float) -> None:
+    def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
+        memory, count = settings.memory, stored.snapshots.count
         self._stored, self._comm, self._memory = stored, comm, memory
         self._system, self._samples = stored.equation.system, stored.equation.samples
         self._most, self._nodes = most_draws(stored), stored.pattern.size
         self._start = offsets_of(stored.sizes)
+        self._team = sample_team(stored.equation, comm, settings)
         with collective_errors(comm):
-            count = stored.snapshots.count
-            self._functions = stored.read("basis/functions", self._start[-1] - self._nodes, count)
-            self._solver = stored.snapshots.solver()
-            self._means = np.zeros((self._nodes, self._solver.stride))
-            self._means[:, :count] = stored.read("basis/means", self._nodes, count)
+            self._solver = stored.snapshots.solver(self._team)
+        self._solver.share_loads(comm)
+        self._functions, self._means = side_by_side(
+            comm,
+            [
+                lambda: stored.read("basis/functions", self._start[-1] - self._nodes, count),
+                lambda: stored.read("basis/means", self._nodes, count),
+            ],
+        )
         factor = 2 * self._system.operator.symbolic.fill
         per_sample = self._nodes * (count + PANEL_WIDTH) + factor
         self._at_once = fitting_count(memory, per_sample, _SAMPLES_AT_ONCE)
-        self._buffer = self._y = np.empty(0)
+        self._free_buffers()
+
+    def _free_buffers(self) -> None:
+        self._buffer, self._y = np.empty(0), np.empty((0, self._nodes, self._solver.stride))
 
     @cached_property
     def _design(self) -> Design:
@@ -94,7 +106,7 @@ class Refinement:
                 done += len(some)
                 progress.update(done)
                 yield some, rows
-        self._buffer = self._y = np.empty(0)
+        self._free_buffers()
         self._solver.fine.keep(np.zeros(0), 0)
 
     def _panels(
@@ -165,45 +177,44 @@ class Refinement:
 
     def _solved(self, panel: Panel, omega: Floats) -> Floats:
         """The panel's exact solutions at these samples, valid until the next call."""
-        size = len(omega) * self._nodes * panel.batch.width
+        shape = len(omega), self._nodes, panel.batch.width
+        size = int(np.prod(shape))
         if self._buffer.size < size:
             self._buffer = aligned(size)
-        u = self._buffer[:size].reshape(len(omega), self._nodes, -1)
+        u = self._buffer[:size].reshape(shape)
         self._solver.fine.solve(omega, panel.loads, u)
-        panel.plain.add(u, np.ones(len(u)))
+        if len(u):
+            panel.plain.add(u, np.ones(len(u)))
         return u
 
     def _centred_snapshots(self, omega: Floats) -> Floats:
         """Nodes x samples x snapshots, valid until the next call."""
         if len(self._y) < len(omega):
-            self._y = aligned(len(omega), *self._means.shape)
+            self._y = aligned(len(omega), self._nodes, self._solver.stride)
         y = self._y[: len(omega)]
         self._solver.solve(omega, y)
-        y -= self._means
+        y[:, :, : self._means.shape[1]] -= self._means
         return y.transpose(1, 0, 2)
 
     def _compare(self, panels: list[Panel], indices: Ints, weights: Floats | None) -> None:
         """Add these samples to the sums. Without weights, they are the certain ones."""
-        mine = Round.of(self._comm, np.arange(len(indices))).mine
-        with collective_errors(self._comm):
-            for part in chunks(len(mine), self._at_once):
-                omega = self._samples.points(indices[mine[part]])
+        dealt = Round.of(self._comm, np.arange(len(indices)))
+        with collective_errors(self._comm), lockstep(self._team.comm):
+            # A team's members solve together, even those that have run out of samples.
+            for part in chunks(int(dealt.counts.max()), self._at_once):
+                mine = dealt.mine[part]
+                omega = self._samples.points(indices[mine])
                 self._solver.fine.keep(omega, BUFFER_SHARE * self._memory)
                 centred = self._centred_snapshots(omega)
-                factors = np.ones(len(omega)) if weights is None else weights[mine[part]]
+                factors = np.ones(len(omega)) if weights is None else weights[mine]
                 for panel in panels:
                     sums = panel.certain if weights is None else panel.others
-                    u = self._solved(panel, omega)
-                    panel.comparison.add(
-                        sums,
-                        self._start,
-                        self._functions,
-                        centred,
-                        u,
-                        omega,
-                        factors,
-                        panel.covariate[indices[mine[part]]],
-                    )
+                    u, covariate = self._solved(panel, omega), panel.covariate[indices[mine]]
+                    if len(mine):
+                        panel.comparison.add(
+                            sums, self._start, self._functions, centred, u, omega, factors,
+                            covariate,
+                        )  # fmt: skip
 
     def _estimate(self, panel: Panel, drawn: Drawn) -> Estimate:
         certain, others = panel.certain, panel.others
@@ -231,10 +242,10 @@ class Refinement:
         for dealt in rounds(comm, len(indices), min(LANES, self._at_once)):
             with collective_errors(comm):
                 omega = self._samples.points(indices[dealt.mine])
+            with collective_errors(comm), lockstep(self._team.comm):
                 self._solver.fine.keep(omega, room)
-                if len(omega):
-                    for panel in panels:
-                        self._solved(panel, omega)
+                for panel in panels:
+                    self._solved(panel, omega)
             progress.update(total - len(indices) + dealt.indices[-1] + 1)
         for panel in panels:
             panel.plain.sums = allreduce_sum(comm, panel.plain.sums)

@@ -17,6 +17,7 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.datasets import Datasets
+from hsfem_mpi.results.plain_sampling import sample_team
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics
 
 
@@ -35,9 +36,10 @@ class GroupSolver(ABC):
     def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self._stored, self._settings = comm, stored, settings
         self._equation = stored.equation
+        team = sample_team(stored.equation, comm, settings)
         with collective_errors(comm):
             self.reduced = stored.reduced(comm)
-            self.evaluator = Evaluator(stored, self.reduced, settings.memory)
+            self.evaluator = Evaluator(stored, self.reduced, team, settings.memory)
         self.statistics = QuantityStatistics(stored.equation, settings.memory)
 
     @property
@@ -49,6 +51,10 @@ class GroupSolver(ABC):
     @abstractmethod
     def iterations(self) -> int:
         """Of the last coupled solve."""
+
+    @abstractmethod
+    def expect(self, solves: int) -> None:
+        """So many more loads will come, which may repay a factor in place of iterations."""
 
     @abstractmethod
     def close(self) -> None:

@@ -52,26 +52,29 @@ class OnlineStage:
 
     def __init__(self, path: Path, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self.settings = comm, settings
-        with collective_errors(comm):
-            self.stored = ModelFile(path)
+        self.stored = ModelFile(path, comm)
         self.equation, self.inputs = self.stored.equation, frozenset([real_path(path)])
         self.solvers: dict[int, GroupSolver] = {}
         self._refinement: Refinement | None = None
 
     def solver(self, size: int, solves: int) -> GroupSolver:
         """That of this rank's group of `size` ranks. It keeps its factor for later calls."""
+        groups = -(-self.comm.size // size)
+        solves = -(-solves // groups)
         if size not in self.solvers:
             group = subcommunicator(self.comm, size)
             kind = TransientGroupSolver if self.equation.system.storage else SteadySolver
             with collective_errors(self.comm), lockstep(group):
                 solver = kind(self.stored, group, self.settings, solves)
             self.solvers[size] = solver
-            groups = counted(-(-self.comm.size // size), "group")
             log_once(
                 self.comm,
-                f"{self.stored.sizes.sum()} unknowns on {groups} of {counted(size, 'rank')}, "
-                f"solved by {solver.name}",
+                f"{self.stored.sizes.sum()} unknowns on {counted(groups, 'group')} of "
+                f"{counted(size, 'rank')}, solved by {solver.name}",
             )
+        else:
+            with collective_errors(self.comm), lockstep(self.solvers[size].comm):
+                self.solvers[size].expect(solves)
         return self.solvers[size]
 
     def close(self) -> None:
@@ -195,9 +198,7 @@ class OnlineStage:
         hard = np.flatnonzero(needs)
         is_plain = needs[hard] == Need.ALL_SAMPLES
         if not is_plain.all():
-            self._refinement = self._refinement or Refinement(
-                self.stored, self.comm, self.settings.memory
-            )
+            self._refinement = self._refinement or Refinement(self.stored, self.comm, self.settings)
             yield from self._refinement.refine(solver, forcings, hard[~is_plain], tolerance)
         if is_plain.any():
             yield from self._plain_rows(forcings, hard[is_plain])

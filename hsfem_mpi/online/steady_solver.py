@@ -14,7 +14,7 @@ from hsfem_mpi.online.estimate import ModelErrors
 from hsfem_mpi.online.quantities import QuantityModel
 from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.online.tolerance import Need, fields_are_met, quantities_are_met
-from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.runtime import Comm
@@ -45,15 +45,22 @@ class SteadySolver(GroupSolver):
         equation = stored.equation
         with collective_errors(comm):
             self.quantities = QuantityModel(stored, self.reduced, self.evaluator, settings.memory)
-        self.coupled = CoupledSolver(
-            self.reduced.matrix,
-            stored.symbolic,
-            settings,
-            equation.samples.has_negative_weights,
-            solves,
-        )
+        self._solves = solves
+        self.coupled = self._coupled_solver()
         self._nodes = equation.space.free[self.reduced.matrix.layout.own]
         self._own = {f.name: f for f in equation.forcings if f.name in stored.own_errors}
+
+    def _coupled_solver(self) -> CoupledSolver:
+        is_indefinite = self._equation.samples.has_negative_weights
+        return CoupledSolver(
+            self.reduced.matrix, self._stored.symbolic, self._settings, is_indefinite, self._solves
+        )
+
+    def expect(self, solves: int) -> None:
+        self._solves += solves
+        if not self.coupled.suits(self._solves):
+            self.coupled = self._coupled_solver()
+            log_once(self.comm, f"{self._solves} forcings so far: from now on by {self.name}")
 
     @property
     def name(self) -> str:

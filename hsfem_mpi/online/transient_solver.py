@@ -49,9 +49,10 @@ class TransientGroupSolver(GroupSolver):
         each = replace(settings, memory=settings.memory / len(np.unique(snapshots.shifts)))
 
         def make_solver(matrix: CoupledMatrix) -> CoupledSolver:
-            is_indefinite, count = equation.samples.has_negative_weights, solves + snapshots.count
-            return CoupledSolver(matrix, stored.symbolic, each, is_indefinite, count)
+            is_indefinite = equation.samples.has_negative_weights
+            return CoupledSolver(matrix, stored.symbolic, each, is_indefinite, self._solves)
 
+        self._solves = solves + snapshots.count
         self._model = TransientModel(self.reduced, snapshots, make_solver)
 
     @property
@@ -62,6 +63,11 @@ class TransientGroupSolver(GroupSolver):
     @property
     def iterations(self) -> int:
         return max((solver.iterations for solver in self._model.solvers), default=0)
+
+    def expect(self, solves: int) -> None:
+        self._solves += solves
+        if not all(solver.suits(self._solves) for solver in self._model.solvers):
+            self._model.close()
 
     def close(self) -> None:
         self._model.close()

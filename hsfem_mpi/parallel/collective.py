@@ -69,6 +69,16 @@ def gather_rows(comm: Comm, rows: Array, root: int | None = None) -> Array:
     return whole
 
 
+def scatter_rows(comm: Comm, whole: Array, count: int) -> Array:
+    """Undo `gather_rows` on rank 0: this rank gets its `count` rows."""
+    counts, rows = comm.allgather(count), np.empty((count, *whole.shape[1:]), whole.dtype)
+    if 0 not in rows.shape[1:]:
+        with row_type(rows) as row:
+            source = [whole, (counts, offsets_of(counts)[:-1].tolist()), row]
+            comm.Scatterv(source if comm.rank == 0 else None, [rows, count, row], 0)
+    return rows
+
+
 @dataclass(frozen=True, eq=False)
 class Round:
     """Some samples, dealt to the ranks in runs."""

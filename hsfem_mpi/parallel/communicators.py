@@ -17,10 +17,19 @@ class ErrorChannel:
     depth: int = 0
 
 
+@dataclass(frozen=True)
+class Host:
+    """The ranks that share memory with this one."""
+
+    comm: Comm
+    least_size: int  # of all hosts
+
+
 @dataclass
 class _Private:
     comm: Comm
     errors: ErrorChannel
+    host: Host
     groups: dict[int, Comm] = field(default_factory=dict)  # this rank's, by their size
 
 
@@ -36,7 +45,9 @@ def communicator(comm: Comm | None) -> Comm:
     for known in _made:
         if mpi.Comm.Compare(given, known.comm) in (mpi.IDENT, mpi.CONGRUENT):
             return known.comm
-    _made.append(_Private(given.Dup(), ErrorChannel(given.Dup())))
+    near = given.Split_type(mpi.COMM_TYPE_SHARED)
+    host = Host(near, given.allreduce(near.size, op=mpi.MIN))
+    _made.append(_Private(given.Dup(), ErrorChannel(given.Dup()), host))
     return _made[-1].comm
 
 
@@ -56,6 +67,10 @@ def subcommunicator(comm: Comm, size: int) -> Comm:
 
 def error_channel(comm: Comm) -> ErrorChannel:
     return _private(comm).errors if comm.size > 1 else ErrorChannel(comm)
+
+
+def host_of(comm: Comm) -> Host:
+    return _private(comm).host if comm.size > 1 else Host(comm, 1)
 
 
 def _private(comm: Comm) -> _Private:

@@ -17,14 +17,15 @@ from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.datasets import create, put
 from hsfem_mpi.formats.result import LARGEST_IN_MEMORY, Result, assemble_result, load_result
-from hsfem_mpi.formats.shared import SharedOutput
+from hsfem_mpi.formats.shared import Reserved, SharedOutput
 from hsfem_mpi.formats.stored_array import StoredArray
+from hsfem_mpi.io.atomic import SMALLEST_SHARED
 from hsfem_mpi.parallel.collective import gather_rows, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory, size_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.results.datasets import NOTES, PASSED, Datasets
+from hsfem_mpi.results.datasets import NEGATIVE, NOTES, PASSED, Datasets
 from hsfem_mpi.results.over_time import Passages, blocks_of
 
 # A result in memory has two fields, and each is copied once on its way to the other ranks.
@@ -36,7 +37,7 @@ _OF_FIELDS = ("error_estimate", "reduction_error", "sampling_error")
 
 
 class ResultCollector(ExitStack):
-    """Rank 0 adds rows as they come. All else is collective."""
+    """Rank 0 adds rows as they come. All else is collective, unless it says otherwise."""
 
     def __init__(
         self,
@@ -69,6 +70,7 @@ class ResultCollector(ExitStack):
         self._passages = Passages(len(forcings), self._shape[-1])
         self._negative_variances = np.zeros(self._count, dtype=np.int64)
         self._output = None
+        self._reserved: dict[str, Reserved] = {}
         mesh = equation.space.mesh
         constants: dict[str, Array] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells}
         constants |= extras or {}
@@ -100,9 +102,36 @@ class ResultCollector(ExitStack):
         file.create_group("quantities", track_order=True)
         put(file, **self._constants)
 
+    def reserve_fields(self) -> None:
+        """Make room in the file for fields that any rank may write, unless they are small."""
+        nodes = len(self._equation.space.mesh.points)
+        if self._output and self._has_fields and 8 * nodes >= SMALLEST_SHARED:
+            for name in ("mean", "std"):
+                if reserved := self._output.reserve_rows(name, (*self._shape, nodes)):
+                    self._reserved[name] = reserved
+
+    def without_fields(self, places: slice | Ints, rows: Datasets) -> Datasets:
+        """Write the reserved fields among the rows, and give back the rest. On any one rank."""
+        names = self._reserved.keys() & rows.keys()
+        if not (self._output and names):
+            return rows
+        if isinstance(places, slice):
+            places = np.arange(places.start, places.stop)
+        for name in names:
+            for place, row in zip(places.tolist(), rows[name], strict=True):
+                self._output.write_slab(self._reserved[name], place, row[None])
+        rest = {name: part for name, part in rows.items() if name not in names}
+        return rest | {NEGATIVE: np.isnan(rows["std"]).sum(axis=1)}
+
+    def flush(self) -> None:
+        """Finish the ranks' writes, so that rank 0 may replace rows."""
+        if self._output and self._reserved:
+            self._output.flush()
+
     def add(self, places: slice | Ints, rows: Datasets) -> None:
         """Take the rows of these forcings, which rise, in place of earlier ones. Rank 0 only."""
-        self._negative_variances[places] = sum(
+        rows = self.without_fields(places, rows)
+        self._negative_variances[places] = rows.get(NEGATIVE, 0) + sum(
             np.isnan(part).reshape(len(part), -1).sum(axis=1)
             for name, part in rows.items()
             if name.rpartition("/")[2] == "std"

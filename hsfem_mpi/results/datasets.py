@@ -13,6 +13,7 @@ Datasets = dict[str, Array]
 # Notes are figures for each forcing that steer the work or the warnings, and are not stored.
 NOTES = "notes/"
 NEED = f"{NOTES}need"
+NEGATIVE = f"{NOTES}negative"  # variances, in an SD field that is written already
 PASSED = f"{NOTES}passed"  # in time: whether each sample is above each quantity's thresholds
 PEAK_ERROR = f"{NOTES}peak_error"
 PEAK_SAMPLING_ERROR = f"{NOTES}peak_sampling_error"

@@ -22,7 +22,6 @@ from hsfem_mpi.formats.result import Quantity, Result
 from hsfem_mpi.formats.result_axes import at_time
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.offline.build import build_model
-from hsfem_mpi.offline.pilot import PILOT_SAMPLES
 from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE, MARGIN, quantities_are_met
@@ -49,6 +48,8 @@ from hsfem_mpi.studies.times import studied_steps, studied_times
 
 # The samples from which the sampling error of more is foreseen.
 _MOST_SAMPLES = 2048
+# Those from which a model is built for its reduction error.
+_PILOT_SAMPLES = 256
 # A mean below this share of the SD is zero for all that sampling can tell, and goes by that.
 _SMALL_MEAN = 0.1
 
@@ -150,7 +151,7 @@ def _are_exact(problem: Problem, forcings: Sequence[Forcing]) -> bool:
 
 def _pilot_answers(problem: Problem, forcings: Sequence[Forcing]) -> Result:
     """The unrefined answers of a model from the first samples, whose bases are as good as any."""
-    comm, pilot = problem.comm, _with_fewer_samples(problem, PILOT_SAMPLES)
+    comm, pilot = problem.comm, _with_fewer_samples(problem, _PILOT_SAMPLES)
     log_once(comm, "building a pilot model for the reduction error")
     with _shared_folder(comm) as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)

@@ -1,4 +1,4 @@
-"""The C kernels against dense algebra, with the AVX-512 tiles and with BLAS alone."""
+"""The C kernels against dense algebra, with tiles of both widths and with BLAS alone."""
 
 import numpy as np
 import pytest
@@ -16,9 +16,9 @@ from hsfem_mpi.kernels.simplicial import Simplicial
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
 
-@pytest.fixture(params=range(8))
+@pytest.fixture(params=range(12))
 def rng(request):
-    connect_blas(native(), tiles=request.param % 2 == 0)
+    connect_blas(native(), tiles=request.param % 3 > 0, is_narrow=request.param % 3 == 2)
     yield np.random.default_rng(request.param)
     connect_blas(native(), tiles=True)
 
