@@ -31,7 +31,7 @@ _ARGUMENTS = {
     "trace_rows": "nLL LLL LP",
     "factor_lanes": "nLLL LII LI nDDD",
     "factor_by_sums": "nLLL LII LI DDDD",
-    "sweep": "nL LII LI D nDD",
+    "sweep": "nL LI D nDD",
     "factor_fronts": "nLLLL LL LLLL DDDDD LLL",
     "solve_fronts": "nLLL D nDD",
 }

@@ -1,6 +1,9 @@
 /* Sparse L D L' for many matrices with one pattern. Rows are numbered in elimination order. */
 #include "native.h"
 
+/* The most columns that a forward sweep takes together. */
+#define GROUP 8
+
 #define VECTOR lanes
 #define SIZED(name) name##_wide
 #include "sweeps.h"
@@ -116,29 +119,39 @@ INLINED void fetch(int vectors, const double *row)
         __builtin_prefetch(row + v * LANES);
 }
 
-#define SWEEPS(vectors, eliminate)                                                                 \
-    case vectors:                                                                                  \
-        for (i64 i = 0; i < n; i++) {                                                              \
-            i64 soon = order[i + AHEAD < n ? i + AHEAD : i] * width + c;                           \
-            fetch(vectors, b + soon), fetch(vectors, x + soon);                                    \
-            eliminate(vectors, width, order[i], 1, row_ptr[i], row_ptr[i + 1], row_nodes, where,   \
-                      factor, b + c, x + c);                                                       \
+/* How many columns from j on form a supernode, up to GROUP. */
+INLINED i64 group_size(i64 j, i64 n, const i64 *order, const i64 *ptr, const int32_t *nodes)
+{
+    i64 last = j;
+    while (last + 1 < n && last + 1 < j + GROUP &&
+           ptr[last + 1] - ptr[last] == ptr[last + 2] - ptr[last + 1] + 1 &&
+           nodes[ptr[last]] == order[last + 1])
+        last++;
+    return last + 1 - j;
+}
+
+#define SWEEPS(lines, size)                                                                        \
+    case lines:                                                                                    \
+        for (i64 j = 0, count; j < n; j += count) {                                                \
+            count = group_size(j, n, order, column_ptr, column_nodes);                             \
+            fetch(lines, x + order[j + AHEAD < n ? j + AHEAD : j] * width + c);                    \
+            forward_##size(lines, width, j, count, order, column_ptr, column_nodes, factor,        \
+                           x + c);                                                                 \
         }                                                                                          \
         for (i64 i = n; i--;) {                                                                    \
-            fetch(vectors, x + order[i < AHEAD ? i : i - AHEAD] * width + c);                      \
-            eliminate(vectors, width, order[i], factor[stored + i], column_ptr[i],                 \
-                      column_ptr[i + 1], column_nodes, 0, factor, x + c, x + c);                   \
+            fetch(lines, x + order[i < AHEAD ? i : i - AHEAD] * width + c);                        \
+            backward_##size(lines, width, order[i], factor[stored + i], column_ptr[i],             \
+                            column_ptr[i + 1], column_nodes, factor, x + c);                       \
         }                                                                                          \
-        c += vectors * LANES;                                                                      \
+        c += lines * LANES;                                                                        \
         break;
 
-#define ALL_SWEEPS(name)                                                                           \
+#define ALL_SWEEPS(size)                                                                           \
     switch (width - c > 6 * LANES ? 4 : (width - c) / LANES) {                                     \
-        SWEEPS(1, name) SWEEPS(2, name) SWEEPS(3, name)                                            \
-        SWEEPS(4, name) SWEEPS(5, name) SWEEPS(6, name)                                            \
+        SWEEPS(1, size) SWEEPS(2, size) SWEEPS(3, size)                                            \
+        SWEEPS(4, size) SWEEPS(5, size) SWEEPS(6, size)                                            \
     }
 
-/* For one right-hand side, both sweeps go by columns. */
 INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *nodes,
                        const double *restrict l, double *restrict x)
 {
@@ -157,18 +170,16 @@ INLINED void sweep_one(i64 n, const i64 *order, const i64 *column_ptr, const int
 }
 
 /* Solves for n x width right-hand sides in the nodes' order. LANES divides width, or it is 1. */
-CLONED __attribute__((nonnull)) void sweep(i64 n, const i64 *order, const i64 *row_ptr,
-                                           const int32_t *row_nodes, const int32_t *where,
-                                           const i64 *column_ptr, const int32_t *column_nodes,
-                                           const double *factor, i64 width, const double *b,
-                                           double *x)
+CLONED void sweep(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *column_nodes,
+                  const double *factor, i64 width, const double *b, double *x)
 {
-    i64 stored = row_ptr[n];
+    i64 stored = column_ptr[n];
+    memmove(x, b, n * width * sizeof *x);
     if (width == 1)
-        sweep_one(n, order, column_ptr, column_nodes, factor, memmove(x, b, n * sizeof *x));
+        sweep_one(n, order, column_ptr, column_nodes, factor, x);
     for (i64 c = 0; c + LANES <= width;)
         if (is_narrow)
-            ALL_SWEEPS(eliminate_narrow)
+            ALL_SWEEPS(narrow)
         else
-            ALL_SWEEPS(eliminate_wide)
+            ALL_SWEEPS(wide)
 }

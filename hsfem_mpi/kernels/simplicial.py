@@ -23,10 +23,7 @@ class Simplicial:
             *(rows.indptr, rows.columns.astype(np.int32), where),
             *(column_ptr, column_rows.astype(np.int32)),
         )
-        self._sweeps = (
-            *(pattern.size, order, rows.indptr, order[rows.columns].astype(np.int32), where),
-            *(column_ptr, order[column_rows].astype(np.int32)),
-        )
+        self._sweeps = pattern.size, order, column_ptr, order[column_rows].astype(np.int32)
         self._work = aligned(rows.entries + 2 * rows.size, LANES)
 
     def factor(self, values: Floats, factors: Floats) -> float:

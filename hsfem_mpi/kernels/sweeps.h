@@ -18,20 +18,39 @@ INLINED void SIZED(update_row)(i64 j, i64 first, i64 end, const int32_t *rows,
             row[(i64)rows[p] * PARTS + h] -= lower[p * PARTS + h] * y[h];
 }
 
-/* x_node = scale b_node - sum of l x, for `lines` times LANES right-hand sides.
-   Entry e of l stands at where[e], if that is given. */
-INLINED void SIZED(eliminate)(int lines, i64 width, i64 node, double scale, i64 first, i64 last,
-                              const int32_t *nodes, const int32_t *where, const double *l,
-                              const double *b, double *x)
+/* Takes `lines` times LANES right-hand sides, and the columns j .. j + count - 1 of L,
+   in which each column has the rows of the next and that one's own. It touches only those rows,
+   which stay in the caches. */
+INLINED void SIZED(forward)(int lines, i64 width, i64 j, i64 count, const i64 *order,
+                            const i64 *column_ptr, const int32_t *nodes, const double *l, double *x)
 {
-    VECTOR sum[6 * PARTS];
-    for (int v = 0; v < lines * PARTS; v++)
-        sum[v] = scale * ((const VECTOR *)(b + node * width))[v];
-    for (i64 e = first; e < last; e++)
+    const VECTOR *known[GROUP];
+    const double *column[GROUP];
+    for (i64 c = 0; c < count; c++)
+        known[c] = (VECTOR *)(x + order[j + c] * width), column[c] = l + column_ptr[j + c] - c;
+    for (i64 t = 0; t < column_ptr[j + 1] - column_ptr[j]; t++) {
+        VECTOR sum[6 * PARTS], *row = (VECTOR *)(x + nodes[column_ptr[j] + t] * width);
         for (int v = 0; v < lines * PARTS; v++)
-            sum[v] -= l[where ? where[e] : e] * ((VECTOR *)(x + nodes[e] * width))[v];
+            sum[v] = row[v];
+        for (i64 c = 0; c < (t < count ? t + 1 : count); c++)
+            for (int v = 0; v < lines * PARTS; v++)
+                sum[v] -= column[c][t] * known[c][v];
+        for (int v = 0; v < lines * PARTS; v++)
+            row[v] = sum[v];
+    }
+}
+
+INLINED void SIZED(backward)(int lines, i64 width, i64 node, double scale, i64 first, i64 last,
+                             const int32_t *nodes, const double *l, double *x)
+{
+    VECTOR sum[6 * PARTS], *row = (VECTOR *)(x + node * width);
     for (int v = 0; v < lines * PARTS; v++)
-        ((VECTOR *)(x + node * width))[v] = sum[v];
+        sum[v] = scale * row[v];
+    for (i64 e = last; e-- > first;)
+        for (int v = 0; v < lines * PARTS; v++)
+            sum[v] -= l[e] * ((VECTOR *)(x + nodes[e] * width))[v];
+    for (int v = 0; v < lines * PARTS; v++)
+        row[v] = sum[v];
 }
 
 #undef VECTOR

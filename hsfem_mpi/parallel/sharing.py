@@ -13,7 +13,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from pickle import Unpickler
+from pickle import PicklingError, Unpickler
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -118,7 +118,7 @@ def _packed(value: object, known: Sequence[object], files: ExitStack) -> _Parcel
             while (done := file.tell() - start) < len(part):
                 file.write(part[done:])
             parts.append(slice(start, file.tell()))
-    except Exception:
+    except (PicklingError, TypeError, AttributeError, RecursionError, OSError):
         return None
     finally:
         # The packer refers to itself, and so would keep the object until a garbage collection.

@@ -12,7 +12,7 @@ from hsfem_mpi.formats.header import FORMAT_VERSIONS
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 FIXTURES = ROOT / "tests" / "fixtures"
-V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
+V1, V2, V3 = (FIXTURES / f"v{version}" for version in (1, 2, 3))
 
 
 def test_every_version_has_a_fixture():
@@ -87,6 +87,18 @@ def test_the_optional_groups_of_format_2(tmp_path, caplog, kind):
     assert "at sample 16" in caplog.text
     for model in (hs.load_model(V2 / kind / "model.h5"), resumed):
         assert_same_result(model.solve(), wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "place"), [("checkpoint", "128\n"), ("pilot", "128 of the pilot")]
+)
+def test_a_checkpoint_of_format_3(tmp_path, caplog, name, place):
+    shutil.copy(V3 / f"{name}.h5", tmp_path / "m.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        found = hs.build(V3 / "problem.toml", tmp_path / "m.h5").solve(refine=False)
+    assert f"at sample {place}" in caplog.text
+    assert_same_result(found, hs.load_result(V3 / "result.h5"))
+    assert_same_result(found, hs.direct(V3 / "problem.toml"), 0.01)
 
 
 def test_a_newer_or_other_file_is_refused(tmp_path):

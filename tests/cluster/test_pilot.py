@@ -1,0 +1,95 @@
+"""Builds whose bases come from a pilot."""
+
+import logging
+
+import pytest
+from support import assert_same_result, small
+
+import hsfem_mpi as hs
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.sample_solver import SampleSolver
+from hsfem_mpi.formats.describe import describe
+from hsfem_mpi.method import pilot
+from hsfem_mpi.offline import build, strategy
+
+pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+
+SOURCE = small(
+    coefficient={"modes": "sin(k*pi*x + k*k*y) / 4", "count": 12},
+    boundary={"left": {"value": "y"}},
+    samples={"count": 1024},
+    basis={"size": 4, "probe_count": 39, "include": False},
+)
+
+
+def unrefined(model):
+    return model.solve(refine=False)
+
+
+def test_bases_of_a_pilot_are_as_good_as_those_of_all_samples(built, monkeypatch):
+    found = built(SOURCE)[1]
+    monkeypatch.setattr(strategy, "_MOST_CARRIED", 0)
+    wanted = built(SOURCE)[1]
+    errors = [model.info["held_out_error"] for model in (found, wanted)]
+    assert errors[0] != errors[1]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_build_stops_and_resumes_within_its_pilot(built, tmp_path, monkeypatch, caplog, keep):
+    problem, whole = built(SOURCE)
+    monkeypatch.setattr(build, "_SHORT_PILOT", 0)
+    with pytest.raises(hs.Stopped):
+        hs.build(problem, tmp_path / "m.h5", time_limit=0)
+    assert describe(tmp_path / "m.h5.checkpoint")["samples_done"] == 0
+    with caplog.at_level(logging.INFO, "hsfem"):
+        model = hs.build(problem, tmp_path / "m.h5", keep_checkpoint=keep)
+    assert "at sample 128 of the pilot" in caplog.text
+    assert_same_result(unrefined(model), unrefined(whole))
+
+
+def test_too_few_candidates_start_the_build_again(built, monkeypatch, caplog):
+    monkeypatch.setattr(pilot, "_GALERKIN_EXCESS", 0)
+    with caplog.at_level(logging.INFO, "hsfem"):
+        model = built(SOURCE, {"basis.tolerance": 2e-3})[1]
+    assert "starting again with larger ones" in caplog.text
+    assert model.info["held_out_error"] <= 2e-3
+
+
+def test_larger_bases_than_a_checkpoint_carries_solve_again(built, tmp_path, caplog):
+    with pytest.raises(hs.Stopped):
+        hs.build(SOURCE, tmp_path / "m.h5", time_limit=0)
+    problem, wanted = built(SOURCE, {"basis.size": 9})
+    with caplog.at_level(logging.INFO, "hsfem"):
+        model = hs.build(problem, tmp_path / "m.h5")
+    assert "do not cover bases of k = 9" in caplog.text
+    assert_same_result(unrefined(model), unrefined(wanted))
+
+
+def counted_solves(monkeypatch):
+    counts, solve = [], SampleSolver.solve
+
+    def counted(solver, omega, *arguments):
+        counts.append(len(omega))
+        solve(solver, omega, *arguments)
+
+    monkeypatch.setattr(SampleSolver, "solve", counted)
+    return counts
+
+
+def test_a_kept_checkpoint_gives_any_basis_without_solving(built, tmp_path, monkeypatch):
+    hs.build(SOURCE, tmp_path / "m.h5", keep_checkpoint=True).close()
+    problem, wanted = built(SOURCE, {"basis.size": 20})
+    counts = counted_solves(monkeypatch)
+    model = hs.build(problem, tmp_path / "m.h5", keep_checkpoint=True)
+    assert sum(counts) == 1  # about which the sums are taken
+    assert_same_result(unrefined(model), unrefined(wanted))
+
+
+def test_dear_samples_of_the_pilot_are_solved_once(built, monkeypatch):
+    wanted = unrefined(built(SOURCE)[1])
+    monkeypatch.setattr(Operator, "is_thin", False)
+    counts = counted_solves(monkeypatch)
+    model = built(SOURCE)[1]
+    assert sum(counts) == 1 + 1024
+    assert_same_result(unrefined(model), wanted)
