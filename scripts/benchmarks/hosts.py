@@ -1,4 +1,4 @@
-"""A build, a killed and resumed build, and a solve across four hosts; and the bytes between them."""
+"""A build, a killed and resumed build, and a solve across four hosts; and their traffic."""
 
 import argparse
 import os

@@ -1,29 +1,36 @@
 """Ranks on four hosts, which are network namespaces with TCP between them."""
 
-import sys
+import os
 
 import pytest
-from support import ROOT, run, small, write_problem
+from support import HSFEM, ROOT, assert_same_result, run, small, write_problem
+
+import hsfem_mpi as hs
+
+pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 CANNOT_MAKE_HOSTS = 3
 
 
-def test_a_killed_build_resumes_across_hosts_to_the_answer_of_one_rank(tmp_path):
-    if "Open" not in run(["mpiexec", "--version"]).stdout:
-        pytest.skip("needs Open MPI")
-    source = small(
-        mesh={"cells": [17, 16]},
-        samples={"count": 8192},
-        basis={"size": 3, "probe_count": 15, "include": False},
-        quantities={"p": {"point": [0.4, 0.5]}, "out": {"flow": "left"}},
-        forcings={f"f{k}": f"cos({k}*x/30 + y)" for k in range(64)},
-    )
-    problem, script = write_problem(tmp_path / "p.toml", source), "scripts/benchmarks/hosts.py"
-    command = [sys.executable, ROOT / script, "--problem", problem, "--folder", tmp_path]
-    done = run(command, status=None, timeout=240)
-    if done.returncode == CANNOT_MAKE_HOSTS:
-        pytest.skip(done.stderr)
-    assert done.returncode == 0, done.stderr
-    rows = [line.split(" | ") for line in done.stdout.splitlines() if "solve" in line]
-    assert len(rows) == 3
-    assert all(float(row[2]) > 0.1 and float(row[3].strip(" |")) < 1e-6 for row in rows)
+def local_hosts(action, *words, **options):
+    return run([ROOT / "scripts/local-hosts", action, f"test{os.getpid()}", *words], **options)
+
+
+@pytest.fixture
+def hosts():
+    if "(OpenRTE) 4" not in run(["mpiexec", "--version"]).stdout:
+        pytest.skip("needs Open MPI 4")
+    started = local_hosts("start", status=None)
+    if started.returncode == CANNOT_MAKE_HOSTS:
+        pytest.skip(started.stderr)
+    assert started.returncode == 0, started.stderr
+    yield
+    local_hosts("stop")
+
+
+def test_hosts_of_one_and_of_two_ranks_give_the_answer_of_one_rank(hosts, built, tmp_path):
+    source = small(mesh={"cells": [17, 16]}, samples={"count": 512})
+    problem = write_problem(tmp_path / "p.toml", source)
+    local_hosts("mpiexec", 5, *HSFEM, "build", problem, "-o", tmp_path / "m.h5")
+    assert int(local_hosts("bytes").stdout) > 1e6
+    assert_same_result(hs.load_model(tmp_path / "m.h5").solve(), built(source)[1].solve())

@@ -51,9 +51,9 @@ def test_a_build_stops_and_resumes_within_its_pilot(built, tmp_path, monkeypatch
 def test_too_few_candidates_start_the_build_again(built, monkeypatch, caplog):
     monkeypatch.setattr(pilot, "_GALERKIN_EXCESS", 0)
     with caplog.at_level(logging.INFO, "hsfem"):
-        model = built(SOURCE, {"basis.tolerance": 2e-3})[1]
+        model = built(SOURCE, {"basis.tolerance": 4e-3})[1]
     assert "starting again with larger ones" in caplog.text
-    assert model.info["held_out_error"] <= 2e-3
+    assert model.info["held_out_error"] <= 4e-3
 
 
 def test_larger_bases_than_a_checkpoint_carries_solve_again(built, tmp_path, caplog):

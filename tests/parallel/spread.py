@@ -27,9 +27,10 @@ PILOTED = RICH | {
     "mesh": {"cells": [17, 16]},
     "samples": {"count": 600},
     "basis": {"size": 4, "probe_count": 15, "include": False},
-    "forcings": MANY,
+    "forcings": MANY | WELLS_AND_NONE,
 }
 FEW_WELLS = HARD | {"samples": {"count": 200}, "forcings": WELLS_AND_NONE}
+FEW_WELLS["basis"] = HARD["basis"] | {"include": False}
 
 
 def is_mapped(array):
