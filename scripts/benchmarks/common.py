@@ -63,15 +63,32 @@ def peak_bytes() -> float:
     return 1024.0 * kibibytes
 
 
+def host_bytes() -> float:
+    """What all programs on this machine hold, with shared pages counted once."""
+    lines = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
+    return 1024.0 * sum(int(lines[name].split()[0]) for name in ("AnonPages", "Shmem"))
+
+
 def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
-    """Run a task of worker.py under mpiexec. `wall` is its time with all start-up."""
+    """Run a task of worker.py under mpiexec.
+
+    `wall` is its time with all start-up, and `host_peak` the most that it added to `host_before`.
+    """
     worker = [sys.executable, "-m", "mpi4py", str(Path(__file__).with_name("worker.py"))]
     command = ["mpiexec", "-n", str(ranks), *worker, task, json.dumps(arguments)]
-    start = time.perf_counter()
-    done = subprocess.run(
-        command, env=_ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout) | {"wall": time.perf_counter() - start}
+    start, held, printed = time.perf_counter(), [host_bytes()], None
+    with subprocess.Popen(
+        command, env=_ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
+    ) as child:
+        while printed is None:
+            try:
+                printed = child.communicate(timeout=0.1)[0]
+            except subprocess.TimeoutExpired:
+                held.append(host_bytes())
+    if child.returncode:
+        sys.exit(f"{task} failed on {ranks} ranks with {arguments}")
+    figures = {"host_before": held[0], "host_peak": max(held) - held[0]}
+    return json.loads(printed) | figures | {"wall": time.perf_counter() - start}
 
 
 def field_errors(found: Any, wanted: Any, problem: hs.Problem) -> np.ndarray:

@@ -105,6 +105,7 @@ def report(times: dict[str, dict[str, float]]) -> None:
         "the same with its estimate": lambda t: t["loop, one"] / t["alone"],
         "`build`: 2 ranks faster than 1": lambda t: t["build"] / t["build on 2"],
         "the machine's limit: 2 builds at once over 1 alone": lambda t: 2 * t["build"] / t["twins"],
+        "the share of that limit which 2 ranks gain": lambda t: t["twins"] / 2 / t["build on 2"],
         "a large batch: 2 ranks faster than 1": lambda t: t["large on 1"] / t["large on 2"],
         "break-even with the loop, forcings": lambda t: break_even(t, *rival(t, "loop")),
         "break-even with `direct`, forcings": lambda t: break_even(t, *rival(t, "direct")),

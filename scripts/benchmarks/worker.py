@@ -1,15 +1,22 @@
 """The measurements that need a process of their own, or several ranks."""
 
 import json
+import logging
+import os
 import sys
 import time
 import warnings
 from typing import Any
 
-from common import OUT, forcings_of, load, peak_bytes, seconds
+from common import OUT, forcings_of, host_bytes, load, peak_bytes, seconds
 from mpi4py import MPI
 
 import hsfem_mpi as hs
+from hsfem_mpi.offline.budget import make_budget
+from hsfem_mpi.offline.parts import probes_and_snapshots
+from hsfem_mpi.offline.sampling import SamplingPass
+from hsfem_mpi.offline.strategy import Strategy
+from hsfem_mpi.problem import check_forcings
 
 
 def build(case: str, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -27,8 +34,26 @@ def plan(case: str, overrides: dict[str, Any], ranks: int) -> dict[str, Any]:
     return hs.plan(load(case, overrides), ranks)
 
 
+def ready(case: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    """The host's memory once a build is set up and has solved a sample, with no sum begun."""
+    problem = load(case, overrides)
+    check_forcings(problem.equation.forcings * problem.comm.size, problem.comm)
+    strategy = Strategy.of(problem, problem.basis.probe_count, is_kept=False)
+    parts = probes_and_snapshots(problem, strategy.probe_count)
+    sampling = SamplingPass(problem, *parts, make_budget(problem, strategy), OUT)
+    problem.comm.barrier()
+    held = host_bytes()
+    problem.comm.barrier()
+    return {"held": held, "sample": sampling.shift.nbytes}
+
+
 def solve(
-    case: str, count: int, repeats: int = 0, estimate: bool = True, **parallel: Any
+    case: str,
+    count: int,
+    repeats: int = 0,
+    estimate: bool = True,
+    refine: bool = True,
+    **parallel: Any,
 ) -> dict[str, Any]:
     """The first call, which also sets the solver up, and then the best of `repeats` more."""
     start = time.perf_counter()
@@ -36,7 +61,7 @@ def solve(
     forcings = forcings_of(case, model.stage.stored.equation, count)
 
     def call() -> hs.Result:
-        return model.solve(forcings, OUT / "result.h5", estimate=estimate)
+        return model.solve(forcings, OUT / "result.h5", estimate=estimate, refine=refine)
 
     errors = call().error_estimate
     first = time.perf_counter() - start
@@ -52,7 +77,9 @@ def solve(
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hs.AccuracyWarning)
-    task = {"build": build, "twin_builds": twin_builds, "plan": plan, "solve": solve}[sys.argv[1]]
+    if "HSFEM_BENCHMARK_LOG" in os.environ:
+        logging.basicConfig(level=logging.INFO, format="%(relativeCreated)8d ms  %(message)s")
+    task = {f.__name__: f for f in (build, twin_builds, plan, ready, solve)}[sys.argv[1]]
     report = task(**json.loads(sys.argv[2]))
     report["peak"] = MPI.COMM_WORLD.allreduce(peak_bytes(), op=MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:
