@@ -25,12 +25,12 @@ from hsfem_mpi.fem.set_up import beside_set_up
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.io.inputs import record, recording
 from hsfem_mpi.parallel.collective import log_once, warn_once
-from hsfem_mpi.parallel.communicators import communicator, host_of
+from hsfem_mpi.parallel.communicators import communicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.parallel.sharing import once_a_host
+from hsfem_mpi.parallel.sharing import once_a_host, sharing_ranks
 from hsfem_mpi.problem import Equation, Origin, Problem
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
@@ -124,7 +124,7 @@ def read_again(problem: Problem, origin: Origin) -> Equation:
 
 def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
     """The domain and the coefficient are large, so a host makes and holds them once. Collective."""
-    own, host_ranks = list(_users_objects(origin.tables)), host_of(comm).least_size
+    own, host_ranks = list(_users_objects(origin.tables)), sharing_ranks(comm)
     tables, domain = once_a_host(
         comm,
         lambda: read_domain(origin, available, host_ranks, comm.size if building else None),

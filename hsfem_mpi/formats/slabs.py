@@ -42,9 +42,6 @@ class Slabs:
         """As stored."""
         return 8 * prod(self.chunk) + CHECKSUM_BYTES
 
-    def rows(self, slab: int) -> slice:
-        return slice(slab * self.thickness, min(self.shape[self.axis], (slab + 1) * self.thickness))
-
     @cached_property
     def _corners(self) -> list[tuple[int, ...]]:
         starts = [

@@ -94,7 +94,7 @@ INLINED void project(i64 count, i64 coupled, i64 k, const double *v, const doubl
     multiply(0, 0, count, width, 1 + coupled, 1, y, step, map, width, 0, xi, room);
 }
 
-/* G_i += sum w y_i y_i' (banded, wide x wide) and S_ij += sum w A_ij x_i x_j', for up to CHUNK
+/* G_i += sum w y_i y_i' (banded, size x size) and S_ij += sum w A_ij x_i x_j', for up to CHUNK
    samples. Sample s has its row for local node j at values[s] + place[s][j] * stride.
 
    Without `functions`, x is the first 1 + coupled entries of y. Otherwise x_j = [1, V_j y_j], with
@@ -103,17 +103,17 @@ INLINED void project(i64 count, i64 coupled, i64 k, const double *v, const doubl
 CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *columns, i64 count,
                         const double *const *values, const i64 *const *place, i64 stride,
                         const double *const *stiffness, const double *weights, const double *shift,
-                        i64 wide, i64 coupled, const double *functions, const i64 *first,
+                        i64 size, i64 coupled, const double *functions, const i64 *first,
                         const i64 *slot, i64 room, double *slots, double *g, double *s,
                         double *work)
 {
-    i64 step = (wide + LANES - 1) / LANES * LANES, are_ones = 1;
+    i64 step = (size + LANES - 1) / LANES * LANES, are_ones = 1;
     double *own = work, *other = own + CHUNK * step, *map = other + CHUNK * step, scale[CHUNK];
     for (i64 t = 0; t < count; t++)
         are_ones &= weights[t] == 1;
     for (i64 node = functions ? 0 : ghosts; node < ghosts + nodes; node++) {
         i64 i = node - ghosts, height = 1 + (functions ? first[node + 1] - first[node] : coupled);
-        pack(count, wide, step, node, stride, values, place, shift + node * stride, 0, own);
+        pack(count, size, step, node, stride, values, place, shift + node * stride, 0, own);
         double *x = functions ? slots + slot[node] * count * room : own;
         if (functions)
             project(count, coupled, height - 1, functions + first[node] * coupled, own, step, map,
@@ -121,9 +121,9 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
         if (i < 0)
             continue;
         if (!are_ones)
-            pack(count, wide, step, node, stride, values, place, shift + node * stride, weights,
+            pack(count, size, step, node, stride, values, place, shift + node * stride, weights,
                  other);
-        add_banded(wide, count, own, are_ones ? own : other, step, g + i * banded_size(wide));
+        add_banded(size, count, own, are_ones ? own : other, step, g + i * banded_size(size));
         for (i64 e = indptr[i]; s && e < indptr[i + 1]; e++) {
             i64 j = columns[e], width = functions ? 1 + first[j + 1] - first[j] : height;
             i64 padded = (width + LANES - 1) / LANES * LANES;

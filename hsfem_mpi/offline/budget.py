@@ -11,8 +11,8 @@ from hsfem_mpi.kernels.banded import banded_size
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.sketch import WHITE_COUNT
 from hsfem_mpi.offline.strategy import Columns, Strategy
-from hsfem_mpi.parallel.communicators import host_of
 from hsfem_mpi.parallel.machine import require_memory
+from hsfem_mpi.parallel.sharing import sharing_ranks
 from hsfem_mpi.problem import Problem
 
 # The samples that a pool takes in a round: enough for matrix products to run at full speed. Large
@@ -93,7 +93,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
     shared = _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
     shared += coefficient.nbytes + copies * sample
-    host_ranks = host_of(problem.comm).least_size
+    host_ranks = sharing_ranks(problem.comm)
     if ranks != problem.comm.size:
         host_ranks = min(ranks, os.cpu_count() or 1)
     replicated = _PROGRAM_BYTES + shared / host_ranks

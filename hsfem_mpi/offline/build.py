@@ -197,7 +197,10 @@ class _Attempt:
 
     def _rescue(self) -> None:
         """Save the whole rounds before one that all ranks know to have failed."""
-        if self._in_round and self._clock.unsaved() > _WORTH_SAVING:
+        sampling = self._sampling
+        # Between the pilot and the first round of the pass, there are no sums.
+        has_sums = sampling and (sampling.done or sampling.pilot)
+        if has_sums and self._in_round and self._clock.unsaved() > _WORTH_SAVING:
             with suppress(HsfemError):
                 self._save()
 

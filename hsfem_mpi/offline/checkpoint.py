@@ -144,7 +144,8 @@ class Checkpoint:
             with collective_errors(comm), reading(path):
                 for name, spool in _spools(sampling).items():
                     spool.restore(file, name, done, comm)
-        sampling.done, sampling.seen, sampling.piloted = done, seen, piloted
+        sampling.done, sampling.seen = done, seen
+        sampling.piloted = piloted if strategy.has_pilot else 0
 
     def _check(self, ours: dict[str, Fingerprints], state: _State) -> None:
         count = self.problem.equation.samples.count

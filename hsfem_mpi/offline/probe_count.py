@@ -12,7 +12,7 @@ from hsfem_mpi.offline.strategy import TooFewProbes
 from hsfem_mpi.problem import Problem
 
 # Bases of a useful size have about this many times the error that all probes together leave.
-_GALERKIN_EXCESS = 1.7
+_EXCESS_OVER_ALL_PROBES = 1.7
 # Starting again twice would cost more than a few probes to spare.
 _MARGIN = 1.1
 # More probes may take this share of the memory. The coupled factor needs the rest.
@@ -30,9 +30,9 @@ def check_probe_count(
     if basis.goal != "tolerance" or basis.count_is_given or problem.transfer:
         return
     sampling.hand_over()
-    pilot = done if done < sampling.samples.count else None
-    error = least_error(sums.owned, sampling.snapshots.basis_count, pilot)
-    excess = _GALERKIN_EXCESS * error / basis.target
+    piloted = done if done < sampling.samples.count else None
+    error = least_error(sums.owned, sampling.snapshots.basis_count, piloted)
+    excess = _EXCESS_OVER_ALL_PROBES * error / basis.target
     # The error of smooth forcings falls as K to the power -3/d.
     growth = (_MARGIN * excess) ** (problem.equation.space.mesh.dimension / 3)
     others = sampling.snapshots.basis_count - count

@@ -58,6 +58,10 @@ def offline_stage(
     for indices in supervisor.pilot_rounds(sampling):
         sampling.add_to_pilot(indices)
     sampling.carry(_carried(problem, sampling))
+    if sampling.carried and problem.basis.goal == "size":
+        # A checkpoint may have been begun for smaller bases.
+        ranking = Ranking(problem.comm, sampling.carried.candidates.eigenvalues)
+        _require_carried(sampling, ranking.sizes(problem.basis.target))
 
     # Section 5.4: solve for the probes on every sample, and keep the sums.
     for indices in supervisor.rounds(sampling):
@@ -92,17 +96,21 @@ def _carried(problem: Problem, sampling: SamplingPass) -> Carried | None:
     return carried if strategy.is_wide else carried.alone(pilot)
 
 
+def _require_carried(sampling: SamplingPass, sizes: Ints) -> None:
+    if sampling.carried and not sampling.strategy.is_wide:
+        sums = [(sizes > sampling.carried.counts).sum(), sizes.sum(), len(sizes)]
+        beyond, total, nodes = allreduce_sum(sampling.layout.comm, sums)
+        if beyond:
+            raise TooFewCandidates(total / nodes)
+
+
 def _sized_model(
     problem: Problem, sampling: SamplingPass, project: GalerkinProjection, supervisor: Supervisor
 ) -> tuple[TestedModel, str | None]:
     basis, carried = problem.basis, sampling.carried
 
     def attempt(sizes: Ints) -> TestedModel:
-        if carried and not sampling.strategy.is_wide:
-            sums = [(sizes > carried.counts).sum(), sizes.sum(), len(sizes)]
-            beyond, total, nodes = allreduce_sum(problem.comm, sums)
-            if beyond:
-                raise TooFewCandidates(total / nodes)
+        _require_carried(sampling, sizes)
         if basis.goal == "tolerance":
             supervisor.pause()
         return project(sizes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import NO_LOAD, ModelFile
 from hsfem_mpi.kernels.native import LANES
@@ -15,7 +16,7 @@ from hsfem_mpi.online.quantities import QuantityModel
 from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.online.tolerance import Need, fields_are_met, quantities_are_met
 from hsfem_mpi.parallel.collective import gather_rows, log_once
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
@@ -45,7 +46,7 @@ class SteadySolver(GroupSolver):
         equation = stored.equation
         with collective_errors(comm):
             self.quantities = QuantityModel(stored, self.reduced, self.evaluator, settings.memory)
-        self._solves = solves
+        self._solves, self._factor_has_failed = solves, False
         self.coupled = self._coupled_solver()
         self._nodes = equation.space.free[self.reduced.matrix.layout.own]
         self._own = {f.name: f for f in equation.forcings if f.name in stored.own_errors}
@@ -58,9 +59,15 @@ class SteadySolver(GroupSolver):
 
     def expect(self, solves: int) -> None:
         self._solves += solves
-        if not self.coupled.suits(self._solves):
-            self.coupled = self._coupled_solver()
+        if self._factor_has_failed or self.coupled.suits(self._solves):
+            return
+        try:
+            with lockstep(self.comm):
+                self.coupled = self._coupled_solver()
             log_once(self.comm, f"{self._solves} forcings so far: from now on by {self.name}")
+        except HsfemError as error:
+            self._factor_has_failed = True
+            log_once(self.comm, f"going on by iterations, because a factorisation failed: {error}")
 
     @property
     def name(self) -> str:

@@ -17,12 +17,12 @@ class ErrorChannel:
     depth: int = 0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Host:
     """The ranks that share memory with this one."""
 
     comm: Comm
-    least_size: int  # of all hosts
+    sharing_ranks: int | None = None  # once sharing.py has tried
 
 
 @dataclass
@@ -45,8 +45,7 @@ def communicator(comm: Comm | None) -> Comm:
     for known in _made:
         if mpi.Comm.Compare(given, known.comm) in (mpi.IDENT, mpi.CONGRUENT):
             return known.comm
-    near = given.Split_type(mpi.COMM_TYPE_SHARED)
-    host = Host(near, given.allreduce(near.size, op=mpi.MIN))
+    host = Host(given.Split_type(mpi.COMM_TYPE_SHARED))
     _made.append(_Private(given.Dup(), ErrorChannel(given.Dup()), host))
     return _made[-1].comm
 

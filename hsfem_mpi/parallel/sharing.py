@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
+from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.communicators import host_of
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
@@ -46,6 +47,18 @@ def once_a_host(comm: Comm | None, make: Callable[[], T], known: Sequence[object
     in the same order, each rank's copy refers to that rank's own.
     """
     return side_by_side(comm, [make], known)[0]
+
+
+def sharing_ranks(comm: Comm) -> int:
+    """How many ranks, at least, hold one copy of what `once_a_host` makes. Collective."""
+    host = host_of(comm)
+    if host.sharing_ranks is None:
+        maker = once_a_host(comm, lambda: host.comm.rank)
+        makers, sizes = zip(*comm.allgather((maker, host.comm.size)), strict=True)
+        host.sharing_ranks = 1 if any(makers) else min(sizes)
+        if any(makers):
+            log_once(comm, "the ranks of a host cannot share memory, so each holds the problem")
+    return host.sharing_ranks
 
 
 def side_by_side(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from common import EXAMPLES, OUT, show
+from traffic import Traffic
 
 import hsfem_mpi as hs
 
@@ -19,7 +20,7 @@ LOCAL_HOSTS = Path(__file__).parent.parent / "local-hosts"
 HSFEM = [sys.executable, "-m", "hsfem_mpi"]
 TIME_OUT = 900
 SAME = 1e-6
-SIZED = ["samples.rule=sobol", "basis.size=6", "basis.probe_count=39"]
+SIZED = {"samples.rule": "sobol", "basis.size": 6, "basis.probe_count": 39}
 
 
 class Hosts:
@@ -114,15 +115,18 @@ def trial(hosts: Hosts, problem: Path, folder: Path) -> None:
 
 
 def traffic(hosts: Hosts, folder: Path) -> None:
-    rows = []
-    for name, keys in (("the sums fit", []), ("they do not", ["parallel.memory_gb=0.4"])):
-        sent = []
+    rows, problem = [], EXAMPLES / "gauss.toml"
+    for name, memory in (("the sums fit", 4), ("they do not", 0.3)):
+        sent, counted = [], []
         for count in (1024, 10240):
-            settings = [f"--set={key}" for key in (*SIZED, *keys, f"samples.count={count}")]
-            words = "build", EXAMPLES / "gauss.toml", "-o", folder / "traffic.h5", *settings
-            sent.append(hosts.run(4, *words)[1])
-        rows.append([name, *sent, sent[1] / sent[0]])
-    show("MB between the hosts, for 3,969 nodes", ["", "1,024 samples", "10,240", "ratio"], rows)
+            keys = SIZED | {"samples.count": count, "parallel.memory_gb": memory}
+            settings = [f"--set={key}={value}" for key, value in keys.items()]
+            sent.append(hosts.run(4, "build", problem, "-o", folder / "sent.h5", *settings)[1])
+            counted.append(Traffic.of(hs.load_problem(problem, keys), 4))
+        totals = [4 * (one.in_pool + one.to_owners) / 1e6 for one in counted]
+        rows.append([name, counted[-1].pool_size, *sent, sent[1] / sent[0], *totals])
+    header = ["", "pool", "1,024 samples", "10,240", "ratio", "by count: 1,024", "10,240"]
+    show("MB between the hosts, for 3,969 nodes", header, rows)
 
 
 if __name__ == "__main__":

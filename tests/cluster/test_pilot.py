@@ -11,6 +11,7 @@ from hsfem_mpi.fem.sample_solver import SampleSolver
 from hsfem_mpi.formats.describe import describe
 from hsfem_mpi.method import pilot
 from hsfem_mpi.offline import build, strategy
+from hsfem_mpi.offline.solving import RoundSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
@@ -56,14 +57,38 @@ def test_too_few_candidates_start_the_build_again(built, monkeypatch, caplog):
     assert model.info["held_out_error"] <= 4e-3
 
 
-def test_larger_bases_than_a_checkpoint_carries_solve_again(built, tmp_path, caplog):
+def test_larger_bases_than_a_checkpoint_carries_solve_again(built, tmp_path, caplog, monkeypatch):
     with pytest.raises(hs.Stopped):
         hs.build(SOURCE, tmp_path / "m.h5", time_limit=0)
     problem, wanted = built(SOURCE, {"basis.size": 9})
+    counts = counted_solves(monkeypatch)
     with caplog.at_level(logging.INFO, "hsfem"):
         model = hs.build(problem, tmp_path / "m.h5")
     assert "do not cover bases of k = 9" in caplog.text
+    assert sum(counts) == 2 + 256 + 1024  # two shifts, a pilot and one pass
     assert_same_result(unrefined(model), unrefined(wanted))
+
+
+def test_a_failure_right_after_the_pilot_leaves_no_bad_checkpoint(built, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise hs.HsfemError("the disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(build, "_WORTH_SAVING", -1)
+        patch.setattr(RoundSolver, "solve", fail)
+        with pytest.raises(hs.HsfemError, match="disk"):
+            hs.build(SOURCE, tmp_path / "m.h5")
+    assert_same_result(unrefined(hs.build(SOURCE, tmp_path / "m.h5")), unrefined(built(SOURCE)[1]))
+
+
+def test_a_kept_checkpoint_goes_through_a_build_without_a_pilot(tmp_path):
+    threshold = {"basis.threshold": 1.0, "basis.probes": "smooth", "basis.enrich": True}
+    threshold["basis.test_count"] = 8
+    for overrides in ({"samples.count": 512}, threshold, {}):
+        model = hs.build(
+            hs.load_problem(SOURCE, overrides), tmp_path / "m.h5", keep_checkpoint=True
+        )
+    assert_same_result(unrefined(model), hs.direct(SOURCE), 0.01)
 
 
 def counted_solves(monkeypatch):

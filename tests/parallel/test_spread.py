@@ -66,6 +66,18 @@ def test_the_estimate_and_refinement_need_no_whole_factor(built, tmp_path):
     assert wanted.exact_solves.any() and np.array_equal(found.exact_solves, wanted.exact_solves)
 
 
+def test_iterations_go_on_if_the_factor_fails(built, monkeypatch):
+    def fail(*arguments):
+        raise MemoryError
+
+    model = built(spread.RICH)[1]
+    monkeypatch.setattr(coupled_solver, "_CHEAP_FLOPS", 0)
+    monkeypatch.setattr(coupled_solver, "_ITERATIVE_COST", 2)
+    monkeypatch.setattr(coupled_solver, "GatheredFactor", fail)
+    one, many = (model.solve(some, refine=False) for some in (spread.MANY["f0"], spread.MANY))
+    assert many.std[0] == pytest.approx(one.std[0], rel=1e-7)
+
+
 def test_a_large_batch_replaces_iterations_by_a_factor(built, monkeypatch, caplog):
     model = built(spread.RICH)[1]
     monkeypatch.setattr(coupled_solver, "_CHEAP_FLOPS", 0)
