@@ -16,7 +16,7 @@ from hsfem_mpi.online.validation import Validation
 from hsfem_mpi.parallel.collective import Round, allreduce_maxima, allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 
-# The share of the memory for the factors of the validation samples.
+# The share of the free memory for the factors of the validation samples.
 _FACTOR_SHARE = 0.2
 # The first few snapshots stand for the held-out probes, whose sampling error the model knows.
 _REFERENCE_SNAPSHOTS = 8

@@ -12,6 +12,7 @@ from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.linalg.coupled_matrix import factor_size
 from hsfem_mpi.linalg.coupled_solver import MUMPS_OVERHEAD, PREFIX
 from hsfem_mpi.linalg.options import has_options
+from hsfem_mpi.online.footprint import estimate_bytes, model_bytes
 from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import Progress
@@ -19,7 +20,6 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import Datasets
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 # A group repays its own copy of the factor after about this many forcings.
 _FORCINGS_PER_GROUP = 16
@@ -37,12 +37,7 @@ def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcin
     if settings.ranks_per_group or has_options(PREFIX) or ranks == 1:
         return min(ranks, settings.ranks_per_group or ranks)
     factor = factor_size(stored.symbolic, stored.sizes)[0]
-    bases = (
-        8.0
-        * stored.pattern.size
-        * (stored.snapshots.count + VALIDATION_COUNT)
-        * stored.snapshots.count
-    )
+    bases = model_bytes(stored, 1) + estimate_bytes(stored, 1)
     for size in range(1, ranks):
         needed = (bases + factor * (1 if size == 1 else MUMPS_OVERHEAD)) / size
         busy = forcings >= _FORCINGS_PER_GROUP * ranks // size

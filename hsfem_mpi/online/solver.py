@@ -11,6 +11,7 @@ from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.estimate import Estimator
 from hsfem_mpi.online.evaluator import Evaluator
+from hsfem_mpi.online.footprint import estimate_bytes, model_bytes, require_room
 from hsfem_mpi.online.validation import Validation
 from hsfem_mpi.parallel.collective import rounds
 from hsfem_mpi.parallel.failures import collective_errors
@@ -36,6 +37,7 @@ class GroupSolver(ABC):
     def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self._stored, self._settings = comm, stored, settings
         self._equation = stored.equation
+        require_room(stored, comm, settings, estimate=False)
         team = sample_team(stored.equation, comm, settings)
         with collective_errors(comm):
             self.reduced = stored.reduced(comm)
@@ -80,11 +82,13 @@ class GroupSolver(ABC):
     def _estimators(self) -> list[Estimator]:
         """The first decides on refinement. Another gives the estimate from rows held back."""
         stored = self._stored
+        require_room(stored, self.comm, self._settings, estimate=True)
         with collective_errors(self.comm):
             validations = [Validation.deciding(stored)]
             if self._is_realised and len(stored.equation.samples.validation_points()):
                 validations.append(Validation.stored(stored))
-        memory = self._settings.memory / len(validations)
+        left = self._settings.memory - model_bytes(stored, self.comm.size)
+        memory = max(0, left / len(validations) - estimate_bytes(stored, self.comm.size))
         return [Estimator(stored, self.reduced, self.evaluator, v, memory) for v in validations]
 
     @property

@@ -1,0 +1,37 @@
+"""The least memory that a rank needs to answer from a model. Work buffers come on top."""
+
+from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.machine import rank_memory, require_memory
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
+
+_MORE_HOSTS = "use more hosts, or build with a smaller basis.probe_count"
+
+
+def model_bytes(stored: ModelFile, ranks: int) -> float:
+    """The covariances, the basis functions, the means and the coupled matrix."""
+    sizes, pattern, count = stored.sizes, stored.pattern, stored.snapshots.count
+    bases = (pattern.size * count + float(sizes.sum())) * count
+    return 8.0 * (bases + float(sizes[pattern.rows] @ sizes[pattern.columns])) / ranks
+
+
+def estimate_bytes(stored: ModelFile, ranks: int) -> float:
+    """The snapshots at the validation samples."""
+    samples = stored.equation.samples
+    count = min(VALIDATION_COUNT, samples.count) if samples.rule == "file" else VALIDATION_COUNT
+    return 8.0 * stored.pattern.size * count * stored.snapshots.count / ranks
+
+
+def require_room(stored: ModelFile, comm: Comm, settings: ParallelSettings, estimate: bool) -> None:
+    """Refuse what would surely run this group out of memory. Collective."""
+    # A low `memory_gb` shrinks the buffers, but refuses no model that the hosts can hold.
+    memory = max(settings.memory, rank_memory(comm))
+    needed, what, fix = model_bytes(stored, comm.size), f"{stored.path}: the model", _MORE_HOSTS
+    if estimate:
+        needed += estimate_bytes(stored, comm.size)
+        what += " with its error estimate"
+        fix = f"skip that with --no-estimate (estimate=False), {fix}"
+    with collective_errors(comm):
+        require_memory(needed, memory, what, fix)
