@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -64,7 +65,7 @@ def finished(command: list[str]) -> str:
         check=False,
     )  # fmt: skip
     if done.returncode:
-        sys.exit(done.stderr)
+        sys.exit(f"status {done.returncode} from {shlex.join(command)}\n{done.stdout}{done.stderr}")
     return done.stderr
 
 
