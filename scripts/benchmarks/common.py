@@ -30,7 +30,7 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 # Taken before this process starts MPI, whose variables would confuse a child's mpiexec.
-_ENVIRONMENT = dict(os.environ)
+ENVIRONMENT = dict(os.environ)
 
 
 def load(case: str, overrides: dict[str, Any] | None = None, comm: Any = None) -> hs.Problem:
@@ -78,7 +78,7 @@ def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
     command = ["mpiexec", "-n", str(ranks), *worker, task, json.dumps(arguments)]
     start, held, printed = time.perf_counter(), [host_bytes()], None
     with subprocess.Popen(
-        command, env=_ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
+        command, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
     ) as child:
         while printed is None:
             try:

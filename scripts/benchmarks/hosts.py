@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from common import EXAMPLES, OUT, show
+from common import ENVIRONMENT, EXAMPLES, OUT, show
 from traffic import Traffic
 
 import hsfem_mpi as hs
@@ -62,7 +62,7 @@ def four_hosts(delay: int) -> Iterator[Hosts]:
 def finished(command: list[str]) -> str:
     done = subprocess.run(
         command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=TIME_OUT,
-        check=False,
+        env=ENVIRONMENT, check=False,
     )  # fmt: skip
     if done.returncode:
         sys.exit(f"status {done.returncode} from {shlex.join(command)}\n{done.stdout}{done.stderr}")
@@ -73,7 +73,8 @@ def killed(hosts: Hosts, problem: Path, model: Path) -> None:
     """Start a build, and kill the third host's rank once there is a checkpoint."""
     command = hosts.command(4, "build", problem, "-o", model, "--checkpoint-every", 0)
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    job, deadline = subprocess.Popen(command, **quiet), time.monotonic() + TIME_OUT
+    job = subprocess.Popen(command, env=ENVIRONMENT, **quiet)
+    deadline = time.monotonic() + TIME_OUT
     while not Path(f"{model}.checkpoint").exists():
         if job.poll() is not None or time.monotonic() > deadline:
             sys.exit("the build wrote no checkpoint")
