@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from hsfem_mpi.errors import HsfemError, install_fix, quoted
+from hsfem_mpi.parallel.allocator import restore_allocator
 from hsfem_mpi.parallel.launcher import launcher_size, outside_idle_step
 
 Comm = Any  # an mpi4py communicator
@@ -66,6 +67,7 @@ def load_petsc() -> Any:
                 "with Debian's petsc4py, run: pip install 'numpy<2'"
             ) from None
         raise HsfemError(f"PETSc does not load ({cause}); {_INSTALL}") from None
+    restore_allocator()
     return PETSc
 
 
