@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Stack
+from hsfem_mpi.arrays import Floats, Stack, chunks
 from hsfem_mpi.kernels.dense import expand, matmul, variances
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.enrichment import Enrichment
+
+# Solving for more probes at once is little faster, and would set a build's peak of memory.
+_PROBES_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,10 @@ class ReducedModel:
         return solver.solve(right)
 
     def enriched(self, solver: CoupledSolver, probes: Floats) -> "ReducedModel":
-        local_means = self._coupled_solve(solver, probes)[self.matrix.start[:-1]]
+        local_means = np.empty(probes.shape)
+        for part in chunks(probes.shape[1], _PROBES_AT_ONCE):
+            solutions = self._coupled_solve(solver, probes[:, part])
+            local_means[:, part] = solutions[self.matrix.start[:-1]]
         means = self.means[:, : probes.shape[1]]
         enrichment = Enrichment.of(self.matrix.layout.comm, probes, means, local_means)
         return replace(self, enrichment=enrichment)

@@ -1,8 +1,11 @@
 """A model that is too large for its hosts is refused, not left to the kernel's killer."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
-from support import hsfem, small
+from support import hsfem, run, small
 
 import hsfem_mpi as hs
 from hsfem_mpi.online.footprint import estimate_bytes, model_bytes
@@ -44,3 +47,19 @@ def test_without_room_for_the_estimate_the_advice_works(model, monkeypatch):
         with pytest.raises(hs.InputError, match="estimate=False"):
             tight.solve("1")
         np.testing.assert_allclose(tight.solve("1", estimate=False).std, wanted.std, rtol=1e-6)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+def test_a_freed_array_goes_back_to_the_system_once_petsc_is_loaded():
+    script = """
+import mmap, pathlib, numpy
+from hsfem_mpi.parallel.runtime import load_petsc
+load_petsc()
+def resident():
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+array = numpy.ones(2**24)
+size, held = array.nbytes, resident()
+del array
+print((held - resident()) / size)
+"""
+    assert float(run([sys.executable, "-c", script]).stdout) > 0.9
