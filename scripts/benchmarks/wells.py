@@ -96,7 +96,7 @@ def measure(case: str) -> dict[str, Any]:
         "the same at an equal median error": median,
         "the same at an equal 95th percentile": high,
         "the hardest well alone, over `direct`": ratios[0],
-        "the same at the worst of five tolerances": max(ratios),
+        "the same at the worst of five tolerances, from 0.02 to 1e-4": max(ratios),
         "a well in the batch, ms": 1e3 * ours / WELLS,
     }
 
