@@ -10,6 +10,10 @@ from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
 from hsfem_mpi.kernels.native import native
 from hsfem_mpi.kernels.pattern import Pattern
 
+# Bits that tell the kernel to apply the blocks, and their transposes.
+_PLAIN, _TRANSPOSED = 1, 2
+_BOTH = _PLAIN | _TRANSPOSED
+
 
 def corners(heights: Ints, widths: Ints, shape: tuple[int, ...]) -> Array:
     """The mask of the upper left heights[e] x widths[e] corner of each matrix in a stack."""
@@ -40,20 +44,21 @@ class BlockMatrix:
         result[corners(heights, widths, result.shape)] = picked
         return result
 
-    def times(self, x: Floats) -> Floats:
-        return self._multiply(x, int(self.heights.sum()), sides=1)
+    def times(self, x: Floats, onto: Floats | None = None) -> Floats:
+        """The product. With `onto`, it is added to that array."""
+        return self._multiply(x, int(self.heights.sum()), _PLAIN, onto)
 
     def transposed_times(self, x: Floats) -> Floats:
-        return self._multiply(x, int(self.widths.sum()), sides=2)
+        return self._multiply(x, int(self.widths.sum()), _TRANSPOSED, None)
 
-    def symmetric_times(self, x: Floats) -> Floats:
+    def symmetric_times(self, x: Floats, onto: Floats | None = None) -> Floats:
         """The product with the symmetric matrix of which these are the last rows, lower part."""
-        return self._multiply(x, len(x), sides=3)
+        return self._multiply(x, len(x), _BOTH, onto)
 
-    def _multiply(self, x: Floats, rows: int, sides: int) -> Floats:
-        y = np.zeros((rows, x.shape[1]))
+    def _multiply(self, x: Floats, rows: int, sides: int, onto: Floats | None) -> Floats:
+        y = np.zeros((rows, x.shape[1])) if onto is None else onto
         row_start, column_start = offsets_of(self.heights), offsets_of(self.widths)
-        if sides == 3:
+        if sides == _BOTH:
             row_start += column_start[-1] - row_start[-1]
         native().block_multiply(
             self.pattern.size, self.pattern.indptr, self.pattern.columns, row_start, column_start,

@@ -49,7 +49,7 @@ class CoupledMatrix:
         return offsets_of(self.sizes[self.layout.own])
 
     def times(self, x: Floats) -> Floats:
-        return self.halo.folded(self.blocks.symmetric_times(self.halo.extended(x)))
+        return Products(self).of(x)
 
     def shifted(self, diagonal: Floats) -> "CoupledMatrix":
         """With these numbers added to the diagonal entries of the owned unknowns."""
@@ -69,6 +69,29 @@ class CoupledMatrix:
         matrix.axpy(1, mirror)
         mirror.destroy()
         return matrix
+
+
+class Products:
+    """Products with a coupled matrix, in two arrays that are reused. Collective.
+
+    The fresh pages of a new array cost an iteration about as much as its arithmetic.
+    """
+
+    def __init__(self, matrix: CoupledMatrix) -> None:
+        self._matrix = matrix
+        self.release()
+
+    def of(self, x: Floats) -> Floats:
+        """The result is valid until the next call."""
+        halo = self._matrix.halo
+        shape = halo.ghost_rows + len(x), x.shape[1]
+        if self._y.shape != shape:
+            self._x, self._y = np.empty(shape), np.empty(shape)
+        self._y[:] = 0
+        return halo.folded(self._matrix.blocks.symmetric_times(halo.extended(x, self._x), self._y))
+
+    def release(self) -> None:
+        self._x = self._y = np.empty((0, 0))
 
 
 class GatheredFactor:

@@ -8,7 +8,7 @@ from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, factor_size
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, Products, factor_size
 from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, explained, has_package
 from hsfem_mpi.linalg.options import has_options, matrix_views
 from hsfem_mpi.linalg.two_level import TwoLevel
@@ -73,7 +73,7 @@ class CoupledSolver:
         self._comm = comm = matrix.layout.comm
         self._choose = partial(choose_method, symbolic, matrix.sizes, comm.size, settings)
         self.method = self._choose(np.inf if has_negative_weights else solves)
-        self._indefinite = has_negative_weights
+        self._indefinite, self._products = has_negative_weights, Products(matrix)
         krylov = "gmres" if has_negative_weights else "cg"
         self._ksp: PlainKsp | StackedKsp
         self._precondition: BlockMap
@@ -89,7 +89,7 @@ class CoupledSolver:
             excess = factor_size(symbolic, matrix.sizes)[0] / (_COARSE_SHARE * settings.memory)
             patch = 16 if symbolic.flops < _SOLID_FLOPS * symbolic.fill else 32
             patch *= 2 ** int(np.ceil(np.log2(max(1, 2 * excess / patch))))
-            self._precondition = TwoLevel(matrix, patch)
+            self._precondition = TwoLevel(matrix, self._products, patch)
             self.name = f"iterative {krylov} on two levels, with patches of {patch} nodes"
             self._ksp = StackedKsp(comm, PREFIX, krylov, self.name)
         else:
@@ -116,7 +116,7 @@ class CoupledSolver:
         assembled.destroy()
 
     def _multiply(self, x: Floats, y: Floats) -> None:
-        y[:] = self._matrix.times(x)
+        y[:] = self._products.of(x)
 
     def solve(self, loads: Floats) -> Floats:
         if isinstance(self._ksp, PlainKsp):
@@ -135,6 +135,7 @@ class CoupledSolver:
             found = np.empty_like(block)
             self.iterations = self._ksp.solve(self._precondition, block, found, self._multiply)
             solutions[:, used[part]] = found * sizes[used[part]]
+        self._products.release()
         return solutions
 
     def _refined(self, ksp: StackedKsp, loads: Floats, solutions: Floats) -> Floats:

@@ -12,7 +12,7 @@ from hsfem_mpi.kernels.blocks import BlockMatrix, corners
 from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, entry_chunks
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, Products, entry_chunks
 from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Halo
@@ -27,8 +27,8 @@ _STRONG = 0.02
 class TwoLevel:
     """Symmetric, and positive definite if the matrix is. Collective."""
 
-    def __init__(self, matrix: CoupledMatrix, patch_nodes: int) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: CoupledMatrix, products: Products, patch_nodes: int) -> None:
+        self._matrix, self._products = matrix, products
         layout, own = matrix.layout, matrix.blocks.heights
         size, nodes = int(matrix.sizes.max()), np.arange(layout.count)
         diagonal = matrix.blocks.stack(layout.rows.diagonal, size)
@@ -63,11 +63,16 @@ class TwoLevel:
         return max(2.0, 1.05 * radius)
 
     def __call__(self, residual: Floats, x: Floats) -> None:
-        x[:] = self._inverse.times(residual)
-        coarse = self._prolongation.transposed_times(residual - self._matrix.times(x))
+        x[:] = 0
+        self._inverse.times(residual, onto=x)
+        coarse = self._prolongation.transposed_times(self._left_of(residual, x))
         self._coarse(coarse, coarse)
-        x += self._prolongation.times(coarse)
-        x += self._inverse.times(residual - self._matrix.times(x))
+        self._prolongation.times(coarse, onto=x)
+        self._inverse.times(self._left_of(residual, x), onto=x)
+
+    def _left_of(self, residual: Floats, x: Floats) -> Floats:
+        product = self._products.of(x)
+        return np.subtract(residual, product, out=product)
 
 
 def _patches(matrix: CoupledMatrix, inverse: Floats, patch_nodes: int) -> tuple[Ints, Ints, Floats]:

@@ -77,10 +77,10 @@ class Halo:
         self._received = np.diff(ends).tolist()
         self.ghost_rows = int(ends[-1])
 
-    def extended(self, own: Array) -> Array:
-        """The ghosts' rows, followed by `own`."""
+    def extended(self, own: Array, room: Array | None = None) -> Array:
+        """The ghosts' rows, followed by `own`. If there are ghosts, `room` takes the result."""
         ghosts = self._swap(own[self._rows], self._sent, self._received)
-        return np.concatenate([ghosts, own]) if len(ghosts) else own
+        return np.concatenate([ghosts, own], out=room) if len(ghosts) else own
 
     def folded(self, local: Floats) -> Floats:
         """The own rows of `local`, plus what other ranks hold for them as ghosts."""
