@@ -79,7 +79,7 @@ class Products:
 
     def __init__(self, matrix: CoupledMatrix) -> None:
         self._matrix = matrix
-        self.release()
+        self._x = self._y = np.empty((0, 0))
 
     def of(self, x: Floats) -> Floats:
         """The result is valid until the next call."""
