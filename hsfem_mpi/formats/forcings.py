@@ -118,7 +118,7 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
     ) -> Forcing:
         first, *rest = (term(name, place, *parts) for place, parts in enumerate(terms))
         if origins:
-            rest = [replace(term, origin=int(k)) for term, k in zip(rest, origins, strict=True)]
+            rest = [replace(one, origin=int(k)) for one, k in zip(rest, origins, strict=True)]
         in_time = tuple(timed(schedules.pop(), part) for part in parts)
         own = tuple(changes[place] for place in changed)
         return Forcing(check_name(name), (first, *rest), own, timed=in_time)
