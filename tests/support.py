@@ -19,7 +19,6 @@ ENVIRONMENT = {
     "OMPI_MCA_mpi_yield_when_idle": "true",
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }

@@ -63,7 +63,7 @@ def _end(error: BaseException, log: logging.Logger, first: bool) -> int:
     alone = not completes(world.Ibarrier())
     status = _report(error, log, speak=first or alone)
     if alone:
-        world.Abort(status)
+        end_job(status)
     world.Barrier()
     return status
 

@@ -20,6 +20,7 @@ from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
 # How long a failed rank waits for the others.
 GRACE_SECONDS = 15.0
+_LAST_WORDS_SECONDS = 0.2
 _POLL_SECONDS = 0.002
 OUT_OF_MEMORY = "out of memory; use more ranks on more machines, or a smaller problem"
 
@@ -109,4 +110,10 @@ def abort(error: BaseException) -> None:
     world, cause = load_mpi().COMM_WORLD, _portable(error)
     detail = f" ({quoted(error.__cause__, 100)})" if str(error.__cause__ or "") else ""
     logging.getLogger("hsfem").error("%s%s; rank %d ends the job", cause, detail, world.rank)
-    world.Abort(cause.status)
+    end_job(cause.status)
+
+
+def end_job(status: int) -> None:
+    """Abort after a pause, without which MPICH's launcher can lose this rank's last message."""
+    time.sleep(_LAST_WORDS_SECONDS)
+    load_mpi().COMM_WORLD.Abort(status)

@@ -7,6 +7,7 @@ changes an array gets its own copy of those pages. Only this job's ranks write o
 Where that cannot be done, each rank makes the object itself.
 """
 
+import ctypes
 import io
 import mmap
 import os
@@ -29,6 +30,7 @@ T = TypeVar("T")
 # Each rank gets its own copy of a smaller array.
 _LEAST_SHARED = 4 * mmap.PAGESIZE
 _TOKEN_BYTES = 16
+_MFD_CLOEXEC = 1
 
 
 @dataclass(frozen=True)
@@ -118,13 +120,21 @@ class _Unpacker(Unpickler):
         return self.known[place]
 
 
+def _memory_file() -> int:
+    """From the C library, because conda's Python is built without os.memfd_create."""
+    descriptor: int = ctypes.CDLL(None).memfd_create(b"hsfem", _MFD_CLOEXEC)
+    if descriptor < 0:
+        raise OSError("no file can be made in memory")
+    return descriptor
+
+
 def _packed(value: object, known: Sequence[object], files: ExitStack) -> _Parcel | None:
     """None if the object holds something like an open file, or the system cannot share it."""
     stream, token, parts = io.BytesIO(), os.urandom(_TOKEN_BYTES), []
     packer = _Packer(stream, known)
     try:
         packer.dump(value)
-        file = files.enter_context(os.fdopen(os.memfd_create("hsfem"), "wb", buffering=0))
+        file = files.enter_context(os.fdopen(_memory_file(), "wb", buffering=0))
         file.write(token)
         for part in (*packer.arrays, stream.getbuffer()):
             start = file.seek(-(-file.tell() // mmap.PAGESIZE) * mmap.PAGESIZE)

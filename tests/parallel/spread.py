@@ -8,6 +8,7 @@ import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from cases import HARD, MANY, RICH, WELLS_AND_NONE
@@ -66,8 +67,8 @@ def sharing(folder):
         system = equation.system
         arrays = system.space.mesh.cells, system.coefficient.modes, system.operator.symbolic.order
         found[name] = all(map(is_mapped, arrays))
-    del os.memfd_create
-    return found | {"mapped without memory files": share()}
+    with mock.patch("hsfem_mpi.parallel.sharing._memory_file", side_effect=OSError):
+        return found | {"mapped without memory files": share()}
 
 
 def pools(folder):

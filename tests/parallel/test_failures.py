@@ -76,8 +76,8 @@ def test_a_callers_messages_and_communicators_are_left_alone(tmp_path):
             with hs.load_model("m.h5", comm) as model:
                 model.solve(1, estimate=False)
             comm.Free()
-            # New communicators take the lowest free handles.
-            probes = [world.Dup() for _ in range(8)]
+            # So many use up the free handles, in whatever order an MPI gives those out.
+            probes = [world.Dup() for _ in range(64)]
             handles.append(max(probe.py2f() for probe in probes))
             for probe in probes:
                 probe.Free()
