@@ -4,6 +4,8 @@ import ast
 import doctest
 import inspect
 import re
+import symtable
+import sys
 
 import pytest
 from support import ROOT
@@ -148,3 +150,20 @@ def test_a_condition_is_written_as_an_if():
         if is_disguised_if(node)
     ]
     assert found == []
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="its comprehensions have no scope to see")
+def test_no_comprehension_hides_an_outer_name():
+    """From Python 3.12 on, a generator beside such a comprehension finds that name unbound."""
+
+    def hidden(scope):
+        for inner in scope.get_children():
+            if scope.get_type() == "function" and inner.get_name().endswith("comp"):
+                yield from set(inner.get_locals()) & set(scope.get_frees())
+            yield from hidden(inner)
+
+    def in_source(text):
+        return list(hidden(symtable.symtable(text, "source", "exec")))
+
+    assert in_source("lambda f: lambda: ((f(x) for x in 'a'), [f for f in 'b'])") == ["f"]
+    assert not {path.name: names for path in SOURCES if (names := in_source(path.read_text()))}

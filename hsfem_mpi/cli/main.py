@@ -16,7 +16,7 @@ from hsfem_mpi.errors import HsfemError, Stopped, install_fix, quoted
 from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.parallel import runtime
 from hsfem_mpi.parallel.communicators import communicator
-from hsfem_mpi.parallel.failures import OUT_OF_MEMORY, completes
+from hsfem_mpi.parallel.failures import OUT_OF_MEMORY, completes, end_job
 from hsfem_mpi.parallel.launcher import launcher_rank
 from hsfem_mpi.parallel.signals import catching_signals
 

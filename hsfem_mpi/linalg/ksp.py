@@ -76,6 +76,9 @@ def explained(prefix: str) -> Iterator[None]:
     try:
         yield
     except load_petsc().Error as error:
+        # A newer petsc4py wraps what one of our kernels raised.
+        if error.__cause__ and not isinstance(error.__cause__, type(error)):
+            raise error.__cause__ from None
         if code := re.search(r"INFOG\(1\) ?= ?(-\d+)", str(error)):
             raise mumps.failure(int(code[1]), prefix, _fix(prefix)) from None
         if error.ierr == _NO_MEMORY:

@@ -49,10 +49,19 @@ def wait_for(condition, process):
 def rank_processes(process, ranks):
     if ranks is None:
         return [process.pid]
+    found = children(process.pid)
+    if len(found) < ranks:
+        # MPICH starts the ranks through a proxy.
+        found = [rank for proxy in found for rank in children(proxy)]
+    assert len(found) == ranks
+    return found
+
+
+def children(parent):
     found = []
     for path in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
-            if int(path.read_text().rpartition(")")[2].split()[1]) == process.pid:
+            if int(path.read_text().rpartition(")")[2].split()[1]) == parent:
                 found.append(int(path.parent.name))
     return sorted(found)
 
