@@ -97,8 +97,14 @@ def test_a_checkpoint_of_format_3(tmp_path, caplog, name, place):
     with caplog.at_level(logging.INFO, "hsfem"):
         found = hs.build(V3 / "problem.toml", tmp_path / "m.h5").solve(refine=False)
     assert f"at sample {place}" in caplog.text
-    assert_same_result(found, hs.load_result(V3 / "result.h5"))
-    assert_same_result(found, hs.direct(V3 / "problem.toml"), 0.01)
+    stored, direct = hs.load_result(V3 / "result.h5"), hs.direct(V3 / "problem.toml")
+    for wanted, tolerance in ((stored, 1e-6), (direct, 0.01)):
+        assert gap(found.mean, wanted.mean) <= tolerance
+        assert gap(found.std, wanted.std) <= tolerance
+    # All of the source leaves on the left, whatever the coefficient, so this SD is only rounding.
+    for result in (found, stored):
+        assert result.quantities["out"].mean == pytest.approx([0.5], abs=1e-12)
+        assert result.quantities["out"].std == pytest.approx([0], abs=1e-12)
 
 
 def test_a_newer_or_other_file_is_refused(tmp_path):
