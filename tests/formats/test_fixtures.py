@@ -99,10 +99,12 @@ def test_a_checkpoint_of_format_3(tmp_path, caplog, name, place):
     assert f"at sample {place}" in caplog.text
     stored, direct = hs.load_result(V3 / "result.h5"), hs.direct(V3 / "problem.toml")
     for wanted, tolerance in ((stored, 1e-6), (direct, 0.01)):
+        assert found.forcings == wanted.forcings
+        assert list(found.quantities) == list(wanted.quantities)
         assert gap(found.mean, wanted.mean) <= tolerance
         assert gap(found.std, wanted.std) <= tolerance
     # All of the source leaves on the left, whatever the coefficient, so this SD is only rounding.
-    for result in (found, stored):
+    for result in (found, stored, direct):
         assert result.quantities["out"].mean == pytest.approx([0.5], abs=1e-12)
         assert result.quantities["out"].std == pytest.approx([0], abs=1e-12)
 
