@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from hsfem_mpi.formats.result import Quantity, Result, load_result
     from hsfem_mpi.offline.plan import plan
     from hsfem_mpi.online.model import Model, load_model
-    from hsfem_mpi.postprocess.export import export
-    from hsfem_mpi.postprocess.plots import plot
+    from hsfem_mpi.postprocess.exports.export import export
+    from hsfem_mpi.postprocess.pictures.plot import plot
     from hsfem_mpi.studies.capture import capture_map
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
@@ -68,8 +68,8 @@ _HOMES = {
     "studies.sensitivity": ("sensitivity",),
     "studies.spectrum": ("spectrum",),
     "studies.validate": ("validate",),
-    "postprocess.export": ("export",),
-    "postprocess.plots": ("plot",),
+    "postprocess.exports.export": ("export",),
+    "postprocess.pictures.plot": ("plot",),
 }
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.io.meshes.read import read_mesh
+from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.mesh import Mesh
 
 EXAMPLES = Path(__file__).parent.parent / "hsfem_mpi" / "examples"

@@ -22,6 +22,7 @@ LAYERS = [
         "method",
         "problem",
         "io",
+        "importers",
         "config",
         "formats",
         "results",

@@ -12,20 +12,20 @@ import h5py
 import hsfem_mpi as hsfem
 from hsfem_mpi.arrays import even_split
 from hsfem_mpi.cli.serial import Report, listing
-from hsfem_mpi.config.forcings import chosen_forcings
+from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.atomic import check_chain
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
-from hsfem_mpi.postprocess.capture_table import capture_ranges, capture_summary
-from hsfem_mpi.postprocess.columns import format_table
-from hsfem_mpi.postprocess.error_table import error_summary, largest_text
-from hsfem_mpi.postprocess.records import result_json
-from hsfem_mpi.postprocess.sensitivity_plot import check_picture, plot_sensitivity
-from hsfem_mpi.postprocess.sensitivity_table import sensitivity_summary
-from hsfem_mpi.postprocess.tables import result_summary
+from hsfem_mpi.postprocess.pictures.sensitivity import check_picture, plot_sensitivity
+from hsfem_mpi.postprocess.tables.capture import capture_ranges, capture_summary
+from hsfem_mpi.postprocess.tables.columns import format_table
+from hsfem_mpi.postprocess.tables.errors import error_summary, largest_text
+from hsfem_mpi.postprocess.tables.records import result_json
+from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
+from hsfem_mpi.postprocess.tables.summary import result_summary
 from hsfem_mpi.problem import check_forcings
 from hsfem_mpi.results.collector import require_disk
 from hsfem_mpi.studies.error_budget import errors_of_result

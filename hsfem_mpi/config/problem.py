@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.config.basis import Records, read_basis, read_records
-from hsfem_mpi.config.coefficient import read_coefficient
-from hsfem_mpi.config.domain import Tables, read_coarse, read_domain
-from hsfem_mpi.config.forcings import read_forcings
+from hsfem_mpi.config.domain.discretise import Tables, read_coarse, read_domain
+from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.read import read_forcings
+from hsfem_mpi.config.inputs.coefficient import read_coefficient
+from hsfem_mpi.config.inputs.random_field import field_summary, resolution_warning, user_of_modes
+from hsfem_mpi.config.inputs.realisations import read_realisations
+from hsfem_mpi.config.inputs.samples import read_samples, realised_samples
 from hsfem_mpi.config.keys import read_toml
 from hsfem_mpi.config.overrides import overridden
-from hsfem_mpi.config.random_field import field_summary, resolution_warning, user_of_modes
-from hsfem_mpi.config.realisations import read_realisations
-from hsfem_mpi.config.samples import read_samples, realised_samples
-from hsfem_mpi.config.site import Site
-from hsfem_mpi.config.time import fitted_to
-from hsfem_mpi.config.time_basis import read_time_basis
+from hsfem_mpi.config.settings.basis import Records, read_basis, read_records
+from hsfem_mpi.config.settings.time_basis import read_time_basis
+from hsfem_mpi.config.time.span import fitted_to
 from hsfem_mpi.fem.set_up import beside_set_up
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.io.inputs import record, recording

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.coefficient import COEFFICIENT_KEYS
-from hsfem_mpi.config.conditioning import Setting
-from hsfem_mpi.config.forcings import GivenForcings, given_forcings, read_forcings
+from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.read import GivenForcings, given_forcings, read_forcings
+from hsfem_mpi.config.inputs.coefficient import COEFFICIENT_KEYS
+from hsfem_mpi.config.inputs.conditioning import Setting
+from hsfem_mpi.config.inputs.random_field import field_tables, read_fields_on
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.problem import read_again
-from hsfem_mpi.config.random_field import field_tables, read_fields_on
-from hsfem_mpi.config.site import Site
 from hsfem_mpi.mesh.refine import RefinedMesh
 from hsfem_mpi.problem import Equation, Problem
 from hsfem_mpi.stochastic.field import Field

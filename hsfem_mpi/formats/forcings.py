@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.loads import formula_load
+from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, Timed, sources_of, with_sources

@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass
 
-from hsfem_mpi.config.domain import SMALLER_BUILD
-from hsfem_mpi.config.mesh import BYTES_PER_CELL
+from hsfem_mpi.config.domain.discretise import SMALLER_BUILD
+from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.banded import banded_size

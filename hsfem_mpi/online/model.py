@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.forcings import GivenForcings
+from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.parallel import PARALLEL_KEYS, read_parallel
-from hsfem_mpi.config.time import chosen_times
+from hsfem_mpi.config.settings.parallel import PARALLEL_KEYS, read_parallel
+from hsfem_mpi.config.time.span import chosen_times
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.formats.model import ModelInfo
 from hsfem_mpi.formats.reprs import names_text

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
-from hsfem_mpi.config.coefficient import read_points
-from hsfem_mpi.config.forcings import GivenForcings
+from hsfem_mpi.config.forcings.read import GivenForcings
+from hsfem_mpi.config.inputs.coefficient import read_points
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.online.stage import OnlineStage

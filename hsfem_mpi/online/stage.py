@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.courses import instants_of

@@ -6,8 +6,8 @@ from datetime import date, datetime
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.config.calendar import as_moment
 from hsfem_mpi.config.keys import is_number
+from hsfem_mpi.config.time.calendar import as_moment
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.formats.dates import date_texts, local_dates, time_unit
 from hsfem_mpi.formats.result import Result

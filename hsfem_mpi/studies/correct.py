@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
-from hsfem_mpi.config.forcings import GivenForcings
+from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.fem.exact import ExactSolver, merged_with_quantities
 from hsfem_mpi.kernels.dense import matmul

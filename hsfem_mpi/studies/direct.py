@@ -2,7 +2,7 @@
 
 from os import PathLike
 
-from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.formats.result import Result

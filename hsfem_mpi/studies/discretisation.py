@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
 from hsfem_mpi.fem.batches import batch_slices

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions import checked_values, formula_function
+from hsfem_mpi.config.functions.read import checked_values, formula_function
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.functionals import Functional, integral, point_value

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.forcings import GivenForcings, chosen_forcings
+from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError

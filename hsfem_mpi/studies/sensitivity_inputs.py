@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hsfem_mpi.config.inputs.parameters import read_parameters
 from hsfem_mpi.config.keys import Keys, loose
-from hsfem_mpi.config.parameters import read_parameters
 from hsfem_mpi.config.problem import read_again
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.problem import Problem

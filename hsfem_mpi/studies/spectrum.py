@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks, even_split
-from hsfem_mpi.config.basis import described_probes
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.settings.basis import described_probes
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.kernels.dense import matmul

@@ -5,7 +5,7 @@ from typing import TypedDict
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks
-from hsfem_mpi.config.forcings import GivenForcings
+from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.exact import ExactSolver

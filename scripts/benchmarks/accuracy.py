@@ -9,7 +9,7 @@ from common import EXAMPLES, OUT, field_errors, load, seconds, show
 from mixed import KINDS, family, mixed_forcings
 
 import hsfem_mpi as hs
-from hsfem_mpi.config.forcings import chosen_forcings
+from hsfem_mpi.config.forcings.read import chosen_forcings
 
 MODEL = OUT / "accuracy.h5"
 # The example's own forcing would take the place of a probe.

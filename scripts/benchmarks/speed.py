@@ -9,7 +9,7 @@ from common import CASES, OUT, field_errors, forcings_of, in_child, load, second
 from loop import Loop
 
 import hsfem_mpi as hs
-from hsfem_mpi.config.forcings import chosen_forcings
+from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.online.solver import Request
 

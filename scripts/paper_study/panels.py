@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from rows import MODES
 from study import Data
 
-from hsfem_mpi.postprocess.maps import draw_map
+from hsfem_mpi.postprocess.pictures.maps import draw_map
 
 _STATISTICS = {"mean": "mean", "std": "SD"}
 

@@ -7,8 +7,8 @@ import pytest
 from matplotlib.container import BarContainer
 from support import hsfem, small, write_problem
 
-from hsfem_mpi.postprocess.sensitivity_plot import draw_sensitivity, plot_sensitivity
-from hsfem_mpi.postprocess.sensitivity_table import sensitivity_summary
+from hsfem_mpi.postprocess.pictures.sensitivity import draw_sensitivity, plot_sensitivity
+from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
 
 FIELD = {"covariance": "exponential", "length": 0.5, "std": 0.3, "keep": 1}
 PLATE = small(

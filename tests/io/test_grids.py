@@ -10,7 +10,7 @@ import scipy.io
 from support import gap
 
 import hsfem_mpi as hs
-from hsfem_mpi.config.fields import ArrayOptions, mesh_fields
+from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
 from hsfem_mpi.io.arrays import given_array, open_array
 from hsfem_mpi.io.axes import Axes, Use
 from hsfem_mpi.mesh.box import box_mesh

@@ -11,7 +11,7 @@ import scipy.io
 from support import gap
 
 import hsfem_mpi as hs
-from hsfem_mpi.config.functions import read_function
+from hsfem_mpi.config.functions.read import read_function
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.box import box_mesh

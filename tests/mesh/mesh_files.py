@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hsfem_mpi.io.meshes.read import read_mesh
+from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.mesh import measures
 
 

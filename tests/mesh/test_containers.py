@@ -11,8 +11,8 @@ from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkPoints
 
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.io.meshes import vtk_library
-from hsfem_mpi.io.meshes.read import read_mesh
+from hsfem_mpi.importers.meshes import vtk_library
+from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import measures
 

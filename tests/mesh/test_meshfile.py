@@ -7,7 +7,7 @@ import pytest
 
 from hsfem_mpi import limits
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.io.meshes.read import make_mesh, read_mesh
+from hsfem_mpi.importers.meshes.read import make_mesh, read_mesh
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import Group, measures
 

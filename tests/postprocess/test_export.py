@@ -11,8 +11,8 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.header import write_header
-from hsfem_mpi.postprocess import vtu
-from hsfem_mpi.postprocess.export import export
+from hsfem_mpi.postprocess.exports import vtu
+from hsfem_mpi.postprocess.exports.export import export
 
 
 def read_vtu(path):

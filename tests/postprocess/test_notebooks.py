@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import hsfem_mpi as hs
-from hsfem_mpi.postprocess.vtu import exceedance_fields, write_vtu
+from hsfem_mpi.postprocess.exports.vtu import exceedance_fields, write_vtu
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 

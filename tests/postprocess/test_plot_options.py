@@ -13,7 +13,7 @@ import hsfem_mpi as hs
 from hsfem_mpi.cli import serial
 from hsfem_mpi.cli.arguments import parse
 from hsfem_mpi.mesh.box import box_mesh
-from hsfem_mpi.postprocess.scales import choose_scale
+from hsfem_mpi.postprocess.pictures.scales import choose_scale
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

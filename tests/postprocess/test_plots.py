@@ -11,10 +11,10 @@ from matplotlib.image import imread
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import measures
-from hsfem_mpi.postprocess.cuts import inner_peak, plane_cut
-from hsfem_mpi.postprocess.maps import draw_map
-from hsfem_mpi.postprocess.plots import plot
-from hsfem_mpi.postprocess.scales import colour_limits
+from hsfem_mpi.postprocess.pictures.cuts import inner_peak, plane_cut
+from hsfem_mpi.postprocess.pictures.maps import draw_map
+from hsfem_mpi.postprocess.pictures.plot import plot
+from hsfem_mpi.postprocess.pictures.scales import colour_limits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -36,7 +36,7 @@ def test_each_dimension_with_odd_names_and_gaps(make_result, tmp_path, counts, n
 
 def test_importing_the_views_loads_neither_matplotlib_nor_mpi():
     code = (
-        "import sys, hsfem_mpi.postprocess.plots, hsfem_mpi.postprocess.export\n"
+        "import sys, hsfem_mpi.postprocess.pictures.plot, hsfem_mpi.postprocess.exports.export\n"
         "assert not {'matplotlib', 'mpi4py.MPI', 'petsc4py.PETSc'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

@@ -11,10 +11,10 @@ import pytest
 import hsfem_mpi as hs
 from hsfem_mpi.cli.json_output import write_json
 from hsfem_mpi.formats.stored_array import StoredArray
-from hsfem_mpi.postprocess.columns import format_table
 from hsfem_mpi.postprocess.digits import resolving
-from hsfem_mpi.postprocess.records import result_json
-from hsfem_mpi.postprocess.tables import result_summary
+from hsfem_mpi.postprocess.tables.columns import format_table
+from hsfem_mpi.postprocess.tables.records import result_json
+from hsfem_mpi.postprocess.tables.summary import result_summary
 
 
 def table(result, number, **options):

@@ -18,9 +18,9 @@ from hsfem_mpi.formats import stored_array
 from hsfem_mpi.formats.dates import date_texts
 from hsfem_mpi.formats.describe import describe
 from hsfem_mpi.formats.result_axes import at_time
-from hsfem_mpi.postprocess import export as exporting
-from hsfem_mpi.postprocess.records import result_json
-from hsfem_mpi.postprocess.tables import result_summary
+from hsfem_mpi.postprocess.exports import export as exporting
+from hsfem_mpi.postprocess.tables.records import result_json
+from hsfem_mpi.postprocess.tables.summary import result_summary
 from hsfem_mpi.postprocess.times import step_at, time_numerals
 
 TIMES = np.arange(11.0)

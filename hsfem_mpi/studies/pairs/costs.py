@@ -6,7 +6,7 @@ Times are rough seconds on the core of docs/performance.md. Only their ratios ma
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from hsfem_mpi.config.mesh import BYTES_PER_CELL
+from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.fem.sample_solver import PREFIX
 from hsfem_mpi.fem.two_grid import expected_iterations
 from hsfem_mpi.kernels.native import LANES, padded

@@ -1,0 +1,1 @@
+"""The tables that describe the body: its mesh, boundary, terms and quantities."""

@@ -1,0 +1,1 @@
+"""Forcings as a problem file, a table or a call gives them."""

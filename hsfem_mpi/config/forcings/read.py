@@ -1,0 +1,242 @@
+"""The [forcings] table, and forcings as calls and commands give them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hsfem_mpi import limits
+from hsfem_mpi.config.forcings.changes import CHANGE_KEYS, read_changes
+from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.scenarios import read_scenarios, row_forcings
+from hsfem_mpi.config.forcings.sums import (
+    multiples_in,
+    multiples_of,
+    read_multiples,
+    warn_of_shadowed,
+    with_added,
+    without,
+)
+from hsfem_mpi.config.forcings.terms import (
+    LOAD_KEYS,
+    RANDOM_KEYS,
+    read_load,
+    read_terms,
+    read_timed,
+    timed_loads,
+)
+from hsfem_mpi.config.functions.arrays import ARRAY_KEYS, ArrayOptions, read_array
+from hsfem_mpi.config.functions.read import formula_function
+from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
+from hsfem_mpi.config.names import check_name
+from hsfem_mpi.config.time.schedules import depends_on_time, read_parts, read_schedule
+from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.loads import Forcing, Term, Timed, scaled_forcing, summed_load
+from hsfem_mpi.io.arrays import is_array, user_array
+from hsfem_mpi.problem import Equation
+
+# One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
+GivenForcings = Any
+
+_TABLE_KEYS = ("table", "prefix", "ramp", "period")
+_KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule")
+_BOUNDARY_SCHEDULE = 'give a value, flux or ambient its own, as in value = "20 + t"'
+
+
+def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
+    """An entry may add the site's forcings, and those above it."""
+    found: list[Forcing] = []
+    named = dict(site.named)
+    site = replace(site, named=named)
+    for name in keys.data:
+        with keys.blame(name):
+            new = _read_entry(keys, name, site)
+            site.check(new)
+        found += new
+        named.update((forcing.name, forcing) for forcing in new)
+    with keys.blame(None):
+        return _checked(found)
+
+
+def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
+    """The forcings that a call names, or else the problem's own."""
+    found = equation.forcings if given is None else given_forcings(given, Site.of(equation))
+    if not found:
+        raise InputError(
+            f"{equation.source}: there is no forcing; give -f FORMULA or --forcings FILE, "
+            "or add a [forcings] table"
+        )
+    return found
+
+
+def given_forcings(given: GivenForcings, site: Site) -> list[Forcing]:
+    """Forcings as the Python API takes them: one, a list, a mapping by name, or a file's Path.
+
+    A text is the name of one of the site's if it can be, and else a formula.
+    """
+    if isinstance(given, PathLike):
+        return _checked(_read_file(Path(given), site))
+    if is_array(given) and len(given.shape) > 1:
+        return row_forcings(user_array(given, "forcings"), site.space, "f", ArrayOptions())
+    if isinstance(given, Mapping):
+        if is_list(given.get("point")) or is_list(given.get("points")):
+            return given_forcings([given], site)
+        return read_forcings(Keys(given, "forcings", Path()), site)
+    found: list[Forcing] = []
+    repeats: dict[str, int] = {}
+    for place, item in enumerate(given if is_list(given) else [given], 1):
+        item = site.named.get(item.strip(), item) if isinstance(item, str) else item
+        if isinstance(item, Forcing):
+            found.append(item)
+            continue
+        if isinstance(item, PathLike):
+            found += given_forcings(item, site)
+            continue
+        name = str(item).strip() if is_number(item) or isinstance(item, str) else ""
+        name = (
+            name if name.isprintable() and 0 < len(name) < limits.NAME_LENGTH - 9 else f"f-{place}"
+        )
+        repeats[name] = repeats.get(name, 0) + 1
+        if repeats[name] > 1:
+            name += f" ({repeats[name]})"
+        found += _read_unnamed(name, item, site)
+    return _checked(found)
+
+
+def _read_unnamed(name: str, item: Any, site: Site) -> list[Forcing]:
+    keys = Keys({name: item}, "forcings", Path())
+    try:
+        with keys.blame(name):
+            found = _read_entry(keys, name, site)
+            site.check(found)
+    except InputError:
+        if not get_close_matches(name, list(site.named)[:5000], 1, 0.7) or _names_one(name, site):
+            raise
+        hint = suggestion(name, site.named)
+        raise InputError(f"{quoted(name)} is no formula and no forcing's name; {hint}") from None
+    return found
+
+
+def _names_one(text: str, site: Site) -> bool:
+    try:
+        return multiples_in(text, site) is not None
+    except InputError:
+        return True
+
+
+def _checked(forcings: list[Forcing]) -> list[Forcing]:
+    if len(forcings) > limits.FORCINGS:
+        raise InputError(f"there are more than {limits.FORCINGS:,} forcings")
+    seen: set[str] = set()
+    for forcing in forcings:
+        if check_name(forcing.name) in seen:
+            raise InputError(f"two forcings are named {quoted(forcing.name)}; rename one")
+        seen.add(forcing.name)
+    return forcings
+
+
+def _read_file(path: Path, site: Site) -> list[Forcing]:
+    if path.suffix.lower() != ".toml":
+        found = read_scenarios(
+            path, site, path.stem, ArrayOptions(), Keys({}, str(path), path.parent)
+        )
+        site.check(found)
+        return found
+    keys = Keys(read_toml(path), str(path), path.parent)
+    inner = next((key for key in keys.data if key.casefold() == "forcings"), None)
+    table = keys.table(inner) if inner else keys
+    if not table.data:
+        raise InputError(f"{path}: holds no forcing")
+    if any(
+        isinstance(v, Mapping) and str(v.get("table")).lower().endswith(".toml")
+        for v in table.data.values()
+    ):
+        raise table.error(None, "a TOML file of forcings cannot name another one")
+    return read_forcings(table, site)
+
+
+def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
+    if not isinstance(keys.get(name), Mapping):
+        return [_read_bare(keys, name, site)]
+    table = keys.table(name, _KEYS)
+    found = read_changes(table, site)
+    changing = replace(_nothing(name, site), changes=found.changes, timed=found.timed)
+    with table.blame("add"):
+        added = multiples_of(read_multiples(table), site) if "add" in table else []
+    added = [without(forcing, found.changes) for forcing in added]
+    if "table" in table:
+        own = _read_table(table, name, site)
+    else:
+        table.refuse(_TABLE_KEYS, "without table")
+        if "raster" not in table and "file" not in table:
+            table.refuse(["scale"], "without table or raster")
+        timed = read_timed(table, site)
+        terms = read_terms(table, site, may_be_empty=bool(found.changes or added or timed))
+        own = [Forcing(name, terms, timed=timed)]
+    if "schedule" not in table:
+        own = with_added(own, added, site)
+    elif any(key in table for key in (*LOAD_KEYS, "table", "modes")):
+        # As with `scale`, what is added stays as it is.
+        own = with_added(_scheduled(own, table, site), added, site)
+    elif added:
+        own = _scheduled(with_added(own, added, site), table, site)
+    else:
+        raise table.error("schedule", f"has no load to multiply; {_BOUNDARY_SCHEDULE}")
+    return with_added(own, [changing] if found.changes else [], site)
+
+
+def _scheduled(forcings: list[Forcing], keys: Keys, site: Site) -> list[Forcing]:
+    """With their loads times the table's `schedule`."""
+    schedule, nothing = read_schedule(keys, "schedule", site.span), _nothing("", site).terms
+    if any(len(forcing.terms) > 1 or forcing.timed for forcing in forcings):
+        raise keys.error("schedule", "cannot multiply a load that is random, or changes already")
+    if any(forcing.changes for forcing in forcings):
+        raise keys.error("schedule", f"cannot multiply boundary data; {_BOUNDARY_SCHEDULE}")
+    return [replace(f, terms=nothing, timed=(Timed(schedule, f.terms[0].load),)) for f in forcings]
+
+
+def _nothing(name: str, site: Site) -> Forcing:
+    return Forcing(name, (Term(summed_load(site.space, [])),))
+
+
+def _read_bare(keys: Keys, name: str, site: Site) -> Forcing:
+    """A function of space, or else a sum of named forcings."""
+    value = keys.get(name)
+    is_name = isinstance(value, str) and value.strip() in site.named
+    if depends_on_time(value) and not is_name:
+        parts = read_parts(keys, name, site.space.quadrature, site.span)
+        return replace(_nothing(name, site), timed=tuple(timed_loads(parts, site)))
+    if isinstance(value, str):
+        if _is_formula(value, site):
+            warn_of_shadowed(value, site)
+        elif multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
+            return with_added([_nothing(name, site)], multiples_of(multiples, site), site)[0]
+    formula = str(value) if is_number(value) or isinstance(value, str) else None
+    return Forcing(name, (Term(read_load(keys, name, site), formula=formula),))
+
+
+def _is_formula(text: str, site: Site) -> bool:
+    try:
+        formula_function(text, site.mesh)
+    except InputError:
+        return False
+    return True
+
+
+def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
+    others = [key for key in (*LOAD_KEYS, *RANDOM_KEYS) if key not in (*ARRAY_KEYS, "scale")]
+    for key in others:
+        if key in keys:
+            raise keys.error(
+                key, "has no meaning with table; make it a forcing of its own, and `add` that"
+            )
+    scale = keys.number("scale", 1.0, low=-1e300)
+    if is_array(keys.get("table")):
+        array, options = read_array(keys, "table")
+        found = row_forcings(array, site.space, name, options)
+    else:
+        found = read_scenarios(keys.path("table"), site, name, ArrayOptions.read(keys), keys)
+    prefix = keys.text("prefix", None) or ""
+    return [replace(scaled_forcing(f, scale), name=prefix + f.name) for f in found]

@@ -1,0 +1,108 @@
+"""Forcings as sums and multiples of named ones."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hsfem_mpi.config.forcings.changes import check_disjoint
+from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.changes import Change
+from hsfem_mpi.fem.loads import Forcing, Term, remembered, scaled_forcing, summed_forcing
+from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.parallel.collective import log
+
+_QUOTED = re.compile("`([^`]+)`")
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+# The seed of the trial values that show a formula to be a sum of multiples.
+_TRIAL_SEED, _TRIALS = 0, 40
+_TRIAL_SIZES = np.logspace(-6, 12, _TRIALS)
+
+
+def read_multiples(keys: Keys) -> dict[str, float]:
+    """`add`: a name, a list of names, or a table of multiples."""
+    given = keys.get("add")
+    if isinstance(given, Mapping):
+        table = keys.table("add")
+        return {name: table.number(name, low=-1e300) for name in table.data}
+    table = keys.items("add") if is_list(given) else keys.beside("add", {"1": given})
+    names = [table.text(place).strip() for place in table.data]
+    return {name: float(names.count(name)) for name in names}
+
+
+def multiples_in(text: str, site: Site) -> dict[str, float] | None:
+    """Of a formula such as 2*farm + `site-9`. None if it is none in the names of forcings."""
+    named = {name: name for name in site.named if name in text}
+
+    def variable(match: re.Match[str]) -> str:
+        named[f"quoted_{match.start()}"] = match[1]
+        return f" quoted_{match.start()} "
+
+    try:
+        formula = Formula(_QUOTED.sub(variable, text), named)
+    except InputError:
+        return None
+    names = sorted(formula.names)
+    if not names:
+        return None
+    trials = np.random.default_rng(_TRIAL_SEED).normal(size=(len(names), _TRIALS)) * _TRIAL_SIZES
+    values = formula(dict(zip(names, np.hstack([np.eye(len(names)), trials]), strict=True)))
+    multiples, others = np.split(values, [len(names)])
+    if not (np.isfinite(values).all() and np.allclose(multiples @ trials, others, 1e-7, 0)):
+        raise InputError(f"{quoted(text)} must be a sum of multiples of forcings, such as 2*a - b")
+    found = dict.fromkeys(map(named.__getitem__, names), 0.0)
+    for name, multiple in zip(names, multiples.tolist(), strict=True):
+        found[named[name]] += multiple
+    return found
+
+
+def warn_of_shadowed(text: str, site: Site) -> None:
+    """For a formula, which wins over a sum of forcings with such names as x and e."""
+    if shadowed := [word for word in _WORD.findall(text) if word in site.named and len(word) < 3]:
+        log.warning(
+            "%s is read as a formula, in which %s is not the forcing; for that, write `%s`",
+            *(quoted(text), quoted(shadowed[0]), shadowed[0]),
+        )
+
+
+def without(forcing: Forcing, changes: Sequence[Change]) -> Forcing:
+    """Without the boundary data that these replace."""
+
+    def stays(own: Change | None) -> bool:
+        return own is None or not any(change.covers(own) for change in changes)
+
+    timed = tuple(part for part in forcing.timed if stays(part.change))
+    return replace(forcing, changes=tuple(filter(stays, forcing.changes)), timed=timed)
+
+
+def multiples_of(multiples: Mapping[str, float], site: Site) -> list[Forcing]:
+    found = []
+    for name, factor in multiples.items():
+        if name not in site.named:
+            raise InputError(
+                f"no forcing before this one is named {quoted(name)}; "
+                f"{suggestion(name, site.named) if site.named else 'define it first'}"
+            )
+        if factor != 1 and site.named[name].changes:
+            raise InputError(
+                f"{quoted(name)} has boundary data of its own, so a multiple of it could mean "
+                "two things; write the forcing that you mean"
+            )
+        found.append(scaled_forcing(site.named[name], factor))
+    return found
+
+
+def with_added(forcings: Sequence[Forcing], added: Sequence[Forcing], site: Site) -> list[Forcing]:
+    """Each of the forcings, on top of all that are added."""
+    if not added:
+        return list(forcings)
+    base = summed_forcing(site.space, added[0], added[1:])
+    if len(forcings) > 1:
+        base = replace(base, terms=(Term(remembered(base.terms[0].load)), *base.terms[1:]))
+    found = [summed_forcing(site.space, forcing, [base]) for forcing in forcings]
+    for forcing in found:
+        check_disjoint(forcing.changes)
+    return found

@@ -1,0 +1,155 @@
+"""The terms of one forcing: its fixed load, and loads with random factors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hsfem_mpi.config.domain.points import SOURCE_KEYS, read_sources
+from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.loads import formula_load
+from hsfem_mpi.config.functions.read import (
+    FUNCTION_KEYS,
+    function_rows,
+    holds_rows,
+    read_function,
+    table_function,
+)
+from hsfem_mpi.config.inputs.coefficient import read_distributions
+from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.time.schedules import (
+    Part,
+    depends_on_time,
+    formula_parts,
+    read_schedule,
+    table_parts,
+)
+from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.fem.loads import (
+    Forcing,
+    Load,
+    Term,
+    Timed,
+    density_load,
+    point_load,
+    scaled_load,
+    summed_load,
+)
+
+LOAD_KEYS = (*FUNCTION_KEYS, *SOURCE_KEYS)
+RANDOM_KEYS = ("modes", "law", "range", "variables")
+
+
+def read_timed(keys: Keys, site: Site) -> tuple[Timed, ...]:
+    """The loads of a forcing's table that change in time."""
+    timed, rule = [], site.space.quadrature
+    if _function_is_timed(keys):
+        timed += timed_loads(table_parts(keys, rule, site.span), site)
+    if _rate_is_timed(keys) and (sources := read_sources(keys, site.mesh, rate=1.0)):
+        with keys.blame("point"):
+            load = point_load(site.space, sources)
+        timed.append(Timed(read_schedule(keys, "rate", site.span), load))
+    return tuple(timed)
+
+
+def timed_loads(parts: list[Part], site: Site) -> list[Timed]:
+    """Each load is made at once, being smaller than the values behind it."""
+    return [Timed(schedule, site.space.quadrature.load(values).copy) for values, schedule in parts]
+
+
+def formula_forcing(name: str, text: str, site: Site, where: str, region: str = "") -> Forcing:
+    """Of a table's or a list's formula, which `where` names in messages."""
+    if not (site.span and depends_on_time(text)):
+        return Forcing(name, (Term(formula_load(text, site.space, where, region)),), is_listed=True)
+    try:
+        inside = np.zeros((len(site.mesh.cells), 1))
+        inside[site.mesh.region(region) if region else slice(None)] = 1
+        parts = formula_parts(text, site.space.quadrature, site.span)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    timed = timed_loads([(inside * values, schedule) for values, schedule in parts], site)
+    return Forcing(name, (Term(summed_load(site.space, [])),), (), True, tuple(timed))
+
+
+def _function_is_timed(keys: Keys) -> bool:
+    return depends_on_time({key: keys.data.get(key) for key in ("formula", "regions")})
+
+
+def _rate_is_timed(keys: Keys) -> bool:
+    rate = keys.data.get("rate")
+    return isinstance(rate, Mapping) or callable(rate) or depends_on_time(rate)
+
+
+def read_terms(keys: Keys, site: Site, may_be_empty: bool = False) -> tuple[Term, ...]:
+    """Those that are constant in time."""
+    base = _fixed_loads(keys, site)
+    if "modes" not in keys:
+        keys.refuse(RANDOM_KEYS, "without modes")
+        if not (base or may_be_empty):
+            raise keys.error(None, "give one of: formula, point, points, regions, file, table, add")
+        return (Term(summed_load(site.space, base)),)
+    if holds_rows(keys.get("modes")):
+        listed = function_rows(keys, "modes", site.mesh)
+    else:
+        listed = keys.items("modes")
+    loads = [read_load(listed, place, site) for place in listed.data]
+    if "variables" in keys:
+        keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")
+        chosen = _read_variables(keys, len(loads), site)
+        random = [Term(load, k) for load, k in zip(loads, chosen, strict=True)]
+    else:
+        distributions, random = read_distributions(keys, len(loads)), []
+        for k, load in enumerate(loads):
+            base.append(scaled_load(load, distributions.centre[k]))
+            factor = "normal" if distributions.normal[k] else "uniform"
+            random.append(Term(scaled_load(load, distributions.deviation[k]), factor))
+    return (Term(summed_load(site.space, base)), *random)
+
+
+def _read_variables(keys: Keys, count: int, site: Site) -> list[int]:
+    """Entries of omega, given by their numbers from 1 or as parameters."""
+    given = keys.get("variables")
+    if is_list(given) and site.parameters:
+        numbers = [_parameter_number(keys, k, site) if isinstance(k, str) else k for k in given]
+        keys = Keys({"variables": numbers}, keys.source, keys.base, keys.where)
+    chosen = keys.numbers("variables", (count,))
+    if not np.isin(chosen, np.arange(1, site.variables + 1)).all():
+        raise keys.error(
+            "variables",
+            f"must be among the coefficient's {site.variables}, from 1 on; a whole field has all "
+            "its variables only if a forcing in the problem file uses one",
+        )
+    return [int(k) - 1 for k in chosen]
+
+
+def _parameter_number(keys: Keys, name: str, site: Site) -> int:
+    parameters = site.parameters
+    assert parameters is not None
+    if name not in parameters.names:
+        hint = suggestion(name, parameters.names)
+        raise keys.error("variables", f"no parameter is named {quoted(name)}; {hint}")
+    place = parameters.names.index(name)
+    if parameters.is_lognormal[place] or not site.variables:
+        raise keys.error(
+            "variables",
+            f"{quoted(name)} must be normal or uniform, and the coefficient have no realisations",
+        )
+    return parameters.first + place + 1
+
+
+def read_load(keys: Keys, key: str, site: Site) -> Load:
+    if isinstance(keys.get(key), Mapping):
+        table = keys.table(key, LOAD_KEYS)
+        if _function_is_timed(table) or _rate_is_timed(table):
+            raise table.error(None, "a random mode cannot change in time")
+        return read_terms(table, site)[0].load
+    return density_load(site.space, read_function(keys, key, site.mesh))
+
+
+def _fixed_loads(keys: Keys, site: Site) -> list[Load]:
+    loads = []
+    if any(key in keys for key in FUNCTION_KEYS) and not _function_is_timed(keys):
+        loads.append(density_load(site.space, table_function(keys, site.mesh)))
+    if not _rate_is_timed(keys) and (sources := read_sources(keys, site.mesh)):
+        with keys.blame(keys.one_of("point", "points")):
+            loads.append(point_load(site.space, sources))
+    return loads

@@ -1,0 +1,1 @@
+"""The tables that say how to compute: [basis] and [parallel]."""

@@ -1,0 +1,1 @@
+"""The [time] table, dates, and functions of time."""

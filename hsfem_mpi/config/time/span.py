@@ -1,0 +1,148 @@
+"""The [time] table, and the storage of the [equation] table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi import limits
+from hsfem_mpi.arrays import Floats
+from hsfem_mpi.config.functions.read import read_function
+from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.config.time.calendar import Calendar
+from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.courses import Course, signals_of
+from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.storage import Storage
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.transient.schedule import SAME_TIME
+from hsfem_mpi.transient.timeline import LEAST_TOLERANCE, Timeline
+
+TIME_KEYS = ("times", "initial", "start", "unit", "tolerance", "shortest")
+_USUAL_TOLERANCE, _TOLERANCES = 1e-4, (LEAST_TOLERANCE, 0.01)
+# Lags are resolved down to this share of the least step between times.
+_LAG_SHARE = 0.1
+_MOST_DECADES = 14
+# So many of a problem's own forcings are looked at for its shifts.
+_EXAMINED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """What functions of time are read against."""
+
+    timeline: Timeline
+    calendar: Calendar
+
+    @classmethod
+    def of(cls, equation: Equation) -> "Span | None":
+        if equation.system.storage is None:
+            return None
+        keys = Keys(equation.description["time"], equation.source, Path(), "time", TIME_KEYS)
+        return cls(equation.system.storage.timeline, Calendar.read(keys))
+
+
+def read_span(keys: Keys) -> Span:
+    calendar = Calendar.read(keys)
+    times = read_times(keys, "times", calendar)
+    steps = np.diff(np.append(0, times[times > 0]))
+    if not len(steps):
+        raise keys.error("times", "needs a time after 0")
+    shortest = keys.number("shortest", _LAG_SHARE * steps.min(), high=steps[0])
+    if times[-1] / shortest > 10**_MOST_DECADES:
+        raise keys.error("times", f"must span at most {_MOST_DECADES} decades, with their steps")
+    tolerance = keys.number("tolerance", _USUAL_TOLERANCE, 0.999 * _TOLERANCES[0], _TOLERANCES[1])
+    timeline = Timeline(times, steps[0], times[-1], shortest, tolerance, False, np.zeros(0))
+    return Span(timeline, calendar)
+
+
+def read_times(keys: Keys, key: str, calendar: Calendar) -> Floats:
+    if isinstance(keys.get(key), Mapping):
+        times = _spaced(keys.table(key, ("first", "last", "count", "spacing")), calendar)
+    else:
+        times = calendar.times(keys, key)
+    if len(times) > limits.TIMES:
+        raise keys.error(key, f"there are more than {limits.TIMES:,}")
+    if times[0] < 0:
+        raise keys.error(key, f"{times[0]:g} lies before time 0, at which the problem starts")
+    if len(falls := np.flatnonzero(np.diff(times) <= 100 * SAME_TIME * times[1:])):
+        before, after = times[falls[0] : falls[0] + 2]
+        raise keys.error(key, f"must rise, but {after:.10g} follows {before:.10g}; sort them")
+    return times
+
+
+def _spaced(keys: Keys, calendar: Calendar) -> Floats:
+    count = keys.integer("count", high=limits.TIMES)
+    is_even = keys.choice("spacing", ("linear", "log"), "linear") == "linear"
+    last = calendar.times(keys, "last")[0]
+    first = last / count if is_even and "first" not in keys else calendar.times(keys, "first")[0]
+    if count == 1 and first != last:
+        raise keys.error("count", "must be at least 2 to reach from first to last")
+    if not (is_even or (first > 0 and last > 0)):
+        raise keys.error("first", "must be above 0 for a log spacing")
+    return (np.linspace if is_even else np.geomspace)(first, last, count)
+
+
+def chosen_times(equation: Equation, given: Any) -> Floats | None:
+    """Other times for a model, which must lie in the range that it was built for."""
+    span = Span.of(equation)
+    if given is None:
+        return None
+    if span is None:
+        raise InputError(f"{equation.source}: is steady, so it takes no times; add a [time] table")
+    keys, built = Keys({"times": given}, "solve", Path()), span.timeline
+    times = read_times(keys, "times", span.calendar)
+    early, late = times < built.first * (1 - SAME_TIME), times > built.last * (1 + SAME_TIME)
+    if len(outside := times[(early & (times > 0)) | late]):
+        raise keys.error(
+            "times",
+            f"{outside[0]:g} lies outside the range of the build, {built.first:g} to "
+            f"{built.last:g}; build again with it in time.times",
+        )
+    return times
+
+
+def read_initial(keys: Keys, mesh: Mesh) -> Floats | None:
+    """On all nodes. None is each sample's steady state."""
+    given = keys.get("initial", 0)
+    if isinstance(given, str) and loose(given) == "steady":
+        return None
+    if "initial" not in keys:
+        return np.zeros(len(mesh.points))
+    function, rule = read_function(keys, "initial", mesh), Quadrature(mesh)
+    if isinstance(given, Mapping) and "regions" in map(loose, given):
+        # A node between regions takes their average.
+        return rule.load(function(rule)) / rule.load(1.0)
+    return function(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
+
+
+def read_storage(
+    keys: Keys, space: Space, initial: Floats | None, datum: float, span: Span
+) -> Storage:
+    """`keys` is the [equation] table."""
+    if "storage" not in keys:
+        raise keys.error(
+            "storage", "is missing; a problem with [time] needs S, as in storage = 1e-4"
+        )
+    values = read_function(keys, "storage", space.mesh)(space.quadrature)
+    if not values.min() > 0:
+        raise keys.error("storage", "must be above 0 everywhere")
+    start = None if initial is None else initial[space.free] - datum
+    timeline = replace(span.timeline, has_decay=start is not None and bool(start.any()))
+    return Storage(space.quadrature.load(values), start, timeline)
+
+
+def fitted_to(system: System, forcings: Sequence[Forcing]) -> System:
+    """With enough shifts for these forcings' schedules, and for the problem's own boundary data."""
+    storage = system.storage
+    if storage is None:
+        return system
+    examined = [*forcings[:_EXAMINED], Forcing("", ())]
+    level = max(signals_of(Course(forcing, system, storage)).level for forcing in examined)
+    return replace(system, storage=replace(storage, timeline=storage.timeline.starting_at(level)))

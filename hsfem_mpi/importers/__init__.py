@@ -1,0 +1,1 @@
+"""Readers of other programs' formats. They know nothing of the solvers or the method."""

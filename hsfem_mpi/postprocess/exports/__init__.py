@@ -1,0 +1,1 @@
+"""Results as files for ParaView, GIS programs and spreadsheets."""

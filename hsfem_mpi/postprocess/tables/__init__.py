@@ -1,0 +1,1 @@
+"""The tables that the commands print, and the same figures as JSON."""
