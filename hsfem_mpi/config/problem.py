@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.config.domain.discretise import Tables, read_coarse, read_domain
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.read import read_forcings
 from hsfem_mpi.config.inputs.coefficient import read_coefficient
 from hsfem_mpi.config.inputs.random_field import field_summary, resolution_warning, user_of_modes
@@ -162,7 +162,9 @@ def _completed(
 ) -> Problem:
     """With the forcings and the basis."""
     system, is_format_1 = equation.system, origin.checkpoint_format == 1
-    forcings = read_forcings(tables.whole.table("forcings", default={}), Site.of(equation))
+    forcings = read_forcings(
+        tables.whole.table("forcings", default={}), ForcingContext.of(equation)
+    )
     equation = replace(equation, forcings=forcings)
     if system.storage:
         equation = replace(equation, system=fitted_to(system, forcings))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.read import GivenForcings, given_forcings, read_forcings
 from hsfem_mpi.config.inputs.coefficient import COEFFICIENT_KEYS
 from hsfem_mpi.config.inputs.conditioning import Setting
@@ -31,10 +31,12 @@ def refined_equation(problem: Problem, mesh: RefinedMesh, given: GivenForcings) 
     tables["coefficient"] = keys.table("coefficient", COEFFICIENT_KEYS).data | {"field": None}
     with _quiet():
         equation = read_again(problem, replace(problem.origin, tables=tables, mesh=mesh))
-        site = replace(Site.of(equation), variables=problem.equation.system.coefficient.variables)
-        forcings = read_forcings(keys.table("forcings", default={}), site)
+        context = replace(
+            ForcingContext.of(equation), variables=problem.equation.system.coefficient.variables
+        )
+        forcings = read_forcings(keys.table("forcings", default={}), context)
         if given is not None:
-            forcings = given_forcings(given, site.knowing(forcings))
+            forcings = given_forcings(given, context.knowing(forcings))
     return replace(equation, forcings=forcings)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hsfem_mpi.config.forcings.changes import DATA_KEYS, Changes, read_changes
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.io.cells import is_numeric
@@ -30,9 +30,9 @@ def is_change_title(title: str) -> bool:
     return _TITLE.fullmatch(title.strip()) is not None
 
 
-def change_columns(table: Table, site: Site) -> list[ChangeColumn]:
+def change_columns(table: Table, context: ForcingContext) -> list[ChangeColumn]:
     """A column that only looks like one is ignored, as other columns are, but not in silence."""
-    groups = [group for group in site.mesh.groups if group.dimension < site.mesh.dimension]
+    groups = [group for group in context.mesh.groups if group.dimension < context.mesh.dimension]
     parts = {loose(word) for group in groups for word in (group.name, group.number)}
     parts |= {"elsewhere", "equation"}
     telling = parts | {"ambient", "stage"}
@@ -51,7 +51,9 @@ def change_columns(table: Table, site: Site) -> list[ChangeColumn]:
     return found
 
 
-def column_changes(table: Table, column: ChangeColumn, site: Site) -> dict[int, Changes]:
+def column_changes(
+    table: Table, column: ChangeColumn, context: ForcingContext
+) -> dict[int, Changes]:
     """By row. Equal cells share their changes, and an empty one keeps the problem's data."""
     known: dict[str | float, Changes] = {}
     found = {}
@@ -59,13 +61,15 @@ def column_changes(table: Table, column: ChangeColumn, site: Site) -> dict[int, 
         if text:
             value = table.number(row, column.place) if is_numeric(text) else text
             if value not in known:
-                known[value] = cell_changes(table.where(row), column, value, site)
+                known[value] = cell_changes(table.where(row), column, value, context)
             found[row] = known[value]
     return found
 
 
-def cell_changes(where: str, column: ChangeColumn, value: object, site: Site) -> Changes:
+def cell_changes(
+    where: str, column: ChangeColumn, value: object, context: ForcingContext
+) -> Changes:
     data = {column.key: value}
     is_equation = loose(column.part) == "equation"
     tables = {"equation": data} if is_equation else {"boundary": {column.part: data}}
-    return read_changes(Keys(tables, where, Path()), site)
+    return read_changes(Keys(tables, where, Path()), context)

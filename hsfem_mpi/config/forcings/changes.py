@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Ints
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, is_number, loose
 from hsfem_mpi.config.time.schedules import from_start, read_parts
 from hsfem_mpi.errors import InputError, quoted
@@ -35,7 +35,7 @@ class Changes:
         return Changes(self.changes + other.changes, self.timed + other.timed)
 
 
-def read_changes(keys: Keys, site: Site) -> Changes:
+def read_changes(keys: Keys, context: ForcingContext) -> Changes:
     """From a forcing's table."""
     found = Changes()
     if "boundary" in keys:
@@ -46,13 +46,15 @@ def read_changes(keys: Keys, site: Site) -> Changes:
                 raise table.error("robin", "is part of the operator, so no forcing can change it")
             key = str(table.one_of(*DATA_KEYS, required=True))
             with table.blame(key):
-                found += _changes(table, key, site, _part_rows(name, site.mesh, site.boundary))
+                found += _changes(
+                    table, key, context, _part_rows(name, context.mesh, context.boundary)
+                )
     if "equation" in keys:
         table = keys.table("equation", ("ambient", "reaction"))
         if "reaction" in table:
             raise table.error("reaction", "is part of the operator, so no forcing can change it")
         with table.blame("ambient"):
-            found += _changes(table, "ambient", site, _reaction_rows(site.boundary))
+            found += _changes(table, "ambient", context, _reaction_rows(context.boundary))
     with keys.blame(None):
         check_disjoint(found.changes)
     return found
@@ -66,8 +68,8 @@ def check_disjoint(changes: Sequence[Change]) -> None:
             raise InputError(f"the {condition.key} of {where} is changed twice; keep one")
 
 
-def _changes(keys: Keys, key: str, site: Site, rows: _Rows) -> Changes:
-    mesh, boundary, given, found = site.mesh, site.boundary, keys.get(key), Changes()
+def _changes(keys: Keys, key: str, context: ForcingContext, rows: _Rows) -> Changes:
+    mesh, boundary, given, found = context.mesh, context.boundary, keys.get(key), Changes()
     for place, some in rows.items():
         condition = boundary.conditions[place]
         if condition.key != key:
@@ -78,7 +80,7 @@ def _changes(keys: Keys, key: str, site: Site, rows: _Rows) -> Changes:
         own = condition.data + (0 if isinstance(condition, Neumann) else boundary.datum)
         before = [(own, Schedule.constant()), *condition.timed]
         data, parts = from_start(
-            read_parts(keys, key, condition.rule(mesh), site.span, before), own.shape
+            read_parts(keys, key, condition.rule(mesh), context.span, before), own.shape
         )
         start = Change(
             mesh, boundary, place, some, float(given) if is_number(given) else data[some]

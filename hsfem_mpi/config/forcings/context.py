@@ -15,7 +15,7 @@ from hsfem_mpi.stochastic.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class ForcingContext:
     space: Space
     boundary: BoundaryData
     quantities: Sequence[AnyQuantity]
@@ -25,9 +25,9 @@ class Site:
     named: Mapping[str, Forcing] = field(default_factory=dict)  # those that others may add
 
     @classmethod
-    def of(cls, equation: Equation) -> "Site":
+    def of(cls, equation: Equation) -> "ForcingContext":
         system, coefficient = equation.system, equation.system.coefficient
-        site = cls(
+        context = cls(
             system.space,
             system.boundary,
             equation.quantities,
@@ -35,13 +35,13 @@ class Site:
             coefficient.parameters,
             Span.of(equation),
         )
-        return site.knowing(equation.forcings)
+        return context.knowing(equation.forcings)
 
     @property
     def mesh(self) -> Mesh:
         return self.space.mesh
 
-    def knowing(self, forcings: Sequence[Forcing]) -> "Site":
+    def knowing(self, forcings: Sequence[Forcing]) -> "ForcingContext":
         return replace(self, named={**self.named, **{f.name: f for f in forcings}})
 
     def check(self, forcings: Sequence[Forcing]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from hsfem_mpi import limits
 from hsfem_mpi.config.forcings.changes import CHANGE_KEYS, read_changes
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.scenarios import read_scenarios, row_forcings
 from hsfem_mpi.config.forcings.sums import (
     multiples_in,
@@ -45,15 +45,15 @@ _KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule"
 _BOUNDARY_SCHEDULE = 'give a value, flux or ambient its own, as in value = "20 + t"'
 
 
-def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
-    """An entry may add the site's forcings, and those above it."""
+def read_forcings(keys: Keys, context: ForcingContext) -> list[Forcing]:
+    """An entry may add the context's forcings, and those above it."""
     found: list[Forcing] = []
-    named = dict(site.named)
-    site = replace(site, named=named)
+    named = dict(context.named)
+    context = replace(context, named=named)
     for name in keys.data:
         with keys.blame(name):
-            new = _read_entry(keys, name, site)
-            site.check(new)
+            new = _read_entry(keys, name, context)
+            context.check(new)
         found += new
         named.update((forcing.name, forcing) for forcing in new)
     with keys.blame(None):
@@ -62,7 +62,9 @@ def read_forcings(keys: Keys, site: Site) -> list[Forcing]:
 
 def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     """The forcings that a call names, or else the problem's own."""
-    found = equation.forcings if given is None else given_forcings(given, Site.of(equation))
+    found = (
+        equation.forcings if given is None else given_forcings(given, ForcingContext.of(equation))
+    )
     if not found:
         raise InputError(
             f"{equation.source}: there is no forcing; give -f FORMULA or --forcings FILE, "
@@ -71,28 +73,28 @@ def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     return found
 
 
-def given_forcings(given: GivenForcings, site: Site) -> list[Forcing]:
+def given_forcings(given: GivenForcings, context: ForcingContext) -> list[Forcing]:
     """Forcings as the Python API takes them: one, a list, a mapping by name, or a file's Path.
 
-    A text is the name of one of the site's if it can be, and else a formula.
+    A text is the name of one of the context's if it can be, and else a formula.
     """
     if isinstance(given, PathLike):
-        return _checked(_read_file(Path(given), site))
+        return _checked(_read_file(Path(given), context))
     if is_array(given) and len(given.shape) > 1:
-        return row_forcings(user_array(given, "forcings"), site.space, "f", ArrayOptions())
+        return row_forcings(user_array(given, "forcings"), context.space, "f", ArrayOptions())
     if isinstance(given, Mapping):
         if is_list(given.get("point")) or is_list(given.get("points")):
-            return given_forcings([given], site)
-        return read_forcings(Keys(given, "forcings", Path()), site)
+            return given_forcings([given], context)
+        return read_forcings(Keys(given, "forcings", Path()), context)
     found: list[Forcing] = []
     repeats: dict[str, int] = {}
     for place, item in enumerate(given if is_list(given) else [given], 1):
-        item = site.named.get(item.strip(), item) if isinstance(item, str) else item
+        item = context.named.get(item.strip(), item) if isinstance(item, str) else item
         if isinstance(item, Forcing):
             found.append(item)
             continue
         if isinstance(item, PathLike):
-            found += given_forcings(item, site)
+            found += given_forcings(item, context)
             continue
         name = str(item).strip() if is_number(item) or isinstance(item, str) else ""
         name = (
@@ -101,27 +103,29 @@ def given_forcings(given: GivenForcings, site: Site) -> list[Forcing]:
         repeats[name] = repeats.get(name, 0) + 1
         if repeats[name] > 1:
             name += f" ({repeats[name]})"
-        found += _read_unnamed(name, item, site)
+        found += _read_unnamed(name, item, context)
     return _checked(found)
 
 
-def _read_unnamed(name: str, item: Any, site: Site) -> list[Forcing]:
+def _read_unnamed(name: str, item: Any, context: ForcingContext) -> list[Forcing]:
     keys = Keys({name: item}, "forcings", Path())
     try:
         with keys.blame(name):
-            found = _read_entry(keys, name, site)
-            site.check(found)
+            found = _read_entry(keys, name, context)
+            context.check(found)
     except InputError:
-        if not get_close_matches(name, list(site.named)[:5000], 1, 0.7) or _names_one(name, site):
+        if not get_close_matches(name, list(context.named)[:5000], 1, 0.7) or _names_one(
+            name, context
+        ):
             raise
-        hint = suggestion(name, site.named)
+        hint = suggestion(name, context.named)
         raise InputError(f"{quoted(name)} is no formula and no forcing's name; {hint}") from None
     return found
 
 
-def _names_one(text: str, site: Site) -> bool:
+def _names_one(text: str, context: ForcingContext) -> bool:
     try:
-        return multiples_in(text, site) is not None
+        return multiples_in(text, context) is not None
     except InputError:
         return True
 
@@ -137,12 +141,12 @@ def _checked(forcings: list[Forcing]) -> list[Forcing]:
     return forcings
 
 
-def _read_file(path: Path, site: Site) -> list[Forcing]:
+def _read_file(path: Path, context: ForcingContext) -> list[Forcing]:
     if path.suffix.lower() != ".toml":
         found = read_scenarios(
-            path, site, path.stem, ArrayOptions(), Keys({}, str(path), path.parent)
+            path, context, path.stem, ArrayOptions(), Keys({}, str(path), path.parent)
         )
-        site.check(found)
+        context.check(found)
         return found
     keys = Keys(read_toml(path), str(path), path.parent)
     inner = next((key for key in keys.data if key.casefold() == "forcings"), None)
@@ -154,42 +158,42 @@ def _read_file(path: Path, site: Site) -> list[Forcing]:
         for v in table.data.values()
     ):
         raise table.error(None, "a TOML file of forcings cannot name another one")
-    return read_forcings(table, site)
+    return read_forcings(table, context)
 
 
-def _read_entry(keys: Keys, name: str, site: Site) -> list[Forcing]:
+def _read_entry(keys: Keys, name: str, context: ForcingContext) -> list[Forcing]:
     if not isinstance(keys.get(name), Mapping):
-        return [_read_bare(keys, name, site)]
+        return [_read_bare(keys, name, context)]
     table = keys.table(name, _KEYS)
-    found = read_changes(table, site)
-    changing = replace(_nothing(name, site), changes=found.changes, timed=found.timed)
+    found = read_changes(table, context)
+    changing = replace(_nothing(name, context), changes=found.changes, timed=found.timed)
     with table.blame("add"):
-        added = multiples_of(read_multiples(table), site) if "add" in table else []
+        added = multiples_of(read_multiples(table), context) if "add" in table else []
     added = [without(forcing, found.changes) for forcing in added]
     if "table" in table:
-        own = _read_table(table, name, site)
+        own = _read_table(table, name, context)
     else:
         table.refuse(_TABLE_KEYS, "without table")
         if "raster" not in table and "file" not in table:
             table.refuse(["scale"], "without table or raster")
-        timed = read_timed(table, site)
-        terms = read_terms(table, site, may_be_empty=bool(found.changes or added or timed))
+        timed = read_timed(table, context)
+        terms = read_terms(table, context, may_be_empty=bool(found.changes or added or timed))
         own = [Forcing(name, terms, timed=timed)]
     if "schedule" not in table:
-        own = with_added(own, added, site)
+        own = with_added(own, added, context)
     elif any(key in table for key in (*LOAD_KEYS, "table", "modes")):
         # As with `scale`, what is added stays as it is.
-        own = with_added(_scheduled(own, table, site), added, site)
+        own = with_added(_scheduled(own, table, context), added, context)
     elif added:
-        own = _scheduled(with_added(own, added, site), table, site)
+        own = _scheduled(with_added(own, added, context), table, context)
     else:
         raise table.error("schedule", f"has no load to multiply; {_BOUNDARY_SCHEDULE}")
-    return with_added(own, [changing] if found.changes else [], site)
+    return with_added(own, [changing] if found.changes else [], context)
 
 
-def _scheduled(forcings: list[Forcing], keys: Keys, site: Site) -> list[Forcing]:
+def _scheduled(forcings: list[Forcing], keys: Keys, context: ForcingContext) -> list[Forcing]:
     """With their loads times the table's `schedule`."""
-    schedule, nothing = read_schedule(keys, "schedule", site.span), _nothing("", site).terms
+    schedule, nothing = read_schedule(keys, "schedule", context.span), _nothing("", context).terms
     if any(len(forcing.terms) > 1 or forcing.timed for forcing in forcings):
         raise keys.error("schedule", "cannot multiply a load that is random, or changes already")
     if any(forcing.changes for forcing in forcings):
@@ -197,35 +201,37 @@ def _scheduled(forcings: list[Forcing], keys: Keys, site: Site) -> list[Forcing]
     return [replace(f, terms=nothing, timed=(Timed(schedule, f.terms[0].load),)) for f in forcings]
 
 
-def _nothing(name: str, site: Site) -> Forcing:
-    return Forcing(name, (Term(summed_load(site.space, [])),))
+def _nothing(name: str, context: ForcingContext) -> Forcing:
+    return Forcing(name, (Term(summed_load(context.space, [])),))
 
 
-def _read_bare(keys: Keys, name: str, site: Site) -> Forcing:
+def _read_bare(keys: Keys, name: str, context: ForcingContext) -> Forcing:
     """A function of space, or else a sum of named forcings."""
     value = keys.get(name)
-    is_name = isinstance(value, str) and value.strip() in site.named
+    is_name = isinstance(value, str) and value.strip() in context.named
     if depends_on_time(value) and not is_name:
-        parts = read_parts(keys, name, site.space.quadrature, site.span)
-        return replace(_nothing(name, site), timed=tuple(timed_loads(parts, site)))
+        parts = read_parts(keys, name, context.space.quadrature, context.span)
+        return replace(_nothing(name, context), timed=tuple(timed_loads(parts, context)))
     if isinstance(value, str):
-        if _is_formula(value, site):
-            warn_of_shadowed(value, site)
-        elif multiples := {value.strip(): 1.0} if is_name else multiples_in(value, site):
-            return with_added([_nothing(name, site)], multiples_of(multiples, site), site)[0]
+        if _is_formula(value, context):
+            warn_of_shadowed(value, context)
+        elif multiples := {value.strip(): 1.0} if is_name else multiples_in(value, context):
+            return with_added([_nothing(name, context)], multiples_of(multiples, context), context)[
+                0
+            ]
     formula = str(value) if is_number(value) or isinstance(value, str) else None
-    return Forcing(name, (Term(read_load(keys, name, site), formula=formula),))
+    return Forcing(name, (Term(read_load(keys, name, context), formula=formula),))
 
 
-def _is_formula(text: str, site: Site) -> bool:
+def _is_formula(text: str, context: ForcingContext) -> bool:
     try:
-        formula_function(text, site.mesh)
+        formula_function(text, context.mesh)
     except InputError:
         return False
     return True
 
 
-def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
+def _read_table(keys: Keys, name: str, context: ForcingContext) -> list[Forcing]:
     others = [key for key in (*LOAD_KEYS, *RANDOM_KEYS) if key not in (*ARRAY_KEYS, "scale")]
     for key in others:
         if key in keys:
@@ -235,8 +241,8 @@ def _read_table(keys: Keys, name: str, site: Site) -> list[Forcing]:
     scale = keys.number("scale", 1.0, low=-1e300)
     if is_array(keys.get("table")):
         array, options = read_array(keys, "table")
-        found = row_forcings(array, site.space, name, options)
+        found = row_forcings(array, context.space, name, options)
     else:
-        found = read_scenarios(keys.path("table"), site, name, ArrayOptions.read(keys), keys)
+        found = read_scenarios(keys.path("table"), context, name, ArrayOptions.read(keys), keys)
     prefix = keys.text("prefix", None) or ""
     return [replace(scaled_forcing(f, scale), name=prefix + f.name) for f in found]

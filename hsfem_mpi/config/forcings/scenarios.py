@@ -7,7 +7,7 @@ from pathlib import Path
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings.change_columns import is_change_title
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.loads import field_load
 from hsfem_mpi.config.forcings.source_tables import COLUMNS, table_forcings
 from hsfem_mpi.config.forcings.terms import formula_forcing
@@ -40,13 +40,13 @@ _TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 
 
 def read_scenarios(
-    path: Path, site: Site, stem: str, options: ArrayOptions, keys: Keys
+    path: Path, context: ForcingContext, stem: str, options: ArrayOptions, keys: Keys
 ) -> list[Forcing]:
     """Those without a name are called `stem` and a number.
 
     `keys` are those beside `table`. The caller applies their `scale`.
     """
-    space = site.space
+    space = context.space
     if array_format(path):
         return row_forcings(options.open(path), space, stem, options)
     content: str | Sheet
@@ -66,7 +66,7 @@ def read_scenarios(
             raise InputError(f"{name}: is a table with named columns; leave out `axes`")
         if isinstance(content, Sheet):
             refuse_dataset(path, options.dataset)
-        return table_forcings(parse_table(path, content, COLUMNS), site, stem, keys)
+        return table_forcings(parse_table(path, content, COLUMNS), context, stem, keys)
     if _is_grid_of_numbers(rows) or _is_one_field(rows, unrefined(space.mesh), options, name):
         try:
             array = text_array(content if isinstance(content, Sheet) else path)
@@ -75,7 +75,7 @@ def read_scenarios(
             if options.axes is None:
                 _refuse_unnamed_columns(text, rows, unrefined(space.mesh), name)
             raise
-    return _formula_forcings(text, name, site, stem)
+    return _formula_forcings(text, name, context, stem)
 
 
 def row_forcings(
@@ -197,14 +197,14 @@ def _is_one_field(rows: list[str], mesh: Mesh, options: ArrayOptions, name: str)
     return False
 
 
-def _formula_forcings(text: str, source: str, site: Site, stem: str) -> list[Forcing]:
+def _formula_forcings(text: str, source: str, context: ForcingContext, stem: str) -> list[Forcing]:
     forcings = []
     first_lines: dict[str, int] = {}
     for entry in read_entries(text, source):
         where, name = f"{source}, line {entry.line}", entry.name or entry.formula
         name = name if len(name) <= limits.NAME_LENGTH else f"{stem}-{entry.line}"
         try:
-            forcing = formula_forcing(name, entry.formula, site, where)
+            forcing = formula_forcing(name, entry.formula, context, where)
         except InputError:
             if entry.name is None and (fix := _layout_fix(entry.formula)):
                 raise InputError(f"{where}: {quoted(entry.formula)} is no formula; {fix}") from None

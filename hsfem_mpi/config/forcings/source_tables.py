@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from hsfem_mpi.config.forcings.change_columns import ChangeColumn, change_columns, column_changes
 from hsfem_mpi.config.forcings.changes import Changes, check_disjoint
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.forcings.source_rows import SourceRows
 from hsfem_mpi.config.forcings.terms import formula_forcing
@@ -53,10 +53,10 @@ class _Columns:
     changes: list[int]  # of boundary data and of times
 
 
-def table_forcings(table: Table, site: Site, stem: str, keys: Keys) -> list[Forcing]:
+def table_forcings(table: Table, context: ForcingContext, stem: str, keys: Keys) -> list[Forcing]:
     """`keys` are those beside `table`. Its `scale` only tells the sign that rates will have."""
-    space, changing = site.space, change_columns(table, site)
-    when = time_column(table) if site.span else None
+    space, changing = context.space, change_columns(table, context)
+    when = time_column(table) if context.span else None
     others = [column.place for column in changing] + ([] if when is None else [when])
     columns = _find_columns(table, space.mesh.dimension, others)
     scale = keys.data.get("scale", 1)
@@ -80,13 +80,15 @@ def table_forcings(table: Table, site: Site, stem: str, keys: Keys) -> list[Forc
             raise InputError(f"{table.where(row)}: give {wanted}, or start the line with #")
         if not row or name != rows[row - 1][0]:
             _checked_name(name, table.where(row))
-    _warn_of_ignored_times(table, columns, site, len(set(names)) < len(names))
+    _warn_of_ignored_times(table, columns, context, len(set(names)) < len(names))
     if when is None:
         keys.refuse(("ramp", "period"), "without [time] and a column of times")
-        return _fixed_forcings(table, rows, sources, changing, site)
-    assert site.span is not None
-    scenarios = TimedScenarios(table, names, site.span.calendar.column(table, when), site, keys)
-    _add_timed_rows(scenarios, table, rows, sources, changing, site)
+        return _fixed_forcings(table, rows, sources, changing, context)
+    assert context.span is not None
+    scenarios = TimedScenarios(
+        table, names, context.span.calendar.column(table, when), context, keys
+    )
+    _add_timed_rows(scenarios, table, rows, sources, changing, context)
     return scenarios.forcings()
 
 
@@ -95,9 +97,9 @@ def _fixed_forcings(
     rows: list[_Row],
     sources: SourceRows | None,
     changing: list[ChangeColumn],
-    site: Site,
+    context: ForcingContext,
 ) -> list[Forcing]:
-    by_column = [column_changes(table, column, site) for column in changing]
+    by_column = [column_changes(table, column, context) for column in changing]
     parts: dict[str, list[Forcing]] = {}
     taken: dict[str, list[Changes]] = {}
     for row, (name, text, region) in enumerate(rows):
@@ -105,7 +107,9 @@ def _fixed_forcings(
         if sources and row in sources.places:
             own.append(Forcing(name, (Term(sources.load(row)),)))
         if text:
-            own.append(formula_forcing(name, _with_points(text, table, where), site, where, region))
+            own.append(
+                formula_forcing(name, _with_points(text, table, where), context, where, region)
+            )
         for column in by_column:
             if row in column and column[row] not in taken.setdefault(name, []):
                 taken[name].append(column[row])
@@ -114,9 +118,9 @@ def _fixed_forcings(
     for name, own in parts.items():
         changes = sum(taken.get(name, []), Changes())
         first = Forcing(
-            name, (Term(summed_load(site.space, [])),), changes.changes, True, changes.timed
+            name, (Term(summed_load(context.space, [])),), changes.changes, True, changes.timed
         )
-        forcings.append(summed_forcing(site.space, first, own))
+        forcings.append(summed_forcing(context.space, first, own))
     return forcings
 
 
@@ -126,7 +130,7 @@ def _add_timed_rows(
     rows: list[_Row],
     sources: SourceRows | None,
     changing: list[ChangeColumn],
-    site: Site,
+    context: ForcingContext,
 ) -> None:
     units: dict[object, Load] = {}
     radii: dict[tuple[str, bytes], float] = {}
@@ -147,7 +151,7 @@ def _add_timed_rows(
             if not is_numeric(text):
                 raise InputError(f"{table.where(row)}: beside a time, a formula must be a number")
             if region not in units:
-                units[region] = formula_load("1", site.space, table.where(row), region)
+                units[region] = formula_load("1", context.space, table.where(row), region)
             scenarios.add(name, region, units[region], row, table.notation.number(text))
         for column in changing:
             if table.rows[row][column.place]:
@@ -277,9 +281,11 @@ def _check_other_columns(table: Table, columns: _Columns) -> None:
             )
 
 
-def _warn_of_ignored_times(table: Table, columns: _Columns, site: Site, adds_rows: bool) -> None:
+def _warn_of_ignored_times(
+    table: Table, columns: _Columns, context: ForcingContext, adds_rows: bool
+) -> None:
     """Rates that were meant to follow each other would add up, and hold for ever."""
-    if site.span:
+    if context.span:
         fix = "a rate holds from its row's 'time' or 'date', or else from 0, until the next row"
     elif adds_rows:
         fix = "without a [time] table, all rows of a scenario add up"

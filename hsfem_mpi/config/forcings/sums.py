@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hsfem_mpi.config.forcings.changes import check_disjoint
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.changes import Change
@@ -33,9 +33,9 @@ def read_multiples(keys: Keys) -> dict[str, float]:
     return {name: float(names.count(name)) for name in names}
 
 
-def multiples_in(text: str, site: Site) -> dict[str, float] | None:
+def multiples_in(text: str, context: ForcingContext) -> dict[str, float] | None:
     """Of a formula such as 2*farm + `site-9`. None if it is none in the names of forcings."""
-    named = {name: name for name in site.named if name in text}
+    named = {name: name for name in context.named if name in text}
 
     def variable(match: re.Match[str]) -> str:
         named[f"quoted_{match.start()}"] = match[1]
@@ -59,9 +59,11 @@ def multiples_in(text: str, site: Site) -> dict[str, float] | None:
     return found
 
 
-def warn_of_shadowed(text: str, site: Site) -> None:
+def warn_of_shadowed(text: str, context: ForcingContext) -> None:
     """For a formula, which wins over a sum of forcings with such names as x and e."""
-    if shadowed := [word for word in _WORD.findall(text) if word in site.named and len(word) < 3]:
+    if shadowed := [
+        word for word in _WORD.findall(text) if word in context.named and len(word) < 3
+    ]:
         log.warning(
             "%s is read as a formula, in which %s is not the forcing; for that, write `%s`",
             *(quoted(text), quoted(shadowed[0]), shadowed[0]),
@@ -78,31 +80,33 @@ def without(forcing: Forcing, changes: Sequence[Change]) -> Forcing:
     return replace(forcing, changes=tuple(filter(stays, forcing.changes)), timed=timed)
 
 
-def multiples_of(multiples: Mapping[str, float], site: Site) -> list[Forcing]:
+def multiples_of(multiples: Mapping[str, float], context: ForcingContext) -> list[Forcing]:
     found = []
     for name, factor in multiples.items():
-        if name not in site.named:
+        if name not in context.named:
             raise InputError(
                 f"no forcing before this one is named {quoted(name)}; "
-                f"{suggestion(name, site.named) if site.named else 'define it first'}"
+                f"{suggestion(name, context.named) if context.named else 'define it first'}"
             )
-        if factor != 1 and site.named[name].changes:
+        if factor != 1 and context.named[name].changes:
             raise InputError(
                 f"{quoted(name)} has boundary data of its own, so a multiple of it could mean "
                 "two things; write the forcing that you mean"
             )
-        found.append(scaled_forcing(site.named[name], factor))
+        found.append(scaled_forcing(context.named[name], factor))
     return found
 
 
-def with_added(forcings: Sequence[Forcing], added: Sequence[Forcing], site: Site) -> list[Forcing]:
+def with_added(
+    forcings: Sequence[Forcing], added: Sequence[Forcing], context: ForcingContext
+) -> list[Forcing]:
     """Each of the forcings, on top of all that are added."""
     if not added:
         return list(forcings)
-    base = summed_forcing(site.space, added[0], added[1:])
+    base = summed_forcing(context.space, added[0], added[1:])
     if len(forcings) > 1:
         base = replace(base, terms=(Term(remembered(base.terms[0].load)), *base.terms[1:]))
-    found = [summed_forcing(site.space, forcing, [base]) for forcing in forcings]
+    found = [summed_forcing(context.space, forcing, [base]) for forcing in forcings]
     for forcing in found:
         check_disjoint(forcing.changes)
     return found

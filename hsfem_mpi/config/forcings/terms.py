@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hsfem_mpi.config.domain.points import SOURCE_KEYS, read_sources
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.functions.read import (
     FUNCTION_KEYS,
@@ -39,35 +39,41 @@ LOAD_KEYS = (*FUNCTION_KEYS, *SOURCE_KEYS)
 RANDOM_KEYS = ("modes", "law", "range", "variables")
 
 
-def read_timed(keys: Keys, site: Site) -> tuple[Timed, ...]:
+def read_timed(keys: Keys, context: ForcingContext) -> tuple[Timed, ...]:
     """The loads of a forcing's table that change in time."""
-    timed, rule = [], site.space.quadrature
+    timed, rule = [], context.space.quadrature
     if _function_is_timed(keys):
-        timed += timed_loads(table_parts(keys, rule, site.span), site)
-    if _rate_is_timed(keys) and (sources := read_sources(keys, site.mesh, rate=1.0)):
+        timed += timed_loads(table_parts(keys, rule, context.span), context)
+    if _rate_is_timed(keys) and (sources := read_sources(keys, context.mesh, rate=1.0)):
         with keys.blame("point"):
-            load = point_load(site.space, sources)
-        timed.append(Timed(read_schedule(keys, "rate", site.span), load))
+            load = point_load(context.space, sources)
+        timed.append(Timed(read_schedule(keys, "rate", context.span), load))
     return tuple(timed)
 
 
-def timed_loads(parts: list[Part], site: Site) -> list[Timed]:
+def timed_loads(parts: list[Part], context: ForcingContext) -> list[Timed]:
     """Each load is made at once, being smaller than the values behind it."""
-    return [Timed(schedule, site.space.quadrature.load(values).copy) for values, schedule in parts]
+    return [
+        Timed(schedule, context.space.quadrature.load(values).copy) for values, schedule in parts
+    ]
 
 
-def formula_forcing(name: str, text: str, site: Site, where: str, region: str = "") -> Forcing:
+def formula_forcing(
+    name: str, text: str, context: ForcingContext, where: str, region: str = ""
+) -> Forcing:
     """Of a table's or a list's formula, which `where` names in messages."""
-    if not (site.span and depends_on_time(text)):
-        return Forcing(name, (Term(formula_load(text, site.space, where, region)),), is_listed=True)
+    if not (context.span and depends_on_time(text)):
+        return Forcing(
+            name, (Term(formula_load(text, context.space, where, region)),), is_listed=True
+        )
     try:
-        inside = np.zeros((len(site.mesh.cells), 1))
-        inside[site.mesh.region(region) if region else slice(None)] = 1
-        parts = formula_parts(text, site.space.quadrature, site.span)
+        inside = np.zeros((len(context.mesh.cells), 1))
+        inside[context.mesh.region(region) if region else slice(None)] = 1
+        parts = formula_parts(text, context.space.quadrature, context.span)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    timed = timed_loads([(inside * values, schedule) for values, schedule in parts], site)
-    return Forcing(name, (Term(summed_load(site.space, [])),), (), True, tuple(timed))
+    timed = timed_loads([(inside * values, schedule) for values, schedule in parts], context)
+    return Forcing(name, (Term(summed_load(context.space, [])),), (), True, tuple(timed))
 
 
 def _function_is_timed(keys: Keys) -> bool:
@@ -79,22 +85,22 @@ def _rate_is_timed(keys: Keys) -> bool:
     return isinstance(rate, Mapping) or callable(rate) or depends_on_time(rate)
 
 
-def read_terms(keys: Keys, site: Site, may_be_empty: bool = False) -> tuple[Term, ...]:
+def read_terms(keys: Keys, context: ForcingContext, may_be_empty: bool = False) -> tuple[Term, ...]:
     """Those that are constant in time."""
-    base = _fixed_loads(keys, site)
+    base = _fixed_loads(keys, context)
     if "modes" not in keys:
         keys.refuse(RANDOM_KEYS, "without modes")
         if not (base or may_be_empty):
             raise keys.error(None, "give one of: formula, point, points, regions, file, table, add")
-        return (Term(summed_load(site.space, base)),)
+        return (Term(summed_load(context.space, base)),)
     if holds_rows(keys.get("modes")):
-        listed = function_rows(keys, "modes", site.mesh)
+        listed = function_rows(keys, "modes", context.mesh)
     else:
         listed = keys.items("modes")
-    loads = [read_load(listed, place, site) for place in listed.data]
+    loads = [read_load(listed, place, context) for place in listed.data]
     if "variables" in keys:
         keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")
-        chosen = _read_variables(keys, len(loads), site)
+        chosen = _read_variables(keys, len(loads), context)
         random = [Term(load, k) for load, k in zip(loads, chosen, strict=True)]
     else:
         distributions, random = read_distributions(keys, len(loads)), []
@@ -102,33 +108,33 @@ def read_terms(keys: Keys, site: Site, may_be_empty: bool = False) -> tuple[Term
             base.append(scaled_load(load, distributions.centre[k]))
             factor = "normal" if distributions.normal[k] else "uniform"
             random.append(Term(scaled_load(load, distributions.deviation[k]), factor))
-    return (Term(summed_load(site.space, base)), *random)
+    return (Term(summed_load(context.space, base)), *random)
 
 
-def _read_variables(keys: Keys, count: int, site: Site) -> list[int]:
+def _read_variables(keys: Keys, count: int, context: ForcingContext) -> list[int]:
     """Entries of omega, given by their numbers from 1 or as parameters."""
     given = keys.get("variables")
-    if is_list(given) and site.parameters:
-        numbers = [_parameter_number(keys, k, site) if isinstance(k, str) else k for k in given]
+    if is_list(given) and context.parameters:
+        numbers = [_parameter_number(keys, k, context) if isinstance(k, str) else k for k in given]
         keys = Keys({"variables": numbers}, keys.source, keys.base, keys.where)
     chosen = keys.numbers("variables", (count,))
-    if not np.isin(chosen, np.arange(1, site.variables + 1)).all():
+    if not np.isin(chosen, np.arange(1, context.variables + 1)).all():
         raise keys.error(
             "variables",
-            f"must be among the coefficient's {site.variables}, from 1 on; a whole field has all "
-            "its variables only if a forcing in the problem file uses one",
+            f"must be among the coefficient's {context.variables}, from 1 on; a whole field has "
+            "all its variables only if a forcing in the problem file uses one",
         )
     return [int(k) - 1 for k in chosen]
 
 
-def _parameter_number(keys: Keys, name: str, site: Site) -> int:
-    parameters = site.parameters
+def _parameter_number(keys: Keys, name: str, context: ForcingContext) -> int:
+    parameters = context.parameters
     assert parameters is not None
     if name not in parameters.names:
         hint = suggestion(name, parameters.names)
         raise keys.error("variables", f"no parameter is named {quoted(name)}; {hint}")
     place = parameters.names.index(name)
-    if parameters.is_lognormal[place] or not site.variables:
+    if parameters.is_lognormal[place] or not context.variables:
         raise keys.error(
             "variables",
             f"{quoted(name)} must be normal or uniform, and the coefficient have no realisations",
@@ -136,20 +142,20 @@ def _parameter_number(keys: Keys, name: str, site: Site) -> int:
     return parameters.first + place + 1
 
 
-def read_load(keys: Keys, key: str, site: Site) -> Load:
+def read_load(keys: Keys, key: str, context: ForcingContext) -> Load:
     if isinstance(keys.get(key), Mapping):
         table = keys.table(key, LOAD_KEYS)
         if _function_is_timed(table) or _rate_is_timed(table):
             raise table.error(None, "a random mode cannot change in time")
-        return read_terms(table, site)[0].load
-    return density_load(site.space, read_function(keys, key, site.mesh))
+        return read_terms(table, context)[0].load
+    return density_load(context.space, read_function(keys, key, context.mesh))
 
 
-def _fixed_loads(keys: Keys, site: Site) -> list[Load]:
+def _fixed_loads(keys: Keys, context: ForcingContext) -> list[Load]:
     loads = []
     if any(key in keys for key in FUNCTION_KEYS) and not _function_is_timed(keys):
-        loads.append(density_load(site.space, table_function(keys, site.mesh)))
-    if not _rate_is_timed(keys) and (sources := read_sources(keys, site.mesh)):
+        loads.append(density_load(context.space, table_function(keys, context.mesh)))
+    if not _rate_is_timed(keys) and (sources := read_sources(keys, context.mesh)):
         with keys.blame(keys.one_of("point", "points")):
-            loads.append(point_load(site.space, sources))
+            loads.append(point_load(context.space, sources))
     return loads

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings.change_columns import ChangeColumn, cell_changes
-from hsfem_mpi.config.forcings.context import Site
+from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.schedules import series
 from hsfem_mpi.errors import InputError, quoted
@@ -29,9 +29,9 @@ class TimedScenarios:
     """Gathers a table's rows. `keys` may have `ramp` and `period`, which hold for all."""
 
     def __init__(
-        self, table: Table, names: list[str], times: Floats, site: Site, keys: Keys
+        self, table: Table, names: list[str], times: Floats, context: ForcingContext, keys: Keys
     ) -> None:
-        self._table, self._times, self._site, self._keys = table, times, site, keys
+        self._table, self._times, self._context, self._keys = table, times, context, keys
         self._tracks: dict[str, dict[Hashable, _Track]] = {name: {} for name in names}
 
     def add(
@@ -46,15 +46,15 @@ class TimedScenarios:
         return [self._forcing(name, list(tracks.values())) for name, tracks in self._tracks.items()]
 
     def _forcing(self, name: str, tracks: list[_Track]) -> Forcing:
-        site, changes, timed = self._site, list[Change](), list[Timed]()
-        assert site.span is not None
+        context, changes, timed = self._context, list[Change](), list[Timed]()
+        assert context.span is not None
         for track in tracks:
             # Rows may be in any order, as when a table is sorted by well or by rate.
             order = np.argsort(self._times[track.rows], kind="stable")
             times, values = self._times[track.rows][order], np.array(track.values)[order]
             where = self._table.where(track.rows[order[np.diff(times, prepend=-np.inf).argmin()]])
             try:
-                schedule = series(times, values, self._keys, site.span)
+                schedule = series(times, values, self._keys, context.span)
             except InputError as error:
                 raise InputError(f"{where}: in the rows of {quoted(name)}, {error}") from None
             if isinstance(track.subject, ChangeColumn):
@@ -62,10 +62,10 @@ class TimedScenarios:
                     key: self._keys.get(key) for key in ("ramp", "period") if key in self._keys
                 }
                 given |= {"times": times, "values": values}
-                found = cell_changes(where, track.subject, given, site)
+                found = cell_changes(where, track.subject, given, context)
                 changes += found.changes
                 timed += found.timed
             else:
                 timed.append(Timed(schedule, track.subject))
-        nothing = Term(summed_load(site.space, []))
+        nothing = Term(summed_load(context.space, []))
         return Forcing(name, (nothing,), tuple(changes), is_listed=True, timed=tuple(timed))
