@@ -15,10 +15,11 @@ from hsfem_mpi.cli.serial import Report, listing
 from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.io.atomic import check_chain
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.postprocess.digits import elapsed
 from hsfem_mpi.postprocess.pictures.sensitivity import check_picture, plot_sensitivity
 from hsfem_mpi.postprocess.tables.capture import capture_ranges, capture_summary
 from hsfem_mpi.postprocess.tables.columns import format_table
@@ -75,7 +76,8 @@ def _built(arguments: Namespace, problem: "hsfem.Problem", path: Path) -> "hsfem
 def _solved(
     arguments: Namespace, model: "hsfem.Model", forcings: Any, path: Path | None, **more: Any
 ) -> "hsfem.Result":
-    return model.solve(
+    started = time.monotonic()
+    result = model.solve(
         forcings,
         path,
         estimate=not arguments.no_estimate,
@@ -84,6 +86,10 @@ def _solved(
         refine=not arguments.no_refine,
         **more,
     )
+    spent, count = time.monotonic() - started, len(result.forcings)
+    each = f", which is {elapsed(spent / count)} for each" if count > 1 else ""
+    log_once(arguments.comm, f"answered {counted(count, 'forcing')} in {elapsed(spent)}{each}")
+    return result
 
 
 def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:

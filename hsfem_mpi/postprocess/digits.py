@@ -3,6 +3,7 @@
 import math
 
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.parallel.progress import duration_text
 
 # A relative error or SD below this is the rounding of the linear solves.
 ROUNDING = 1e-10
@@ -40,12 +41,20 @@ def resolving(value: float, std: float, interval: Floats | None = None) -> Numer
 
 
 def spread(std: float, mean: float) -> Numeral:
-    return Numeral("rounding") if 0 < std <= _NO_SPREAD * abs(mean) else numeral(std)
+    """Format an SD. It reads 0 if only the rounding of its mean keeps it above zero."""
+    return numeral(0.0 if std <= _NO_SPREAD * abs(mean) else std)
 
 
 def relative_error(error: float) -> Numeral:
-    """An estimate is good to two digits at best."""
-    return Numeral("rounding") if error < ROUNDING else numeral(error, 2)
+    """Format an estimated error with two digits, or as a bound if it is too small to measure."""
+    return Numeral(f"<{ROUNDING:g}") if error < ROUNDING else numeral(error, 2)
+
+
+def elapsed(seconds: float) -> str:
+    """Format a time that the clock measured, down to fractions of a millisecond."""
+    if seconds >= 1:
+        return duration_text(seconds)
+    return f"{float(f'{1000 * seconds:.2g}'):g} ms"
 
 
 def margin(value: float, interval: Floats) -> Numeral:
