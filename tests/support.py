@@ -33,6 +33,22 @@ SMALL = {
     "forcings": {"tilt": "1 + x - 2*y", "bump": "exp(-20*((x-0.3)^2 + (y-0.6)^2))"},
 }
 
+# Words of the warnings that small test problems often draw, for `tolerates` and `pytest.warns`.
+FEW_SAMPLES = "heavy tails or too few samples|the sampling error of the SD field reaches"
+COARSE_GRID = "the sparse grid may not have converged"
+COARSE_MESH = "the mesh cannot resolve the field"
+UNREFINED = "the estimated reduction error passes"
+
+
+def tolerates(*messages):
+    """A mark for a test that may draw these AccuracyWarnings. Any other one fails the test.
+
+    Each message is a regular expression without a colon, which may match anywhere in the warning.
+    """
+    import pytest  # here, because scripts/refresh-docs uses this module without pytest
+
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(messages)}):hsfem_mpi.AccuracyWarning")
+
 
 def small(**tables):
     """The small 2D problem, with whole tables replaced."""

@@ -5,13 +5,13 @@ import csv
 import re
 import shutil
 import sys
-import tomllib
 from functools import cache
 
 import numpy as np
 import pytest
 from doc_examples import PAGES, RUNNABLE, agrees, blocks, close, refreshed, run_page
-from support import HSFEM, ROOT, run
+from doc_problems import load_block, toml_blocks
+from support import HSFEM, ROOT, run, tolerates
 
 import hsfem_mpi as hs
 
@@ -33,16 +33,39 @@ def test_links_lead_somewhere(page):
     assert page == "README.md" or f"docs/{page}" in PAGES["README.md"].read_text()
 
 
+TOML_BLOCKS = [
+    (page, number) for page in PAGES for number in range(len(toml_blocks(PAGES[page].read_text())))
+]
+
+
+# A fragment may declare a parameter that the rest of its problem would use.
+@tolerates("nothing in the problem uses it")
+@pytest.mark.parametrize(("page", "number"), TOML_BLOCKS)
+def test_every_toml_block_loads(page, number, tmp_path):
+    assert load_block(PAGES[page].read_text(), number, tmp_path).equation.samples.count
+
+
 @pytest.mark.parametrize(
-    "text",
-    [text for page in PAGES for text in blocks(page, "toml")],
-    ids=lambda text: str(len(text)),
+    ("block", "right", "wrong"),
+    [
+        ("[basis]\nprobe_count = 7", "probe_count", "probes_count"),
+        ("[basis]\nsize = 2", "2", "-2"),
+        ("[forcings]\nf = { raster = 'f.tif', band = 2 }", "band", "layer"),
+        ("[forcings]\nf = { table = 'wells.csv' }", "wells", "absent"),
+        ("[time]\ninitial = 'steady'", "steady", "stationary"),
+        ("[boundary]\nriver = { robin = 2, ambient = 1 }", "ambient", "stage"),
+        ("[coefficient]\nmean = { regions = { clay = 1, sand = 2 } }", "regions", "zones"),
+        ("[mesh]\nfile = 'site.msh'\n[quantities]\nq = { flow = 'river' }", "flow", "flux"),
+        ("[mesh]\ncells = [4, 4]\n[boundary]\nleft = { value = 1 }", "left", "river"),
+        ("[boundary]\nlake = { value = 8 }", "value", "head"),
+    ],
+    ids=range(10),
 )
-def test_problems_load(text):
-    source = tomllib.loads(text)
-    assert (
-        source if text.startswith("# fragment") else hs.load_problem(source).equation.samples.count
-    )
+def test_a_slip_in_a_fragment_is_found(block, right, wrong, tmp_path):
+    page = "`wells.csv` holds:\n```csv\nx,y,rate\n0.5,0.5,1\n```\n```toml\n{}\n```\n"
+    load_block(page.replace("{}", block), 0, tmp_path / "right")
+    with pytest.raises(hs.InputError, match=wrong):
+        load_block(page.replace("{}", block.replace(right, wrong)), 0, tmp_path / "wrong")
 
 
 @pytest.mark.parametrize(
