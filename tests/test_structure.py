@@ -113,10 +113,19 @@ def test_the_example_in_help_is_true(name, tmp_path, monkeypatch):
 
 
 def test_the_method_reads_no_files_and_cites_the_paper():
-    for path in (ROOT / "hsfem_mpi" / "method").glob("*.py"):
-        assert not {"h5py", "tomllib", "pathlib"} & set(imports(path)), path
+    """Each module names a section that the architecture's table of the paper lists, or has none."""
+    first_cells = re.findall(r"^\| (\d[^|]*)", (ROOT / "docs/architecture.md").read_text(), re.M)
+    sections = set(re.findall(r"(?:^|, )(\d(?:\.\d)*)", ", ".join(first_cells)))
+    modules = sorted((ROOT / "hsfem_mpi" / "method").rglob("*.py"))
+    assert len(modules) > 10
+    for path in modules:
+        libraries = {name.partition(".")[0] for name in imports(path)}
+        assert not {"h5py", "tomllib", "pathlib"} & libraries, path
         summary = " ".join(ast.get_docstring(ast.parse(path.read_text())).split())
-        assert path.stem == "settings" or re.search("[Ss]ection|[Nn]ot in the paper", summary), path
+        cited = set(re.findall(r"\b[Ss]ections? (\d+(?:\.\d+)*)", summary))
+        assert cited <= sections, path
+        if path.stem not in ("__init__", "settings"):
+            assert cited or re.search("[Nn]ot in the paper", summary), path
 
 
 def is_truth_value(node):
