@@ -1,6 +1,6 @@
-"""Which files a problem or a call has read, so that none of them is written over.
+"""A record of the files that a call has read, so that no output replaces one of them.
 
-Readers need do nothing: `open_file` and `open_hdf5` report to every open `recording`.
+A reader needs no code for this: `open_file` and `open_hdf5` report to every open `recording`.
 """
 
 import os
@@ -18,7 +18,7 @@ _recordings: ContextVar[tuple[set[Path], ...]] = ContextVar("recordings", defaul
 
 
 def real_path(path: Path | str) -> Path:
-    """Absolute and without links, as it will be once its missing folders are made."""
+    """Return the absolute path without links. Its folders need not exist yet."""
     return Path(os.path.realpath(path))
 
 
@@ -35,14 +35,19 @@ def recording(*given: object, files: Iterable[Path] = ()) -> Iterator[set[Path]]
 
 
 def record(*paths: Path | str) -> None:
-    """Count these files among the inputs of whatever is being recorded."""
+    """Add these files to every open recording."""
     for files in _recordings.get():
         files.update(map(real_path, paths))
 
 
+def recorded_inputs() -> frozenset[Path]:
+    """Return the files that the open recordings have collected so far."""
+    return frozenset().union(*_recordings.get())
+
+
 def refuse_inputs(output: Path, touched: Iterable[Path]) -> None:
     """Refuse `output` if one of the files that writing it touches is a recorded input."""
-    inputs = sorted(set().union(*_recordings.get()))
+    inputs = sorted(recorded_inputs())
     for path, source in product(touched, inputs):
         if _is_same_file(path, source):
             subject = "is" if path == output else f"writing it would replace {path.name}, which is"
@@ -61,7 +66,7 @@ def _is_same_file(first: Path, second: Path) -> bool:
 
 
 def _backing_files(given: object) -> Iterator[Path | str]:
-    """The files of memory maps, HDF5 datasets and stored fields, in nested lists and tables."""
+    """Find the files behind memory maps, HDF5 datasets and stored fields in nested containers."""
     waiting, seen = [given], {}
     while waiting:
         item = waiting.pop()
