@@ -1,6 +1,6 @@
 """Array types, and index helpers shared by all layers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from math import prod
 from typing import Any, Protocol
 
@@ -28,6 +28,12 @@ class Stack(Protocol):
 def offsets_of(counts: Array | list[int]) -> Ints:
     """Where each of consecutive runs starts, and the total as the last entry."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)
+
+
+def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """Lay named runs of these sizes end to end, and give the place of each."""
+    ends = offsets_of(list(sizes.values())).tolist()
+    return {name: slice(*ends[place : place + 2]) for place, name in enumerate(sizes)}
 
 
 def ranges(starts: Array, counts: Array) -> Ints:

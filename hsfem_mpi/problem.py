@@ -22,7 +22,8 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.coefficient import is_valid
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
+from hsfem_mpi.stochastic.inputs import Input
 
 # A problem's keys with defaults filled in, as JSON holds them. Files carry it for their readers.
 Description = dict[str, Any]
@@ -37,7 +38,7 @@ class Equation:
     source: str  # the file that messages name
     description: Description
     system: System
-    samples: Samples
+    samples: Ensemble
     forcings: list[Forcing]
     quantities: list[AnyQuantity]
 
@@ -90,7 +91,7 @@ class Problem:
 
     def __repr__(self) -> str:
         equation = self.equation
-        nodes, dimension = equation.space.mesh.points.shape
+        nodes, dimension = equation.space.points.shape
         return (
             f"<Problem {quoted(Path(equation.source).name)}: {nodes:,} nodes in {dimension}D, "
             f"{counted(equation.samples.count, 'sample')} ({equation.samples.rule})\n"
@@ -115,29 +116,29 @@ def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
 
 def check_samples(equation: Equation, comm: Comm) -> None:
     """Refuse a coefficient that is not positive and finite at some sample. Collective."""
-    coefficient, mesh = equation.system.coefficient, equation.space.mesh
-    first, last = even_split(equation.samples.count, comm.size)[comm.rank : comm.rank + 2]
+    system, samples = equation.system, equation.samples
+    coefficient, multipliers = system.coefficient, system.multipliers
+    first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
     with collective_errors(comm):
-        for run in chunks(last, _VALUES_AT_ONCE // (coefficient.width + 16), first):
-            omega = equation.samples.points(np.arange(run.start, run.stop))
+        for run in chunks(last, _VALUES_AT_ONCE // (system.inputs.width + 16), first):
+            omega = samples.points(np.arange(run.start, run.stop))
+            for multiplier in multipliers:
+                _check_multiplier(equation, multiplier, omega, run.start)
             if coefficient.surely_valid(omega):
                 continue
-            for part in chunks(len(omega), _VALUES_AT_ONCE // len(mesh.cells)):
+            for part in chunks(len(omega), _VALUES_AT_ONCE // len(coefficient.mean)):
                 a = coefficient.at(omega[part]).T
                 if not is_valid(a).all():
-                    _check_parameters(equation, omega[part], run.start + part.start)
                     raise _invalid(equation, a, run.start + part.start)
 
 
-def _check_parameters(equation: Equation, omega: Floats, first: int) -> None:
-    parameters = equation.system.coefficient.parameters
-    if parameters is None:
-        return
-    values = parameters.at(omega)[parameters.used]
+def _check_multiplier(equation: Equation, multiplier: Input, omega: Floats, first: int) -> None:
+    """`omega` holds the samples from `first` on."""
+    values = multiplier.at(omega)
     if len(faults := np.argwhere(~is_valid(values))):
         place, sample = faults[0]
         raise InputError(
-            f"{equation.source}: parameters.{parameters.names[parameters.used[place]]}: is "
+            f"{equation.source}: parameters.{multiplier.name}: is "
             f"{values[place, sample]:.3g} in sample {first + sample + 1}, and must be positive "
             'and finite; narrow its law, or use law = "lognormal"'
         )

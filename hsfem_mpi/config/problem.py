@@ -33,7 +33,7 @@ from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.parallel.sharing import once_a_host, sharing_ranks
 from hsfem_mpi.problem import Equation, Origin, Problem
 from hsfem_mpi.stochastic.coefficient import Coefficient
-from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.inputs import Inputs, Parameter
 
 _DEEPEST_TABLE = 8
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
@@ -94,21 +94,18 @@ def read_problem(
     if field := problem.equation.description["coefficient"].get("field"):
         coefficient = problem.equation.system.coefficient
         log_once(comm, field_summary(coefficient, field))
-        if warning := resolution_warning(coefficient, problem.equation.space.mesh):
+        if warning := resolution_warning(problem.equation.system):
             warn_once(comm, f"{name}: {warning}")
     return problem
 
 
 def _unused_parameters(equation: Equation) -> list[str]:
-    parameters = equation.system.coefficient.parameters
-    if parameters is None:
-        return []
+    system = equation.system
     shared = {term.factor for forcing in equation.forcings for term in forcing.terms}
-    return [
-        name
-        for place, name in enumerate(parameters.names)
-        if place not in parameters.used and parameters.first + place not in shared
-    ]
+    unused = (
+        i for i in system.inputs if not (i in system.multipliers or i.entries.start in shared)
+    )
+    return [item.name for item in unused if isinstance(item, Parameter)]
 
 
 def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
@@ -130,9 +127,9 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
         lambda: read_domain(origin, available, host_ranks, comm.size if building else None),
         own,
     )
-    mesh, terms = domain.operator.space.mesh, list(domain.operator.random_terms)
+    mesh = domain.operator.space.mesh
 
-    def random_part() -> tuple[Tables, tuple[Coefficient, Distributions] | None]:
+    def random_part() -> tuple[Tables, tuple[Coefficient, Inputs] | None]:
         forcing_keys = tables.whole.table("forcings", default={})
         if "realisations" in tables.coefficient:
             return tables, None
@@ -140,18 +137,18 @@ def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Probl
             user_of_modes, origin.checkpoint_format, tables.samples, tables.basis, forcing_keys
         )
         memory = host_ranks * domain.parallel.memory
-        return tables, read_coefficient(
-            tables.coefficient, mesh, memory, user, tables.declared, terms
-        )
+        return tables, read_coefficient(tables.coefficient, mesh, memory, user, tables.declared)
 
     tables, modelled = beside_set_up(comm, domain.operator, random_part, own)
     with collective_errors(comm):
         if modelled:
-            coefficient, samples = modelled[0], read_samples(tables.samples, modelled[1])
+            coefficient, inputs = modelled
+            assert inputs.laws is not None
+            samples = read_samples(tables.samples, inputs.laws)
         else:
-            coefficient, rows = read_realisations(tables.coefficient, mesh, tables.declared, terms)
+            coefficient, inputs, rows = read_realisations(tables.coefficient, mesh, tables.declared)
             samples = realised_samples(tables.samples, rows, tables.declared.distributions)
-        system = System(domain.operator, domain.boundary, coefficient, domain.storage)
+        system = System(domain.operator, domain.boundary, coefficient, inputs, domain.storage)
         keys = tables.whole
         equation = Equation(keys.source, keys.resolved, system, samples, [], domain.quantities)
         return _completed(equation, tables, domain.parallel, comm, origin)
@@ -174,7 +171,7 @@ def _completed(
     basis = read_basis(
         tables.basis,
         system.space,
-        system.coefficient.distributions,
+        system.inputs.laws,
         forcings,
         Records() if is_format_1 else records,
         may_include=not is_format_1,

@@ -1,4 +1,4 @@
-"""Vectors that depend linearly on the coefficient."""
+"""Vectors that depend linearly on the values v of an operator's factors."""
 
 from dataclasses import dataclass
 
@@ -9,21 +9,24 @@ from hsfem_mpi.arrays import Array, Floats
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """constant + slope @ a, for the coefficient's values a."""
+    """The vector constant + slope @ v. `fem/operator.py` says what v holds."""
 
     constant: Floats
     slope: sparse.csr_array
 
     @classmethod
     def fixed(cls, vector: Floats, size: int) -> "Affine":
-        """A vector that is the same for every coefficient."""
+        """Make a vector that is the same on every sample. `size` is the length of v."""
         return cls(vector, sparse.csr_array((len(vector), size)))
 
-    def at(self, a: Floats) -> Floats:
-        """From values x samples to entries x samples."""
-        values = self.slope @ a
-        values += self.constant[:, None]
-        return values
+    def at(self, values: Floats) -> Floats:
+        """Evaluate the vector: from values x samples to entries x samples."""
+        entries = self.slope @ values
+        entries += self.constant[:, None]
+        return entries
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine(self.constant + other.constant, self.slope + other.slope)
 
     def __sub__(self, other: "Affine") -> "Affine":
         return Affine(self.constant - other.constant, self.slope - other.slope)

@@ -50,7 +50,7 @@ class BoundaryData:
         if self.count == 1 and not (self.dirichlet.any() or self.loads[:, :, free].any()):
             return []
         return [
-            (operator.by_terms(loads) - operator.action(values)).rows(free)
+            (operator.times_parameters(loads) - operator.action(values)).rows(free)
             for values, loads in zip(self.dirichlet, self.loads, strict=True)
         ]
 
@@ -61,7 +61,7 @@ def boundary_data(
     """From conditions that are already relative to the datum."""
     mesh, sets = operator.space.mesh, _data_sets(conditions)
     sums, weights = np.zeros((len(sets), len(mesh.points))), np.zeros(len(mesh.points))
-    loads = np.zeros((len(sets), operator.term_count, len(mesh.points)))
+    loads = np.zeros((len(sets), len(operator.parameters), len(mesh.points)))
     for place, condition in enumerate(conditions):
         rule = condition.rule(mesh)
         given = {row: data[place] for row, data in enumerate(sets) if place in data}
@@ -72,7 +72,7 @@ def boundary_data(
                 sums[row, nodes] += weight * data[:, 0]
         else:
             for row, data in given.items():
-                term = operator.term_of(parameter_of(condition))
+                term = operator.parameters.index(parameter_of(condition))
                 loads[row, term] += rule.load(condition.inflow(data))
     dirichlet = sums / np.where(weights > 0, weights, 1)
     return BoundaryData(dirichlet, loads, datum, tuple(conditions), tuple(sets))

@@ -11,7 +11,8 @@ from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.space import P1Space
+from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.mesh.locate import locality_order, point_text
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
 from hsfem_mpi.transient.schedule import Schedule
@@ -134,9 +135,9 @@ def constrained_operator(
     free = np.flatnonzero(~is_dirichlet)
     if not len(free):
         raise InputError("every node has a fixed value; use a finer mesh")
-    space = Space(mesh, free[locality_order(mesh.points[free])])
-    random_terms = {name: term for name, term in terms.items() if name is not None}
-    return Operator(space, anisotropy, terms[None], random_terms)
+    space = P1Space(mesh, free[locality_order(mesh.points[free])])
+    exchanges = (MatrixTerm.exchange(*pair) for pair in terms.items())
+    return Operator(space, (Diffusion.on(mesh, anisotropy), *exchanges))
 
 
 def _check_anchored(mesh: Mesh, anchored: Array) -> None:

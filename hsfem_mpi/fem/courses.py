@@ -36,7 +36,7 @@ class Course:
     @property
     def timed(self) -> list[Timed]:
         """The forcing's, and the problem's own boundary data where it leaves those alone."""
-        mesh, boundary, found = self.system.space.mesh, self.system.boundary, [*self.forcing.timed]
+        space, boundary, found = self.system.space, self.system.boundary, [*self.forcing.timed]
         for place, condition in enumerate(boundary.conditions):
             for data, schedule in condition.timed:
                 rows = np.ones(len(data), dtype=bool)
@@ -45,7 +45,9 @@ class Course:
                         rows[change.rows] = False
                 if rows.any():
                     kept = np.flatnonzero(rows)
-                    change = Change(mesh, boundary, place, kept, data[kept], is_increment=True)
+                    change = Change(
+                        space.mesh, boundary, place, kept, data[kept], is_increment=True
+                    )
                     found.append(Timed(schedule, change=change))
         return found
 

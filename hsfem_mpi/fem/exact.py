@@ -13,7 +13,6 @@ from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver, Team
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transient_solver import TransientLoads, TransientSolver
 from hsfem_mpi.kernels.native import aligned
-from hsfem_mpi.stochastic.coefficient import Coefficient
 
 # Each kind of solver takes its own.
 Loads = RightHandSides | TransientLoads
@@ -22,7 +21,7 @@ Loads = RightHandSides | TransientLoads
 def sample_solver(system: System, team: Team | None = None) -> SampleSolver | TransientSolver:
     if system.storage:
         return TransientSolver(system)
-    return SampleSolver(system.operator, system.coefficient.at, team)
+    return SampleSolver(system.operator, system.values, team)
 
 
 class ExactSolver:
@@ -50,7 +49,7 @@ class ExactSolver:
             self._buffer = aligned(size)
         u = self._buffer[:size].reshape(shape)
         self.solver.solve(omega, self._last[1], u)
-        return merged_with_quantities(self._quantities, system.coefficient, batch, omega, u)
+        return merged_with_quantities(self._quantities, system, batch, omega, u)
 
 
 def right_hand_sides(system: System, batch: Batch) -> Loads:
@@ -62,7 +61,7 @@ def right_hand_sides(system: System, batch: Batch) -> Loads:
 
 def merged_with_quantities(
     quantities: Sequence[AnyQuantity],
-    coefficient: Coefficient,
+    system: System,
     batch: Batch,
     omega: Floats,
     u: Floats,
@@ -71,7 +70,7 @@ def merged_with_quantities(
     values = np.zeros((len(u), len(quantities), u.shape[2]))
     linear = {place: q for place, q in enumerate(quantities) if isinstance(q, Functional)}
     is_needed = any(q.needs_coefficient or q.wells(batch) for q in linear.values())
-    a = coefficient.at(omega) if is_needed else None
+    a = system.values(omega) if is_needed else None
     for place, functional in linear.items():
         values[:, place] = functional.evaluate(a, u, batch)
     batch.merge(values, omega)

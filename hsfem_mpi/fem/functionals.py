@@ -132,8 +132,8 @@ def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: In
     covered = tuple(np.flatnonzero(condition.among(simplices)) for condition in conditions)
     _check_covered(simplices, sum(map(len, covered)), mesh.dimension)
     dirichlet_here, dirichlet_anywhere = np.zeros((2, len(mesh.points)))
-    robin_weights = np.zeros((operator.term_count, len(mesh.points)))
-    inflows = np.zeros((operator.term_count, boundary.count))
+    robin_weights = np.zeros((len(operator.parameters), len(mesh.points)))
+    inflows = np.zeros((len(operator.parameters), boundary.count))
     for place, (condition, rows) in enumerate(zip(conditions, covered, strict=True)):
         if condition.simplices.shape[1] != simplices.shape[1]:
             continue
@@ -146,7 +146,7 @@ def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: In
             dirichlet_here += rule.load(inside)
             dirichlet_anywhere += rule.load(1.0)
             continue
-        term = operator.term_of(parameter_of(condition))
+        term = operator.parameters.index(parameter_of(condition))
         for row, data in enumerate(boundary.sets):
             if place in data:
                 inflows[term, row] += rule.integrals(condition.inflow(data[place]))[rows].sum()
@@ -155,8 +155,8 @@ def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: In
 
     # A node between two Dirichlet parts shares its residual by their facets' sizes.
     share = dirichlet_here / np.where(dirichlet_anywhere > 0, dirichlet_anywhere, 1)
-    weights = operator.by_terms(robin_weights) - operator.action(share)
-    loaded = operator.by_terms(inflows - (boundary.loads @ share).T)
+    weights = operator.times_parameters(robin_weights) - operator.action(share)
+    loaded = operator.times_parameters(inflows - (boundary.loads @ share).T)
     offset = weights.mapped(sparse.csr_array(boundary.dirichlet)) - loaded
     return Functional(name, False, weights.rows(operator.space.free), offset, share, covered)
 

@@ -18,7 +18,7 @@ Load = Callable[[], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class LoadTerm:
     """A load times a factor.
 
     The factor is "one", an independent "normal" or "uniform" variable of mean 0 and variance 1,
@@ -50,7 +50,7 @@ class Forcing:
     """A sum of terms. The first has the factor one, and the others are random."""
 
     name: str
-    terms: tuple[Term, ...]
+    terms: tuple[LoadTerm, ...]
     changes: tuple[Change, ...] = ()  # to the boundary data
     is_listed: bool = False  # in a table or a file of many
     timed: tuple[Timed, ...] = ()  # added to the first term
@@ -129,7 +129,7 @@ def density_load(space: Space, density: Callable[[Quadrature], Floats]) -> Load:
 
 
 def summed_load(space: Space, loads: Sequence[Load]) -> Load:
-    size = len(space.mesh.points)
+    size = space.size
     return with_sources(lambda: sum((load() for load in loads), np.zeros(size)), sources_of(loads))
 
 
@@ -164,8 +164,8 @@ def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
 def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> Forcing:
     """With the name of the first."""
     parts = [first, *others]
-    fixed = Term(summed_load(space, [part.terms[0].load for part in parts]))
-    alike: dict[object, list[Term]] = {}
+    fixed = LoadTerm(summed_load(space, [part.terms[0].load for part in parts]))
+    alike: dict[object, list[LoadTerm]] = {}
     for term in (term for part in parts for term in part.terms[1:]):
         alike.setdefault(term.origin, []).append(term)
     random = [

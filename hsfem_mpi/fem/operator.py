@@ -1,16 +1,15 @@
-"""The matrix A(a) of -div(a Lambda grad u) and of the terms beside it."""
+"""The matrix A of a problem, as a list of terms and as one sparse map from their factors."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints, consecutive, offsets_of
 from hsfem_mpi.fem.affine import Affine
-from hsfem_mpi.fem.elements import cell_stiffness, corner_pairs
 from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.terms import COEFFICIENT, Diffusion, MatrixTerm, Term
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
@@ -23,68 +22,81 @@ _THIN_FILL = 1.2e6
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A(a) = the diffusion term, which is linear in a, plus terms without a derivative.
+    """A(v) = the sum of the terms, which is affine in the vector v of all their factors' values.
 
-    Solvers and the method see only `pattern` and `stiffness`, so a new term changes nothing else.
+    For example, v is a on each cell followed by an uncertain river bed conductance. The solvers
+    and the method see only `pattern` and `stiffness`, so a new term changes nothing in them.
     """
 
     space: Space
-    anisotropy: Floats  # d x d, or that for each cell
-    zero_order: sparse.csr_array  # N x N: the Robin and reaction terms that are not random
-    # The others, by the parameter that multiplies them. Its value follows those of the cells in a.
-    random_terms: Mapping[str, sparse.csr_array] = field(default_factory=dict)
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def factors(self) -> dict[str, slice]:
+        """Where the values of each factor stand in v."""
+        return consecutive({t.factor: t.factor_size for t in self.terms if t.factor is not None})
 
     @property
     def size(self) -> int:
-        """The number of values in a."""
-        return len(self.space.mesh.cells) + len(self.random_terms)
+        """The number of values in v."""
+        return max((place.stop for place in self.factors.values()), default=0)
 
     @property
-    def term_count(self) -> int:
-        """Of the terms without a derivative: the fixed one, and one for each parameter."""
-        return 1 + len(self.random_terms)
+    def diffusion(self) -> Diffusion:
+        """The diffusion term of an operator on a mesh of simplices."""
+        mesh = self.space.mesh
+        return next(t for t in self.terms if isinstance(t, Diffusion) and t.mesh is mesh)
 
-    def term_of(self, parameter: str | None) -> int:
-        return [None, *self.random_terms].index(parameter)
+    @cached_property
+    def parameters(self) -> list[str | None]:
+        """None, and then the single numbers that multiply a term. They multiply its load too."""
+        single = [name for name, place in self.factors.items() if place.stop == place.start + 1]
+        return [None, *(name for name in single if name != COEFFICIENT)]
 
-    def by_terms(self, vectors: Floats) -> Affine:
-        """The sum of a vector for each of those terms, times its parameter."""
-        on_cells = sparse.csr_array((vectors.shape[1], len(self.space.mesh.cells)))
-        slope = sparse.hstack([on_cells, sparse.csr_array(vectors[1:].T)])
-        return Affine(vectors[0], sparse.csr_array(slope))
+    def times_parameters(self, vectors: Floats) -> Affine:
+        """Sum a vector for each of `parameters`, times that parameter."""
+        places = [self.factors[name].start for name in self.parameters if name is not None]
+        picked = sparse.csr_array(
+            (np.ones(len(places)), (np.arange(len(places)), places)), (len(places), self.size)
+        )
+        return Affine(vectors[0], sparse.csr_array(vectors[1:].T) @ picked)
 
-    def anisotropy_on(self, cells: Ints) -> Floats:
-        shape = len(self.space.mesh.cells), *self.anisotropy.shape[-2:]
-        return np.broadcast_to(self.anisotropy, shape)[cells]
+    def matrix_terms(self) -> dict[str | None, sparse.csr_array]:
+        """Sum the `MatrixTerm`s for each of `parameters`, as model files hold them."""
+        sums = dict.fromkeys(self.parameters, sparse.csr_array((self.space.size,) * 2))
+        for term in self.terms:
+            if isinstance(term, MatrixTerm):
+                sums[term.factor] = sums[term.factor] + term.matrix
+        return sums
 
-    @property
-    def _terms(self) -> list[sparse.csr_array]:
-        return [self.zero_order, *self.random_terms.values()]
+    def _affine(self, term: Term, size: int, rows: Ints, places: Ints, weights: Floats) -> Affine:
+        """Make the vector that has each weight, times that place of the factor, in its row."""
+        if term.factor is None:
+            return Affine.fixed(np.bincount(rows, weights, size).astype(float), self.size)
+        columns = self.factors[term.factor].start + places
+        return Affine(
+            np.zeros(size), sparse.csr_array((weights, (rows, columns)), (size, self.size))
+        )
+
+    def _lower_entries(self, term: Term) -> tuple[Ints, Ints, Ints, Floats]:
+        """List a term's rows, columns, places and weights in the free nodes' lower triangle."""
+        number = np.full(self.space.size, -1)
+        number[self.space.free] = np.arange(len(self.space.free))
+        local = term.local_matrices()
+        rows, columns = number[local.rows], number[local.columns]
+        is_lower = (rows[:, :, None] >= columns[:, None]) & (columns[:, None] >= 0)
+        which, i, j = np.nonzero(is_lower & (local.matrices != 0))
+        return rows[which, i], columns[which, j], local.places[which], local.matrices[which, i, j]
 
     @cached_property
     def _assembled(self) -> tuple[Pattern, Affine]:
-        mesh, free = self.space.mesh, self.space.free
-        number = np.full(len(mesh.points), -1)
-        number[free] = np.arange(len(free))
-        local = cell_stiffness(mesh, self.anisotropy)
-        terms = [term.tocoo() for term in self._terms]
-        rows, columns = corner_pairs(mesh.cells)
-        rows = number[np.concatenate([rows, *(term.row for term in terms)])]
-        columns = number[np.concatenate([columns, *(term.col for term in terms)])]
-        values = np.concatenate([local.ravel(), *(term.data for term in terms)])
-
-        used = np.flatnonzero((rows >= columns) & (columns >= 0) & (values != 0))
-        pattern, entry = Pattern.of(len(free), rows[used], columns[used])
-        # For each value: -1 in the diffusion term, 0 in the fixed one, and then by parameter.
-        ends = np.cumsum([local.size, *(term.nnz for term in terms)])
-        values, term = values[used], np.searchsorted(ends, used, "right") - 1
-        factor = np.where(term < 0, used // local[0].size, len(local) + term - 1)
-        random = term != 0
-        slope = sparse.csr_array(
-            (values[random], (entry[random], factor[random])), (pattern.entries, self.size)
-        )
-        constant = np.bincount(entry[~random], values[~random], minlength=pattern.entries)
-        return pattern, Affine(constant.astype(float), slope)
+        rows, columns, places, weights = zip(*map(self._lower_entries, self.terms), strict=True)
+        size = len(self.space.free)
+        pattern, entries = Pattern.of(size, np.concatenate(rows), np.concatenate(columns))
+        by_term = np.split(entries, offsets_of(list(map(len, rows)))[1:-1])
+        parts = zip(self.terms, by_term, places, weights, strict=True)
+        first, *others = (self._affine(t, pattern.entries, e, p, w) for t, e, p, w in parts)
+        return pattern, sum(others, first)
 
     @property
     def pattern(self) -> Pattern:
@@ -115,28 +127,28 @@ class Operator:
         names = ["_assembled", "symbolic"] if self.is_thin else ["_assembled", "symbolic", "fronts"]
         return {name: getattr(self, name) for name in names}
 
-    def action(self, values: Floats) -> Affine:
-        """The whole N x N matrix applied to nodal values."""
-        others = self._zero_order_action(values)
-        return Affine(others.constant, others.slope + self._diffusion_action(values).slope)
+    def action(self, u: Floats) -> Affine:
+        """Apply the whole N x N matrix to values u at all nodes."""
+        first, *others = (self._action(term, u) for term in self.terms)
+        return sum(others, first)
 
-    def _zero_order_action(self, values: Floats) -> Affine:
-        return self.by_terms(np.array([term @ values for term in self._terms]))
-
-    def _diffusion_action(self, values: Floats) -> Affine:
-        mesh = self.space.mesh
-        local = np.einsum("cij,cj->ci", cell_stiffness(mesh, self.anisotropy), values[mesh.cells])
-        columns = np.repeat(np.arange(len(mesh.cells)), mesh.cells.shape[1])
-        slope = sparse.csr_array(
-            (local.ravel(), (mesh.cells.ravel(), columns)), (len(values), self.size)
+    def _action(self, term: Term, u: Floats) -> Affine:
+        local = term.local_matrices()
+        products = np.einsum("cij,cj->ci", local.matrices, u[local.columns])
+        which, i = np.nonzero(products)
+        return self._affine(
+            term, len(u), local.rows[which, i], local.places[which], products[which, i]
         )
-        slope.eliminate_zeros()
-        return Affine(np.zeros(len(values)), slope)
 
     @cached_property
     def row_sums(self) -> Affine:
-        """Of A on the free nodes, from the boundary alone and so without cancellation."""
-        is_dirichlet = np.ones(len(self.space.mesh.points))
-        is_dirichlet[self.space.free] = 0
-        sums = self._zero_order_action(1 - is_dirichlet) - self._diffusion_action(is_dirichlet)
-        return sums.rows(self.space.free)
+        """The row sums of A on the free nodes, found without cancellation.
+
+        A row of a term that conserves sums to minus its entries at the fixed nodes.
+        """
+        is_free = np.zeros(self.space.size)
+        is_free[self.space.free] = 1
+        first, *others = (
+            self._action(term, is_free - 1 if term.conserves else is_free) for term in self.terms
+        )
+        return sum(others, first).rows(self.space.free)

@@ -1,34 +1,76 @@
-"""The P1 finite element space."""
+"""Where the unknowns of a problem lie. The solvers and the method know no more of a grid."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
 
 
-@dataclass(frozen=True, eq=False)
-class Space:
-    """Arrays over all N nodes keep the mesh's order. Those over the n free ones follow `free`."""
+class Space(ABC):
+    """N nodes, each of which carries one value of u. The n free ones are the unknowns.
 
-    mesh: Mesh
-    free: Ints  # the nodes without a Dirichlet value, ordered by locality
+    Arrays over all nodes follow `points`, and arrays over the free nodes follow `free`.
 
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        return Quadrature(self.mesh)
+    Args:
+        points: The nodes' coordinates, N x d.
+        cells: The nodes of each cell. A result keeps them, so that its fields can be drawn.
+        free: The nodes without a fixed value, ordered so that neighbours are near each other.
+    """
+
+    def __init__(self, points: Floats, cells: Ints, free: Ints) -> None:
+        self.points, self.cells, self.free = points, cells, free
+
+    @property
+    def size(self) -> int:
+        """The number N of all nodes."""
+        return len(self.points)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @abstractmethod
+    def volumes(self) -> Floats:
+        """Compute the length, area or volume that each of the N nodes stands for."""
 
     @cached_property
     def mass(self) -> Floats:
-        """The lumped mass of each free node, which weighs it in L2 norms."""
-        corners = self.mesh.cells.shape[1]
-        shares = np.repeat(self.mesh.volumes / corners, corners)
-        return np.bincount(self.mesh.cells.ravel(), shares)[self.free].astype(float)
+        """The volume of each free node, which weighs it in L2 norms."""
+        return self.volumes()[self.free]
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of simplices. What needs one, such as the mesh error, is refused without it."""
+        raise InputError("this needs a mesh of segments, triangles or tetrahedra")
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """The rule that integrates a formula against the hat functions of `mesh`."""
+        return Quadrature(self.mesh)
 
     def caches(self) -> dict[str, object]:
         """The cached properties by name, with all that a load of a formula needs."""
         self.quadrature.load(self.quadrature.coordinates[0])
         return {"quadrature": self.quadrature, "mass": self.mass}
+
+
+class P1Space(Space):
+    """Piecewise linear finite elements, whose nodes are the corners of a mesh's simplices."""
+
+    def __init__(self, mesh: Mesh, free: Ints) -> None:
+        super().__init__(mesh.points, mesh.cells, free)
+        self._mesh = mesh
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._mesh
+
+    def volumes(self) -> Floats:
+        corners = self.cells.shape[1]
+        shares = np.repeat(self._mesh.volumes / corners, corners)
+        return np.bincount(self.cells.ravel(), shares).astype(float)

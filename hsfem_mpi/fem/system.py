@@ -1,4 +1,4 @@
-"""The random linear system A(omega) u = b + lift(omega), for u less the boundary's datum."""
+"""The random linear system A(v) u = b + lift(v), for u less the boundary's datum."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,21 +11,41 @@ from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.storage import Storage
+from hsfem_mpi.fem.terms import COEFFICIENT
 from hsfem_mpi.stochastic.coefficient import Coefficient
+from hsfem_mpi.stochastic.inputs import Input, Inputs
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """All that a solve at a point omega needs, but for the load b."""
+    """All that a solve at a sample omega needs, except the load b."""
 
     operator: Operator
     boundary: BoundaryData
     coefficient: Coefficient
+    inputs: Inputs
     storage: Storage | None = None  # makes it a problem in time
 
     @property
     def space(self) -> Space:
         return self.operator.space
+
+    def values(self, omega: Floats, a: Floats | None = None) -> Floats:
+        """Evaluate the operator's factors v at some samples: values x samples.
+
+        `a` (cells x samples) takes the place of the coefficient that omega would give.
+        """
+        a = self.coefficient.at(omega) if a is None else a
+        names = self.operator.factors
+        parts = [a if name == COEFFICIENT else self.inputs[name].at(omega) for name in names]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    @property
+    def multipliers(self) -> list[Input]:
+        """The inputs that multiply a or a term of the operator, and so must be positive."""
+        parameters = self.coefficient.parameters
+        on_cells = parameters.on_cells if parameters else []
+        return [i for i in self.inputs if i in on_cells or i.name in self.operator.factors]
 
     @cached_property
     def lifts(self) -> list[Affine]:
@@ -37,7 +57,7 @@ class System:
 
         `lifted` holds their multiples of each set of boundary data, in a column for each or all.
         """
-        values = np.empty((len(solutions), len(self.space.mesh.points)))
+        values = np.empty((len(solutions), self.space.size))
         values[:] = lifted.T @ self.boundary.dirichlet
         values[:, self.space.free] = solutions
         values += self.boundary.datum

@@ -30,8 +30,8 @@ class Transfer:
         rows, columns = np.append(holder, empty), np.append(np.arange(len(holder)), nearest)
         shares = mesh.volumes[columns] / np.bincount(rows, mesh.volumes[columns])[rows]
         average = sparse.csr_array((shares, (rows, columns)), (count, len(holder)))
-        if operator.random_terms:
-            parameters = sparse.identity(len(operator.random_terms))
+        if operator.size > count:
+            parameters = sparse.identity(operator.size - count)
             average = sparse.csr_array(sparse.block_diag([average, parameters]))
         values = interpolation(coarse.mesh, mesh.points[fine.free], nearest=True)
         return cls(operator, average, values[:, coarse.free])

@@ -46,7 +46,7 @@ class TransientSolver:
     def __init__(self, system: System) -> None:
         assert system.storage is not None
         self._system, self._storage = system, system.storage
-        self._steady = SampleSolver(system.operator, system.coefficient.at)
+        self._steady = SampleSolver(system.operator, system.values)
         self.mass = system.storage.mass[system.space.free]
         self._kept: dict[int, ShiftedSample] = {}
         self._room = 0
@@ -65,7 +65,7 @@ class TransientSolver:
         distinct = np.unique(shifts).tolist()
         for part in chunks(len(omega), LANES):
             is_known = all(place in self._kept for place in range(part.start, part.stop))
-            values = None if is_known else self._system.coefficient.at(omega[part]).T
+            values = None if is_known else self._system.values(omega[part]).T
             for place in range(part.start, part.stop):
                 sample = self._kept.get(place)
                 if sample is None:

@@ -29,7 +29,7 @@ def expected_iterations(operator: Operator) -> float:
     """On the refinement of this operator's mesh. Flat cells and anisotropy slow the smoother."""
     mesh = operator.space.mesh
     cells = np.linspace(0, len(mesh.cells) - 1, _SAMPLED_CELLS, dtype=np.int64)
-    slopes = gradients(mesh, cells) @ np.linalg.cholesky(operator.anisotropy_on(cells))
+    slopes = gradients(mesh, cells) @ np.linalg.cholesky(operator.diffusion.anisotropy_on(cells))
     return _ITERATIONS_PER_ASPECT * float(np.quantile(np.linalg.cond(slopes), _WORST_SHARE))
 
 

@@ -85,7 +85,7 @@ def _well(operator: Operator, source: Floats, point: Floats) -> Well:
     load, reading = interpolation(mesh, np.array([source, point])).toarray()
     is_loaded = load[mesh.cells] > 0
     cells = np.flatnonzero(is_loaded.sum(axis=1) == np.count_nonzero(load))
-    anisotropy = operator.anisotropy_on(cells).mean(axis=0)
+    anisotropy = operator.diffusion.anisotropy_on(cells).mean(axis=0)
     local = cell_stiffness(Mesh(mesh.points, mesh.cells[cells]), anisotropy)
     weights = np.einsum("cii,ci->c", local, is_loaded[cells])
 

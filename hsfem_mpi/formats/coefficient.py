@@ -1,10 +1,14 @@
 """The random coefficient inside a model file."""
 
+from collections.abc import Sequence
+
 import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Ints
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.mesh.mesh import Mesh
@@ -12,20 +16,29 @@ from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.field import Conditioning, Field, FieldTerm, WholeTerm
+from hsfem_mpi.stochastic.inputs import (
+    MODES,
+    REALISATION,
+    Input,
+    Inputs,
+    Parameter,
+    numbered_parameters,
+)
 from hsfem_mpi.stochastic.parameters import Parameters
 from hsfem_mpi.stochastic.structure import Structure
 
 
-def write_coefficient(group: h5py.Group, coefficient: Coefficient) -> None:
+def write_coefficient(group: h5py.Group, system: System) -> None:
+    coefficient = system.coefficient
     write_json(group, "settings", {"exponential": coefficient.exponential})
     put(group, mean=coefficient.mean)
-    if distributions := coefficient.distributions:
+    if distributions := system.inputs.laws:
         put(group, modes=coefficient.modes, normal=distributions.normal.astype(np.int64))
         put(group, centre=distributions.centre, scale=distributions.scale)
     else:
         put_sparse(group, "spread", coefficient.modes)
     if coefficient.parameters:
-        _write_parameters(group.create_group("parameters"), coefficient.parameters)
+        _write_parameters(group.create_group("parameters"), coefficient.parameters, system.operator)
     for place, term in enumerate(coefficient.whole_terms):
         _write_whole_field(group.create_group(_field_name(place)), term)
 
@@ -34,24 +47,24 @@ def _field_name(place: int) -> str:
     return f"field-{place + 1}" if place else "field"
 
 
-def _write_parameters(group: h5py.Group, parameters: Parameters) -> None:
+def _write_parameters(group: h5py.Group, parameters: Parameters, operator: Operator) -> None:
     write_json(group, "settings", {"names": parameters.names, "first": parameters.first})
     put(group, lognormal=parameters.is_lognormal.astype(np.int64), scale=parameters.scale)
-    put(group, of_cell=parameters.of_cell + 1, of_terms=parameters.of_terms)
+    put(group, of_cell=parameters.of_cell + 1, of_terms=parameters.places(operator.factors))
 
 
-def _read_parameters(group: h5py.Group, width: int, cells: int) -> Parameters:
+def _read_parameters(
+    group: h5py.Group, width: int, cells: int, laws: Distributions | None
+) -> Parameters:
     settings = read_json(group, "settings")
     names, first = tuple(map(str, settings["names"])), int(settings["first"])
     if not 0 <= first <= width - len(names):
         raise ValueError("its parameters do not fit its samples")
+    is_lognormal, own = fetch(group, "lognormal", len(names)) > 0, slice(first, first + len(names))
     return Parameters(
-        names,
-        fetch(group, "lognormal", len(names)) > 0,
-        first,
+        numbered_parameters(names, is_lognormal, laws and laws[own], first),
         fetch(group, "scale", cells),
         fetch_indices(group, "of_cell", len(names) + 1, cells) - 1,
-        fetch_indices(group, "of_terms", len(names), -1),
     )
 
 
@@ -122,17 +135,26 @@ def _read_conditioning(group: h5py.Group, mesh: Mesh, own_cells: int) -> Conditi
     )
 
 
-def read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> Coefficient:
+def read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> tuple[Coefficient, Inputs]:
     exponential, cells = bool(read_json(group, "settings")["exponential"]), len(mesh.cells)
-    mean = fetch(group, "mean", cells)
-    parameters = None
-    if "parameters" in group:
-        parameters = _read_parameters(group["parameters"], width, cells)
-    if "modes" not in group:
-        spread = fetch_sparse(group["spread"], width, cells)
-        return Coefficient(exponential, mean, spread, None, (), parameters)
-    normal, centre, scale = (fetch(group, name, width) for name in ("normal", "centre", "scale"))
-    distributions = Distributions(normal > 0, centre, scale)
+    laws, parameters = None, None
     fields = _read_whole_fields(group, width, mesh)
-    modes = fetch(group, "modes", fields[0].entries.start if fields else width, cells)
-    return Coefficient(exponential, mean, modes, distributions, fields, parameters)
+    if "modes" in group:
+        normal, centre, scale = (fetch(group, n, width) for n in ("normal", "centre", "scale"))
+        laws = Distributions(normal > 0, centre, scale)
+        modes = fetch(group, "modes", fields[0].entries.start if fields else width, cells)
+    else:
+        modes = fetch_sparse(group["spread"], width, cells)
+    if "parameters" in group:
+        parameters = _read_parameters(group["parameters"], width, cells, laws)
+    coefficient = Coefficient(exponential, fetch(group, "mean", cells), modes, fields, parameters)
+    return coefficient, _inputs(parameters.items if parameters else (), width, laws)
+
+
+def _inputs(parameters: Sequence[Parameter], width: int, laws: Distributions | None) -> Inputs:
+    """Name the entries before and after the parameters. A file does not part them further."""
+    before = slice(0, parameters[0].entries.start if parameters else width)
+    inputs = Inputs((Input(MODES if laws else REALISATION, before, laws and laws[before]),))
+    inputs = inputs.followed_by(*parameters)
+    after = slice(inputs.width, width)
+    return inputs.followed_by(Input("the fields", after, laws and laws[after]))

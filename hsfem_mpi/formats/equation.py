@@ -8,6 +8,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.terms import COEFFICIENT
 from hsfem_mpi.formats.coefficient import read_coefficient, write_coefficient
 from hsfem_mpi.formats.datasets import create, fetch, put
 from hsfem_mpi.formats.forcings import read_forcings, write_forcings
@@ -17,14 +18,14 @@ from hsfem_mpi.formats.quantities import read_quantities, write_quantities
 from hsfem_mpi.formats.timed import read_storage, write_storage
 from hsfem_mpi.io.arrays import array_rows
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 
 def write_equation(file: h5py.File, equation: Equation, validation_points: Floats) -> None:
     system = equation.system
     write_operator(file.create_group("space"), system.operator)
     write_boundary(file["space"], system.boundary)
-    write_coefficient(file.create_group("coefficient"), system.coefficient)
+    write_coefficient(file.create_group("coefficient"), system)
     if system.storage:
         write_storage(file.create_group("time"), system.storage)
     _write_samples(file.create_group("samples"), equation.samples, validation_points)
@@ -34,11 +35,11 @@ def write_equation(file: h5py.File, equation: Equation, validation_points: Float
 
 def read_system(file: h5py.File, operator: Operator) -> System:
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
-    coefficient = read_coefficient(file["coefficient"], width, operator.space.mesh)
-    if coefficient.size != operator.size:
+    coefficient, inputs = read_coefficient(file["coefficient"], width, operator.space.mesh)
+    if not {item.name for item in inputs} >= operator.factors.keys() - {COEFFICIENT}:
         raise ValueError("its parameters do not fit its operator")
     storage = read_storage(file["time"], operator.space) if "time" in file else None
-    return System(operator, read_boundary(file["space"], operator), coefficient, storage)
+    return System(operator, read_boundary(file["space"], operator), coefficient, inputs, storage)
 
 
 def read_equation(file: h5py.File, path: Path, system: System) -> Equation:
@@ -54,7 +55,7 @@ def read_equation(file: h5py.File, path: Path, system: System) -> Equation:
     )
 
 
-def _write_samples(group: h5py.Group, samples: Samples, validation_points: Floats) -> None:
+def _write_samples(group: h5py.Group, samples: Ensemble, validation_points: Floats) -> None:
     settings = {"rule": samples.rule, "seed": samples.seed, "order": samples.order}
     write_json(group, "settings", settings)
     put(group, fresh=validation_points)
@@ -67,7 +68,7 @@ def _write_samples(group: h5py.Group, samples: Samples, validation_points: Float
             points[part] = samples.points(np.arange(part.start, part.stop))
 
 
-def _read_samples(group: h5py.Group, width: int, path: Path) -> Samples:
+def _read_samples(group: h5py.Group, width: int, path: Path) -> Ensemble:
     settings, count = read_json(group, "settings"), len(group["points"])
     fetch(group, "points", max(count, 1), width, rows=slice(1))
     rows = array_rows(group["points"], str(path)) if width else None
@@ -78,4 +79,4 @@ def _read_samples(group: h5py.Group, width: int, path: Path) -> Samples:
     validation_points = fetch(group, "fresh", -1, width)
     weights = fetch(group, "weights", count) if "weights" in group else None
     rule, seed, order = str(settings["rule"]), abs(int(settings["seed"])), int(settings["order"])
-    return Samples(rule, count, points, lambda: validation_points, seed, order, weights)
+    return Ensemble(rule, count, points, lambda: validation_points, seed, order, weights)

@@ -18,7 +18,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Load, Sources, Term, Timed, sources_of, with_sources
+from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm, Sources, Timed, sources_of, with_sources
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.header import read_json, write_json
@@ -38,7 +38,7 @@ def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
     changes: dict[Change, int] = {}
     origins: dict[object, int] = {}
 
-    def described(term: Term) -> list[Any]:
+    def described(term: LoadTerm) -> list[Any]:
         if term.formula is not None:
             return [term.factor, term.formula]
         load, first = term.load(), len(stores[0])
@@ -54,7 +54,7 @@ def write_forcings(group: h5py.Group, forcings: list[Forcing]) -> None:
         if part.change:
             return changes.setdefault(part.change, len(changes))
         assert part.load is not None
-        return described(Term(part.load))
+        return described(LoadTerm(part.load))
 
     index = [
         [
@@ -97,12 +97,12 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
     def load_of(first: int, last: int, start: int = 0, stop: int = 0) -> Load:
         return with_sources(partial(stored, first, last), Sources(sources[start:stop]))
 
-    def term(name: str, place: int, factor: Any, *source: Any) -> Term:
+    def term(name: str, place: int, factor: Any, *source: Any) -> LoadTerm:
         if factor not in (random_factors if place else ("one",)):
             raise ValueError(f"a forcing has the factor {factor}")
         if len(source) == 1:
-            return Term(formula_load(source[0], space, f"{path}: {name!a}"), factor, source[0])
-        return Term(load_of(*source), factor)
+            return LoadTerm(formula_load(source[0], space, f"{path}: {name!a}"), factor, source[0])
+        return LoadTerm(load_of(*source), factor)
 
     def timed(schedule: Schedule, part: Any) -> Timed:
         if isinstance(part, int):

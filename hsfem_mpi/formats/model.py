@@ -219,7 +219,7 @@ class ModelFile:
             "nodes": len(mesh.points),
             "free_nodes": len(equation.space.free),
             "cells": len(mesh.cells),
-            "variables": equation.system.coefficient.width,
+            "variables": equation.system.inputs.width,
             "rule": equation.samples.rule,
             "samples": equation.samples.count,
             "unknowns": int(self.sizes.sum()),

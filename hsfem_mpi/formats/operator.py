@@ -5,10 +5,12 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
+from hsfem_mpi.errors import HsfemError, quoted
 from hsfem_mpi.fem.boundary import BoundaryData, boundary_data
 from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, Robin
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.space import Space
+from hsfem_mpi.fem.space import P1Space
+from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.formats.timed import read_schedules, write_schedules
@@ -17,11 +19,15 @@ from hsfem_mpi.mesh.mesh import Group, Mesh
 
 def write_operator(group: h5py.Group, operator: Operator) -> None:
     mesh, free = operator.space.mesh, operator.space.free
-    put(group, points=mesh.points, cells=mesh.cells, anisotropy=operator.anisotropy, free=free)
-    put_sparse(group, "robin", operator.zero_order)
-    write_json(group, "parameters", list(operator.random_terms))
-    for place, term in enumerate(operator.random_terms.values()):
-        put_sparse(group, f"terms/{place}", term)
+    diffusion, matrices = operator.diffusion, operator.matrix_terms()
+    for term in operator.terms:
+        if not (term is diffusion or isinstance(term, MatrixTerm)):
+            raise HsfemError(f"a model file cannot hold the term {quoted(term.name)}")
+    put(group, points=mesh.points, cells=mesh.cells, anisotropy=diffusion.anisotropy, free=free)
+    put_sparse(group, "robin", matrices.pop(None))
+    write_json(group, "parameters", list(matrices))
+    for place, matrix in enumerate(matrices.values()):
+        put_sparse(group, f"terms/{place}", matrix)
     write_json(group, "groups", [[g.name, g.number, g.dimension] for g in mesh.groups])
     put(group.create_group("members"), **{str(p): g.members for p, g in enumerate(mesh.groups)})
 
@@ -46,8 +52,12 @@ def read_operator(group: h5py.Group) -> Operator:
     anisotropy = fetch(group, "anisotropy", *by_cell, dimension, dimension)
     np.linalg.cholesky(anisotropy)
     names = read_json(group, "parameters") if "parameters" in group else []
-    terms = {str(n): fetch_sparse(group[f"terms/{p}"], size, size) for p, n in enumerate(names)}
-    return Operator(Space(mesh, free), anisotropy, fetch_sparse(group["robin"], size, size), terms)
+    homes = {None: "robin"} | {str(name): f"terms/{place}" for place, name in enumerate(names)}
+    exchanges = (
+        MatrixTerm.exchange(name, fetch_sparse(group[home], size, size))
+        for name, home in homes.items()
+    )
+    return Operator(P1Space(mesh, free), (Diffusion.on(mesh, anisotropy), *exchanges))
 
 
 def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:

@@ -13,14 +13,14 @@ from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 # The nodes of a load that count: at most this many, with this share of its highest density.
 _MOST_NODES, _LEAST_SHARE = 12, 0.1
 _VALUES_AT_ONCE = 2**18
 
 
-def source_covariate(comm: Comm, system: System, samples: Samples, loads: Floats) -> Floats:
+def source_covariate(comm: Comm, system: System, samples: Ensemble, loads: Floats) -> Floats:
     """For loads b on the free nodes (n x F), the squared z-score of sum b_i^2 / A_ii: samples x F.
 
     Its mean over the samples is 1. Collective.
@@ -33,7 +33,7 @@ def source_covariate(comm: Comm, system: System, samples: Samples, loads: Floats
         diagonal = operator.stiffness.rows(operator.pattern.diagonal[nodes])
         # A covariate need not be exact, so this one leaves out the operator's random terms.
         cells = np.unique(diagonal.slope.indices)
-        cells = cells[cells < len(system.space.mesh.cells)]
+        cells = cells[cells < len(coefficient.mean)]
         slope, found = diagonal.slope[:, cells], [np.zeros((0, loads.shape[1]))]
         for part in chunks(last, _VALUES_AT_ONCE // (len(cells) + coefficient.width + 1), first):
             a = coefficient.on_cells(samples.points(np.arange(part.start, part.stop)), cells)

@@ -15,7 +15,7 @@ from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.stochastic.coefficient import Coefficient
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 # The cells that stand for the mesh, and the samples that give their mean and SD.
 _CELLS, _CALIBRATING = 256, 4096
@@ -26,7 +26,7 @@ _CERTAIN_EVERY, _MOST_CERTAIN = 128, 32
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def importance(comm: Comm, coefficient: Coefficient, samples: Samples) -> Floats:
+def importance(comm: Comm, coefficient: Coefficient, samples: Ensemble) -> Floats:
     """For each sample, the L4 norm over the mesh of 1/a, standardised at each cell. Collective."""
     cells = np.unique(np.arange(_CELLS) * len(coefficient.mean) // _CELLS)
     step = max(1, 2**21 // (coefficient.width + _CELLS))

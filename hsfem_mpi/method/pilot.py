@@ -17,7 +17,7 @@ from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.range_finders import Candidates, unit_scales
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.parallel.collective import allreduce_max, allreduce_sum
-from hsfem_mpi.stochastic.samples import Samples, spread_indices
+from hsfem_mpi.stochastic.ensemble import Ensemble, spread_indices
 
 _FEWEST, _PER_SNAPSHOT = 128, 4
 # A Galerkin solution has up to this many times the least error that its trial space allows.
@@ -56,7 +56,7 @@ def pilot_size(basis_count: int) -> int:
     return 2 ** int(np.ceil(np.log2(max(_FEWEST, _PER_SNAPSHOT * basis_count))))
 
 
-def pilot_indices(samples: Samples, basis_count: int) -> Ints:
+def pilot_indices(samples: Ensemble, basis_count: int) -> Ints:
     count = min(samples.count, pilot_size(basis_count))
     return spread_indices(samples.count, count) if samples.rule == "file" else np.arange(count)
 

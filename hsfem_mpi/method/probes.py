@@ -37,7 +37,7 @@ def probe_count_for(wanted: float) -> int:
 
 def unit_coordinates(space: Space) -> tuple[Floats, Floats]:
     """The free nodes in the unit box (d x n), and the sides of the mesh's bounding box."""
-    points = space.mesh.points
+    points = space.points
     sides = np.ptp(points, axis=0)
     return ((points[space.free] - points.min(axis=0)) / sides).T, sides
 
@@ -56,7 +56,7 @@ def tensor_series(factors: list[Floats], coefficients: Floats) -> Floats:
 def fourier_factors(space: Space, printed: bool, modes: int | None) -> list[Floats]:
     """1, c sin(2 pi q x) and c cos(2 pi q x) for q <= modes, with c = sqrt 2 or as printed, 2."""
     coordinates, sides = unit_coordinates(space)
-    modes = modes or max(1, round((len(space.mesh.points) ** (1 / len(sides)) - 1) / 2))
+    modes = modes or max(1, round((space.size ** (1 / len(sides)) - 1) / 2))
     if (2 * modes + 1) ** len(sides) * len(space.free) > _MOST_FOURIER_FLOPS:
         raise InputError(
             "basis.fourier_modes: too many for this mesh; lower it, or use white probes"

@@ -20,7 +20,7 @@ from hsfem_mpi.method.transient_model import TransientModel
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class GalerkinProjection:
 
     snapshots: Snapshots
     probes: Probes
-    samples: Samples
+    samples: Ensemble
     moments: Moments
     covariances: Covariances
     candidates: Candidates

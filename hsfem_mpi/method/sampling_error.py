@@ -16,8 +16,8 @@ from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length, std_of_sums
+from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
-from hsfem_mpi.stochastic.samples import Samples
 
 
 def followed_solutions(snapshots: Snapshots, probes: Probes, with_own: bool) -> Floats:
@@ -37,7 +37,7 @@ class SamplingErrorSums:
     """By batch means; for a sparse grid, against the grid of the order below."""
 
     def __init__(
-        self, moments: Moments, followed: Floats, samples: Samples, lower: LowerGrid | None
+        self, moments: Moments, followed: Floats, samples: Ensemble, lower: LowerGrid | None
     ) -> None:
         self._moments, self._followed, self._lower = moments, followed, lower
         self._total_weight, self.block = samples.total_weight, block_length(samples)

@@ -99,7 +99,6 @@ def unloaded_values(
     """The quantities under each set of boundary data alone (s x Q x L), from the snapshots y."""
     if not snapshots.lift_count:
         return np.tile([quantity.offset.constant for quantity in quantities], (len(y), 1, 1))
-    coefficient = snapshots.system.coefficient
-    a = coefficient.at(omega) if any(q.needs_coefficient for q in quantities) else None
+    a = snapshots.system.values(omega) if any(q.needs_coefficient for q in quantities) else None
     lifts = y[:, :, snapshots.basis_count : snapshots.count]
     return np.stack([q.weighted(a, lifts) + q.offsets(a) for q in quantities], axis=1)

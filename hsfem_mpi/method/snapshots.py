@@ -34,7 +34,7 @@ class Snapshots:
     @property
     def basis_count(self) -> int:
         """How many the bases draw on: all but the lifts."""
-        if self.degree is None or self.system.coefficient.distributions is None:
+        if self.degree is None or self.system.inputs.laws is None:
             return self.probes.shape[1]
         return polynomial_count(self.system.coefficient.variables, self.degree)
 
@@ -81,7 +81,7 @@ class SnapshotSolver:
         test_columns = snapshots.count + np.arange(tests.shape[1])
         used = snapshots.count + len(test_columns) + len(adjoints)
         self.stride = padded(max(used, 1))
-        self.fine = SampleSolver(system.operator, system.coefficient.at, team)
+        self.fine = SampleSolver(system.operator, system.values, team)
 
         on_fine_mesh = np.arange(self.stride) < used
         self._fixed: list[tuple[Ints, Floats]] = []
@@ -90,7 +90,7 @@ class SnapshotSolver:
             block = np.hstack([snapshots.probes, tests]) if coarse_tests else snapshots.probes
             columns = np.append(np.arange(basis_count), test_columns)[: block.shape[1]]
             solver = SampleSolver(
-                transfer.coarse, lambda omega: transfer.average @ system.coefficient.at(omega), team
+                transfer.coarse, lambda omega: transfer.average @ system.values(omega), team
             )
             self._coarse = solver, RightHandSides(block), columns, transfer.prolongation
             on_fine_mesh[columns] = False
@@ -130,7 +130,7 @@ class SnapshotSolver:
         elif stiffness is not None:
             self.fine.assemble(omega, stiffness)
         snapshots = self._snapshots
-        distributions = snapshots.system.coefficient.distributions
+        distributions = snapshots.system.inputs.laws
         if self._coarse:
             solver, loads, columns, prolongation = self._coarse
             solutions = aligned(len(omega), prolongation.shape[1], loads.width)

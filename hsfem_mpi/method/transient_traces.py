@@ -25,11 +25,11 @@ class TransientTraces:
 
     def rows(self, omega: Floats, y: Floats, shift: Floats) -> Floats:
         rows = np.zeros((len(y), len(self._quantities), self.each))
-        coefficient, initial = self._snapshots.system.coefficient, self._snapshots.storage.initial
+        system, initial = self._snapshots.system, self._snapshots.storage.initial
         last = self._chained.stop - self._chained.start
         for part in chunks(len(y), LANES):
             is_needed = any(quantity.needs_coefficient for quantity in self._quantities)
-            a = coefficient.at(omega[part]) if is_needed else None
+            a = system.values(omega[part]) if is_needed else None
             for row, quantity in zip(rows[part].transpose(1, 0, 2), self._quantities, strict=True):
                 row[:, :last] = quantity.weighted(a, y[part, :, self._chained])
                 if initial is not None:

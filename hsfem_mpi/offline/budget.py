@@ -61,7 +61,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
     equation, memory = problem.equation, problem.parallel.memory
     operator, coefficient = equation.system.operator, equation.system.coefficient
-    mesh, nodes = equation.space.mesh, len(equation.space.free)
+    space, nodes = equation.space, len(equation.space.free)
     ranks, columns = planned_ranks or problem.comm.size, Columns.of(problem, strategy.probe_count)
 
     def require(needed: float) -> None:
@@ -91,7 +91,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
         finding, finishing = 0.0, finishing - finding
     sample = 8.0 * nodes * padded(columns.of_node - 1 + columns.adjoints)
     copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
-    shared = _KEPT_OF_SETUP * BYTES_PER_CELL[mesh.dimension] * len(mesh.cells)
+    shared = _KEPT_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
     shared += coefficient.nbytes + copies * sample
     host_ranks = sharing_ranks(problem.comm)
     if ranks != problem.comm.size:

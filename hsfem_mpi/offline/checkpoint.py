@@ -9,7 +9,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.problem import as_checkpointed
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.fem.loads import Forcing, Term
+from hsfem_mpi.fem.loads import Forcing, LoadTerm
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.formats import adjoints
 from hsfem_mpi.formats.datasets import fetch
@@ -178,9 +178,9 @@ def _resumed_probe_count(basis: BasisSettings, stored: int) -> int:
 
 
 def _as_forcings(space: Space, loads: Floats) -> list[Forcing]:
-    whole = np.zeros((loads.shape[1], len(space.mesh.points)))
+    whole = np.zeros((loads.shape[1], space.size))
     whole[:, space.free] = loads.T
-    return [Forcing(str(place), (Term(load.copy),)) for place, load in enumerate(whole)]
+    return [Forcing(str(place), (LoadTerm(load.copy),)) for place, load in enumerate(whole)]
 
 
 def _spools(sampling: SamplingPass) -> dict[str, Spool]:

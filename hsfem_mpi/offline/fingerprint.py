@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hsfem_mpi.arrays import chunks, even_split
+from hsfem_mpi.fem.system import System
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors
@@ -51,7 +52,7 @@ def agree(ours: Fingerprints, theirs: Fingerprints) -> bool:
 def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, Fingerprints]:
     """What the sums of the first `done` samples depend on, by the problem's tables. Collective."""
     system, transfer, probes = problem.equation.system, problem.transfer, sampling.probes
-    mesh, operator, coefficient = system.space.mesh, system.operator, system.coefficient
+    space, operator, coefficient = system.space, system.operator, system.coefficient
     boundary = system.boundary
     datum = [boundary.datum] if boundary.datum else []
     coarse = [transfer.prolongation, transfer.average] if transfer else []
@@ -67,23 +68,22 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
         for part in (vector.constant, vector.slope)
     ]
     prints = {
-        "mesh": fingerprints(mesh.points - mesh.points.min(axis=0), mesh.cells),
+        "mesh": fingerprints(space.points - space.points.min(axis=0), space.cells),
         "boundary": fingerprints(
             system.space.free,
             boundary.dirichlet,
             boundary.loads,
-            operator.zero_order,
-            *operator.random_terms.values(),
+            *operator.matrix_terms().values(),
             *datum,
         ),
         "coefficient": fingerprints(
             coefficient.mean,
             coefficient.modes,
             coefficient.exponential,
-            operator.anisotropy,
+            operator.diffusion.anisotropy,
             operator.pattern.columns,
             *_whole_field_parts(coefficient),
-            *_parameter_parts(coefficient),
+            *_parameter_parts(system),
         ),
         "samples": _sample_fingerprints(problem, done),
         "basis": fingerprints(probes.loads, probes.tests, *shapes, *coarse),
@@ -107,14 +107,16 @@ def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
     return parts
 
 
-def _parameter_parts(coefficient: Coefficient) -> list[ArrayLike]:
-    found = coefficient.parameters
-    return [found.is_lognormal, found.scale, found.of_cell, found.of_terms] if found else []
+def _parameter_parts(system: System) -> list[ArrayLike]:
+    found = system.coefficient.parameters
+    if found is None:
+        return []
+    return [found.is_lognormal, found.scale, found.of_cell, found.places(system.operator.factors)]
 
 
 def _sample_fingerprints(problem: Problem, done: int) -> Fingerprints:
     comm, samples = problem.comm, problem.equation.samples
-    width = problem.equation.system.coefficient.width
+    width = problem.equation.system.inputs.width
     first, last = even_split(done, comm.size)[comm.rank : comm.rank + 2]
     sums = np.zeros((2, 3))
     with collective_errors(comm):

@@ -34,7 +34,7 @@ def check_probe_count(
     error = least_error(sums.owned, sampling.snapshots.basis_count, piloted)
     excess = _EXCESS_OVER_ALL_PROBES * error / basis.target
     # The error of smooth forcings falls as K to the power -3/d.
-    growth = (_MARGIN * excess) ** (problem.equation.space.mesh.dimension / 3)
+    growth = (_MARGIN * excess) ** (problem.equation.space.dimension / 3)
     others = sampling.snapshots.basis_count - count
     wanted = min(basis.max_probe_count, probe_count_for((count + 1) * growth - 1 + others) - others)
     room = _MEMORY_SHARE * problem.parallel.memory

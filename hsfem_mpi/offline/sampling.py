@@ -30,8 +30,8 @@ from hsfem_mpi.parallel.pools import Pool
 from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.coefficient import is_valid
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,9 +204,9 @@ class SamplingPass:
         )
 
     def _validation_points(self) -> Floats:
-        coefficient, points = self.snapshots.system.coefficient, self.samples.validation_points()
+        system, points = self.snapshots.system, self.samples.validation_points()
         # A normal law under the identity transform can leave the range that the samples kept.
-        usable = (p for p in range(len(points)) if is_valid(coefficient.at(points[[p]])).all())
+        usable = (p for p in range(len(points)) if is_valid(system.values(points[[p]])).all())
         return points[list(islice(usable, VALIDATION_COUNT))]
 
 
@@ -215,7 +215,7 @@ def _error_sums(
 ) -> SamplingErrorSums:
     """A checkpoint of format 1 has followed only the held-out probes, and no lower grid."""
     samples, is_current = problem.equation.samples, problem.origin.checkpoint_format != 1
-    distributions = snapshots.system.coefficient.distributions
+    distributions = snapshots.system.inputs.laws
     lower = LowerGrid.of(samples, distributions) if is_current else None
     return SamplingErrorSums(
         moments, followed_solutions(snapshots, probes, is_current), samples, lower

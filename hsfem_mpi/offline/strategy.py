@@ -75,7 +75,7 @@ class Strategy:
     ) -> "Strategy":
         """With `is_kept`, for a checkpoint from which any other basis can be built."""
         equation, columns = problem.equation, Columns.of(problem, probe_count)
-        nodes, dimension = len(equation.space.free), equation.space.mesh.dimension
+        nodes, dimension = len(equation.space.free), equation.space.dimension
         # A node has at least d + 1 stiffness entries.
         wide = (dimension + 1) * columns.of_entry**2
         is_all_pilot = equation.samples.count <= pilot_size(columns.basis)

@@ -40,8 +40,8 @@ def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities:
     sources = [_source_nodes(forcing, space) for forcing in forcings[:_EXAMINED]]
     if 2 * sum(len(nodes) > 0 for nodes in sources) < len(sources):
         return "a build with a lower basis.tolerance or a larger basis.probe_count would spare that"
-    points = space.mesh.points[space.free[np.concatenate(sources)]]
-    if np.prod(np.ptp(points, axis=0) / np.ptp(space.mesh.points, axis=0)) > _CLUSTERED:
+    points = space.points[space.free[np.concatenate(sources)]]
+    if np.prod(np.ptp(points, axis=0) / np.ptp(space.points, axis=0)) > _CLUSTERED:
         return (
             "no build spares that for point sources all over the mesh, short of basis.include; "
             "quantities alone need no refinement"

@@ -5,7 +5,7 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import rank_memory, require_memory
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 
 _MORE_HOSTS = "use more hosts, or build with a smaller basis.probe_count"
 

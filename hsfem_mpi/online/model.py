@@ -49,7 +49,7 @@ class Model:
         stored = self._stage.stored
         if not self._is_open:
             return f"<Model {quoted(stored.path.name)}: closed>"
-        info, dimension = stored.describe(), stored.equation.space.mesh.dimension
+        info, dimension = stored.describe(), stored.equation.space.dimension
         return (
             f"<Model {quoted(stored.path.name)}: {info['nodes']:,} nodes in {dimension}D, "
             f"{counted(info['samples'], 'sample')} ({info['rule']}), "

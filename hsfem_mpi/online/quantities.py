@@ -79,7 +79,7 @@ class QuantityModel:
             ):
                 values[:, place] = one(estimator.validation.sketches)
                 for column, well, excess in quantity.wells(batch):
-                    a = equation.system.coefficient.at(points)[well.cells]
+                    a = equation.system.values(points)[well.cells]
                     values[:, place, column] += excess / (well.weights @ a)
             batch.merge(values, points)
         if self._nonlinear:
@@ -131,9 +131,7 @@ class SampleTerms:
                 values[:, place, column] += excess / self._coefficient_at(well)
         if batch.dependent:
             with collective_errors(self._comm):
-                for part in chunks(
-                    samples.count, _VALUES_AT_ONCE // equation.system.coefficient.width
-                ):
+                for part in chunks(samples.count, _VALUES_AT_ONCE // equation.system.inputs.width):
                     batch.merge(values[part], samples.points(np.arange(part.start, part.stop)))
         return values
 
@@ -144,7 +142,7 @@ class SampleTerms:
             first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
             coefficient, found = self._equation.system.coefficient, [np.zeros(0)]
             with collective_errors(comm):
-                for part in chunks(last, _VALUES_AT_ONCE // coefficient.size, first):
+                for part in chunks(last, _VALUES_AT_ONCE // len(coefficient.mean), first):
                     omega = samples.points(np.arange(part.start, part.stop))
                     found.append(well.weights @ coefficient.at(omega)[well.cells])
             self._well_coefficients[well] = gather_rows(comm, np.concatenate(found))

@@ -9,13 +9,14 @@ from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.config.inputs.coefficient import read_points
 from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.fem.system import System
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.online.stage import OnlineStage
 from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.results.interpolant import sparse_grid
-from hsfem_mpi.stochastic.coefficient import Coefficient, is_valid
+from hsfem_mpi.stochastic.coefficient import is_valid
 
 # The fields exist on the owned nodes, gathered, and on all nodes.
 _COPIES = 3
@@ -30,12 +31,12 @@ def realisations(
 ) -> Floats:
     """Collective."""
     equation, comm = stage.equation, stage.comm
-    count, nodes = equation.samples.count, len(equation.space.mesh.points)
+    count, nodes = equation.samples.count, equation.space.size
     with collective_errors(comm):
         keys = Keys({"samples": samples, "at": at}, "realisations", Path())
         points = None
         if keys.one_of("samples", "at", required=interpolate) == "at":
-            points = _read_points(keys, equation.system.coefficient)
+            points = _read_points(keys, equation.system)
         elif interpolate:
             keys.refuse(["samples"], "with interpolate")
         indices = _read_indices(keys, count) if points is None else np.arange(len(points))
@@ -73,8 +74,8 @@ def _read_indices(keys: Keys, count: int) -> Ints:
     return indices.astype(np.int64)
 
 
-def _read_points(keys: Keys, coefficient: Coefficient) -> Floats:
-    points = read_points(keys, "at", coefficient)
-    if not all(is_valid(coefficient.at(point[None])).all() for point in points):
+def _read_points(keys: Keys, system: System) -> Floats:
+    points = read_points(keys, "at", system.coefficient)
+    if not all(is_valid(system.values(point[None])).all() for point in points):
         raise keys.error("at", "the coefficient is not positive and finite at some point")
     return points

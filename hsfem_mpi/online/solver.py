@@ -93,7 +93,7 @@ class GroupSolver(ABC):
 
     @property
     def _is_realised(self) -> bool:
-        return self._equation.system.coefficient.distributions is None
+        return self._equation.system.inputs.laws is None
 
     def _merged(self, batch: Batch, solution: ReducedSolution) -> tuple[Floats, Floats]:
         """Forcings that share the coefficient's variables need moments that the model lacks."""

@@ -119,7 +119,7 @@ class OnlineStage:
         comm, stored = self.comm, self.stored
         forcings = instants_of(self.equation.system, asked, times)
         steps = len(forcings) // len(asked)
-        basis_size = np.zeros(len(self.equation.space.mesh.points), dtype=np.int64)
+        basis_size = np.zeros(self.equation.space.size, dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
         with ResultCollector(
             comm,

@@ -22,7 +22,7 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.quantity_statistics import doubles_per_column
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 
 # Wider batches leave the caches. With an estimate, each column also has its exact solutions.
 _WIDEST, _WIDEST_WITH_ESTIMATE = 64, 32

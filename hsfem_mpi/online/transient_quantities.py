@@ -126,8 +126,7 @@ class TransientQuantities:
         owned += solution.mean[:, None]
         u = np.ascontiguousarray(gather_rows(self._layout.comm, owned).transpose(1, 0, 2))
         with collective_errors(self._layout.comm):
-            coefficient = equation.system.coefficient
-            return merged_with_quantities(equation.quantities, coefficient, batch, omega, u)[1]
+            return merged_with_quantities(equation.quantities, equation.system, batch, omega, u)[1]
 
     def of_fields(self, batch: Batch, solution: ReducedSolution) -> Floats:
         """As `at`, on all samples. Without stored snapshots, this solves each."""

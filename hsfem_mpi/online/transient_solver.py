@@ -25,7 +25,7 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.quantity_statistics import doubles_per_column
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 
 # An error in time below this share of the tolerance needs no check by exact solves.
 _TIME_SHARE = 0.1

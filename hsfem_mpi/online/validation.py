@@ -6,7 +6,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.formats.model import ModelFile
-from hsfem_mpi.stochastic.samples import spread_indices
+from hsfem_mpi.stochastic.ensemble import spread_indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,9 @@ from os import PathLike
 from pathlib import Path
 
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.formats.result import ForcingResult, Quantity, Result, load_result, single_result
+from hsfem_mpi.formats.result import ForcingResult, Result, load_result, single_result
 from hsfem_mpi.formats.result_axes import has_fields
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.io.atomic import check_output
 from hsfem_mpi.io.inputs import recording
 

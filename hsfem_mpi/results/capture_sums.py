@@ -36,7 +36,7 @@ class CaptureSums:
     ) -> None:
         """`without` is samples x merged columns, for the forcing in `batch`."""
         self._equation, self._quantity, self._rate = equation, quantity, rate
-        samples, laws = equation.samples, equation.system.coefficient.distributions
+        samples, laws = equation.samples, equation.system.inputs.laws
         self._lower = LowerGrid.of(samples, laws)
         self._weights = self._averages()
         self._centre = float(self._weights[0] @ without[:, 0])
@@ -46,7 +46,7 @@ class CaptureSums:
         self._resampler = resampler_of(equation, memory) if len(quantity.thresholds) else None
         likely = self._resampler(without) if self._resampler else without
         self._likely = batch.drawn(likely, np.arange(len(likely)), samples.seed)[:, 0]
-        nodes = len(equation.space.mesh.points)
+        nodes = equation.space.size
         self._sums = np.zeros((2, nodes, len(self._weights)))
         self._counts = np.zeros((nodes, len(quantity.thresholds)))
 

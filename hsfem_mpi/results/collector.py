@@ -71,8 +71,8 @@ class ResultCollector(ExitStack):
         self._negative_variances = np.zeros(self._count, dtype=np.int64)
         self._output = None
         self._reserved: dict[str, Reserved] = {}
-        mesh = equation.space.mesh
-        constants: dict[str, Array] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells}
+        space = equation.space
+        constants: dict[str, Array] = {"mesh/points": space.points, "mesh/cells": space.cells}
         constants |= extras or {}
         if self._times is not None:
             constants["times"] = self._times
@@ -83,9 +83,7 @@ class ResultCollector(ExitStack):
             constants[f"quantities/{quantity.name}/thresholds"] = quantity.thresholds
         self._constants = constants
         if path is None:
-            each = _COPIES * len(mesh.points) * fields + _QUANTITY_DOUBLES * len(
-                equation.quantities
-            )
+            each = _COPIES * space.size * fields + _QUANTITY_DOUBLES * len(equation.quantities)
             require_memory(8.0 * self._count * each, memory, "the result", "give an output file")
         else:
             if storage:
@@ -104,7 +102,7 @@ class ResultCollector(ExitStack):
 
     def reserve_fields(self) -> None:
         """Make room in the file for fields that any rank may write, unless they are small."""
-        nodes = len(self._equation.space.mesh.points)
+        nodes = self._equation.space.size
         if self._output and self._has_fields and 8 * nodes >= SMALLEST_SHARED:
             for name in ("mean", "std"):
                 if reserved := self._output.reserve_rows(name, (*self._shape, nodes)):
@@ -214,7 +212,7 @@ class ResultCollector(ExitStack):
 def require_disk(comm: Comm, path: Path, equation: Equation, rows: int, fields: bool) -> None:
     """Refuse a result of so many forcings times times, if it cannot be written. Collective."""
     count = len(equation.quantities)
-    each = 2 * len(equation.space.mesh.points) * fields + count * (_QUANTITY_DOUBLES + count)
+    each = 2 * equation.space.size * fields + count * (_QUANTITY_DOUBLES + count)
     with collective_errors(comm):
         if comm.rank == 0:
             folder = next(parent for parent in path.absolute().parents if parent.exists())

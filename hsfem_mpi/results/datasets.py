@@ -5,7 +5,7 @@ import numpy as np
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.system import System
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 # By a dataset's name, an array with a row for each forcing.
 Datasets = dict[str, Array]
@@ -35,10 +35,10 @@ def deviation(
 
 
 def field_rows(
-    system: System, samples: Samples, batch: Batch, mean: Floats, variance: Floats
+    system: System, samples: Ensemble, batch: Batch, mean: Floats, variance: Floats
 ) -> Datasets:
     """From the free nodes (n x F) to fields on all nodes."""
-    std = np.zeros((mean.shape[1], len(system.space.mesh.points)))
+    std = np.zeros((mean.shape[1], system.space.size))
     std[:, system.space.free] = deviation(variance, mean, samples.has_negative_weights, axis=0).T
     lifted = batch.lifted(system.boundary.count)[:, batch.first_columns]
     return {"mean": system.nodal(mean.T, lifted), "std": std}

@@ -20,7 +20,7 @@ RESAMPLED, _STREAM = 4096, 2
 
 def sparse_grid(equation: Equation) -> SmolyakGrid:
     """The grid of a problem or model."""
-    samples, distributions = equation.samples, equation.system.coefficient.distributions
+    samples, distributions = equation.samples, equation.system.inputs.laws
     if not (samples.order and distributions):
         raise InputError(f'{equation.source}: interpolation needs samples.rule = "smolyak"')
     grid = SmolyakGrid(distributions, samples.order)
@@ -33,14 +33,14 @@ def sparse_grid(equation: Equation) -> SmolyakGrid:
 def is_resampled(equation: Equation) -> bool:
     """A fixed coefficient has one sample, but a forcing's own factors need many draws."""
     samples = equation.samples
-    return bool(samples.order) or (samples.count == 1 and not equation.system.coefficient.width)
+    return bool(samples.order) or (samples.count == 1 and not equation.system.inputs.width)
 
 
 def resampler_of(equation: Equation, memory: float) -> Callable[[Floats], Floats] | None:
     """What turns values on the samples into enough equally likely ones, if they are not that."""
-    samples, coefficient = equation.samples, equation.system.coefficient
-    if samples.order and coefficient.distributions:
-        return Resampler(sparse_grid(equation), coefficient.distributions, memory)
+    samples, laws = equation.samples, equation.system.inputs.laws
+    if samples.order and laws:
+        return Resampler(sparse_grid(equation), laws, memory)
     return partial(np.repeat, repeats=RESAMPLED, axis=0) if is_resampled(equation) else None
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Ints
 from hsfem_mpi.fem.extremes import AnyQuantity
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.results.datasets import Datasets
 
 # A quantity whose SD is below this share of its largest over time has not begun to move.

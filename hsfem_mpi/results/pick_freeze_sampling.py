@@ -97,8 +97,7 @@ class _Solver:
         self._team = Team(subcommunicator(self._comm, size), split)
         self._exact = ExactSolver(equation.system, equation.quantities, self._team)
         self._nodes = len(equation.space.free)
-        coefficient = equation.system.coefficient
-        self._coefficient_doubles = coefficient.size + coefficient.width
+        self._coefficient_doubles = equation.system.operator.size + equation.system.inputs.width
 
     def values(
         self, batch: Batch, points: Callable[[Ints], Floats], indices: Ints

@@ -22,8 +22,8 @@ from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics, doubles_per_column
 from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length
+from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
-from hsfem_mpi.stochastic.samples import Samples
 
 _WIDEST = 256
 # The share of the memory for a sample's factor.
@@ -55,7 +55,7 @@ def sample_plainly(
     exact = ExactSolver(system, equation.quantities, team)
     with collective_errors(comm):
         statistics = QuantityStatistics(equation, memory)
-        lower = LowerGrid.of(samples, system.coefficient.distributions)
+        lower = LowerGrid.of(samples, system.inputs.laws)
     runs = plain_batches(equation, forcings, memory)
     progress = Progress(comm, "sample solves", len(runs) * samples.count)
 
@@ -117,7 +117,7 @@ class _FieldMoments:
     """The running mean and variance of a batch, with their sampling error. Collective."""
 
     def __init__(
-        self, comm: Comm, batch: Batch, samples: Samples, lower: LowerGrid | None, shift: Floats
+        self, comm: Comm, batch: Batch, samples: Ensemble, lower: LowerGrid | None, shift: Floats
     ) -> None:
         self._comm, self._batch, self._samples, self._lower = comm, batch, samples, lower
         self._whole, self._length = RunningMoments(shift), block_length(samples)

@@ -31,7 +31,7 @@ def doubles_per_column(equation: Equation) -> int:
 class QuantityStatistics:
     def __init__(self, equation: Equation, memory: float) -> None:
         self._quantities, self._samples = equation.quantities, equation.samples
-        samples, distributions = equation.samples, equation.system.coefficient.distributions
+        samples, distributions = equation.samples, equation.system.inputs.laws
         self._is_in_time = equation.system.storage is not None
         self._lower_resampler = self._lower = None
         self._resampler = resampler_of(equation, memory) if equation.quantities else None
@@ -61,7 +61,7 @@ class QuantityStatistics:
     @cached_property
     def _cancelled(self) -> Floats:
         """Below these sizes, a quantity is rounding, left where a forcing undoes boundary data."""
-        a = self._system.coefficient.at(self._samples.points(np.arange(1)))
+        a = self._system.values(self._samples.points(np.arange(1)))
         weights = [
             np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
             for quantity in self._quantities

@@ -4,7 +4,8 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import quoted
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.parallel.collective import warn_once
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
@@ -22,7 +23,7 @@ _OTHER_RULE = 'raise samples.order, or use samples.rule = "sobol"'
 def warn_of_sampling(comm: Comm, result: Result, peak_errors: Floats, equation: Equation) -> None:
     """`peak_errors` are the sampling errors of each SD field's peak. This does not communicate."""
     samples = equation.samples
-    if comm.rank or not equation.system.coefficient.width:
+    if comm.rank or not equation.system.inputs.width:
         return
     field_errors = peak_errors
     if result.sampling_error is not None:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 
 _MOST_BLOCKS, _FEWEST_BLOCKS, _SHORTEST_BLOCK = 8, 4, 4
 # An SD below this share of the mean is rounding, and has no sampling error.
 NOT_RANDOM = 1e-11
 
 
-def block_length(samples: Samples) -> int:
+def block_length(samples: Ensemble) -> int:
     """A power of two, at which Sobol' points are balanced. A sparse grid is one block."""
     length = 2 ** max(0, int(np.ceil(np.log2(samples.count / _MOST_BLOCKS))))
     usable = samples.grid_weights is None and length >= _SHORTEST_BLOCK

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.kernels.dense import matmul
-from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.field import FieldTerm, WholeTerm
 from hsfem_mpi.stochastic.parameters import Parameters
 from hsfem_mpi.stochastic.whole_field import WholeField
@@ -23,26 +22,16 @@ _FARTHEST_DRAW = 12
 class Coefficient:
     """a = factor * transform(mean + omega @ modes + the whole fields), constant on each cell.
 
-    The entries of omega are those of the user's modes, the parameters, the cut fields and the whole
-    ones. A parameter has a mode of zeros, and `mean` includes what measurements add. For the user's
-    own realisations omega is a realisation and then the parameters, `modes` is the sparse map from
-    its values to the cells, and there are no distributions.
-
-    The operator is linear in the coefficient's *values*: a on each cell, followed by the parameters
-    that multiply other terms.
+    `modes` has a row for each of the first entries of omega: for the user's modes, a row of zeros
+    for each parameter, and the modes of the cut fields. For the user's own realisations it is the
+    sparse map from a realisation's values to the cells. `mean` includes what measurements add.
     """
 
     exponential: bool
     mean: Floats
     modes: Floats | sparse.csr_array  # variables x cells
-    distributions: Distributions | None
     fields: tuple[FieldTerm, ...] = ()  # a model file does not describe an expansion
     parameters: Parameters | None = None
-
-    @property
-    def size(self) -> int:
-        """The number of its values."""
-        return len(self.mean) + (len(self.parameters.of_terms) if self.parameters else 0)
 
     @cached_property
     def whole_terms(self) -> list[WholeTerm]:
@@ -64,7 +53,7 @@ class Coefficient:
 
     @property
     def width(self) -> int:
-        """The length of a point omega."""
+        """How many entries of omega, from the first on, the coefficient reads."""
         return self.mode_count + sum(term.whole.width for term in self.whole_terms)
 
     @property
@@ -72,7 +61,7 @@ class Coefficient:
         """How many entries of omega, from the first on, a forcing may share."""
         if self.whole_field and self.whole_field.is_expanded:
             return self.mode_count + self.whole_field.leading
-        return self.mode_count if self.distributions else 0
+        return 0 if sparse.issparse(self.modes) else self.mode_count
 
     @property
     def nbytes(self) -> int:
@@ -80,7 +69,7 @@ class Coefficient:
         return 8 * int(self.modes.size) + sum(term.nbytes for term in self.whole_terms)
 
     def at(self, omega: Floats) -> Floats:
-        """From samples x width to values x samples."""
+        """Evaluate a: from samples x entries of omega to cells x samples."""
         return self.from_sum(self.sum_at(omega), omega)
 
     def sum_at(self, omega: Floats) -> Floats:
@@ -91,9 +80,12 @@ class Coefficient:
         return values
 
     def from_sum(self, total: Floats, omega: Floats) -> Floats:
-        """The values, from what the transform takes (cells x samples), which is overwritten."""
+        """Give a from what the transform takes (cells x samples), which is overwritten."""
         a = self._transformed(total)
-        return self.parameters.applied(a, omega) if self.parameters else a
+        if self.parameters:
+            with np.errstate(all="ignore"):
+                a *= self.parameters.factor(omega)
+        return a
 
     def on_cells(self, omega: Floats, cells: Ints) -> Floats:
         """As `at(omega)[cells]`, at the cost of those cells alone.
@@ -132,7 +124,7 @@ class Coefficient:
             reach = reach + _FARTHEST_DRAW * term.field.largest_std
         ends = self._transformed(np.array([(self.mean - reach).min(), (self.mean + reach).max()]))
         if parameters := self.parameters:
-            factors = np.append(parameters.at(omega)[parameters.used], 1)
+            factors = np.append([item.at(omega) for item in parameters.on_cells], 1)
             if not is_valid(factors).all():
                 return False
             ends *= factors.min() * parameters.scale.min(), factors.max() * parameters.scale.max()

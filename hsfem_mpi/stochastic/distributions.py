@@ -16,6 +16,14 @@ class Distributions:
     centre: Floats
     scale: Floats
 
+    @classmethod
+    def normals(cls, count: int) -> "Distributions":
+        """Make so many standard normal variables."""
+        return cls(np.ones(count, bool), np.zeros(count), np.ones(count))
+
+    def __getitem__(self, some: slice) -> "Distributions":
+        return Distributions(self.normal[some], self.centre[some], self.scale[some])
+
     @property
     def count(self) -> int:
         return len(self.normal)
@@ -32,10 +40,6 @@ class Distributions:
             np.append(self.centre, others.centre),
             np.append(self.scale, others.scale),
         )
-
-    def with_normals(self, count: int) -> "Distributions":
-        """These variables, followed by `count` standard normal ones."""
-        return self.joined(Distributions(np.ones(count, bool), np.zeros(count), np.ones(count)))
 
     def with_uniform(self, low: float, high: float) -> "Distributions":
         """These variables, followed by a uniform one."""

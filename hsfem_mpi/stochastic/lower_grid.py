@@ -6,7 +6,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.stochastic.distributions import Distributions
-from hsfem_mpi.stochastic.samples import Samples
+from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.smolyak import SmolyakGrid, grid_size
 
 
@@ -19,7 +19,7 @@ class LowerGrid:
     weights: Floats  # on all samples
 
     @classmethod
-    def of(cls, samples: Samples, distributions: Distributions | None) -> "LowerGrid | None":
+    def of(cls, samples: Ensemble, distributions: Distributions | None) -> "LowerGrid | None":
         """None unless the samples are a sparse grid of more than one point."""
         if not (samples.order and distributions and samples.count > 1):
             return None

@@ -1,51 +1,49 @@
-"""Named uncertain numbers, and the factor that they put on the coefficient."""
+"""The factor that named uncertain numbers put on the coefficient."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.stochastic.inputs import Parameter
 
 NO_PARAMETER = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Each is one entry of omega, or if it is lognormal the exponential of that entry.
+    """On each cell, a is multiplied by `scale`, and by the parameter `of_cell` if there is one."""
 
-    On a cell, a is multiplied by `scale`, and by the parameter `of_cell` if there is one.
-    """
-
-    names: tuple[str, ...]
-    is_lognormal: Array
-    first: int  # the entry of the first
+    items: tuple[Parameter, ...]  # all that the problem declares; their entries are consecutive
     scale: Floats
     of_cell: Ints
-    of_terms: Ints  # those that multiply a Robin or a reaction term, in the operator's order
 
     @property
-    def entries(self) -> slice:
-        return slice(self.first, self.first + len(self.names))
+    def names(self) -> tuple[str, ...]:
+        return tuple(item.name for item in self.items)
 
-    def at(self, omega: Floats) -> Floats:
-        """Parameters x samples."""
-        values = omega[:, self.entries].T.copy()
-        with np.errstate(all="ignore"):
-            values[self.is_lognormal] = np.exp(values[self.is_lognormal])
-        return values
+    @property
+    def is_lognormal(self) -> Array:
+        return np.array([item.is_lognormal for item in self.items], dtype=bool)
+
+    @property
+    def first(self) -> int:
+        """The entry of omega that holds the first parameter."""
+        return self.items[0].entries.start if self.items else 0
+
+    @property
+    def on_cells(self) -> list[Parameter]:
+        """The parameters that multiply a on some cell."""
+        return [self.items[place] for place in np.setdiff1d(self.of_cell, [NO_PARAMETER])]
+
+    def places(self, names: Iterable[str]) -> Ints:
+        """Number those of the names that are parameters."""
+        known = self.names
+        return np.array([known.index(name) for name in names if name in known], dtype=np.int64)
 
     def factor(self, omega: Floats, cells: Ints | slice = slice(None)) -> Floats:
-        """Cells x samples."""
+        """Evaluate the factor: from samples x entries to cells x samples."""
         # NO_PARAMETER reads the last row.
-        values = np.vstack([self.at(omega), np.ones(len(omega))])
+        values = np.vstack([*(item.at(omega) for item in self.items), np.ones(len(omega))])
         return self.scale[cells, None] * values[self.of_cell[cells]]
-
-    def applied(self, a: Floats, omega: Floats) -> Floats:
-        """a (cells x samples) times the factor, followed by the terms' parameters."""
-        with np.errstate(all="ignore"):
-            return np.vstack([a * self.factor(omega), self.at(omega)[self.of_terms]])
-
-    @property
-    def used(self) -> Ints:
-        """Those that enter the operator, and so must be positive."""
-        return np.setdiff1d(np.append(self.of_cell, self.of_terms), [NO_PARAMETER])

@@ -52,9 +52,10 @@ class WholeField:
         """The memory of the map, and of a draw's noise and its transforms."""
         return self._map.nbytes + 3 * 8 * max(self._map.noise_size, _NOISE_AT_ONCE)
 
-    def following(self, others: Distributions) -> Distributions:
-        """These variables, followed by the field's."""
-        return others.with_normals(self.leading).with_uniform(_LOWEST_KEY, _HIGHEST_KEY)
+    @property
+    def laws(self) -> Distributions:
+        """The laws of the field's entries: the leading variables, and then the key."""
+        return Distributions.normals(self.leading).with_uniform(_LOWEST_KEY, _HIGHEST_KEY)
 
     def is_keyed(self, omega: Floats) -> bool:
         """Whether these are the field's own entries, and not the variables of `expansion`."""

@@ -146,7 +146,7 @@ def _by_solves(
     team, kept = sample_team(equation, comm, settings), list[Floats]()
     with collective_errors(comm):
         sums = CaptureSums(equation, quantity, rate, batch, without[:, 0], settings.memory)
-        solver = SampleSolver(system.operator, system.coefficient.at, team)
+        solver = SampleSolver(system.operator, system.values, team)
         load = RightHandSides(np.zeros((len(free), 1)), [(np.ones(1), quantity.weights)])
         if sums.needs_all_samples:
             needed = 16.0 * samples.count * len(free)

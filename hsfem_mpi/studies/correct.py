@@ -156,7 +156,6 @@ class _GoalValues:
         def solve(indices: Ints) -> tuple[Floats, Floats]:
             y, omega = solver.evaluator.snapshots(indices) - means, self._samples.points(indices)
             u = matmul(y.transpose(1, 0, 2), z).transpose(1, 0, 2) + mean
-            coefficient = self._system.coefficient
-            return merged_with_quantities(self._goal.quantities, coefficient, batch, omega, u)
+            return merged_with_quantities(self._goal.quantities, self._system, batch, omega, u)
 
         return self._shared_out(everyone, solve)

@@ -18,8 +18,9 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import AccuracyWarning, quoted
 from hsfem_mpi.fem.loads import Forcing
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.result_axes import at_time
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.solver import Request

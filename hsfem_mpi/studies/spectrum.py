@@ -69,7 +69,7 @@ def spectrum(
         if not isinstance(source, Model):
             check_samples(equation, comm)
         size = len(space.free) if basis is None else basis.shape[1]
-        solver = SampleSolver(equation.system.operator, equation.system.coefficient.at)
+        solver = SampleSolver(equation.system.operator, equation.system.values)
         exchange = Exchange(comm, runs_of(even_split(size, comm.size)))
 
         def responses(dealt: Round) -> Floats:

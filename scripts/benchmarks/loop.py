@@ -19,11 +19,11 @@ class Loop:
 
     def statistics(self, loads: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Mean and SD (free nodes x forcings) on the first `count` samples."""
-        coefficient, lifts = self._equation.system.coefficient, self._equation.system.lifts
+        system, lifts = self._equation.system, self._equation.system.lifts
         loads = np.asfortranarray(loads)
         first, second = np.zeros_like(loads), np.zeros_like(loads)
         for omega in self._equation.samples.points(np.arange(count)):
-            a = coefficient.at(omega[None])
+            a = system.values(omega[None])
             self._matrix.data = self._stiffness.at(a)[:, 0]
             factor = splu(self._matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
             u = factor.solve(loads + lifts[0].at(a) if lifts else loads)

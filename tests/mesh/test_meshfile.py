@@ -7,9 +7,10 @@ import pytest
 
 from hsfem_mpi import limits
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.importers.meshes.read import make_mesh, read_mesh
+from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import Group, measures
+from hsfem_mpi.mesh.simplices import make_mesh
 
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=float)
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])

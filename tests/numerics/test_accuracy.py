@@ -42,13 +42,13 @@ def test_tolerance_is_verified_on_the_true_error(built, tolerance):
     assert model.info["held_out_error"] <= tolerance
     assert errors(model, "tilt")[0] <= tolerance
 
-    from hsfem_mpi.fem.loads import Forcing, Term
+    from hsfem_mpi.fem.loads import Forcing, LoadTerm
     from hsfem_mpi.method.probes import make_probes
 
     space = problem.equation.space
     loads = np.zeros((8, len(space.mesh.points)))
     loads[:, space.free] = make_probes(space, problem.basis, model.info["probes"], seed=0).tests.T
-    held_out = [Forcing(str(k), (Term(load.copy),)) for k, load in enumerate(loads)]
+    held_out = [Forcing(str(k), (LoadTerm(load.copy),)) for k, load in enumerate(loads)]
     assert errors(model, held_out).max() == pytest.approx(model.info["held_out_error"], rel=1e-3)
 
 

@@ -435,8 +435,8 @@ def test_a_regional_conditioned_field_survives_the_model_file(tmp_path):
     problem = two_regions(field | {"region": "wellfield", "data": [[*hole, 700, 0.1]]})
     (coefficient, mesh), omega = parts(problem), problem.equation.samples.points(np.arange(3))
     with h5py.File(tmp_path / "c.h5", "w") as file:
-        write_coefficient(file, coefficient)
-        stored = read_coefficient(file, coefficient.width, mesh)
+        write_coefficient(file, problem.equation.system)
+        stored, _ = read_coefficient(file, coefficient.width, mesh)
         assert np.array_equal(stored.at(omega), coefficient.at(omega))
         file["field/data/places"][0] = len(mesh.cells)
         with pytest.raises(ValueError, match="outside its range"):

@@ -123,7 +123,7 @@ def read_coarse(tables: Tables, fine: Operator, memory: float) -> Transfer:
     coarse = read_mesh_table(keys, memory)
     if coarse.dimension != mesh.dimension:
         raise keys.error(None, f"must be {mesh.dimension}D, as the problem's mesh is")
-    anisotropy = fine.anisotropy
+    anisotropy = fine.diffusion.anisotropy
     if anisotropy.ndim > 2:
         anisotropy = anisotropy[nearest_cells(mesh, coarse.centroids)[:, 0]]
     return Transfer.between(fine.space, tables.constrained(coarse, anisotropy)[0])

@@ -33,7 +33,7 @@ from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.time.schedules import depends_on_time, read_parts, read_schedule
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.fem.loads import Forcing, Term, Timed, scaled_forcing, summed_load
+from hsfem_mpi.fem.loads import Forcing, LoadTerm, Timed, scaled_forcing, summed_load
 from hsfem_mpi.io.arrays import is_array, user_array
 from hsfem_mpi.problem import Equation
 
@@ -202,7 +202,7 @@ def _scheduled(forcings: list[Forcing], keys: Keys, context: ForcingContext) -> 
 
 
 def _nothing(name: str, context: ForcingContext) -> Forcing:
-    return Forcing(name, (Term(summed_load(context.space, [])),))
+    return Forcing(name, (LoadTerm(summed_load(context.space, [])),))
 
 
 def _read_bare(keys: Keys, name: str, context: ForcingContext) -> Forcing:
@@ -220,7 +220,7 @@ def _read_bare(keys: Keys, name: str, context: ForcingContext) -> Forcing:
                 0
             ]
     formula = str(value) if is_number(value) or isinstance(value, str) else None
-    return Forcing(name, (Term(read_load(keys, name, context), formula=formula),))
+    return Forcing(name, (LoadTerm(read_load(keys, name, context), formula=formula),))
 
 
 def _is_formula(text: str, context: ForcingContext) -> bool:

@@ -15,7 +15,7 @@ from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
 from hsfem_mpi.config.functions.read import AXES, array_function
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.errors import InputError, printable, quoted
-from hsfem_mpi.fem.loads import Forcing, Load, Term
+from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.io.arrays import array_format, refuse_dataset, text_array
 from hsfem_mpi.io.axes import Use
@@ -94,7 +94,7 @@ def row_forcings(
 
 
 def _listed(name: str, load: Load) -> Forcing:
-    return Forcing(name, (Term(load),), is_listed=True)
+    return Forcing(name, (LoadTerm(load),), is_listed=True)
 
 
 def _refuse_unnamed_columns(text: str, rows: list[str], mesh: Mesh, name: str) -> None:

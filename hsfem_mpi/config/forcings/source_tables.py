@@ -19,7 +19,7 @@ from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.loads import (
     Forcing,
     Load,
-    Term,
+    LoadTerm,
     summed_forcing,
     summed_load,
 )
@@ -105,7 +105,7 @@ def _fixed_forcings(
     for row, (name, text, region) in enumerate(rows):
         own, where = parts.setdefault(name, []), table.where(row)
         if sources and row in sources.places:
-            own.append(Forcing(name, (Term(sources.load(row)),)))
+            own.append(Forcing(name, (LoadTerm(sources.load(row)),)))
         if text:
             own.append(
                 formula_forcing(name, _with_points(text, table, where), context, where, region)
@@ -118,7 +118,7 @@ def _fixed_forcings(
     for name, own in parts.items():
         changes = sum(taken.get(name, []), Changes())
         first = Forcing(
-            name, (Term(summed_load(context.space, [])),), changes.changes, True, changes.timed
+            name, (LoadTerm(summed_load(context.space, [])),), changes.changes, True, changes.timed
         )
         forcings.append(summed_forcing(context.space, first, own))
     return forcings

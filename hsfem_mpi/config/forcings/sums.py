@@ -11,7 +11,7 @@ from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Term, remembered, scaled_forcing, summed_forcing
+from hsfem_mpi.fem.loads import Forcing, LoadTerm, remembered, scaled_forcing, summed_forcing
 from hsfem_mpi.io.formula import Formula
 from hsfem_mpi.parallel.collective import log
 
@@ -105,7 +105,7 @@ def with_added(
         return list(forcings)
     base = summed_forcing(context.space, added[0], added[1:])
     if len(forcings) > 1:
-        base = replace(base, terms=(Term(remembered(base.terms[0].load)), *base.terms[1:]))
+        base = replace(base, terms=(LoadTerm(remembered(base.terms[0].load)), *base.terms[1:]))
     found = [summed_forcing(context.space, forcing, [base]) for forcing in forcings]
     for forcing in found:
         check_disjoint(forcing.changes)

@@ -27,7 +27,7 @@ from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.loads import (
     Forcing,
     Load,
-    Term,
+    LoadTerm,
     Timed,
     density_load,
     point_load,
@@ -64,7 +64,7 @@ def formula_forcing(
     """Of a table's or a list's formula, which `where` names in messages."""
     if not (context.span and depends_on_time(text)):
         return Forcing(
-            name, (Term(formula_load(text, context.space, where, region)),), is_listed=True
+            name, (LoadTerm(formula_load(text, context.space, where, region)),), is_listed=True
         )
     try:
         inside = np.zeros((len(context.mesh.cells), 1))
@@ -73,7 +73,7 @@ def formula_forcing(
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     timed = timed_loads([(inside * values, schedule) for values, schedule in parts], context)
-    return Forcing(name, (Term(summed_load(context.space, [])),), (), True, tuple(timed))
+    return Forcing(name, (LoadTerm(summed_load(context.space, [])),), (), True, tuple(timed))
 
 
 def _function_is_timed(keys: Keys) -> bool:
@@ -85,14 +85,16 @@ def _rate_is_timed(keys: Keys) -> bool:
     return isinstance(rate, Mapping) or callable(rate) or depends_on_time(rate)
 
 
-def read_terms(keys: Keys, context: ForcingContext, may_be_empty: bool = False) -> tuple[Term, ...]:
+def read_terms(
+    keys: Keys, context: ForcingContext, may_be_empty: bool = False
+) -> tuple[LoadTerm, ...]:
     """Those that are constant in time."""
     base = _fixed_loads(keys, context)
     if "modes" not in keys:
         keys.refuse(RANDOM_KEYS, "without modes")
         if not (base or may_be_empty):
             raise keys.error(None, "give one of: formula, point, points, regions, file, table, add")
-        return (Term(summed_load(context.space, base)),)
+        return (LoadTerm(summed_load(context.space, base)),)
     if holds_rows(keys.get("modes")):
         listed = function_rows(keys, "modes", context.mesh)
     else:
@@ -101,14 +103,14 @@ def read_terms(keys: Keys, context: ForcingContext, may_be_empty: bool = False) 
     if "variables" in keys:
         keys.refuse(("law", "range"), "with variables, which have the coefficient's laws")
         chosen = _read_variables(keys, len(loads), context)
-        random = [Term(load, k) for load, k in zip(loads, chosen, strict=True)]
+        random = [LoadTerm(load, k) for load, k in zip(loads, chosen, strict=True)]
     else:
         distributions, random = read_distributions(keys, len(loads)), []
         for k, load in enumerate(loads):
             base.append(scaled_load(load, distributions.centre[k]))
             factor = "normal" if distributions.normal[k] else "uniform"
-            random.append(Term(scaled_load(load, distributions.deviation[k]), factor))
-    return (Term(summed_load(context.space, base)), *random)
+            random.append(LoadTerm(scaled_load(load, distributions.deviation[k]), factor))
+    return (LoadTerm(summed_load(context.space, base)), *random)
 
 
 def _read_variables(keys: Keys, count: int, context: ForcingContext) -> list[int]:

@@ -12,7 +12,7 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.schedules import series
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Load, Term, Timed, summed_load
+from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm, Timed, summed_load
 from hsfem_mpi.io.tables import Table
 
 
@@ -67,5 +67,5 @@ class TimedScenarios:
                 timed += found.timed
             else:
                 timed.append(Timed(schedule, track.subject))
-        nothing = Term(summed_load(context.space, []))
+        nothing = LoadTerm(summed_load(context.space, []))
         return Forcing(name, (nothing,), tuple(changes), is_listed=True, timed=tuple(timed))

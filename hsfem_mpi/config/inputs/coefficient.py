@@ -1,6 +1,6 @@
 """The [coefficient] table."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.inputs import MODES, Input, Inputs
 from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
 
 COEFFICIENT_KEYS = (
@@ -57,26 +58,22 @@ def read_coefficient(
     memory: float,
     user_of_modes: Callable[[int], str | None],
     declared: Declared,
-    of_terms: Sequence[str],
-) -> tuple[Coefficient, Distributions]:
-    """`user_of_modes` names what, if anything, needs a field's variables from this one on.
-
-    `of_terms` are the parameters that multiply the operator's other terms.
-    """
+) -> tuple[Coefficient, Inputs]:
+    """`user_of_modes` names what, if anything, needs a field's variables from this one on."""
     exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
     rule = Quadrature(mesh, centroid=True)
     mean = read_mean(keys, rule, 0 if exponential else 1)
     modes = _modes(keys, rule, memory)
-    distributions = read_distributions(keys, len(modes))
-    parameters = place_parameters(keys, mesh, declared, len(modes), of_terms)
-    if declared.names:
+    inputs = Inputs((Input(MODES, slice(0, len(modes)), read_distributions(keys, len(modes))),))
+    parameters = place_parameters(keys, mesh, declared, len(modes))
+    if parameters and parameters.items:
         modes = np.pad(modes, ((0, len(declared.names)), (0, 0)))
-        distributions = distributions.joined(declared.distributions)
-    coefficient = Coefficient(exponential, mean, modes, distributions, (), parameters)
+        inputs = inputs.followed_by(*parameters.items)
+    coefficient = Coefficient(exponential, mean, modes, (), parameters)
     if "field" in keys:
         setting = Setting(keys, mesh, coefficient, memory)
-        return with_fields(setting, distributions, user_of_modes(len(modes)))
-    return coefficient, distributions
+        return with_fields(setting, inputs, user_of_modes(len(modes)))
+    return coefficient, inputs
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:

@@ -1,6 +1,6 @@
 """The [parameters] table, and functions of space that a parameter multiplies."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from hsfem_mpi.io.formula import Formula
 from hsfem_mpi.io.operations import CONSTANTS, FUNCTIONS
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.inputs import numbered_parameters
 from hsfem_mpi.stochastic.parameters import NO_PARAMETER, Parameters
 
 _LAW_KEYS = {"lognormal": ("median", "sigma"), "normal": ("mean", "std"), "uniform": ("range",)}
@@ -115,9 +116,7 @@ def read_pieces(keys: Keys, key: str, rule: Quadrature, names: Collection[str]) 
     return pieces
 
 
-def place_parameters(
-    keys: Keys, mesh: Mesh, declared: Declared, first: int, of_terms: Sequence[str]
-) -> Parameters | None:
+def place_parameters(keys: Keys, mesh: Mesh, declared: Declared, first: int) -> Parameters | None:
     """With the `factor` of the [coefficient] table `keys`. None if there is nothing to apply."""
     if not (declared.names or "factor" in keys):
         return None
@@ -130,5 +129,5 @@ def place_parameters(
                 of_cell[piece.cells] = names.index(piece.parameter)
         if not (scale > 0).all():
             raise keys.error("factor", "must be above 0 everywhere")
-    terms = np.array([names.index(name) for name in of_terms], dtype=np.int64)
-    return Parameters(names, declared.is_lognormal, first, scale, of_cell, terms)
+    items = numbered_parameters(names, declared.is_lognormal, declared.distributions, first)
+    return Parameters(items, scale, of_cell)

@@ -13,12 +13,14 @@ from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
 from hsfem_mpi.config.keys import Keys, is_list, is_number, loose
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.system import System
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.stochastic.coefficient import LARGEST, SMALLEST, Coefficient
 from hsfem_mpi.stochastic.covariance import KINDS, LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.field import Field, FieldTerm
 from hsfem_mpi.stochastic.field_modes import field_modes
+from hsfem_mpi.stochastic.inputs import Input, Inputs, field_name
 from hsfem_mpi.stochastic.karhunen_loeve import Expansion, TooManyModesError
 from hsfem_mpi.stochastic.resolution import MESH_ERROR, cell_sizes, unresolved
 from hsfem_mpi.stochastic.structure import Structure, principal_axes
@@ -32,9 +34,9 @@ _ALL_BUT_ROUNDING = 0.9995  # the log shows this share as 100.0%
 
 
 def with_fields(
-    setting: Setting, distributions: Distributions, modes_needed_by: str | None
-) -> tuple[Coefficient, Distributions]:
-    """The coefficient with its fields, and the laws of all its variables.
+    setting: Setting, inputs: Inputs, modes_needed_by: str | None
+) -> tuple[Coefficient, Inputs]:
+    """The coefficient with its fields, and the inputs with one more for each field.
 
     `modes_needed_by` names what makes `keep = 1` an expansion in all the modes.
     """
@@ -47,17 +49,18 @@ def with_fields(
     for number, (table, field, (count, keep)) in enumerate(zip(tables, fields, cuts, strict=True)):
         if keep != 1 or modes_needed_by:
             found = _expansion(table, field, mesh, count, keep, modes_needed_by)
-            entries = slice(distributions.count, distributions.count + len(found.modes))
+            entries = inputs.next_entries(len(found.modes))
             terms[number] = FieldTerm(field, entries, None, keep, found.kept)
-            distributions = distributions.with_normals(len(found.modes))
+            laws = Distributions.normals(len(found.modes))
+            inputs = inputs.followed_by(Input(field_name(number), entries, laws))
             blocks.append(found.modes)
             table.resolved |= {"modes": len(found.modes), "kept": float(found.kept)}
     for number, (table, field) in enumerate(zip(tables, fields, strict=True)):
         if number not in terms:
             whole = field.whole(mesh.centroids, mesh.volumes)
-            entries = slice(distributions.count, distributions.count + whole.width)
+            entries = inputs.next_entries(whole.width)
             terms[number] = FieldTerm(field, entries, whole)
-            distributions = whole.following(distributions)
+            inputs = inputs.followed_by(Input(field_name(number), entries, whole.laws))
             # "modes" counts the field's entries of omega, as it does for an expansion.
             table.resolved |= {"modes": whole.width, "kept": 1.0, "whole": True}
     filled = [block for block in blocks if len(block)]
@@ -65,10 +68,9 @@ def with_fields(
         rest,
         mean=rest.mean + kriged,
         modes=np.ascontiguousarray(filled[0] if len(filled) == 1 else np.concatenate(blocks)),
-        distributions=distributions,
         fields=tuple(terms[number] for number in sorted(terms)),
     )
-    return coefficient, distributions
+    return coefficient, inputs
 
 
 def field_tables(keys: Keys) -> list[Keys]:
@@ -197,18 +199,19 @@ def _summary(term: FieldTerm, resolved: Mapping[str, float]) -> str:
     return summary
 
 
-def resolution_warning(coefficient: Coefficient, mesh: Mesh) -> str | None:
+def resolution_warning(system: System) -> str | None:
     """What to say of the fields that vary too much within the cells."""
-    warnings = []
+    coefficient, warnings = system.coefficient, []
     for number, term in enumerate(coefficient.fields, 1):
         key = f"field.{number}" if len(coefficient.fields) > 1 else "field"
-        if cause := _unresolved(coefficient, term.field, mesh):
+        if cause := _unresolved(system, term.field):
             warnings.append(f"coefficient.{key}: the mesh cannot resolve the field: {cause}")
     return ". ".join(warnings) or None
 
 
-def _unresolved(coefficient: Coefficient, field: Field, mesh: Mesh) -> str | None:
-    laws, structure, cells = coefficient.distributions, field.structure, field.cells
+def _unresolved(system: System, field: Field) -> str | None:
+    coefficient, mesh = system.coefficient, system.space.mesh
+    laws, structure, cells = system.inputs.laws, field.structure, field.cells
     deviations = field.std
     if laws and not coefficient.exponential:
         typical = coefficient.mean + laws.centre[: coefficient.mode_count] @ coefficient.modes

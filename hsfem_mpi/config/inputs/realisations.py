@@ -1,6 +1,6 @@
 """The `realisations` of the [coefficient] table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from scipy import sparse
 
@@ -14,11 +14,12 @@ from hsfem_mpi.io.number_array import RowArray
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import prolonged, row_means
 from hsfem_mpi.stochastic.coefficient import Coefficient
+from hsfem_mpi.stochastic.inputs import REALISATION, Input, Inputs
 
 
 def read_realisations(
-    keys: Keys, mesh: Mesh, declared: Declared, of_terms: Sequence[str]
-) -> tuple[Coefficient, RowArray]:
+    keys: Keys, mesh: Mesh, declared: Declared
+) -> tuple[Coefficient, Inputs, RowArray]:
     """The rows keep their file's order. The coefficient's sparse map puts them on the cells."""
     keys.refuse(("modes", "count", "law", "range", "field"), "with realisations")
     if "transform" not in keys:
@@ -35,8 +36,10 @@ def read_realisations(
     if fields.place == "nodes":
         values = row_means(mesh.cells, len(mesh.points)) @ values
     spread = sparse.csr_array(values.T)
-    parameters = place_parameters(keys, mesh, declared, spread.shape[0], of_terms)
+    parameters = place_parameters(keys, mesh, declared, spread.shape[0])
+    inputs = Inputs((Input(REALISATION, slice(0, spread.shape[0]), None),))
+    inputs = inputs.followed_by(*parameters.items) if parameters else inputs
     spread.resize((spread.shape[0] + len(declared.names), spread.shape[1]))
     exponential = keys.choice("transform", ("exp", "identity")) == "exp"
     mean = read_mean(keys, Quadrature(mesh, centroid=True), 0)
-    return Coefficient(exponential, mean, spread, None, (), parameters), rows
+    return Coefficient(exponential, mean, spread, (), parameters), inputs, rows

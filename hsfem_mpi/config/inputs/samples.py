@@ -13,8 +13,8 @@ from hsfem_mpi.errors import InputError
 from hsfem_mpi.io.axes import LIST, Form, Use, choose_reading
 from hsfem_mpi.io.number_array import RowArray
 from hsfem_mpi.stochastic.distributions import Distributions
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT, Ensemble
 from hsfem_mpi.stochastic.rules import monte_carlo, sobol
-from hsfem_mpi.stochastic.samples import VALIDATION_COUNT, Samples
 from hsfem_mpi.stochastic.smolyak import SmolyakGrid
 
 SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", "dataset", "sheet", "axes")
@@ -24,7 +24,7 @@ _HELD_SHARE = 4
 _VALUES_AT_ONCE = 2**22
 
 
-def read_samples(keys: Keys, distributions: Distributions) -> Samples:
+def read_samples(keys: Keys, distributions: Distributions) -> Ensemble:
     if keys.one_of("file", "rule") == "file":
         keys.refuse(("order", "seed"), "with a file")
         rows = _read_points(keys, distributions.count)
@@ -33,7 +33,7 @@ def read_samples(keys: Keys, distributions: Distributions) -> Samples:
         picked = np.sort(
             np.random.default_rng(0).choice(count, min(count, VALIDATION_COUNT), replace=False)
         )
-        return Samples("file", count, rows.take, partial(rows.take, picked))
+        return Ensemble("file", count, rows.take, partial(rows.take, picked))
 
     keys.refuse(_BESIDE_FILE, "without file")
     rule = keys.choice("rule", ("sobol", "mc", "smolyak"), "sobol")
@@ -45,14 +45,14 @@ def read_samples(keys: Keys, distributions: Distributions) -> Samples:
         with keys.blame("order"):
             grid = SmolyakGrid(distributions, order)
         points: Callable[[Ints], Floats] = grid.points.__getitem__
-        return Samples(rule, len(grid.weights), points, validation, seed, order, grid.weights)
+        return Ensemble(rule, len(grid.weights), points, validation, seed, order, grid.weights)
     keys.refuse(["order"], f"for the rule {rule}")
     count = keys.integer("count", 4096 if distributions.count else 1, high=limits.SAMPLES)
     draw = sobol if rule == "sobol" else monte_carlo
-    return Samples(rule, count, partial(draw, distributions, seed=seed), validation, seed)
+    return Ensemble(rule, count, partial(draw, distributions, seed=seed), validation, seed)
 
 
-def realised_samples(keys: Keys, rows: RowArray, parameters: Distributions) -> Samples:
+def realised_samples(keys: Keys, rows: RowArray, parameters: Distributions) -> Ensemble:
     """The user's realisations, each with a Sobol' point of the parameters if there are any.
 
     The last rows are held back for the error estimate.
@@ -77,7 +77,7 @@ def realised_samples(keys: Keys, rows: RowArray, parameters: Distributions) -> S
             return rows.take(indices)
         return np.hstack([rows.take(indices), sobol(parameters, indices, seed)])
 
-    return Samples("file", count, points, partial(points, held), seed)
+    return Ensemble("file", count, points, partial(points, held), seed)
 
 
 def _fault(rows: RowArray, indices: Ints) -> InputError | None:

@@ -10,7 +10,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.settings.basis import FEW_TERMS, read_basis, read_included, read_records
 from hsfem_mpi.fem.courses import Course, signals_of
-from hsfem_mpi.fem.loads import Forcing, Term
+from hsfem_mpi.fem.loads import Forcing, LoadTerm
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.method.transient_snapshots import probe_shifts
@@ -35,7 +35,7 @@ def read_time_basis(keys: Keys, equation: Equation) -> BasisSettings:
     records = read_records(inner, system.space, equation.samples.count, equation.quantities, shifts)
     basis = read_basis(inner, system.space, None, [], records, False, len(probe_shifts(storage)))
     keys.resolved |= {key: value for key, value in inner.resolved.items() if key != "include"}
-    included = [Forcing(str(place), (Term(load.copy),)) for place, load in enumerate(own)]
+    included = [Forcing(str(place), (LoadTerm(load.copy),)) for place, load in enumerate(own)]
     return replace(basis, included=included, includes_by_default="include" not in keys)
 
 

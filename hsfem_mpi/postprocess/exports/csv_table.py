@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.formats.dates import date_texts
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES, at_time
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.exports.stored_names import defused, storable
 from hsfem_mpi.postprocess.tables.records import exact_solves, finite_or_none
 

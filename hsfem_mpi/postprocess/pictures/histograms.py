@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.choices import named_quantity
 from hsfem_mpi.postprocess.digits import numeral, percent, resolving
 from hsfem_mpi.postprocess.pictures.figures import BLUE, ORANGE

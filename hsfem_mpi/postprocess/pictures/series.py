@@ -8,7 +8,8 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.formats.dates import date_texts, local_dates, time_unit
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.choices import named_quantity
 from hsfem_mpi.postprocess.digits import numeral, percent
 from hsfem_mpi.postprocess.pictures.figures import BLUE, ORANGE

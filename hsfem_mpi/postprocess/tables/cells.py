@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.formats.result import Quantity
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess import digits
 from hsfem_mpi.postprocess.tables.columns import format_table
 from hsfem_mpi.results.warnings import FEW_SAMPLES

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.digits import ROUNDING
 
 # The length of a 95% interval in standard errors, which is what `sampling_error` counts in.

@@ -7,7 +7,8 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.formats.dates import date_texts
-from hsfem_mpi.formats.result import Quantity, Result
+from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.statistics import Quantity
 
 Record = dict[str, object]
 

@@ -32,7 +32,7 @@ class Yardstick:
     def of(cls, own: Level, run: slice) -> "Yardstick":
         equation, mesh = own.equation, own.mesh
         batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
-        a = equation.system.coefficient.at(omega)
+        a = equation.system.values(omega)
         centre = own.solve(batch, omega, a)[0]
         mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
         return cls(run, centre, Items(mass / mass.sum(), own.magnitudes(batch, a, centre)))

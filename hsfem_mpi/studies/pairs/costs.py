@@ -10,7 +10,7 @@ from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.fem.sample_solver import PREFIX
 from hsfem_mpi.fem.two_grid import expected_iterations
 from hsfem_mpi.kernels.native import LANES, padded
-from hsfem_mpi.linalg.ksp import has_options
+from hsfem_mpi.linalg.options import has_options
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.extension import NEIGHBOURS
 from hsfem_mpi.studies.pairs.shifts import GROUPS

@@ -40,14 +40,14 @@ class Draws:
         """How many different points there are."""
         if self.equation.samples.rule == "file":
             return self.equation.samples.count
-        return np.inf if self.equation.system.coefficient.width else 1
+        return np.inf if self.equation.system.inputs.width else 1
 
     @cached_property
     def _shuffled(self) -> Ints:
         return np.random.RandomState(0).permutation(self.equation.samples.count)
 
     def points(self, indices: Ints) -> Floats:
-        samples, laws = self.equation.samples, self.equation.system.coefficient.distributions
+        samples, laws = self.equation.samples, self.equation.system.inputs.laws
         if samples.rule == "file" or laws is None:
             return samples.points(self._shuffled[indices % samples.count])
         deviations = sobol(laws, indices // 2, samples.seed, _STREAM) - laws.centre

@@ -40,14 +40,14 @@ class Level:
     @cached_property
     def _solver(self) -> ExactSolver:
         """Its points are the shared variables, followed by the coefficient's values."""
-        size = self.equation.system.coefficient.size
+        size = len(self.mesh.cells)
         shape = self.variables + size, size
         copy = sparse.csr_array(sparse.eye(*shape, k=-self.variables))
-        given = Coefficient(False, np.zeros(size), copy, None)
+        given = Coefficient(False, np.zeros(size), copy)
         system = replace(self.equation.system, coefficient=given)
         exact = ExactSolver(system, self.equation.quantities)
         if self.coarse:
-            exact.solver = TwoGridSolver(system.operator, given.at, self.coarse)
+            exact.solver = TwoGridSolver(system.operator, system.values, self.coarse)
         return exact
 
     def smooth_part(self, omega: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The sample points omega and their weights: the paper's section 5.3."""
+"""The samples omega of all random inputs, with their weights: the paper's section 5.3."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +21,12 @@ def spread_indices(count: int, wanted: int = VALIDATION_COUNT) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """Points are made or read when asked for, and depend on their index alone."""
+class Ensemble:
+    """Rows of omega, a weight for each, and further rows on which to validate a model.
+
+    A row is made or read when it is asked for, and depends on its index alone. So no rank holds
+    them all, and no result depends on the number of ranks.
+    """
 
     rule: str  # "sobol", "mc", "smolyak" or "file"
     count: int
