@@ -1,7 +1,8 @@
 """Running the commands of a page of the manual, and comparing or rewriting the output it shows.
 
-The `sh` and `python` blocks run in order, in one folder. Above each `text` block a comment says
-whose output it is, by words that pick the latest such command above it:
+The `sh` and `python` blocks run in order, in one folder. The block that follows the words
+"Save this as `NAME`" becomes that file. Above each `text` block, a comment says whose output it
+is. The words in backquotes pick the latest command above the block that holds them:
 
     <!-- output of `hsfem solve` -->
     <!-- output of `python`, the first 6 -->
@@ -20,13 +21,14 @@ from pathlib import Path
 from support import HSFEM, ROOT, run
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-RUNNABLE = [page for page in PAGES if re.match("README|tutorial|commands", page)]
+RUNNABLE = [page for page in PAGES if re.match("README|tutorial|groundwater|heat|commands", page)]
 # Results differ between machines and rank counts only by rounding, which a figure can amplify.
 TOLERANCE = 2e-3
 # The moments square the conditioning, so an error below this is itself rounding.
 _NOISE = Decimal("1e-7")
 
 _BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.M | re.S)
+_SAVED = re.compile(r"Save this as\s+`(\S+)`.*?^```\w+\n(.*?)^```", re.M | re.S)
 _COMMENT = re.compile(
     r"(log and )?output of `([^`]+)`(?:, lines matching `([^`]+)`)?(?:, the first (\d+))?"
 )
@@ -50,14 +52,18 @@ def blocks(page, language):
     return [m[3] for m in _BLOCK.finditer(PAGES[page].read_text()) if m[2] == language]
 
 
+def save_files(text, folder):
+    """Write the files that a page tells its reader to save."""
+    for name, content in _SAVED.findall(text):
+        (folder / name).write_text(content)
+
+
 def run_page(text, folder, parallel=True):
     """Run a page's commands, and return an `Output` for each `text` block.
 
     Without `parallel` they run on one rank, which gives the same results in less CPU time.
     """
-    saved = re.search(r"Save this as `(\S+)`.*?^```toml\n(.*?)^```", text, re.M | re.S)
-    if saved:
-        (folder / saved[1]).write_text(saved[2])
+    save_files(text, folder)
     history, outputs = [], []
     for block in _BLOCK.finditer(text):
         comment, language, body = block.groups()
@@ -79,17 +85,15 @@ def run_page(text, folder, parallel=True):
 def _commands(script):
     for line in script.replace("\\\n", " ").splitlines():
         words = shlex.split(line.replace(" >", " > "), comments=True)
-        if words == ["scripts/demo"]:
-            demo = (ROOT / "scripts" / "demo").read_text()
-            calls = re.findall(r'^(?:mkdir|.*"\$hsfem") .*\n', demo, re.M)
-            yield from _commands("".join(calls).replace('"$hsfem"', "hsfem"))
-        elif words and words[0] not in _SKIPPED:
+        if words and words[0] not in _SKIPPED:
             yield words
 
 
 def _execute(words, folder, parallel, small):
-    if words[0] == "mkdir":
-        return run(words, cwd=folder)
+    if words == ["scripts/demo"]:
+        # The script would install first. Its last line says what it then runs.
+        last = (ROOT / words[0]).read_text().splitlines()[-1].split()
+        return run([sys.executable, ROOT / last[-1]], int(last[2]), cwd=folder, timeout=600)
     ranks, words = (int(words[2]), words[3:]) if words[0] == "mpiexec" else (None, words)
     words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
     assert words[0] == "hsfem", words
@@ -119,7 +123,7 @@ def agrees(shown, printed):
     """Whether words are equal and numbers close. Spacing, times and memory do not count."""
 
     def pieces(text):
-        words = _TIME_OR_MEMORY.sub("", text).replace("rounding", "0").split()
+        words = _TIME_OR_MEMORY.sub("", text).replace("<1e-10", "0").split()
         return _NUMBER.split(" ".join(words))
 
     ours, theirs = pieces(shown), pieces(printed)
