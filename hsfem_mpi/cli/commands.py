@@ -29,6 +29,7 @@ from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
 from hsfem_mpi.postprocess.tables.summary import result_summary
 from hsfem_mpi.problem import check_forcings
 from hsfem_mpi.results.collector import require_disk
+from hsfem_mpi.results.error_budget import largest_of
 from hsfem_mpi.studies.error_budget import errors_of_result
 
 # `run` estimates the errors of this many forcings, with this share of the effort of `errors`.
@@ -119,8 +120,8 @@ def run(arguments: Namespace) -> Report:
     if arguments.no_errors or arguments.no_estimate:
         return _result_report(arguments, result)
     budget = errors_of_result(problem, _forcings(arguments), result, _RUN_FORCINGS, _RUN_EFFORT)
-    largest = budget["largest"]
-    if largest and largest["error"] in ("mesh", "field") and largest["size"] > _ALARMING:
+    largest = largest_of(budget["forcings"], budget["absolute"], ("mesh", "field"))
+    if largest and largest["size"] > _ALARMING:
         warn_once(comm, f"these answers are off by {largest_text(largest)}")
     if comm.rank:
         return {}, ""

@@ -30,7 +30,8 @@ class Change:
     def condition(self) -> Condition:
         return self.boundary.conditions[self.place]
 
-    def _difference(self) -> Floats:
+    def difference(self) -> Floats:
+        """Return what this change adds to the condition's data."""
         own = self.condition.data
         datum = 0.0 if isinstance(self.condition, Neumann) else self.boundary.datum
         difference = np.zeros(own.shape)
@@ -40,7 +41,7 @@ class Change:
     @cached_property
     def multiples(self) -> Floats | None:
         """The multiple of each lift that makes this change. None if it is a load instead."""
-        boundary, difference = self.boundary, self._difference().ravel()
+        boundary, difference = self.boundary, self.difference().ravel()
         multiples = np.zeros(boundary.count)
         used = [row for row in range(1, boundary.count) if self.place in boundary.sets[row]]
         if used:
@@ -71,11 +72,11 @@ class Change:
 
     def load(self) -> Floats:
         """On all nodes, if this change is a load."""
-        return self.condition.rule(self.mesh).load(self.condition.inflow(self._difference()))
+        return self.condition.rule(self.mesh).load(self.condition.inflow(self.difference()))
 
     def inflow(self, simplices: Ints) -> float:
         """What that load puts in through these of the condition's simplices."""
-        density = self.condition.inflow(self._difference())
+        density = self.condition.inflow(self.difference())
         return float(self.condition.rule(self.mesh).integrals(density)[simplices].sum())
 
     def overlaps(self, other: "Change") -> bool:

@@ -1,6 +1,7 @@
 """The largest or least value of u over some nodes, a quantity that is not linear."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from hsfem_mpi.fem.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Extreme(Measure):
+    total_weight: ClassVar[float] = 1.0  # what it gains if u rises by 1
+
     sign: int  # 1 for the maximum, -1 for the minimum
     members: Ints  # among all nodes
     nodes: Ints  # the free ones of those, rising

@@ -41,6 +41,7 @@ class Functional(Measure):
     load_weights: Floats  # N: a source at a Dirichlet node flows straight out
     covered: tuple[Ints, ...] = ()  # for a flow, the simplices of each condition that it counts
     gauge: Gauge | None = None
+    total_weight: float = 0.0  # what q gains if u and all data rise by 1; a flow gains nothing
 
     @cached_property
     def nodes(self) -> Ints:
@@ -120,6 +121,7 @@ def _weighted_sum(
         Affine.fixed(offset, operator.size),
         np.zeros(len(weights)),
         gauge=gauge,
+        total_weight=float(weights.sum()),
     )
 
 

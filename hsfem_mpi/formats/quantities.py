@@ -28,7 +28,7 @@ def write_quantities(group: h5py.Group, quantities: list[AnyQuantity]) -> None:
 
 
 def _write_functional(group: h5py.Group, quantity: Functional) -> None:
-    put(group, direct=quantity.load_weights)
+    put(group, direct=quantity.load_weights, total_weight=np.array([quantity.total_weight]))
     for name, vector in (("weights", quantity.weights), ("offset", quantity.offset)):
         put(group, **{name: vector.constant})
         put_sparse(group, f"{name}_slope", vector.slope)
@@ -75,4 +75,5 @@ def _read_functional(group: h5py.Group, name: str, is_point: bool, system: Syste
         fetch(group, "direct", len(mesh.points)),
         tuple(covered),
         gauge,
+        float(fetch(group, "total_weight", 1)[0] if "total_weight" in group else is_point),
     )

@@ -19,6 +19,7 @@ from hsfem_mpi.formats.result_checks import check_shapes
 from hsfem_mpi.formats.statistics import Quantity as Quantity
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.io.inputs import recorded_inputs
 from hsfem_mpi.problem import Description
 
 # A covariance of more bytes than this stays in a file, as stored fields do.
@@ -53,6 +54,7 @@ class Result:
         thresholds: Of a capture map, the T values of its quantity's `exceeds`.
         exceedance: Of a capture map, F x T x nodes chances of a value above each.
         times: The rising times of a time-dependent result; None for a steady one.
+        inputs: The files that the call read. `plot` and `export` refuse to write over them.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -80,6 +82,7 @@ class Result:
     thresholds: Floats | None = None
     exceedance: Floats | StoredArray | None = None
     times: Floats | None = None
+    inputs: frozenset[Path] = frozenset()
 
     def __repr__(self) -> str:
         return (
@@ -242,6 +245,7 @@ def assemble_result(
         thresholds=find("thresholds"),
         exceedance=find("exceedance"),
         times=find("times"),
+        inputs=recorded_inputs(),
     )
 
 

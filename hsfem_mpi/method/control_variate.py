@@ -15,6 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.stochastic.batch_means import SamplingErrors
@@ -98,10 +100,10 @@ def control_variate_estimate(
     others: Sums,
     drawn: Drawn,
     covariate: Floats,
-    mass: Floats,
-    datum: float,
+    system: System,
 ) -> Estimate:
     """`covariate` is samples x columns, with a mean of 1."""
+    mass, datum = system.space.mass, system.boundary.datum
     batch, unit = comparison.batch, 1 / comparison.scale
     shift = drawn.average(certain.w_e, others.w_e)
     shift[:, batch.independent] = 0
@@ -119,10 +121,11 @@ def control_variate_estimate(
     std_squares = to_std * batch.added(shares**2 * second_squares)
     level = (mean + datum) / units
     spread, size = mass @ variance, mass @ level**2
+    variation = mass @ (DataRange.of(system, batch.forcings).variation(mean + datum) / units) ** 2
     return Estimate(
         mean,
         variance * units**2,
-        relative_error(mass @ mean_squares, size, size),
+        relative_error(mass @ mean_squares, variation, variation),
         relative_error(mass @ std_squares, spread, size),
         relative_error(std_squares.max(axis=0), variance.max(axis=0), (level**2).max(axis=0)),
         SamplingErrors.of(

@@ -7,6 +7,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
@@ -49,6 +50,7 @@ class Estimator:
         equation, layout = stored.equation, evaluator.layout
         self._reduced, self._evaluator, self._comm = reduced, evaluator, layout.comm
         self._mass, self._datum = equation.space.mass[layout.own], equation.system.boundary.datum
+        self._system = equation.system
         self.validation, self._omega = validation, validation.points
         self._dealt = Round.of(self._comm, np.arange(len(self._omega)))
         self._exact = ExactSolver(equation.system, stored.approximate_quantities, evaluator.team)
@@ -106,9 +108,11 @@ class Estimator:
             self._kurtosis(sums.w_a, sums.w_aa, second),
         ]
         bias = mass @ sums.w_e**2 * square / count**2
-        errors, seen, spread, gap, kurtosis, bias, noise, size = allreduce_sum(
+        data = DataRange.of(self._system, batch.forcings)
+        sizes = mass @ level, mass @ data.variation(comparison.centre[:, first] + self._datum) ** 2
+        errors, seen, spread, gap, kurtosis, bias, noise, size, variation = allreduce_sum(
             self._comm,
-            [*batch.added(np.array(by_column)), bias[first], by_column[0][first], mass @ level],
+            [*batch.added(np.array(by_column)), bias[first], by_column[0][first], *sizes],
         )
         nodal = [batch.added(sums.ww_ee * (square / count)), batch.added(second), level]
         peaks = allreduce_maxima(self._comm, np.array([p.max(axis=0, initial=0) for p in nodal]))
@@ -117,8 +121,8 @@ class Estimator:
             tails = relative_error(kurtosis / self._reference_kurtosis, spread, size)
         return ModelErrors(
             realisations=relative_error(errors, seen, size),
-            mean=relative_error(bias, size, size),
-            mean_noise=relative_error(noise / count, size, size),
+            mean=relative_error(bias, variation, variation),
+            mean_noise=relative_error(noise / count, variation, variation),
             std=relative_error(gap, np.maximum(spread, gap), size),
             peak=relative_error(*peaks),
             tails=tails,

@@ -7,6 +7,8 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.extremes import AnyQuantity
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.fem.wells import Well
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.method.norms import relative_error
@@ -94,13 +96,19 @@ class QuantityModel:
         """
         of_means, of_values = np.zeros((2, len(self._equation.quantities), len(batch.forcings)))
         if self._approximate:
-            found = relative_errors(batch, errors, self._stored.approximate_quantities, answers)
+            found = relative_errors(
+                self._equation.system, batch, errors, self._stored.approximate_quantities, answers
+            )
             of_means[self._approximate], of_values[self._approximate] = found
         return of_means, of_values
 
 
 def relative_errors(
-    batch: Batch, errors: Floats, quantities: Sequence[AnyQuantity], answers: Datasets
+    system: System,
+    batch: Batch,
+    errors: Floats,
+    quantities: Sequence[AnyQuantity],
+    answers: Datasets,
 ) -> tuple[Floats, Floats]:
     """As `QuantityModel.errors`, for these quantities alone."""
     squares, shape = (errors**2).mean(axis=0), (len(quantities), len(batch.forcings))
@@ -109,7 +117,9 @@ def relative_errors(
         for part in ("mean", "std")
     )
     bias = (errors.mean(axis=0) ** 2 + squares / len(errors))[:, batch.first_columns]
-    return relative_error(bias, mean**2, mean**2), relative_error(
+    weights = np.array([quantity.total_weight for quantity in quantities])[:, None]
+    variation = DataRange.of(system, batch.forcings).variation(mean, weights) ** 2
+    return relative_error(bias, variation, variation), relative_error(
         batch.added(squares), std**2, mean**2
     )
 

@@ -220,9 +220,13 @@ class Refinement:
         certain, others = panel.certain, panel.others
         if self._comm.size > 1:
             certain, others = allreduce_sum(self._comm, certain), allreduce_sum(self._comm, others)
-        mass, datum = self._system.space.mass, self._system.boundary.datum
         return control_variate_estimate(
-            panel.comparison, Sums.of(certain), Sums.of(others), drawn, panel.covariate, mass, datum
+            panel.comparison,
+            Sums.of(certain),
+            Sums.of(others),
+            drawn,
+            panel.covariate,
+            self._system,
         )
 
     def _rows(self, batch: Batch, estimate: Estimate, solves: int) -> Datasets:

@@ -184,7 +184,7 @@ class TransientGroupSolver(GroupSolver):
         in_time = (history.model_errors * (history.model_errors != history.errors))[
             batch.first_columns
         ]
-        means, values = relative_errors(batch, gaps, quantities, answers)
+        means, values = relative_errors(self._equation.system, batch, gaps, quantities, answers)
         rows: Datasets = {}
         for quantity, error in zip(quantities, values, strict=True):
             rows[f"quantities/{quantity.name}/error_estimate"] = np.where(error > 0, error, in_time)

@@ -73,6 +73,8 @@ class ForcingErrors:
     # Values at one of the point sources, in 2D and 3D. They have no limit: their mesh error is inf.
     at_source: list[str]
     has_point_source: bool  # in 2D or 3D, so that the peak of the fields has no limit either
+    # (mesh, field) x what `Shift.measured` stacks x (mean, SD) x (the field, each quantity)
+    measured: Floats
 
 
 def discretisation_errors(
@@ -106,12 +108,15 @@ def discretisation_errors(
         for name in at_source:
             mean, std = quantities[name]
             quantities[name] = Errors(math.inf, mean.field), Errors(math.inf, std.field)
-        found.append(ForcingErrors(*rows[0], quantities, at_source, len(own.rows) > 0))
+        unknown = np.full((3, 2, len(rows)), np.nan)
+        measured = np.array([unknown if p is None else p[..., place] for p in (mesh, field)])
+        measured[0, :2, :, [1 + list(quantities).index(name) for name in at_source]] = math.inf
+        found.append(ForcingErrors(*rows[0], quantities, at_source, len(own.rows) > 0, measured))
     return found, study.notes
 
 
 def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> Errors:
-    return Errors(*(None if part is None else float(part[where]) for part in (mesh, field)))
+    return Errors(*(None if part is None else float(part[0][where]) for part in (mesh, field)))
 
 
 def _sources(forcing: Forcing, space: Space) -> Sources:
@@ -139,7 +144,7 @@ def _is_at(quantity: AnyQuantity, sources: Sources, space: Space) -> bool:
 
 
 class _Study:
-    """Its errors are arrays: (mean, SD) x (the field, each quantity) x forcings."""
+    """Its errors are those of `Shift.measured`: 3 x (mean, SD) x (field, quantities) x forcings."""
 
     def __init__(self, problem: Problem, forcings: Sequence[Forcing], effort: float) -> None:
         equation = problem.equation
@@ -165,10 +170,10 @@ class _Study:
                 shift = first.shift(yardstick, most)
                 further = second.shift(yardstick, most_second) if second else None
                 ratios = expected_ratios(self._problem.equation, singular[run])
-                errors.append(shift.relative(extrapolated(shift, further, ratios, singular[run])))
-                noisy += self._noisy(shift, errors[-1], run)
+                errors.append(shift.measured(extrapolated(shift, further, ratios, singular[run])))
+                noisy += self._noisy(shift, errors[-1][0], run)
                 if further:
-                    slow = stalls(shift, further, singular[run]) & (errors[-1] > _NOTABLE)
+                    slow = stalls(shift, further, singular[run]) & (errors[-1][0] > _NOTABLE)
                     stalled += self._names(slow, run)
         except HsfemError as error:
             self.notes.append(f"the mesh error is not estimated: {error}")
@@ -188,7 +193,7 @@ class _Study:
             return None
         cuts = {n: cut for n, cut in self._cuts.items() if 1 - cut.term.kept >= _NOTHING_DROPPED}
         if not cuts:
-            return np.zeros((2, 1 + len(equation.quantities), len(own.forcings)))
+            return np.zeros((3, 2, 1 + len(equation.quantities), len(own.forcings)))
         try:
             most = self._samples(*self._costs[0].dropped_part, _FIELD_SHARE)
             with collective_errors(comm):
@@ -198,8 +203,8 @@ class _Study:
             errors, noisy = [], []
             for run in self._runs:
                 shift = comparison.shift(self._yardstick(run), most)
-                errors.append(shift.relative(shift.denoised))
-                noisy += self._noisy(shift, errors[-1], run)
+                errors.append(shift.measured(shift.denoised))
+                noisy += self._noisy(shift, errors[-1][0], run)
         except HsfemError as error:
             self.notes.append(f"the field error is not estimated: {error}")
             return None

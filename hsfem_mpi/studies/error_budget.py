@@ -20,8 +20,6 @@ from hsfem_mpi.errors import AccuracyWarning, quoted
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.result_axes import at_time
-from hsfem_mpi.formats.statistics import Quantity
-from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.offline.build import build_model
 from hsfem_mpi.online.solver import Request
 from hsfem_mpi.online.stage import OnlineStage
@@ -35,24 +33,40 @@ from hsfem_mpi.results.error_budget import (
     FIXES,
     ErrorBudget,
     ForcingBudget,
-    Largest,
     Parts,
     StatisticErrors,
-    sizes_of,
-    statistics_of,
+    largest_of,
 )
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
+from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.intervals import REACH
 from hsfem_mpi.studies.direct import direct
 from hsfem_mpi.studies.discretisation import ForcingErrors, discretisation_errors
+from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Items, ratio
 from hsfem_mpi.studies.times import studied_steps, studied_times
 
-# The samples from which the sampling error of more is foreseen.
+# The sampling error is measured on at most this many samples, and scaled to the problem's count.
 _MOST_SAMPLES = 2048
-# Those from which a model is built for its reduction error.
+# The reduction error is that of a model built from at most this many samples.
 _PILOT_SAMPLES = 256
-# A mean below this share of the SD is zero for all that sampling can tell, and goes by that.
-_SMALL_MEAN = 0.1
+# How to get a figure that is missing. The study of the mesh and the field gives its own reasons.
+_MISSING_NOTES = {
+    "reduction": "the reduction error is not estimated; `hsfem validate MODEL.h5` measures it",
+    "sampling": "the sampling error is not estimated for every statistic; it needs a "
+    "samples.count of 32 or more, or a sparse grid of a higher order",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _SolverErrors:
+    """The relative errors that come with the answers at one time. An unknown error is NaN.
+
+    Each array is (mean, SD) x items x forcings. The items are the field and then each quantity.
+    """
+
+    scales: Floats  # what the errors are relative to
+    reduction: Floats
+    sampling: Floats
 
 
 def estimate_errors(
@@ -62,11 +76,12 @@ def estimate_errors(
     count: int = 16,
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> ErrorBudget:
-    """The four errors that a model's answers would have, from far fewer solves. Collective.
+    """Estimate the four errors that a model's answers would have. All ranks must call it.
 
     They are the reduction error, against exact solves; the sampling error; the mesh error; and the
-    field error, from the variance that a cut random field drops. Each is relative, and for a
-    field in the L2 norm.
+    field error, from the variance that a cut random field drops. The error of an SD is relative
+    to that SD. The error of a mean is relative to its distance from the boundary values, and so is
+    the same in kelvin and in Celsius. A field's error is a root mean square over the domain.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
@@ -77,8 +92,10 @@ def estimate_errors(
     Returns:
         A dictionary. Each entry of its list `forcings` has a `name`, and `mean` and `std` for the
         fields and for each of its `quantities`. Those map `reduction`, `sampling`, `mesh` and
-        `field` to a number, or to None where it does not apply. `largest` says which error is the
-        largest and what lowers it, and `notes` are remarks in words.
+        `field` to a relative error, or to None. The list `absolute` has the same errors in the
+        problem's own units. `not_estimated` names the errors that apply but lack a figure. If there
+        are none, `largest` says which error is the largest and what lowers it; it is None
+        otherwise, and if all errors are negligible. `notes` are remarks in words.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -101,32 +118,31 @@ def estimate_errors(
                 warnings.simplefilter("ignore", AccuracyWarning)
             sampled = direct(few, first)
         reduced = None if _are_exact(problem, first) else _pilot_answers(problem, first)
-        # Refinement stops at this error, but a sparse grid's takes all samples.
-        most = 0.0 if equation.samples.order else tolerance / MARGIN
-        pairs = _at_studied_times(equation, sampled, reduced)
-        share = few.equation.samples.count / equation.samples.count
+        factor = math.sqrt(few.equation.samples.count / equation.samples.count)
         known = [
-            [_solver_errors(equation, *pair, row, share**0.5, tolerance, most) for pair in pairs]
-            for row in range(len(first))
+            _solver_errors(equation, first, *pair, factor, tolerance)
+            for pair in _at_studied_times(equation, sampled, reduced)
         ]
-        return _budget(problem, forcings, known, len(chosen), effort=1.0)
+        return _budget(problem, forcings, [f.name for f in chosen], known, effort=1.0)
 
 
 def errors_of_result(
     problem: Problem, given: GivenForcings, result: Result, count: int, effort: float
 ) -> ErrorBudget:
-    """For the first `count` answers of a model of this problem. Collective."""
+    """Estimate the errors of the first `count` answers of a model. All ranks must call it."""
+    equation = problem.equation
     with lockstep(problem.comm), blas_threads():
-        rows = range(min(count, len(result.forcings)))
-        pairs = _at_studied_times(problem.equation, result, result)
-        known = [[_solver_errors(problem.equation, *pair, row) for pair in pairs] for row in rows]
-        return _budget(problem, given, known, len(result.forcings), effort)
+        with collective_errors(problem.comm):
+            first = chosen_forcings(equation, given)[:count]
+        pairs = _at_studied_times(equation, result, result)
+        known = [_solver_errors(equation, first, *pair) for pair in pairs]
+        return _budget(problem, given, result.forcings, known, effort)
 
 
 def _at_studied_times(
     equation: Equation, sampled: Result, reduced: Result | None
 ) -> list[tuple[Result, Result | None]]:
-    """The two results at each time. A steady problem has one."""
+    """Return the two results at each studied time. A steady problem has one such pair."""
     pairs = [
         (at_time(sampled, step), None if reduced is None else at_time(reduced, step))
         for step in studied_steps(equation).tolist()
@@ -144,14 +160,14 @@ def _with_fewer_samples(problem: Problem, most: int) -> Problem:
 
 
 def _are_exact(problem: Problem, forcings: Sequence[Forcing]) -> bool:
-    """Whether a model would answer these without a reduction error, so that none need be built."""
+    """Tell whether a model would answer these forcings exactly, so that none need be built."""
     basis = problem.basis
     has_all_adjoints = basis.adjoint_count == len(problem.equation.quantities)
     return basis.enrich and has_all_adjoints and all(f in basis.included for f in forcings)
 
 
 def _pilot_answers(problem: Problem, forcings: Sequence[Forcing]) -> Result:
-    """The unrefined answers of a model from the first samples, whose bases are as good as any."""
+    """Build a model from the first few samples, and return its answers without refinement."""
     comm, pilot = problem.comm, _with_fewer_samples(problem, _PILOT_SAMPLES)
     log_once(comm, "building a pilot model for the reduction error")
     with _shared_folder(comm) as folder, warnings.catch_warnings():
@@ -166,7 +182,7 @@ def _pilot_answers(problem: Problem, forcings: Sequence[Forcing]) -> Result:
 
 @contextmanager
 def _shared_folder(comm: Comm) -> Iterator[Path]:
-    """Several hosts have no temporary folder in common, and use the working one."""
+    """Make a temporary folder for all ranks. On several hosts it is in the working folder."""
     parent, name = Path.cwd() if len(set(comm.allgather(uname().nodename))) > 1 else None, None
     with collective_errors(comm):
         if comm.rank == 0:
@@ -178,164 +194,175 @@ def _shared_folder(comm: Comm) -> Iterator[Path]:
             shutil.rmtree(name, ignore_errors=True)
 
 
-@dataclass(frozen=True)
-class _Pair:
-    """The errors of a mean and of an SD."""
-
-    mean: float | None = None
-    std: float | None = None
-
-    def scaled(self, factor: float = 1.0, most: float = math.inf) -> "_Pair":
-        sizes = self.mean, self.std
-        return _Pair(*(None if size is None else min(factor * size, most) for size in sizes))
-
-
-@dataclass(frozen=True)
-class _SolverErrors:
-    """The reduction and sampling errors of one forcing, by quantity. None is the field."""
-
-    name: str
-    reduction: dict[str | None, _Pair]
-    sampling: dict[str | None, _Pair]
-    sizes: dict[str | None, _Pair]  # of the mean and the SD themselves
-
-
 def _solver_errors(
     equation: Equation,
+    forcings: Sequence[Forcing],
     sampled: Result,
     reduced: Result | None,
-    row: int,
     sampling_factor: float = 1.0,
     tolerance: float = math.inf,
-    refined_error: float = math.inf,
 ) -> _SolverErrors:
-    """Without `reduced`, the answers are exact. With a `tolerance`, `solve` will refine them."""
-    space, samples = equation.space, equation.samples
-    mean, std = (np.nan_to_num(field[row][space.free]) for field in (sampled.mean, sampled.std))
-    variation = _variation(space.mass @ mean**2, space.mass @ std**2)
-    sampling: dict[str | None, _Pair] = {None: _Pair()}
-    if sampled.sampling_error is not None:
+    """Collect the errors of the first forcings of a steady result, or of a result at one time.
+
+    Without `reduced`, the answers are exact. With a `tolerance`, `solve` will refine them.
+    """
+    rows, quantities = slice(len(forcings)), list(sampled.quantities.values())
+    statistics = np.array(
+        [
+            np.vstack([sampled.mean[rows].T, *(quantity.mean[rows] for quantity in quantities)]),
+            np.vstack([sampled.std[rows].T, *(quantity.std[rows] for quantity in quantities)]),
+        ]
+    )
+    scales = Items.of(equation, forcings).scales(np.nan_to_num(statistics))
+    sampling = _sampling_errors(equation.samples, sampled, scales, sampling_factor)
+    reduction = np.zeros(scales.shape)
+    if reduced is not None:
+        reduction = _after_refinement(
+            equation.samples, _reduction_errors(reduced, scales), tolerance
+        )
+    return _SolverErrors(scales, reduction, sampling_factor * sampling)
+
+
+def _sampling_errors(samples: Ensemble, result: Result, scales: Floats, factor: float) -> Floats:
+    """Return the relative standard errors, of which the problem's own samples leave `factor`."""
+    errors, rows = np.full(scales.shape, np.nan), slice(scales.shape[-1])
+    if result.sampling_error is not None:
         # A mean's error over the SD is at most sqrt(2) times the SD's, as for normal values, and
         # at most that of random points.
-        of_std = float(sampled.sampling_error[row])
+        of_std = result.sampling_error[rows]
         of_mean = math.sqrt(2) * of_std
         if not samples.order:
-            of_mean = min(of_mean, 1 / (sampling_factor * math.sqrt(samples.count)))
-        sampling[None] = _Pair(of_mean * variation, of_std)
-    reduction: dict[str | None, _Pair] = {None: _Pair(0.0, 0.0) if reduced is None else _Pair()}
-    if reduced is not None and reduced.reduction_error is not None:
-        of_both = float(reduced.reduction_error[row])
-        # E bounds the mean's error over the SD.
-        bound = math.inf if reduced.error_estimate is None else reduced.error_estimate[row]
-        reduction[None] = _Pair(float(np.fmin(of_both, bound * variation)), of_both)
+            of_mean = np.minimum(of_mean, 1 / (factor * math.sqrt(samples.count)))
+        errors[:, 0] = of_mean * ratio(scales[STD, 0], scales[MEAN, 0]), of_std
+    # The shorter side of an interval reaches this many standard errors.
+    reach = 1.0 if samples.order else REACH
+    for item, quantity in enumerate(result.quantities.values(), 1):
+        if quantity.mean_interval is not None and quantity.std_interval is not None:
+            values = np.array([quantity.mean[rows], quantity.std[rows]])
+            ends = np.array([quantity.mean_interval[rows], quantity.std_interval[rows]])
+            sides = np.abs(ends - values[..., None]).min(axis=-1)
+            is_constant = values[STD] <= NOT_RANDOM * np.abs(values[MEAN])
+            errors[:, item] = np.where(is_constant, 0, ratio(sides / reach, scales[:, item]))
+    return errors
 
-    sizes: dict[str | None, _Pair] = {
-        None: _Pair(*(math.sqrt(space.mass @ v**2) for v in (mean, std)))
-    }
-    for name, quantity in sampled.quantities.items():
-        sizes[name] = _Pair(abs(quantity.mean[row]), quantity.std[row])
-        sampling[name] = _interval_errors(quantity, row, 1.0 if samples.order else REACH)
-        estimates = (
-            np.zeros(row + 1) if reduced is None else reduced.quantities[name].error_estimate
-        )
-        reduction[name] = _Pair()
-        if estimates is not None:
-            variation = _variation(quantity.mean[row] ** 2, quantity.std[row] ** 2)
-            reduction[name] = _Pair(float(estimates[row]) * variation, float(estimates[row]))
-    of_quantities = [pair.std or 0.0 for name, pair in reduction.items() if name is not None]
-    if not quantities_are_met(np.zeros(1), np.array([max(of_quantities, default=0)]), tolerance):
-        refined_error = 0.0
-    elif (reduction[None].std or 0.0) <= tolerance / MARGIN:
-        refined_error = math.inf
-    return _SolverErrors(
-        sampled.forcings[row],
-        {name: pair.scaled(most=refined_error) for name, pair in reduction.items()},
-        {name: pair.scaled(sampling_factor) for name, pair in sampling.items()},
-        sizes,
+
+def _reduction_errors(result: Result, scales: Floats) -> Floats:
+    """Return the relative errors of a model's answers, from the estimates that came with them."""
+    errors, rows = np.full(scales.shape, np.nan), slice(scales.shape[-1])
+    spread = ratio(scales[STD], scales[MEAN])
+    if result.reduction_error is not None:
+        errors[:, 0] = result.reduction_error[rows]
+        if result.error_estimate is not None:
+            # E bounds the mean's error over the SD.
+            errors[MEAN, 0] = np.fmin(errors[MEAN, 0], result.error_estimate[rows] * spread[0])
+    for item, quantity in enumerate(result.quantities.values(), 1):
+        if quantity.error_estimate is not None:
+            errors[:, item] = quantity.error_estimate[rows]
+            errors[MEAN, item] *= spread[item]
+    return errors
+
+
+def _after_refinement(samples: Ensemble, errors: Floats, tolerance: float) -> Floats:
+    """Lower the reduction errors to what refinement to this tolerance would leave."""
+    of_field, of_quantities = np.nan_to_num(errors[STD, 0]), np.nan_to_num(errors[STD, 1:])
+    # Refinement stops at this error, but for a sparse grid or a quantity it solves all samples.
+    left = np.where(
+        of_field <= tolerance / MARGIN, math.inf, 0 if samples.order else tolerance / MARGIN
     )
-
-
-def _variation(squared_mean: Floats, variance: Floats) -> float:
-    """The SD over the mean."""
-    size = np.maximum(squared_mean, _SMALL_MEAN**2 * variance)
-    return float(relative_error(variance, size, size))
-
-
-def _interval_errors(quantity: Quantity, row: int, reach: float) -> _Pair:
-    """Standard errors, from intervals whose shorter side reaches this many of them."""
-    if quantity.mean_interval is None or quantity.std_interval is None:
-        return _Pair()
-    mean, std = abs(quantity.mean[row]), quantity.std[row]
-    if std <= NOT_RANDOM * mean:
-        return _Pair(0.0, 0.0)
-    mean_side = np.abs(quantity.mean_interval[row] - quantity.mean[row]).min()
-    std_side = np.abs(quantity.std_interval[row] - std).min()
-    return _Pair(
-        float(mean_side / (reach * max(mean, _SMALL_MEAN * std))), float(std_side / (reach * std))
-    )
+    left[~quantities_are_met(of_quantities, of_quantities, tolerance)] = 0
+    return np.minimum(errors, left)
 
 
 def _budget(
     problem: Problem,
     given: GivenForcings,
-    known: list[list[_SolverErrors]],
-    total: int,
+    names: Sequence[str],
+    known: list[_SolverErrors],
     effort: float,
 ) -> ErrorBudget:
+    """Add the mesh and field errors to those that are `known` at each studied time.
+
+    `names` are those of all forcings, of which the first few are studied.
+    """
+    equation, steps, count = problem.equation, len(known), known[0].scales.shape[-1]
     log_once(problem.comm, "estimating the mesh and field errors")
-    found, notes = discretisation_errors(problem, given, len(known), effort)
-    steps = len(known[0])
-    by_forcing = [found[first : first + steps] for first in range(0, len(found), steps)]
-    budgets = [_forcing_budget(*pair) for pair in zip(known, by_forcing, strict=True)]
-    notes = _source_notes([own[0] for own in known], found[::steps]) + notes
-    if (times := studied_times(problem.equation)) is not None:
+    found, notes = discretisation_errors(problem, given, count, effort)
+    shares, sizes = np.stack(
+        [_all_errors(own, found[step::steps]) for step, own in enumerate(known)], axis=-1
+    )
+    scales = np.stack([own.scales for own in known], axis=-1)
+    shares, sizes = _over_time(shares, scales), np.sqrt((sizes**2).mean(axis=-1))
+
+    missing = _not_estimated(equation, shares)
+    notes = _source_notes(names[:count], found[::steps]) + notes
+    notes += [_MISSING_NOTES[kind] for kind in missing if kind in _MISSING_NOTES]
+    if (times := studied_times(equation)) is not None:
         listed = ", ".join(f"{time:g}" for time in times)
-        notes.append(f"each error is that over the times {listed} together")
-    if total > len(known):
-        notes.append(f"these are the first {len(known)} of the {total} forcings")
-    largest = _largest(budgets)
-    if largest and largest["error"] == "sampling" and problem.equation.samples.order:
+        notes.append(f"each error is a root mean square over the times {listed}")
+    if len(names) > count:
+        notes.append(f"these are the first {count} of the {len(names)} forcings")
+
+    relative, absolute = (_by_name(equation, names[:count], part) for part in (shares, sizes))
+    largest = None if missing else largest_of(relative, absolute, list(FIXES))
+    if largest and largest["error"] == "sampling" and equation.samples.order:
         largest["fix"] = 'raise samples.order, or use samples.rule = "sobol"'
-    return {"forcings": budgets, "largest": largest, "notes": notes}
+    return ErrorBudget(
+        forcings=relative, largest=largest, notes=notes, absolute=absolute, not_estimated=missing
+    )
 
 
-def _forcing_budget(known: list[_SolverErrors], found: list[ForcingErrors]) -> ForcingBudget:
-    """From the errors at each studied time."""
+def _all_errors(known: _SolverErrors, found: Sequence[ForcingErrors]) -> Floats:
+    """Return (relative, absolute) x the four errors x (mean, SD) x items x forcings."""
+    shares, sizes, scales = np.stack([own.measured for own in found], axis=-1).swapaxes(0, 1)
+    # The few samples of the pairs know an error's share of a statistic better than the statistic.
+    sizes = sizes * np.where((scales > 0) & (known.scales > 0), ratio(known.scales, scales), 1)
+    solver = np.array([known.reduction, known.sampling])
+    return np.array([[*solver, *shares], [*(solver * known.scales), *sizes]])
 
-    def parts(name: str | None, statistic: str) -> Parts:
-        rows = []
-        for own, other in zip(known, found, strict=True):
-            mean, std = (other.mean, other.std) if name is None else other.quantities[name]
-            pairs = own.sizes[name], own.reduction[name], own.sampling[name]
-            errors = mean if statistic == "mean" else std
-            rows.append([*(getattr(pair, statistic) for pair in pairs), errors.mesh, errors.field])
-        sizes, *columns = np.array(rows, dtype=float).T
-        reduction, sampling, mesh, field = (_over_time(column, sizes) for column in columns)
+
+def _over_time(errors: Floats, scales: Floats) -> Floats:
+    """Combine relative errors on the last axis. Each time counts by the scale of its statistic."""
+    largest = scales.max(axis=-1, keepdims=True)
+    weights = np.where(largest > 0, ratio(scales, largest) ** 2, 1)
+    finite = np.where(np.isfinite(errors), errors, np.nan)
+    return np.sqrt((weights * finite**2).sum(axis=-1) / weights.sum(axis=-1))
+
+
+def _not_estimated(equation: Equation, errors: Floats) -> list[str]:
+    """List the errors that this problem has, and that some statistic has no figure for."""
+    coefficient = equation.system.coefficient
+    is_random = bool(coefficient.width)
+    applies = is_random, is_random, True, bool(coefficient.fields)
+    return [
+        kind
+        for kind, figures, exists in zip(FIXES, errors, applies, strict=True)
+        if exists and np.isnan(figures).any()
+    ]
+
+
+def _by_name(equation: Equation, names: Sequence[str], errors: Floats) -> list[ForcingBudget]:
+    """Turn the four errors x (mean, SD) x items x forcings into the dictionaries of the report."""
+
+    def parts(figures: Floats) -> Parts:
+        reduction, sampling, mesh, field = (
+            figure if math.isfinite(figure) else None for figure in figures.tolist()
+        )
         return Parts(reduction=reduction, sampling=sampling, mesh=mesh, field=field)
 
-    def both(name: str | None) -> StatisticErrors:
-        return StatisticErrors(mean=parts(name, "mean"), std=parts(name, "std"))
-
-    quantities = {name: both(name) for name in found[0].quantities}
-    return {"name": known[0].name, **both(None), "quantities": quantities}
-
-
-def _over_time(errors: Floats, sizes: Floats) -> float | None:
-    """A relative error in L2, in which times count by the size of their statistic."""
-    if not np.isfinite(errors).all():
-        return None
-    if len(errors) == 1 or not sizes.max() > 0:
-        return float(errors.max())
-    weights = (sizes / sizes.max()) ** 2
-    return math.sqrt(weights @ errors**2 / weights.sum())
+    budgets: list[ForcingBudget] = []
+    for name, own in zip(names, errors.T, strict=True):
+        field, *others = (StatisticErrors(mean=parts(mean), std=parts(std)) for mean, std in own)
+        quantities = {q.name: both for q, both in zip(equation.quantities, others, strict=True)}
+        budgets.append({"name": name, **field, "quantities": quantities})
+    return budgets
 
 
-def _source_notes(known: list[_SolverErrors], found: list[ForcingErrors]) -> list[str]:
+def _source_notes(names: Sequence[str], found: Sequence[ForcingErrors]) -> list[str]:
     notes = [
-        f"{quoted(name)} is a value at a point source of {quoted(forcing.name)}: it has no limit "
+        f"{quoted(name)} is a value at a point source of {quoted(forcing)}: it has no limit "
         "as the mesh is refined, so its mesh error is unbounded; give the source a radius, move "
         "the point off it, or spread it over an area"
-        for forcing, errors in zip(known, found, strict=True)
+        for forcing, errors in zip(names, found, strict=True)
         for name in errors.at_source
     ]
     if any(errors.has_point_source for errors in found):
@@ -344,20 +371,3 @@ def _source_notes(known: list[_SolverErrors], found: list[ForcingErrors]) -> lis
             "and the SD depend on the mesh"
         )
     return notes
-
-
-def _largest(budgets: list[ForcingBudget]) -> Largest | None:
-    candidates = [
-        Largest(
-            error=kind,
-            size=size,
-            forcing=budget["name"],
-            statistic=f"the {what} field" if name is None else f"the {what} of {quoted(name)}",
-            fix=FIXES[kind],
-        )
-        for budget in budgets
-        for name, what, parts in statistics_of(budget)
-        for kind, size in sizes_of(parts).items()
-        if size > 0
-    ]
-    return max(candidates, key=lambda candidate: candidate["size"], default=None)

@@ -9,6 +9,7 @@ from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.kernels.moments import RunningMoments, squared_distances
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.pod import SUBSPACE_SAMPLES, StreamingPod, subspace_samples
@@ -48,7 +49,8 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
         A dictionary with the basis sizes `k_mean` and `k_max`, and a list `forcings`. Each entry
         has `name`; `error`, which is E = |u - u_h| / |u - E u| in L2(D x Omega); `kl_error`, the
         same for the Karhunen-Loeve expansion of u cut at `k_mean` terms; and the relative L2
-        errors `mean_error` and `std_error` of the two fields.
+        errors `mean_error` and `std_error` of the two fields. That of the mean is relative to its
+        distance from the boundary values.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -119,7 +121,8 @@ class _Pass:
         mean_h, variance_h = batch.collect(*reduced.statistics(samples.total_weight))
         datum = self._equation.system.boundary.datum
         std, std_h = np.sqrt(np.maximum(variance, 0)), np.sqrt(np.maximum(variance_h, 0))
-        squares, spread, norm, mean_error, std_error = allreduce_sum(
+        data = DataRange.of(self._equation.system, batch.forcings)
+        squares, spread, norm, variation, mean_error, std_error = allreduce_sum(
             comm,
             [
                 batch.added(squares),
@@ -128,6 +131,7 @@ class _Pass:
                     for v in (
                         variance,
                         (mean + datum) ** 2,
+                        data.variation(mean + datum) ** 2,
                         (mean - mean_h) ** 2,
                         (std - std_h) ** 2,
                     )
@@ -149,7 +153,7 @@ class _Pass:
             [
                 relative_error(squares, spread, norm),
                 relative_error(np.maximum(spread - captured, 0), spread, norm),
-                relative_error(mean_error, norm, norm),
+                relative_error(mean_error, variation, variation),
                 relative_error(std_error, spread, norm),
             ]
         )

@@ -46,24 +46,32 @@ def near(found, wanted, factor=1.5):
     return wanted / factor < found < wanted * factor
 
 
-def nodal_error(mesh, found, wanted):
+def nodal_error(mesh, found, wanted, scale=None):
     mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
-    return math.sqrt(mass @ (found - wanted) ** 2 / (mass @ wanted**2))
+    return math.sqrt(
+        mass @ (found - wanted) ** 2 / (mass @ (wanted if scale is None else scale) ** 2)
+    )
 
 
-def assert_near_finer_box(source, given, factor=1.5):
-    """Against `direct` on the same samples, with a quarter of the mesh size."""
+def assert_near_finer_box(source, given, factor=1.5, levels=(0,), weights=None):
+    """Against `direct` on the same samples, with a quarter of the mesh size.
+
+    A mean is measured from the farthest of the boundary's `levels`, times a quantity's weight.
+    """
     cells = source["mesh"]["cells"]
     finer = [4 * count for count in cells]
     own = hs.direct(source, given)
     limit = hs.direct(hs.load_problem(source, {"mesh.cells": finer}), given)
     mesh, found = box_mesh(cells), estimate(source, given)
     at_nodes = interpolation(box_mesh(finer), mesh.points)
-    assert near(found.mean.mesh, nodal_error(mesh, own.mean[0], at_nodes @ limit.mean[0]), factor)
+    wanted = at_nodes @ limit.mean[0]
+    scale = np.max([abs(wanted - level) for level in levels], axis=0)
+    assert near(found.mean.mesh, nodal_error(mesh, own.mean[0], wanted, scale), factor)
     assert near(found.std.mesh, nodal_error(mesh, own.std[0], at_nodes @ limit.std[0]), factor)
     for name, (mean, std) in found.quantities.items():
         coarse, fine = own.quantities[name], limit.quantities[name]
-        assert near(mean.mesh, abs(coarse.mean[0] / fine.mean[0] - 1), factor)
+        scale = max(abs(fine.mean[0] - (weights or {}).get(name, 0) * level) for level in levels)
+        assert near(mean.mesh, abs(coarse.mean[0] - fine.mean[0]) / scale, factor)
         assert near(std.mesh, abs(coarse.std[0] / fine.std[0] - 1), factor)
     return found
 
@@ -155,7 +163,8 @@ def test_boundary_data_quantities_and_random_forcings_are_read_anew():
     )
     own, shared = {"modes": ["9*x*y"], "law": "uniform"}, {"modes": ["9*x"], "variables": [2]}
     for random in (own, shared):
-        assert_near_finer_box(source, {"random": {"formula": "20*exp(x)"} | random})
+        given = {"random": {"formula": "20*exp(x)"} | random}
+        assert_near_finer_box(source, given, levels=(1000, 1001), weights={"moment": 0.5})
 
 
 def test_a_value_at_a_well_has_no_limit(tmp_path):

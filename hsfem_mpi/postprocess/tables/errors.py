@@ -1,41 +1,63 @@
-"""The four errors as a table."""
+"""The table of the four errors that `errors` and `run` print."""
+
+from collections.abc import Sequence
 
 from hsfem_mpi.errors import printable, quoted
-from hsfem_mpi.postprocess.digits import relative_error
+from hsfem_mpi.postprocess.digits import ROUNDING, Numeral, numeral, relative_error
 from hsfem_mpi.postprocess.tables.columns import format_table, shortened
-from hsfem_mpi.results.error_budget import FIXES, ErrorBudget, Largest, sizes_of, statistics_of
+from hsfem_mpi.results.error_budget import FIXES, NEGLIGIBLE, ErrorBudget, Largest, statistics_of
 
 _NAME_WIDTH, _MOST_LINES = 40, 40
+_LEGEND = "Each error is relative to the variation, and then (in brackets) in your own units."
 
 
 def error_summary(budget: ErrorBudget) -> str:
-    """A line for each statistic, the notes, and the largest error. A long table keeps the worst."""
-    lines = [
-        (forcing["name"], name, what, sizes_of(parts))
-        for forcing in budget["forcings"]
-        for name, what, parts in statistics_of(forcing)
-    ]
-    notes = [printable(f"Note: {note}.") for note in budget["notes"]]
+    """Write a line for each statistic, the notes, and the verdict. A long table keeps the worst."""
+    lines = list(statistics_of(budget["forcings"], budget["absolute"]))
+    notes = [_LEGEND, *(printable(f"Note: {note}.") for note in budget["notes"])]
     if len(lines) > _MOST_LINES:
-        notes.append(f"The worst {_MOST_LINES} of {len(lines)} statistics. --json gives all.")
-        lines.sort(key=lambda line: -max(line[3].values(), default=0))
+        notes.append(
+            f"The table has the worst {_MOST_LINES} of {len(lines)} statistics; --json gives all."
+        )
+        lines.sort(key=lambda line: -max((share for share, _ in line[3].values()), default=0))
+        del lines[_MOST_LINES:]
+    columns = [_error_cells([known.get(kind) for *_, known in lines]) for kind in FIXES]
     rows = [
         [
             shortened(forcing, _NAME_WIDTH),
             f"{what} field" if name is None else f"{what} of {shortened(name, _NAME_WIDTH)}",
-            *(relative_error(sizes[kind]) if kind in sizes else None for kind in FIXES),
+            *cells,
         ]
-        for forcing, name, what, sizes in lines[:_MOST_LINES]
+        for (forcing, name, what, _), *cells in zip(lines, *columns, strict=True)
     ]
-    if budget["largest"]:
-        notes.append(f"The largest is {largest_text(budget['largest'])}.")
     table = format_table(["forcing", "relative error in", *FIXES], rows)
-    return "\n".join([table, "", *notes]).rstrip()
+    return "\n".join([table, "", *notes, _verdict(budget)])
+
+
+def _error_cells(errors: Sequence[tuple[float, float] | None]) -> list[Numeral | None]:
+    """Format one column, such as "0.44 (8.3)", with both kinds of figure aligned."""
+    sizes = [f" ({numeral(e[1], 2)})" if e and e[0] >= ROUNDING else "" for e in errors]
+    width = max(map(len, sizes))
+    return [
+        Numeral(f"{relative_error(error[0])}{size:>{width}}") if error else None
+        for error, size in zip(errors, sizes, strict=True)
+    ]
+
+
+def _verdict(budget: ErrorBudget) -> str:
+    if missing := budget["not_estimated"]:
+        return (
+            f"Without a figure for the {' or the '.join(missing)} error, it is not known which "
+            "error matters most. The notes above say what to do."
+        )
+    if budget["largest"]:
+        return f"The largest is {largest_text(budget['largest'])}."
+    return f"Every error is below {NEGLIGIBLE:g}."
 
 
 def largest_text(largest: Largest) -> str:
     percent = float(f"{100 * largest['size']:.2g}")
     return (
-        f"the {largest['error']} error, {percent:g}% in {largest['statistic']} for "
-        f"{quoted(largest['forcing'])}; {largest['fix']}"
+        f"the {largest['error']} error, {percent:g}% ({numeral(largest['absolute'], 2)} in your "
+        f"units) in {largest['statistic']} for {quoted(largest['forcing'])}; {largest['fix']}"
     )

@@ -27,15 +27,16 @@ class Yardstick:
     run: slice  # of the forcings
     centre: Floats  # one solution: rows x width
     items: Items
+    magnitudes: Floats  # items x F: the size of the terms that make up each
 
     @classmethod
     def of(cls, own: Level, run: slice) -> "Yardstick":
-        equation, mesh = own.equation, own.mesh
+        equation = own.equation
         batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
         a = equation.system.values(omega)
         centre = own.solve(batch, omega, a)[0]
-        mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
-        return cls(run, centre, Items(mass / mass.sum(), own.magnitudes(batch, a, centre)))
+        items = Items.of(equation, batch.forcings)
+        return cls(run, centre, items, own.magnitudes(batch, a, centre))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,10 @@ class Comparison:
         while True:
             count = min(most, max(_FIRST_SAMPLES, 2 * done))
             self._add(totals, batches, done, count)
-            shift = Shift.between(*totals, batches[0], yardstick.items, 1 - count / self.population)
+            unsampled = 1 - count / self.population
+            shift = Shift.between(
+                *totals, batches[0], yardstick.items, yardstick.magnitudes, unsampled
+            )
             resolved = shift.noise <= np.maximum(_RESOLVED * shift.size, _NEGLIGIBLE * shift.scale)
             # One rank decides, so that rounding cannot part them.
             if self.comm.bcast(count == most or bool(resolved.all())):

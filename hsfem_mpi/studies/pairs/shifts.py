@@ -1,16 +1,20 @@
 """How far a change of the problem moves means and SDs, from samples solved with and without it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.variation import DataRange
+from hsfem_mpi.problem import Equation
 
 # Samples fall into this many groups. Leaving out one at a time shows the noise (the jackknife).
 GROUPS = 8
 MEAN, STD = range(2)
-# A mean below this share of its SD is taken relative to that share, since it may well be zero.
+# A mean's variation may well be zero, so it counts as at least this share of the SD.
 _SMALL_MEAN = 0.1
 # Beside the terms that make up a value, a statistic or a shift this small is rounding.
 _NO_VALUE, _NO_SHIFT = 1e-8, 1e-12
@@ -48,7 +52,15 @@ class Items:
     field, and each quantity is one."""
 
     mass: Floats  # each node's share of the volume
-    magnitudes: Floats  # items x F: the size of the terms that make up each
+    total_weights: Floats  # what each row gains if u and all data rise by 1
+    data: DataRange
+
+    @classmethod
+    def of(cls, equation: Equation, forcings: Sequence[Forcing]) -> "Items":
+        mesh = equation.space.mesh
+        mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
+        weights = np.append(np.ones(len(mass)), [q.total_weight for q in equation.quantities])
+        return cls(mass / mass.sum(), weights[:, None], DataRange.of(equation.system, forcings))
 
     def norms(self, values: Floats) -> Floats:
         """From ... x rows x F to ... x items x F."""
@@ -64,7 +76,8 @@ class Items:
 
     def scales(self, statistics: Floats) -> Floats:
         """What errors in these means and SDs (2 x rows x F) are relative to."""
-        norms = self.norms(statistics)
+        variation = self.data.variation(statistics[MEAN], self.total_weights)
+        norms = self.norms(np.stack([variation, statistics[STD]]))
         norms[MEAN] = np.maximum(norms[MEAN], _SMALL_MEAN * norms[STD])
         return norms
 
@@ -80,7 +93,13 @@ class Shift:
 
     @classmethod
     def between(
-        cls, before: GroupSums, after: GroupSums, batch: Batch, items: Items, unsampled: float
+        cls,
+        before: GroupSums,
+        after: GroupSums,
+        batch: Batch,
+        items: Items,
+        magnitudes: Floats,
+        unsampled: float,
     ) -> "Shift":
         """`unsampled` is the share of all possible samples that the sums lack."""
 
@@ -97,9 +116,7 @@ class Shift:
             other *= items.spread(ratio(scale, other_scale))
             variance += items.norms(other - change) ** 2
         noise = np.sqrt(unsampled * variance * (len(groups) - 1) / len(groups))
-        real = (scale > _NO_VALUE * items.magnitudes) & (
-            items.norms(change) > _NO_SHIFT * items.magnitudes
-        )
+        real = (scale > _NO_VALUE * magnitudes) & (items.norms(change) > _NO_SHIFT * magnitudes)
         return cls(items, base, change * items.spread(real), noise * real)
 
     @property
@@ -120,6 +137,11 @@ class Shift:
         """From errors (2 x rows x F) to shares of the limit. A limit of zero gives 1."""
         size = self.items.norms(error)
         return ratio(size, np.maximum(self.items.scales(self.base + error), size))
+
+    def measured(self, error: Floats) -> Floats:
+        """Stack the relative errors, the errors in the user's units, and the scales of `base`."""
+        items = self.items
+        return np.stack([self.relative(error), items.norms(error), items.scales(self.base)])
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
