@@ -1,11 +1,13 @@
 """XDMF, with its arrays in the file or in HDF5 files.
 
-meshio takes one grid only. DOLFINx writes a grid for the mesh, and one for each set of tags.
+meshio is not used here, because it reads only one grid. DOLFINx writes one grid for the mesh and
+one for each set of tags, and OpenGeoSys writes one for each time step.
 """
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -40,6 +42,24 @@ def read_xdmf(path: Path, name: str) -> Contents:
     return _Document(root, path, name).contents()
 
 
+def _slice(file: Any, reference: str) -> Array:
+    """Read a part of a dataset, as OpenGeoSys names one time step: NAME|start:stride:count:shape.
+
+    Each of the four lists has a number for each axis. The shape is not compared with the
+    dataset's, because a mesh that does not change is stored for one time step only.
+    """
+    name, _, lists = reference.rpartition("|")
+    data = file[name]
+    starts, strides, counts = (list(map(int, part.split())) for part in lists.split(":")[:3])
+    chosen = []
+    for start, stride, count, size in zip(starts, strides, counts, data.shape, strict=True):
+        last = start + stride * (count - 1)
+        if not (0 <= start <= last < size and stride > 0):
+            raise ValueError(f"the slice {lists} does not fit {name}, of shape {data.shape}")
+        chosen.append(slice(start, last + 1, stride))
+    return np.asarray(data[tuple(chosen)])
+
+
 class _Document:
     def __init__(self, root: Element, path: Path, name: str) -> None:
         self.root, self.path, self.name = root, path, name
@@ -71,7 +91,7 @@ class _Document:
         return found
 
     def _grids(self, parent: Element) -> Iterator[Element]:
-        """The grids with cells of their own. Of a series in time, the first."""
+        """Yield the grids that have cells. A series in time gives only its first step."""
         for child in parent:
             if child.tag.endswith("include") and child.get("href"):
                 raise InputError(
@@ -134,17 +154,19 @@ class _Document:
                 f"{self.name}: refers to {quoted(text or kind)}; keep its data as plain arrays in "
                 "an HDF5 file beside it"
             )
+        is_slice = False
         if form == "HDF":
             target, _, dataset = text.partition(":")
             with open_hdf5(referred_file(target, self.path.resolve())) as file:
-                values = np.asarray(file[dataset][()])
+                is_slice = "|" in dataset and dataset not in file
+                values = _slice(file, dataset) if is_slice else np.asarray(file[dataset][()])
         else:
             whole = "int" in item.get("NumberType", item.get("DataType", "Float")).lower()
             values = np.array(text.split(), dtype=np.int64 if whole else float)
         shape = [int(size) for size in item.get("Dimensions", "").split()] or list(values.shape)
         if np.prod(shape) != values.size:
             raise ValueError(f"an array states {np.prod(shape)} values but has {values.size}")
-        return values if values.ndim > 1 else values.reshape(shape)
+        return values if values.ndim > 1 and not is_slice else values.reshape(shape)
 
     def _points(self, grid: Element) -> Floats:
         geometry = self._child(grid, "Geometry")
