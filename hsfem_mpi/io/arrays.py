@@ -1,5 +1,6 @@
 """Opening an array of numbers, from a file of any format or from a Python object."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -12,6 +13,7 @@ from scipy import sparse
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.archives import open_mat, open_npz
+from hsfem_mpi.io.ascii_grids import open_ascii_grid, starts_ascii_grid
 from hsfem_mpi.io.conventions import Packing, described_crs, described_dimension
 from hsfem_mpi.io.gis.tiff_checks import TIFF_SIGNATURES
 from hsfem_mpi.io.netcdf import open_netcdf
@@ -24,9 +26,9 @@ from hsfem_mpi.io.number_array import (
     check_numbers,
     in_memory,
 )
-from hsfem_mpi.io.rasters import is_raster, open_raster
 from hsfem_mpi.io.text import open_file
 from hsfem_mpi.io.text_arrays import TextArray, holds_numbers
+from hsfem_mpi.io.versions import FileVersion
 from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
 
 # HDF5's signature may follow a block of the writer's own, as MATLAB's 512 bytes.
@@ -48,8 +50,8 @@ def array_format(path: Path) -> str | None:
     # Version 4 has no signature, and `save -ascii` writes text.
     if b"\0" in head and (head.startswith(b"MATLAB ") or path.suffix.lower() == ".mat"):
         return "mat"
-    if is_raster(head):
-        return "raster"
+    if starts_ascii_grid(head):
+        return "ascii grid"
     if head.startswith(TIFF_SIGNATURES):
         raise InputError(
             f'{printable(path)}: is a TIFF file, which gives one function as {{ raster = "..." }}; '
@@ -64,23 +66,39 @@ def array_format(path: Path) -> str | None:
 
 
 def open_array(path: Path, dataset: str | None = None, sheet: str | None = None) -> NumberArray:
-    kind = array_format(path)
+    """Open the array in a file of any format. The file does not stay open."""
+    version, kind = FileVersion(path), array_format(path)
     workbook = kind is None and is_workbook(path)
     if not workbook:
         refuse_sheet(path, sheet)
     if kind == "hdf5":
         from hsfem_mpi.io.hdf5_arrays import open_hdf5_array
 
-        return open_hdf5_array(path, dataset)
-    named = {"netcdf": open_netcdf, "mat": open_mat, "npz": open_npz}
-    if kind in named:
-        return named[kind](path, dataset)
+        return _of_version(open_hdf5_array(path, dataset), version)
+    if kind == "netcdf":
+        return _of_version(open_netcdf(path, dataset), version)
+    if kind in ("mat", "npz"):
+        return open_mat(path, dataset) if kind == "mat" else open_npz(path, dataset)
     refuse_dataset(path, dataset)
     if kind == "npy":
-        return open_npy(path)
-    if kind == "raster":
-        return open_raster(path)
+        return _of_version(open_npy(path), version)
+    if kind == "ascii grid":
+        return open_ascii_grid(path)
     return text_array(read_sheet(path, sheet, holds_numbers) if workbook else path)
+
+
+def _of_version(array: NumberArray, version: FileVersion) -> NumberArray:
+    """Return an array that refuses to read from its file once the file has changed."""
+
+    def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            with version.unchanged():
+                return function(*arguments)
+
+        return call
+
+    window = guarded(array.window) if array.window else None
+    return replace(array, read=guarded(array.read), window=window)
 
 
 def refuse_dataset(path: Path, dataset: str | None) -> None:
@@ -103,7 +121,8 @@ def text_array(source: Path | Sheet) -> NumberArray:
         return values if table.width > 1 else values[:, 0]
 
     shape = (table.count, table.width) if table.width > 1 else (table.count,)
-    return NumberArray(table.name, shape, read)
+    array = NumberArray(table.name, shape, read)
+    return array if isinstance(source, Sheet) else _of_version(array, FileVersion(source))
 
 
 def is_array(value: object) -> bool:
@@ -159,7 +178,10 @@ def _labelled_array(data: Any, name: str) -> NumberArray:
 
     beside = {own: coordinate.attrs.get for own, coordinate in data.coords.items()}
     crs = described_crs({**data.encoding, **data.attrs}.get, beside.get)
-    return NumberArray(name, data.shape, read, dimensions, window=window, crs=crs)
+    marks = packing.marks
+    if unpacked:
+        marks = Packing.of(data.encoding.get, data.dtype, name, netcdf=False).marks
+    return NumberArray(name, data.shape, read, dimensions, window=window, crs=crs, marks=marks)
 
 
 def _netcdf_variable(data: Any, name: str) -> NumberArray:

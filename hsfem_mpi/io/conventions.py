@@ -9,6 +9,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.io.missing import Marks
 from hsfem_mpi.io.number_array import Dimension
 
 # Gives a variable's attribute by name, or None.
@@ -134,6 +135,10 @@ class Packing:
             (stored[0], stored[1]),
             (unpacked[0], unpacked[1]),
         )
+
+    @property
+    def marks(self) -> Marks:
+        return Marks(scale=self.scale, offset=self.offset)
 
     def unpack(self, stored: Array) -> Floats:
         gaps = np.isin(stored, self.missing)

@@ -65,7 +65,7 @@ def open_hdf5(path: Path) -> h5py.File:
     with reading(path):
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: not an HDF5 file")
-        file = _open_shared(path)
+        file = open_shared(path)
         try:
             _check_closed(file, path)
         except BaseException:
@@ -74,7 +74,7 @@ def open_hdf5(path: Path) -> h5py.File:
     return file
 
 
-def _open_shared(path: Path) -> h5py.File:
+def open_shared(path: Path) -> h5py.File:
     """Open with a lock where there are locks, and in the way of any handle that the user holds."""
     locked = False
     for locking, swmr in _ACCESS_MODES:

@@ -1,8 +1,10 @@
 """Arrays in HDF5 files, which NetCDF 4 and MATLAB 7.3 write too."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -21,7 +23,8 @@ from hsfem_mpi.io.conventions import (
     described_dimension,
     text_attribute,
 )
-from hsfem_mpi.io.hdf5 import open_hdf5, reading
+from hsfem_mpi.io.hdf5 import open_hdf5, open_shared, reading
+from hsfem_mpi.io.inputs import real_path
 from hsfem_mpi.io.number_array import (
     Dimension,
     NumberArray,
@@ -36,11 +39,16 @@ _NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 # The search for blank rows looks at one value in this many last rows, and at this many whole rows.
 _PROBED_ROWS, _CHECKED_ROWS = 2**16, 16
+# Short rows are read in blocks of whole chunks, because each read opens the file and unpacks anew.
+_BLOCK_VALUES = 2**17
+
+_Opener = Callable[[], AbstractContextManager[h5py.Dataset]]
 
 
 def open_hdf5_array(path: Path, dataset: str | None) -> NumberArray:
-    name, file = printable(path), open_hdf5(path)
-    with reading(name):
+    """Open an array in a file. The file is closed between reads, so its owner can rewrite it."""
+    name, real = printable(path), real_path(path)
+    with open_hdf5(path) as file, reading(name):
         keys: list[str] = []
         file.visit(keys.append)
         # MATLAB keeps the contents of cell arrays in groups such as #refs#.
@@ -53,16 +61,24 @@ def open_hdf5_array(path: Path, dataset: str | None) -> NumberArray:
             described = {n for key in numeric for n in auxiliary_names(datasets[key].attrs.get)}
             data = [key for key in numeric if _is_data(datasets[key], described)]
             key = choose_dataset(name, dataset, list(datasets), data, numeric)
-        return dataset_array(file[key], f"{name}, dataset {quoted(key)}")
+        reopen = partial(_reopened, real, key)
+        return dataset_array(file[key], f"{name}, dataset {quoted(key)}", reopen)
 
 
-def dataset_array(data: h5py.Dataset, name: str) -> NumberArray:
+@contextmanager
+def _reopened(path: Path, key: str) -> Iterator[h5py.Dataset]:
+    with open_shared(path) as file:
+        yield file[key]
+
+
+def dataset_array(data: h5py.Dataset, name: str, reopen: _Opener | None = None) -> NumberArray:
+    """Describe a dataset. Its values are read through `reopen`, or else through `data` itself."""
     with reading(name):
         matlab = "MATLAB_class" in data.attrs or "OCTAVE_NEW_FORMAT" in data.parent.attrs
         if not _is_dense_matlab(data):
             raise InputError(f"{name}: is empty, sparse or text; save a full array of numbers")
         check_numbers(data.shape, data.dtype, name)
-        reader = _Reader(data, name)
+        reader = _Reader(data, name, reopen)
         array = NumberArray(
             name,
             data.shape,
@@ -72,6 +88,7 @@ def dataset_array(data: h5py.Dataset, name: str) -> NumberArray:
             blank_rows=reader.blank_rows,
             window=reader.window,
             crs=described_crs(data.attrs.get, partial(_attributes_beside, data)),
+            marks=reader.packing.marks,
         )
     return _reversed(array) if matlab else array
 
@@ -164,43 +181,58 @@ def _vectors_beside(data: h5py.Dataset) -> dict[str, Floats]:
 
 
 class _Reader:
-    """Reads a dataset's values, and tells them from storage that nothing was written to."""
+    """A reader of a dataset's values, which tells them from storage that was never written."""
 
-    def __init__(self, data: h5py.Dataset, name: str) -> None:
-        self._data, self._name = data, name
+    def __init__(self, data: h5py.Dataset, name: str, reopen: _Opener | None) -> None:
+        self._opened, self._name = reopen or partial(nullcontext, data), name
+        self._block_values = _BLOCK_VALUES if reopen else 0
+        self._last: tuple[tuple[int, int], Array] | None = None
+        self._shape, self._chunks = data.shape, data.chunks
         default = DEFAULT_FILLS.get(f"{data.dtype.kind}{data.dtype.itemsize}")
         netcdf = "_NCProperties" in data.file.attrs or data.fillvalue == default
-        self._packing = Packing.of(data.attrs.get, data.dtype, name, netcdf)
+        self.packing = Packing.of(data.attrs.get, data.dtype, name, netcdf)
+        self._written = _written_chunks(data)
 
     def read(self, axis: int, indices: Ints) -> Array:
-        with reading(self._name):
-            self._check_written(axis, indices)
+        self._check_written(axis, indices)
+        step = self._chunks[axis] if self._chunks else 1
+        row_values = math.prod(self._shape) // self._shape[axis]
+        size = self._block_values // (row_values * step) * step
+        if size > 1 and indices[0] // size == indices[-1] // size:
+            start = int(indices[0]) // size * size
+            return self.packing.unpack(self._block(axis, start, size).take(indices - start, axis))
+        with reading(self._name), self._opened() as data:
             # HDF5 reads slices far faster than lists of indices.
-            parts = [self._data[along(axis, run)] for run in runs(indices)]
-        return self._packing.unpack(np.concatenate(parts, axis))
+            parts = [data[along(axis, run)] for run in runs(indices)]
+        return self.packing.unpack(np.concatenate(parts, axis))
+
+    def _block(self, axis: int, start: int, size: int) -> Array:
+        last = self._last
+        if last is None or last[0] != (axis, start):
+            with reading(self._name), self._opened() as data:
+                last = self._last = (axis, start), data[along(axis, slice(start, start + size))]
+        return last[1]
 
     def window(self, chosen: tuple[slice, ...]) -> Array:
-        """Chunks that were never written are missing, whatever the fill value."""
-        with reading(self._name):
-            values = self._packing.unpack(self._data[chosen])
-            if self._is_whole:
-                return values
-            if self._data.chunks is None:
-                return np.full_like(values, np.nan)
-            written = np.zeros(self._chunk_counts, dtype=bool)
-            written[tuple(self._written_chunks.T)] = True
-            sizes = zip(chosen, self._data.chunks, strict=True)
-            chunks = [np.arange(part.start, part.stop) // size for part, size in sizes]
-        return np.where(written[np.ix_(*chunks)], values, np.nan)
+        """Read a slice of each axis. Chunks that were never written are missing."""
+        with reading(self._name), self._opened() as data:
+            values = self.packing.unpack(data[chosen])
+        if self._written is None:
+            return values
+        sizes = self._chunks or self._shape
+        is_written = np.zeros(_chunk_counts(self._shape, sizes), dtype=bool)
+        is_written[tuple(self._written.T)] = True
+        pairs = zip(chosen, sizes, strict=True)
+        chunks = [np.arange(part.start, part.stop) // size for part, size in pairs]
+        return np.where(is_written[np.ix_(*chunks)], values, np.nan)
 
     def blank_rows(self, axis: int) -> list[int]:
-        """HDF5 keeps no record of writes inside a chunk, or inside a dataset without chunks."""
-        data = self._data
-        with reading(self._name):
-            if (data.chunks and data.chunks[axis] == 1) or not self._is_whole:
-                return []
+        """List rows that hold only the fill value. HDF5 keeps no record of writes in a chunk."""
+        if (self._chunks and self._chunks[axis] == 1) or self._written is not None:
+            return []
+        with reading(self._name), self._opened() as data:
             fill = np.array([data.fillvalue])
-            if np.isnan(self._packing.unpack(fill)).all():
+            if np.isnan(self.packing.unpack(fill)).all():
                 return []
             first = max(data.shape[axis] - _PROBED_ROWS, 0)
             line = [size // 2 for size in data.shape]
@@ -215,39 +247,37 @@ class _Reader:
             # A first row of zeros is a usual baseline.
             return [row for row in suspects[-_CHECKED_ROWS:].tolist() if row and is_blank(row)]
 
-    @cached_property
-    def _chunk_counts(self) -> list[int]:
-        extents = zip(self._data.shape, self._data.chunks, strict=True)
-        return [-(-size // chunk) for size, chunk in extents]
-
-    @cached_property
-    def _is_whole(self) -> bool:
-        data = self._data
-        if data.chunks is None:
-            return bool(data.is_virtual or data.id.get_storage_size())
-        return bool(data.id.get_num_chunks() >= math.prod(self._chunk_counts))
-
-    @cached_property
-    def _written_chunks(self) -> Ints:
-        """The position of each stored chunk, counted in chunks: count x axes."""
-        storage, offsets = self._data.id, []
-        if hasattr(storage, "chunk_iter"):
-            storage.chunk_iter(lambda chunk: offsets.append(chunk.chunk_offset))
-        else:
-            count = storage.get_num_chunks()
-            offsets = [storage.get_chunk_info(k).chunk_offset for k in range(count)]
-        return np.array(offsets, dtype=np.int64).reshape(-1, self._data.ndim) // self._data.chunks
-
     def _check_written(self, axis: int, indices: Ints) -> None:
-        if self._is_whole:
+        if self._written is None:
             return
-        if self._data.chunks is None or not len(self._written_chunks):
+        if not len(self._written):
             raise InputError(f"{self._name}: was created but never written; make the file again")
-        layers, counts = np.unique(self._written_chunks[:, axis], return_counts=True)
-        full = layers[counts == math.prod(self._chunk_counts) // self._chunk_counts[axis]]
-        holes = indices[~np.isin(indices // self._data.chunks[axis], full)]
+        layers, counts = np.unique(self._written[:, axis], return_counts=True)
+        grid = _chunk_counts(self._shape, self._chunks)
+        full = layers[counts == math.prod(grid) // grid[axis]]
+        holes = indices[~np.isin(indices // self._chunks[axis], full)]
         if len(holes):
             raise InputError(
-                f"{self._name}: row {holes[0] + 1} of {self._data.shape[axis]} was never written, "
+                f"{self._name}: row {holes[0] + 1} of {self._shape[axis]} was never written, "
                 "in whole or in part; write every value, or keep only the finished rows"
             )
+
+
+def _chunk_counts(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[int]:
+    return [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
+
+
+def _written_chunks(data: h5py.Dataset) -> Ints | None:
+    """Return the place of each stored chunk (count x axes), or None if all are stored."""
+    storage, offsets = data.id, []
+    if data.chunks is None:
+        is_whole = data.is_virtual or storage.get_storage_size()
+        return None if is_whole else np.empty((0, data.ndim), dtype=np.int64)
+    count = storage.get_num_chunks()
+    if count >= math.prod(_chunk_counts(data.shape, data.chunks)):
+        return None
+    if hasattr(storage, "chunk_iter"):
+        storage.chunk_iter(lambda chunk: offsets.append(chunk.chunk_offset))
+    else:
+        offsets = [storage.get_chunk_info(k).chunk_offset for k in range(count)]
+    return np.array(offsets, dtype=np.int64).reshape(-1, data.ndim) // data.chunks

@@ -62,7 +62,9 @@ def open_netcdf(path: Path, dataset: str | None) -> NumberArray:
         return window(along(axis, indices))
 
     unwritten = np.array([_BYTE_FILL if dtype.itemsize == 1 else 0], dtype)
-    array = NumberArray(name, shape, read, dimensions, vectors, window=window, crs=crs)
+    array = NumberArray(
+        name, shape, read, dimensions, vectors, window=window, crs=crs, marks=packing.marks
+    )
     return with_blank_end(array, packing.unpack(unwritten)[0])
 
 

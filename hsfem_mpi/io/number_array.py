@@ -10,6 +10,7 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.io.missing import Marks
 
 # How many of a file's arrays a message lists.
 _LISTED = 8
@@ -23,6 +24,7 @@ class RowArray:
     count: int
     trailing_shape: tuple[int, ...]
     fetch: Callable[[Ints], Array]
+    marks: Marks = field(default_factory=Marks)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,19 +85,21 @@ class NumberArray:
     window: Callable[[tuple[slice, ...]], Array] | None = None
     # The coordinate reference system, as the file spells it.
     crs: str = ""
+    # `rows` removes the marks that the user has declared. `read` and `window` do not.
+    marks: Marks = field(default_factory=Marks)
 
     def rows(self, axis: int | None = 0) -> RowArray:
-        """The rows along an axis. Without one, the whole array is one row."""
+        """Return the rows along an axis. Without an axis, the whole array is one row."""
+
+        def fetch(indices: Ints) -> Array:
+            if axis is None:
+                return self.marks.removed(self.read(0, np.arange(self.shape[0]))[None])
+            return self.marks.removed(np.moveaxis(self.read(axis, indices), axis, 0))
+
         if axis is None:
-            return RowArray(
-                self.name, 1, self.shape, lambda _: self.read(0, np.arange(self.shape[0]))[None]
-            )
-        return RowArray(
-            self.name,
-            self.shape[axis],
-            self.shape[:axis] + self.shape[axis + 1 :],
-            lambda indices: np.moveaxis(self.read(axis, indices), axis, 0),
-        )
+            return RowArray(self.name, 1, self.shape, fetch, self.marks)
+        others = self.shape[:axis] + self.shape[axis + 1 :]
+        return RowArray(self.name, self.shape[axis], others, fetch, self.marks)
 
 
 def in_memory(values: Array, name: str) -> NumberArray:

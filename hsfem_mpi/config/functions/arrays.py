@@ -1,16 +1,18 @@
 """The one reader of arrays in a problem: from a file or from Python, as rows on a mesh."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.keys import Keys, is_list, is_number, plain
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.arrays import is_array, open_array, user_array
 from hsfem_mpi.io.axes import LIST, ROWS, SPACE, Axes, Form, Reading, Use, choose_reading
+from hsfem_mpi.io.missing import Marks, mark_advice
 from hsfem_mpi.io.number_array import Dimension, NumberArray, RowArray
 from hsfem_mpi.mesh.grid import Grid, find_grid
 from hsfem_mpi.mesh.mesh import Mesh
@@ -18,7 +20,7 @@ from hsfem_mpi.mesh.refine import unrefined
 from hsfem_mpi.parallel.collective import log
 
 # The keys that may stand beside an array's `file` or `table`.
-ARRAY_KEYS = ("dataset", "sheet", "at", "axes")
+ARRAY_KEYS = ("dataset", "sheet", "at", "axes", "missing")
 MISSING = "NaN, masked, a fill value or outside the valid range"
 # A file's coordinates match the mesh within this share of a step. A half lets a box's corner
 # stand for its centre.
@@ -35,6 +37,7 @@ class ArrayOptions:
     sheet: str | None = None
     at: str | None = None
     axes: Axes | None = None
+    missing: tuple[float, ...] | None = None
 
     @classmethod
     def read(cls, keys: Keys) -> "ArrayOptions":
@@ -45,10 +48,29 @@ class ArrayOptions:
             with keys.blame("axes"):
                 axes = Axes.parse(text)
         at = keys.choice("at", ("nodes", "cells")) if "at" in keys else None
-        return cls(keys.text("dataset", None), keys.text("sheet", None), at, axes)
+        return cls(keys.text("dataset", None), keys.text("sheet", None), at, axes, read_marks(keys))
 
     def open(self, path: Path) -> NumberArray:
         return open_array(path, self.dataset, self.sheet)
+
+    def marked(self, array: NumberArray) -> NumberArray:
+        """Return the array with the marks that `missing` declares."""
+        return replace(array, marks=replace(array.marks, declared=self.missing))
+
+
+def read_marks(keys: Keys) -> tuple[float, ...] | None:
+    """Return the numbers under the key `missing`, or None if the key is absent."""
+    if "missing" not in keys:
+        return None
+    given = keys.get("missing")
+    marks = list(given) if is_list(given) else [given]
+    if not all(is_number(mark) and abs(mark) <= sys.float_info.max for mark in marks):
+        raise keys.error(
+            "missing",
+            "must be a finite number such as -9999, a list of such numbers, or [] if every "
+            f"number in the file is a value, not {quoted(plain(given))}",
+        )
+    return tuple(map(float, marks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +91,10 @@ def read_array(keys: Keys, key: str) -> tuple[NumberArray, ArrayOptions]:
     options = ArrayOptions.read(keys)
     with keys.blame(key):
         if is_array(keys.get(key)):
-            return user_array(keys.get(key), f"the array of {keys.where}"), options
-        return options.open(keys.path(key)), options
+            array = user_array(keys.get(key), f"the array of {keys.where}")
+        else:
+            array = options.open(keys.path(key))
+    return options.marked(array), options
 
 
 def read_fields(keys: Keys, key: str, mesh: Mesh, use: Use) -> Fields:
@@ -94,7 +118,9 @@ def mesh_fields(array: NumberArray, mesh: Mesh, use: Use, options: ArrayOptions)
     reading = choose_reading(array, forms, use, options.axes)
     if reading is None:
         raise _misfit(array, mesh, grid, use, options)
-    rows = chosen_rows(array, reading)
+    rows = chosen_rows(options.marked(array), reading)
+    # A single function may be used on a part of the mesh only, where the mark does no harm.
+    rows = _watched(rows, warn=use is Use.FUNCTION)
     if grid is None or reading.form.is_list:
         return Fields(rows, reading.form.place, np.arange(rows.shape[1]))
     return Fields(rows, reading.form.place, _grid_order(array, reading, grid, options.axes))
@@ -113,8 +139,31 @@ def chosen_rows(array: NumberArray, reading: Reading) -> RowArray:
     return array.rows(axis)
 
 
+def _watched(rows: RowArray, warn: bool) -> RowArray:
+    """Return rows that refuse an undeclared mark such as -9999 when they are read, or warn of it.
+
+    One of many rows may be read by any rank, and only the first rank's warnings are shown.
+    """
+    marks = rows.marks
+
+    def fetch(indices: Ints) -> Array:
+        values = rows.fetch(indices)
+        if (mark := marks.suspect(values)) is None:
+            return values
+        holds = np.isnan(replace(marks, declared=(mark,)).removed(values)) & ~np.isnan(values)
+        row = indices[np.argwhere(holds)[0, 0]]
+        place = f"{rows.name}, row {row + 1}" if rows.count > 1 else rows.name
+        if not warn:
+            raise InputError(f"{place}: holds {mark_advice(mark)}")
+        log.warning("%s: holds %s", place, mark_advice(mark))
+        return values
+
+    return replace(rows, fetch=fetch, marks=Marks(declared=()))
+
+
 def complete_rows(rows: RowArray) -> RowArray:
-    """The same rows, of which one with a missing or infinite value is refused when it is read."""
+    """Return rows that refuse a missing or infinite value when they are read."""
+    rows = _watched(rows, warn=False)
 
     def fetch(indices: Ints) -> Array:
         values = rows.fetch(indices)

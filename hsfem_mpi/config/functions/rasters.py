@@ -8,19 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.arrays import read_array
+from hsfem_mpi.config.functions.arrays import read_array, read_marks
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.arrays import array_format, is_array, refuse_dataset
+from hsfem_mpi.io.ascii_grids import is_ascii_grid, open_ascii_grid
 from hsfem_mpi.io.gis.averages import rule_values
 from hsfem_mpi.io.gis.geotiff import open_geotiff
 from hsfem_mpi.io.gis.gridded import gridded_raster
 from hsfem_mpi.io.gis.raster import Raster
 from hsfem_mpi.io.gis.sampling import Sampler
 from hsfem_mpi.io.gis.tiff_checks import is_tiff
+from hsfem_mpi.io.missing import mark_advice
 from hsfem_mpi.io.number_array import NumberArray
-from hsfem_mpi.io.rasters import is_ascii_grid, open_raster
 from hsfem_mpi.io.text import read_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.collective import log
@@ -45,6 +46,7 @@ def raster_function(
     scale = keys.number("scale", 1.0, low=-1e300)
     with keys.blame(key):
         raster = _open(keys, key, mesh, array)
+    raster = replace(raster, marks=replace(raster.marks, declared=read_marks(keys)))
     _note_crs(keys, raster)
     _warn_of_units(raster, mesh)
     return RasterFunction(keys, key, raster, linear, scale)
@@ -77,13 +79,8 @@ class RasterFunction:
                 "average it to about the size of the cells (gdalwarp -r average)",
                 raster.name,
             )
-        for mark in sorted(sampler.suspects):
-            log.warning(
-                "%s: holds %g on the mesh, which is taken as a value; if it marks no-data, "
-                "declare that in the file",
-                raster.name,
-                mark,
-            )
+        if sampler.suspect is not None:
+            log.warning("%s: holds %s", raster.name, mark_advice(sampler.suspect, " on the mesh"))
         return found.values
 
 
@@ -119,7 +116,7 @@ def _open(keys: Keys, key: str, mesh: Mesh, array: NumberArray | None) -> Raster
         return open_geotiff(path, band)
     if is_ascii_grid(path):
         refuse_dataset(path, keys.text("dataset", None))
-        grid = replace(array or open_raster(path), crs=_projection_beside(path))
+        grid = replace(array or open_ascii_grid(path), crs=_projection_beside(path))
         return gridded_raster(grid, mesh, band)
     if array_format(path) is None:
         raise InputError(

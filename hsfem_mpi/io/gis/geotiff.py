@@ -12,9 +12,11 @@ from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.io.gis.crs import is_geographic, standard_crs
 from hsfem_mpi.io.gis.library import rasterio_for
 from hsfem_mpi.io.gis.raster import Raster, WindowReader
-from hsfem_mpi.io.gis.tiff_checks import EMBED, check_side_cars, check_whole
+from hsfem_mpi.io.gis.tiff_checks import EMBED, check_side_cars, check_whole, crs_beside
 from hsfem_mpi.io.inputs import real_path
 from hsfem_mpi.io.libraries import damage_reported
+from hsfem_mpi.io.missing import Marks
+from hsfem_mpi.io.versions import FileVersion
 
 # How many bands a message lists.
 _LISTED = 8
@@ -23,6 +25,7 @@ _LISTED = 8
 def open_geotiff(path: Path, band: int | str | None) -> Raster:
     """`band` is a number from 1, or a band's description."""
     name, real = printable(path), real_path(path)
+    version = FileVersion(path)
     check_whole(path)
     with _dataset(real) as data, damage_reported(path, "GeoTIFF"):
         index, transform = _band_index(data, band, name), data.transform
@@ -40,13 +43,13 @@ def open_geotiff(path: Path, band: int | str | None) -> Raster:
             raise InputError(f"{name}: its scale or offset is not usable; correct it")
         own = {"NoDataValue": data.nodatavals, "Scale": data.scales, "Offset": data.offsets}
         check_side_cars(path, own | {"GeoTransform": transform[:6]})
-        crs = standard_crs(data.crs.to_wkt()) if data.crs else ""
+        crs = standard_crs(crs_beside(path) or (data.crs.to_wkt() if data.crs else ""))
         shape, nodata = (data.width, data.height), data.nodatavals[index - 1]
         alphas = _alpha_bands(data)
 
     @contextmanager
     def reader() -> Iterator[WindowReader]:
-        with _dataset(real) as data:
+        with version.unchanged(), _dataset(real) as data:
 
             def read(slices: tuple[slice, ...]) -> Floats:
                 window = tuple((part.start, part.stop) for part in reversed(slices))
@@ -66,7 +69,8 @@ def open_geotiff(path: Path, band: int | str | None) -> Raster:
     edges = tuple(np.arange(size + 1.0) for size in shape)
     centres = tuple(line[:-1] + 0.5 for line in edges)
     frame = np.linalg.inv(matrix[:, :2])
-    return Raster(name, matrix[:, 2], frame, edges, centres, reader, crs, is_geographic(crs))
+    marks = Marks(scale=scale, offset=offset)
+    return Raster(name, matrix[:, 2], frame, edges, centres, reader, crs, is_geographic(crs), marks)
 
 
 @contextmanager

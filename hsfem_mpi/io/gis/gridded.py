@@ -1,5 +1,6 @@
 """An array with coordinates as a raster: NetCDF, xarray, or an Esri ASCII grid."""
 
+import re
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -9,13 +10,26 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.axes import SPACE
 from hsfem_mpi.io.conventions import axis_letter
-from hsfem_mpi.io.gis.crs import is_geographic, standard_crs
+from hsfem_mpi.io.gis.crs import is_geographic, metres_per_unit, standard_crs
 from hsfem_mpi.io.gis.raster import EDGE_SLACK, Raster
 from hsfem_mpi.io.number_array import Dimension, NumberArray
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.collective import log
 
 # The raster's second axis runs south, so that a point on an edge gets the pixel of a GeoTIFF.
 _DIRECTIONS = (1.0, -1.0, 1.0)
+# The units that coordinates may state, in metres.
+_LENGTHS = {
+    r"m|met(er|re)s?": 1.0,
+    r"km|kilomet(er|re)s?": 1000.0,
+    r"100 ?km": 1e5,
+    r"cm|centimet(er|re)s?": 0.01,
+    r"mm|millimet(er|re)s?": 0.001,
+    r"ft|f(oo|ee)t|international_f(oo|ee)t": 0.3048,
+    r"us_survey_f(oo|ee)t": 1200 / 3937,
+}
+# Files write "feet" for the survey foot too, which is longer by 2 in a million.
+_SAME_UNIT = 1e-5
 
 
 def space_axes(array: NumberArray, dimension: int) -> dict[int, Dimension]:
@@ -52,6 +66,7 @@ def gridded_raster(array: NumberArray, mesh: Mesh, band: int | str | None) -> Ra
             "mesh's own order goes under `file`"
         )
     fixed = _other_axes(array, axes, band)
+    axes, crs = _in_units_of_mesh(axes, standard_crs(array.crs), mesh, array.name)
     directions = np.array(_DIRECTIONS[: len(axes)])
     edges, centres, falling = [], [], []
     for along, own in enumerate(axes.values()):
@@ -73,7 +88,6 @@ def gridded_raster(array: NumberArray, mesh: Mesh, band: int | str | None) -> Ra
         values = values.transpose([*axes, *fixed])[(..., *[0] * len(fixed))]
         return np.flip(values, np.flatnonzero(falling).tolist())
 
-    crs = standard_crs(array.crs)
     return Raster(
         array.name,
         np.zeros(len(axes)),
@@ -83,7 +97,51 @@ def gridded_raster(array: NumberArray, mesh: Mesh, band: int | str | None) -> Ra
         lambda: nullcontext(read),
         crs,
         is_geographic(crs) or any(own.in_degrees for own in axes.values()),
+        array.marks,
     )
+
+
+def _in_units_of_mesh(
+    axes: dict[int, Dimension], crs: str, mesh: Mesh, name: str
+) -> tuple[dict[int, Dimension], str]:
+    """Return the axes and the coordinate system to use, where the two differ in their unit.
+
+    For example, a file may give x and y in km, in a UTM system that counts metres. A mesh in
+    metres gets converted coordinates. A mesh in km gets them as they are, without the system.
+    """
+    unit = metres_per_unit(crs) if crs else None
+    converted, gain = dict(axes), 0.0
+    for along, (axis, own) in enumerate(axes.items()):
+        length = next((n for key, n in _LENGTHS.items() if re.fullmatch(key, own.units)), None)
+        is_level = (own.axis or axis_letter(own.name)) != "z"
+        if unit and length and is_level and abs(length / unit - 1) > _SAME_UNIT:
+            factor, stated = length / unit, own.units
+            bounds = None if own.bounds is None else factor * own.bounds
+            new = replace(own, coordinates=factor * np.asarray(own.coordinates), bounds=bounds)
+            places = mesh.points[:, along]
+            converted[axis] = new
+            gain += _overlap(new, places) - _overlap(own, places)
+    if converted == axes:
+        return axes, crs
+    if gain > 0:
+        log.info(
+            "%s: its coordinates are converted from %s to the unit of its system", name, stated
+        )
+        return converted, crs
+    log.warning(
+        "%s: its coordinates are in %s, which is not the unit of its coordinate system %s. The "
+        "mesh is taken to be in %s too, so exported maps do not get that system",
+        *(name, stated, quoted(crs), stated),
+    )
+    return axes, ""
+
+
+def _overlap(axis: Dimension, places: Floats) -> float:
+    """Return the share of their joint span that an axis and the mesh have in common."""
+    line = np.ravel(axis.bounds if axis.bounds is not None else np.asarray(axis.coordinates))
+    margin = 0 if axis.bounds is not None else np.ptp(line) / (len(line) - 1) / 2
+    lows, highs = (line.min() - margin, places.min()), (line.max() + margin, places.max())
+    return float((min(highs) - max(lows)) / (max(highs) - min(lows)))
 
 
 def _other_axes(

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.io.missing import Marks
 from hsfem_mpi.mesh.locate import point_text
 
 # Gives the values for a slice of each axis. They are unpacked, and missing ones are NaN.
@@ -35,6 +36,7 @@ class Raster:
     open: Callable[[], AbstractContextManager[WindowReader]]
     crs: str = ""
     in_degrees: bool = False
+    marks: Marks = field(default_factory=Marks)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -14,17 +14,15 @@ _TILE_SIDES = {1: 2**18, 2: 2**9, 3: 2**6}
 _KEPT_TILES = 32
 # GIS programs mark no-data with the ends of single precision, and often do not declare it.
 _LARGEST_VALUE = 1e38
-# Other usual marks. These could be values too.
-_USUAL_MARKS = (-9999.0, -32768.0, -99999.0)
 
 
 class Sampler:
-    """Points are on the raster's axes: count x axes. A point without data gets NaN."""
+    """A function from points on the raster's axes (count x axes) to values, or NaN for no-data."""
 
     def __init__(self, raster: Raster, read: WindowReader, linear: bool) -> None:
         self.raster, self.linear = raster, linear
-        # Values that were used, and look like marks of no-data.
-        self.suspects: set[float] = set()
+        # A number that was used as a value, and looks like a mark of no-data.
+        self.suspect: float | None = None
         side = self._side = _TILE_SIDES[len(raster.shape)]
         self._tile_counts = tuple(-(-size // side) for size in raster.shape)
 
@@ -32,7 +30,7 @@ class Sampler:
         def tile(number: int) -> Floats:
             starts = side * np.array(np.unravel_index(number, self._tile_counts))
             stops = np.minimum(starts + side, raster.shape)
-            values = read(tuple(map(slice, starts.tolist(), stops.tolist())))
+            values = raster.marks.removed(read(tuple(map(slice, starts.tolist(), stops.tolist()))))
             return np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
 
         self._tile = tile
@@ -54,7 +52,8 @@ class Sampler:
             if len(group):
                 tile = self._tile(int(tiles[group[0]]))
                 values[group] = tile[tuple((pixels[group] % self._side).T)]
-        self.suspects.update(mark for mark in _USUAL_MARKS if (values == mark).any())
+        if self.suspect is None:
+            self.suspect = self.raster.marks.suspect(values)
         return values
 
     def _nearest(self, points: Floats) -> Floats:

@@ -17,8 +17,9 @@ from hsfem_mpi.errors import InputError, counted, printable, quoted
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.atomic import replacing
-from hsfem_mpi.io.gis.crs import parse_crs, standard_crs
+from hsfem_mpi.io.gis.crs import is_same_crs, parse_crs, standard_crs
 from hsfem_mpi.io.gis.library import rasterio_for
+from hsfem_mpi.io.gis.tiff_checks import remove_side_cars
 from hsfem_mpi.mesh.mesh import measures
 from hsfem_mpi.mesh.overlay import Triangles, box_pixels, pixel_boxes
 from hsfem_mpi.parallel.collective import log
@@ -34,7 +35,7 @@ _LAYOUT = {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Its values at the nodes are `fields[index]`, and are read when they are written."""
+    """One band of a map. Its values at the nodes are `fields[index]`, which is read late."""
 
     name: str
     fields: Floats | StoredArray
@@ -59,7 +60,7 @@ class _Pixels:
 def write_geotiff(
     output: Path, result: Result, bands: Sequence[Band], pixel_size: float | None, crs: str | None
 ) -> None:
-    """The map is north up, and starts at the mesh's north-western corner."""
+    """Write a north-up map that starts at the mesh's north-western corner."""
     name, points = printable(output), result.points
     if points.shape[1] != 2:
         raise InputError(
@@ -82,9 +83,18 @@ def write_geotiff(
                 for number, band in enumerate(bands, 1):
                     data.write(pixels.image(np.asarray(band.fields[band.index])), number)
                     data.set_band_description(number, band.name)
+            with memory.open() as data:
+                kept = data.crs
             memory.seek(0)
             with partial.open("wb") as file:
                 shutil.copyfileobj(memory, file)
+        remove_side_cars(output)
+        if system and not (kept and is_same_crs(kept, system)):
+            log.warning(
+                "%s: a GeoTIFF cannot hold the coordinate system %s, so the map has %s; assign "
+                "the system in your GIS program",
+                *(name, quoted(system.to_string()), quoted(kept.to_string()) if kept else "none"),
+            )
 
 
 def _chosen_crs(result: Result, given: str | None, name: str) -> Any:
