@@ -8,30 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.config.functions.arrays import read_marks
 from hsfem_mpi.config.functions.read import AXES
+from hsfem_mpi.config.inputs.borehole_columns import (
+    check_coordinate_units,
+    converted_values,
+    read_errors,
+    value_column,
+)
 from hsfem_mpi.config.keys import Keys, is_number, loose
-from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.errors import InputError, counted, quoted
+from hsfem_mpi.importers.point_tables import read_point_table
 from hsfem_mpi.io.cells import Notation
-from hsfem_mpi.io.columns import title_word
+from hsfem_mpi.io.missing import Marks, mark_advice
 from hsfem_mpi.io.tables import Table, read_table
 from hsfem_mpi.parallel.collective import log
 
-# These may be in the units of a, or be variances, so they are not taken for `error`.
-_LIKE_ERROR = [
-    "errors",
-    "err",
-    "eror",
-    "sd",
-    "std",
-    "stddev",
-    "stdev",
-    "sigma",
-    "uncertainty",
-    "noise",
-    "variance",
-    "var",
-]
+_FILE_KEYS = ("file", "sheet", "column", "logarithm", "scale", "missing")
 _LARGEST = 1e100
 
 
@@ -71,27 +65,66 @@ class _GivenTable(Table):
 
 
 def read_boreholes(keys: Keys, dimension: int) -> Boreholes:
-    """From the `data` of a field's table."""
-    wanted = (*AXES[:dimension], "value")
+    """Read the `data` of a field's table."""
+    axes, options = AXES[:dimension], _options(keys)
     with keys.blame("data"):
-        table = _table(keys, wanted)
-        *coordinates, values = (table.numbers(_column(table, word, wanted)) for word in wanted)
-        errors = _errors(table)
-    origins = np.array([str(keys.error("data", table.where(row))) for row in range(len(table))])
-    found = Boreholes(np.column_stack(coordinates), values, errors, origins)
+        table = _table(keys.get("data"), options, axes)
+        places = [_coordinate_column(table, axis, axes) for axis in axes]
+        column = value_column(table, options, places)
+        check_coordinate_units(table, places)
+        numbers = np.column_stack([*map(table.numbers, [*places, column]), read_errors(table)])
+        rows = _measured_rows(table, numbers, Marks(read_marks(options)))
+        points, given, errors = numbers[rows, :-2], numbers[rows, -2], numbers[rows, -1]
+        values = converted_values(table, column, given, errors, options)
+    origins = np.array([str(keys.error("data", table.where(row))) for row in rows])
+    found = Boreholes(points, values, errors, origins)
     found.refuse(errors < 0, "the error is negative; give an SD, or 0 for an exact value")
-    sizes = np.abs(np.column_stack([*coordinates, values, errors])).max(axis=1)
+    sizes = np.abs(np.column_stack([points, values, errors])).max(axis=1)
     found.refuse(sizes > _LARGEST, f"a number is beyond {_LARGEST:g}; correct it")
     return found
 
 
-def _table(keys: Keys, wanted: tuple[str, ...]) -> Table:
-    given, expected = keys.get("data"), (*wanted, "error")
-    if isinstance(given, str | PathLike):
-        return read_table(keys.path("data"), expected)
+def _options(keys: Keys) -> Keys:
+    """Return the keys beside the file's name. They are empty if `data` names no file."""
+    given = keys.get("data")
     if isinstance(given, Mapping) and "file" in map(loose, given):
-        inner = keys.table("data", ("file", "sheet"))
-        return read_table(inner.path("file"), expected, inner.text("sheet", None))
+        return keys.table("data", _FILE_KEYS)
+    return keys.beside("data", {"file": given} if isinstance(given, str | PathLike) else {})
+
+
+def _measured_rows(table: Table, numbers: Floats, marks: Marks) -> Ints:
+    """Return the rows without a declared mark, and refuse a mark that is not declared."""
+    rows = np.flatnonzero(~np.isnan(marks.removed(numbers)).any(axis=1))
+    if not len(rows):
+        raise InputError(f"{table.where()}: every row has a missing value; remove `data`")
+    if len(rows) < len(table):
+        left_out = counted(len(table) - len(rows), "row")
+        log.info("%s: %s with a missing value left out", table.name, left_out)
+    for place, column in enumerate(numbers[rows].T):
+        mark = marks.suspect(column)
+        # A far larger number is refused later, whatever `missing` says.
+        if mark is None or abs(mark) > _LARGEST:
+            continue
+        where = table.where(rows[column == mark][0])
+        if isinstance(table, _GivenTable):
+            cause = f"{where}: holds {mark:g}, which usually marks a missing value; drop the row"
+        else:
+            cause = (
+                f"{where}: holds {mark_advice(mark)}, as in data = {{ file = ..., missing = ... }}"
+            )
+        # A coordinate may well be 9999, and a wrong one lies off the mesh.
+        if place >= numbers.shape[1] - 2:
+            raise InputError(cause)
+        log.warning("%s", cause)
+    return rows
+
+
+def _table(given: Any, options: Keys, axes: tuple[str, ...]) -> Table:
+    expected = (*axes, "value", "error")
+    if "file" in options:
+        path, sheet = options.path("file"), options.text("sheet", None)
+        special = read_point_table(path, expected) if sheet is None else None
+        return special or read_table(path, expected, sheet)
     columns = _named_columns(given, expected)
     if len({np.shape(column) for column in columns.values()}) != 1 or any(
         column.ndim != 1 or not len(column) for column in columns.values()
@@ -102,7 +135,7 @@ def _table(keys: Keys, wanted: tuple[str, ...]) -> Table:
 
 
 def _named_columns(given: Any, expected: tuple[str, ...]) -> dict[str, Array]:
-    """Of a mapping, a data frame, a record array, or rows of numbers."""
+    """Return the columns of a mapping, a data frame, a record array, or rows of numbers."""
     names = getattr(getattr(given, "dtype", None), "names", None)
     if names or hasattr(given, "keys"):
         return {str(name): _objects(given[name]) for name in names or given.keys()}
@@ -116,7 +149,7 @@ def _named_columns(given: Any, expected: tuple[str, ...]) -> dict[str, Array]:
 
 
 def _objects(values: Any) -> Array:
-    """With None where they are masked."""
+    """Return the values as objects, with None for each masked one."""
     return np.array(values.tolist() if np.ma.isMaskedArray(values) else values, dtype=object)
 
 
@@ -126,25 +159,10 @@ def _cell(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _column(table: Table, word: str, wanted: tuple[str, ...]) -> int:
-    if (column := table.column(word)) is None:
-        meant = ", which is a itself and not its logarithm" if word == "value" else ""
+def _coordinate_column(table: Table, axis: str, axes: tuple[str, ...]) -> int:
+    if (column := table.column(axis)) is None:
         raise InputError(
-            f"{table.where()}: needs the column {quoted(word)}{meant}; the header has "
-            f"{quoted(', '.join(table.header), 120)}, and must have {', '.join(wanted)}"
+            f"{table.where()}: needs the column {quoted(axis)}; the header has "
+            f"{quoted(', '.join(table.header), 120)}, and must have {', '.join(axes)}, value"
         )
     return column
-
-
-def _errors(table: Table) -> Floats:
-    if (column := table.column("error")) is not None:
-        return table.numbers(column, 0.0)
-    for title in table.header:
-        if title_word(title) in _LIKE_ERROR or "error" in title_word(title):
-            log.warning(
-                "%s: the column %s is ignored, so the values are exact; call it 'error' if it "
-                "is the SD of the measured field",
-                table.where(),
-                quoted(title),
-            )
-    return np.zeros(len(table))
