@@ -5,7 +5,7 @@ import copy
 import h5py
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from fuzzing import fuzz
 from hypothesis import strategies as st
 from support import hsfem, small, write_problem
 
@@ -181,24 +181,26 @@ def nested(inner):
 VALUES = st.recursive(SCALARS | st.text(max_size=5), nested, max_leaves=6)
 
 
-@settings(
-    max_examples=1200, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
-)
-@given(st.sampled_from(list(places(FULL))), st.none() | SCALARS | VALUES)
-def test_any_value_gives_an_answer_or_a_refusal(place, value):
+def answer_with(change):
+    """Answer FULL with another value at one place."""
+    place, value = change
     source = table = copy.deepcopy(FULL)
     for key in place[:-1]:
         table = table[key]
     table[place[-1]] = value
     try:
-        result = hs.direct(
-            hs.load_problem(source, {"samples.count": 4} if place[0] != "samples" else {})
-        )
+        overrides = {"samples.count": 4} if place[0] != "samples" else {}
+        result = hs.direct(hs.load_problem(source, overrides))
     except hs.InputError as error:
         assert str(error).startswith("problem: ")
-        assert str(error).isprintable()
-    else:
-        assert np.isfinite(result.mean).all() and np.isfinite(result.std).all()
+        raise
+    assert np.isfinite(result.mean).all() and np.isfinite(result.std).all()
+
+
+def test_any_value_gives_an_answer_or_a_refusal():
+    answer_with((("samples", "seed"), 2))
+    changes = st.tuples(st.sampled_from(list(places(FULL))), st.none() | SCALARS | VALUES)
+    fuzz(changes, answer_with, 1200)
 
 
 def test_a_strangers_model_runs_no_code_and_reads_no_files(built, tmp_path):

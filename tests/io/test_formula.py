@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from fuzzing import fuzz, texts_like
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -180,12 +181,11 @@ def test_agrees_with_python(text):
 PIECES = [*"xye120.,()+-*/^%<>=&|! π²", "**", "not ", "sin(", "where(", "max(", "u(", "1e999"]
 
 
-@repeatable
-@given(st.text() | st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
-def test_any_text_gives_a_value_or_one_line(text):
-    try:
+def test_any_text_gives_a_value_or_one_line():
+    def evaluate(text):
         formula = Formula(text, ("x", "y"), {"u": lambda arguments: "x"})
-    except InputError as error:
-        assert str(error).isprintable()
-    else:
         assert formula({"x": np.array([-1.0, 0.0, 2.0]), "y": 0}).dtype == np.float64
+
+    pieces = st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
+    near = texts_like("max(x, 2) * sin(y) - 1", "".join(PIECES))
+    fuzz(st.text() | pieces | near, evaluate, 400)

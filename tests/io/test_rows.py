@@ -3,7 +3,7 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from fuzzing import fuzz, texts_like
 from hypothesis import strategies as st
 
 from hsfem_mpi.errors import InputError
@@ -132,11 +132,9 @@ def test_no_row_is_dropped_or_guessed(read, text, cause):
         read(text)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=300)
-@given(st.text('x01,.;"#- \t\n', max_size=30))
-def test_any_text_gives_numbers_or_a_message(read, text):
-    try:
+def test_any_text_gives_numbers_or_a_message(read):
+    def read_numbers(text):
         values = np.array(read(text))
         assert values.size and np.isfinite(values).all()
-    except InputError as error:
-        assert "fields.csv" in str(error)
+
+    fuzz(texts_like("0,1.1\n-1,10\n", 'x01,.;"#- \t\n'), read_numbers, 500, naming="fields.csv")

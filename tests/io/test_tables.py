@@ -1,4 +1,5 @@
 import pytest
+from fuzzing import fuzz, texts_like
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -101,11 +102,9 @@ def test_numbers_come_back_exactly(read, values, style):
     assert read("\n".join([f"x{style[0]}y", *lines])).numbers(1).tolist() == values
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=300)
-@given(st.text('xy1,.;"#( \t\n', max_size=30))
-def test_any_text_gives_a_table_or_a_message(read, text):
-    try:
+def test_any_text_gives_a_table_or_a_message(read):
+    def read_table(text):
         table = read(text)
         assert all(len(table.numbers(i, 0)) == len(table) for i in range(len(table.header)))
-    except InputError as error:
-        assert "wells.csv" in str(error)
+
+    fuzz(texts_like("x,y\n1,1.1\n11,1\n", 'xy1,.;"#( \t\n'), read_table, 500, naming="wells.csv")

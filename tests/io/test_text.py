@@ -2,7 +2,7 @@ import os
 import unicodedata
 
 import pytest
-from hypothesis import given, settings
+from fuzzing import fuzz
 from hypothesis import strategies as st
 
 from hsfem_mpi.errors import InputError
@@ -45,13 +45,11 @@ def test_what_is_not_text_is_refused(data, cause):
         decode(data, "a")
 
 
-@settings(derandomize=True, database=None, deadline=None)
-@given(st.binary(max_size=40))
-def test_any_bytes_give_clean_text_or_a_message(data):
-    try:
-        assert not set(decode(data, "a")) & set("\r\0\x1b\ufeff")
-    except InputError as error:
-        assert str(error).startswith("a")
+def test_any_bytes_give_clean_text_or_a_message():
+    def read_text(data):
+        assert not set(decode(data, "notes.txt")) & set("\r\0\x1b\ufeff")
+
+    fuzz(st.binary(max_size=40), read_text, 100, naming="notes.txt")
 
 
 def test_only_regular_files_of_bounded_size_are_read(tmp_path):
