@@ -25,18 +25,35 @@ site=${HSFEM_JOBS:-$SLURM_SUBMIT_DIR/jobs}/site.sh
 # shellcheck source=jobs/site.sh
 source "$site"
 
-# srun would take the first rank's 75 for a fault, kill the slower ranks and report their death.
-# So each rank turns 75 into a file, and USR1 does nothing until hsfem listens for it.
+# run_rank FILE COMMAND...: runs one rank. If it stops with a checkpoint (status 75), this creates
+# FILE and succeeds. srun would take that status for a fault, and kill the slower ranks.
+run_rank() {
+    local child status signalled=yes
+    # The command inherits this, so an early USR1 does not kill it before it has a handler.
+    trap '' USR1
+    "${@:2}" &
+    child=$!
+    # SLURM's default, proctrack/cgroup, signals only this shell and not its child.
+    trap 'signalled=yes; kill -USR1 "$child" 2>/dev/null' USR1
+    trap 'signalled=yes; kill -TERM "$child" 2>/dev/null' TERM
+    # A signal makes `wait` return early.
+    while [[ $signalled == yes ]]; do
+        signalled=no
+        wait "$child"
+        status=$?
+    done
+    ((status == 75)) || return "$status"
+    : >"$1"
+}
 stopped=$2.stopped-$SLURM_JOB_ID
-# shellcheck disable=SC2016
-rank='trap "" USR1; trap : TERM; "${@:2}"; status=$?; ((status == 75)) || exit $status; : >"$1"'
 rm -f -- "$stopped"
 
 # After scancel, the shell stays so that the ranks have time for their checkpoint.
 ended=no
 trap 'ended=yes' TERM
 status=0
-launch bash -c "$rank" rank "$stopped" "$HSFEM" build "$1" -o "$2" "${@:3}" || status=$?
+launch bash -c "$(declare -f run_rank); run_rank \"\$@\"" rank "$stopped" \
+    "$HSFEM" build "$1" -o "$2" "${@:3}" || status=$?
 [[ -e $stopped ]] || exit "$status"
 rm -f -- "$stopped"
 ((status == 0)) || exit "$status"

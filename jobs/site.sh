@@ -29,6 +29,10 @@ installed=$(dirname "${BASH_SOURCE[0]}")/../.venv/bin/hsfem
 
 # launch COMMAND...: runs a command on all the ranks of a job.
 launch() {
+    # A job that was submitted from another job may inherit a second kind of memory request, and
+    # srun refuses two. Without any, it gives the ranks the memory of this job.
+    local requests=("${!SLURM_MEM_PER_@}")
+    ((${#requests[@]} < 2)) || unset "${requests[@]}"
     # Not every SLURM release hands the job's --cpus-per-task on to srun.
     # After `sbatch --export=NONE`, srun would keep the modules loaded above from the ranks.
     srun --mpi="$HSFEM_PMI" --export=ALL --kill-on-bad-exit=1 \
