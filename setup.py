@@ -1,12 +1,23 @@
-"""Builds the C kernels. The rest of the package's description is in pyproject.toml."""
+"""Builds the C kernels and adds the job scripts. All else is described in pyproject.toml."""
 
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 KERNELS = Path("hsfem_mpi/kernels")
 
+
+class BuildWithJobs(build_py):
+    """Copies jobs/ into the built package, where `hsfem jobs` finds it."""
+
+    def run(self):
+        super().run()
+        self.copy_tree("jobs", str(Path(self.build_lib, "hsfem_mpi", "jobs")))
+
+
 setup(
+    cmdclass={"build_py": BuildWithJobs},
     ext_modules=[
         # A plain shared library, loaded with ctypes: it needs no Python or NumPy headers.
         Extension(

@@ -135,7 +135,7 @@ def merged(by_rank: Sequence[Sequence[Finding]]) -> list[Finding]:
 
 
 def judge_failure(topic: str, error: HsfemError) -> Finding:
-    """A failed import, whose message reads "cause (detail); mend"."""
+    """Turn a failed import into a finding. Its message reads "cause (detail); fix"."""
     message = str(error).removesuffix("; `hsfem doctor` says more")
     cause, bracket, fix = message.rpartition("); ")
     if not bracket:
@@ -188,7 +188,7 @@ def judge_scalars(version: Sequence[int], scalar: str) -> Finding:
 
 
 def judge_petsc_mpi(petsc_library: str | None, library: str) -> Finding:
-    """`petsc_library` is None for a serial PETSc."""
+    """Check that PETSc and mpi4py use the same MPI. `petsc_library` is None if PETSc is serial."""
     if petsc_library is None:
         return Finding(
             "PETSc's MPI",
@@ -217,7 +217,10 @@ def judge_package(name: str, present: bool) -> Finding:
 
 
 def judge_blas(blas: Mapping[str, Any], flags: Collection[str], forced: str | None) -> Finding:
-    """`blas` comes from threadpoolctl, and `forced` is the user's OPENBLAS_CORETYPE."""
+    """Check that a BLAS uses the processor's vector instructions.
+
+    `blas` comes from threadpoolctl, and `forced` is the user's OPENBLAS_CORETYPE.
+    """
     kernel = blas.get("architecture") or "unnamed"
     text = printable(
         f"{blas['internal_api']} {blas.get('version') or '(no version)'}, {kernel} kernel, "

@@ -21,9 +21,9 @@ from hsfem_mpi.parallel.launcher import launcher_rank
 from hsfem_mpi.parallel.signals import catching_signals
 
 # These need neither MPI nor PETSc. Under a launcher, its first process runs them.
-_SERIAL = ("example", "info", "plot", "export")
-# Before MPI has started, this long tells a process that the first one has not failed too.
-_FIRST_SPEAKS_SECONDS = 5
+_SERIAL = ("example", "jobs", "info", "plot", "export")
+# If an error comes before MPI has started, the other processes wait this long for the first one.
+_WAIT_FOR_FIRST_SECONDS = 5
 
 
 def main(words: list[str] | None = None) -> int:
@@ -53,12 +53,15 @@ def main(words: list[str] | None = None) -> int:
 
 
 def _end(error: BaseException, log: logging.Logger, first: bool) -> int:
-    """One message for an error of all ranks. An error of some ranks aborts the rest."""
+    """Report an error and return the exit status.
+
+    If all ranks have failed, only the first reports. If only some have, they abort the job.
+    """
     world = runtime.started_world()
     if world is None or world.size == 1:
         if not first:
-            # A launcher kills the rest when one process fails. Let the first one speak.
-            time.sleep(_FIRST_SPEAKS_SECONDS)
+            # A launcher kills the rest when one process fails. Let the first one report.
+            time.sleep(_WAIT_FOR_FIRST_SECONDS)
         return _report(error, log, speak=True)
     alone = not completes(world.Ibarrier())
     status = _report(error, log, speak=first or alone)

@@ -15,11 +15,13 @@ from hsfem_mpi.parallel.runtime import load_mpi
 Report = tuple[Mapping[str, object], str]
 
 _LISTED = 8
-_EXAMPLES = Path(__file__).parent.parent / "examples"
+_PACKAGE = Path(__file__).parent.parent
+_EXAMPLES = _PACKAGE / "examples"
+_JOB_SCRIPTS = ("submit", "build.sbatch", "solve.sbatch", "site.sh")
 
 
 def listing(data: Mapping[str, object]) -> str:
-    """A line for each key that has a plain value."""
+    """Format a dictionary as two columns. Empty values and nested dictionaries are left out."""
 
     def shown(key: str, value: Any) -> str:
         if isinstance(value, list):
@@ -53,17 +55,35 @@ def example(arguments: Namespace) -> Report:
             place = str(path).replace("\\", "\\\\").replace('"', '\\"')
             text = text.replace(f'"{path.name}"', f'"{place}"')
         return {"name": name, "text": text}, text.rstrip("\n")
+    return _copied([_EXAMPLES / f"{name}.toml", *data], folder, "the example")
+
+
+def jobs(arguments: Namespace) -> Report:
+    # setup.py copies jobs/ into an installed package. In a checkout, it lies beside the package.
+    home = _PACKAGE if (_PACKAGE / "jobs").is_dir() else _PACKAGE.parent
+    sources = [home / "jobs" / name for name in _JOB_SCRIPTS]
+    if not all(path.is_file() for path in sources):
+        raise HsfemError("this installation has no job scripts; install it again with pip")
+    return _copied(sources, arguments.output, "the package's job script")
+
+
+def _copied(sources: list[Path], folder: Path, what: str) -> Report:
+    """Copy files of the package into `folder`, unless that would replace a different file."""
     from hsfem_mpi.io.atomic import replacing
 
-    copies = {folder / path.name: path.read_bytes() for path in [_EXAMPLES / f"{name}.toml", *data]}
+    copies = {folder / path.name: path.read_bytes() for path in sources}
     for path, content in copies.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
-            raise InputError(f"{path}: exists and differs from the example; name another folder")
+            raise InputError(f"{path}: exists and differs from {what}; name another folder")
     for path, content in copies.items():
-        # One that is there already is equal, and may be the package's own.
+        # A file that exists is equal, and may be the package's own.
         if not path.exists():
             with replacing(path) as partial:
                 partial.write_bytes(content)
+                if content.startswith(b"#!"):
+                    # Whoever may read a script may run it.
+                    mode = partial.stat().st_mode
+                    partial.chmod(mode | (mode & 0o444) >> 2)
     return {"files": [str(path) for path in copies]}, "\n".join(map(printable, copies))
 
 
@@ -125,5 +145,5 @@ def doctor(arguments: Namespace) -> Report:
 
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
-    command.__name__: command for command in (example, info, plot, export, doctor)
+    command.__name__: command for command in (example, jobs, info, plot, export, doctor)
 }

@@ -26,7 +26,7 @@ from hsfem_mpi.parallel.runtime import Comm, load_mpi
 # Large enough for the kernels to call LAPACK.
 _ORDER = 40
 # Python may take long to start from a cluster's shared disks.
-_PATIENCE_SECONDS = 300
+_TIMEOUT_SECONDS = 300
 
 
 def _gap(found: Floats, wanted: Floats) -> float:
@@ -34,7 +34,7 @@ def _gap(found: Floats, wanted: Floats) -> float:
 
 
 def _kernel_error() -> float:
-    """Products, and a definite and an indefinite block factorisation, against NumPy."""
+    """Compare products, and a positive and a negative definite block solve, with NumPy's."""
     root, wanted = np.random.default_rng(0).standard_normal((2, _ORDER, _ORDER))
     errors = [_gap(matmul(root, b), root @ b) for b in (wanted, wanted.T, wanted[:, :1])]
     single = Pattern(np.array([0, 1]), np.array([0]))
@@ -49,7 +49,7 @@ def _kernel_error() -> float:
 
 
 def kernel_error() -> float:
-    """In another process, because a library made for another processor or BLAS may crash."""
+    """Try the C kernels in a new process, since a build for another processor or BLAS may crash."""
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
@@ -57,7 +57,7 @@ def kernel_error() -> float:
         capture_output=True,
         text=True,
         errors="replace",
-        timeout=_PATIENCE_SECONDS,
+        timeout=_TIMEOUT_SECONDS,
     )
     if done.returncode < 0:
         raise HsfemError(f"they crash ({signal.strsignal(-done.returncode)})")
@@ -69,7 +69,8 @@ def kernel_error() -> float:
 def model_error() -> float:
     """Build, store and ask a model of a rod with a = exp(w/2), on this rank alone.
 
-    A point source gives Green's function over a, which the elements and one basis function hold.
+    A point source gives Green's function divided by a. The elements and one basis function for
+    each node represent that exactly.
     """
     x, source, omega = np.linspace(0, 1, 17), 0.25, np.linspace(-1, 1, 32)
     green = np.minimum(x, source) * (1 - np.maximum(x, source))
