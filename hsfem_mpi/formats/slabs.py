@@ -1,4 +1,4 @@
-"""Cutting a dataset of doubles into HDF5's chunks, for ranks to write past the library."""
+"""Cutting a dataset of doubles into HDF5's chunks, which the ranks write without the library."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,9 +16,10 @@ CHECKSUM_BYTES = 4
 
 @dataclass(frozen=True)
 class Slabs:
-    """A slab is one chunk thick along `axis`, and whole along the others.
+    """The division of a dataset into slabs, each of which one rank writes.
 
-    Its "rows" are its entries along that axis.
+    A slab is one chunk thick along `axis`, and spans the whole dataset along the other axes.
+    A "row" of a slab is its part at one index of `axis`.
     """
 
     shape: tuple[int, ...]
@@ -39,7 +40,7 @@ class Slabs:
 
     @property
     def chunk_bytes(self) -> int:
-        """As stored."""
+        """The size of one chunk in the file, with its checksum."""
         return 8 * prod(self.chunk) + CHECKSUM_BYTES
 
     @cached_property
@@ -56,7 +57,7 @@ class Slabs:
         return [(*corner[:axis], first, *corner[axis + 1 :]) for corner in self._corners]
 
     def stored_chunks(self, rows: Floats) -> Iterator[Array]:
-        """The bytes of a slab's chunks in that order, each valid until the next."""
+        """Yield the bytes of a slab's chunks in the order of `corners`. The buffer is reused."""
         values, stored = np.moveaxis(rows, 0, self.axis), np.empty(self.chunk_bytes, np.uint8)
         chunk = stored[:-CHECKSUM_BYTES].view(float).reshape(self.chunk)
         checksum = np.empty(1, np.int64)

@@ -14,7 +14,7 @@ _PAUSE_SECONDS = 0.1
 
 
 class Stamp(NamedTuple):
-    """What tells a file from the one that had its name before."""
+    """The facts that distinguish a new file from the file that had its name before."""
 
     size: int
     inode: int
@@ -42,7 +42,7 @@ def has_arrived(path: Path, stamp: Stamp) -> bool:
 
 
 def await_file(path: Path, stamp: Stamp) -> None:
-    """Outlast this host's memory that there was no such file, or an older one."""
+    """Wait until this host sees the new file. NFS may still show an older file, or none."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not has_arrived(path, stamp):
         if time.monotonic() > deadline:

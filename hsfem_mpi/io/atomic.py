@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file completely or not at all: under a temporary name, which is then renamed."""
 
 import errno
 import fcntl
@@ -18,21 +18,19 @@ from hsfem_mpi.io.arrival import Stamp
 from hsfem_mpi.io.inputs import real_path, refuse_inputs
 from hsfem_mpi.io.partial import partial_file, partial_files, remove_abandoned
 
-# How a file system says that it has no fsync, as opposed to that the data is lost.
+# These errors mean that the file system has no fsync. They do not mean that data was lost.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
-# Smaller chunks are packed together, and so are not for other hosts to fill.
-SMALLEST_SHARED = 2048
-# NFS writes back whole pages, so no two hosts may write in one. Without a manager of free space,
-# HDF5 leaves the rest of a chunk's last page empty.
-_OWN_PAGES = {
-    "alignment_threshold": SMALLEST_SHARED,
-    "alignment_interval": mmap.PAGESIZE,
-    "fs_strategy": "aggregate",
-}
+# NFS writes back whole pages, so two hosts must never write in the same page. HDF5's paged layout
+# gives each chunk of a page or more its own pages. The high threshold keeps it from handing out
+# freed space, where rank 0 may have written before.
+_OWN_PAGES = {"fs_strategy": "page", "fs_page_size": mmap.PAGESIZE, "fs_threshold": 2**62}
+# Chunks of fewer bytes than this share their pages, so only rank 0 may write them.
+SMALLEST_SHARED = mmap.PAGESIZE
 _PLACEHOLDER_BYTES = 16
 
 
 def beside(path: Path, suffix: str) -> Path:
+    """Add a suffix to a path: model.h5 and "lock" give model.h5.lock."""
     return path.with_name(f"{path.name}.{suffix}")
 
 
@@ -52,7 +50,7 @@ def check_output(path: Path, *companions: str) -> None:
 
 
 def check_chain(*paths: Path) -> None:
-    """Check, before any work, outputs that are each made from those before."""
+    """Check several outputs before any work, where each will be made from the earlier ones."""
     for place, path in enumerate(paths):
         check_output(path)
         # The earlier ones may not exist yet, so only a symbolic link can lead to them.
@@ -71,7 +69,7 @@ def _require_regular(path: Path) -> None:
 
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
-    """Hold the right to write `path`. The system frees the claim when its process dies."""
+    """Lock `path` against other writers. The system releases the lock if this process dies."""
     _require_regular(path)
     lock = beside(path, "lock")
     while True:
@@ -128,7 +126,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def remove(path: Path) -> None:
-    """Remove a file, if it is there, and whatever its killed writers left."""
+    """Remove a file if it exists, with the lock and the unfinished files that killed jobs left."""
     path.unlink(missing_ok=True)
     beside(path, "lock").unlink(missing_ok=True)
     remove_abandoned(path, time.time())
@@ -150,11 +148,14 @@ def sync_descriptor(descriptor: int) -> None:
             raise
 
 
-class _PatientFile(io.FileIO):
-    """Keeps write errors from HDF5, which after one can no longer close the file, and crashes."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that stores its first write error in `error` and does not raise it.
+
+    After a failed write, HDF5 cannot close its file and crashes. So it must not see the error.
+    """
 
     error: OSError | None = None
-    # Data that starts with `placeholder` is not written. Its place is noted instead.
+    # Data that starts with `placeholder` is not written, and its offset is stored in `place`.
     placeholder, place = b"", -1
 
     def write(self, data: Any) -> int:
@@ -180,14 +181,14 @@ class _PatientFile(io.FileIO):
 class Hdf5Output(ExitStack):
     """A new HDF5 file that replaces `path` when the `with` block ends well."""
 
-    stamp: Stamp  # of the finished file
+    stamp: Stamp  # identifies the finished file
 
     def __init__(self, path: Path, is_shared: bool = False) -> None:
         """With `is_shared`, other hosts will fill some of the chunks."""
         super().__init__()
         with ExitStack() as stack:
             self.partial = stack.enter_context(replacing(path))
-            self._raw = stack.enter_context(_PatientFile(self.partial, "r+"))
+            self._raw = stack.enter_context(_DeferredErrorFile(self.partial, "r+"))
             stack.push(self._finish)
             # From this format on, HDF5 has checksums for its own structures.
             options = _OWN_PAGES if is_shared else {}
@@ -198,7 +199,7 @@ class Hdf5Output(ExitStack):
     def reserve(
         self, dataset: h5py.Dataset, corners: Iterable[tuple[int, ...]], size: int
     ) -> list[int]:
-        """Give each of these chunks `size` bytes of the file, unwritten, and say where they are."""
+        """Allocate `size` unwritten bytes for the chunk at each corner. Return their offsets."""
         self._raw.placeholder = os.urandom(min(size, _PLACEHOLDER_BYTES))
         data, places = self._raw.placeholder.ljust(size), []
         try:
@@ -206,7 +207,10 @@ class Hdf5Output(ExitStack):
                 self._raw.place = -1
                 dataset.id.write_direct_chunk(corner, data)
                 if self._raw.place < 0:
-                    raise HsfemError("this HDF5 library holds chunks back; install another h5py")
+                    raise HsfemError(
+                        "this HDF5 library delays its writes, so the ranks cannot share a file; "
+                        "install another version of h5py, or run on one rank"
+                    )
                 places.append(self._raw.place)
         finally:
             self._raw.placeholder = b""

@@ -1,7 +1,7 @@
-"""Unfinished files: a name of its own for each, and clearing away those of killed jobs.
+"""Naming unfinished files, and removing those that killed jobs left behind.
 
-No name is used twice. So a job can rename only its own file, and one that is wrongly taken for
-dead fails with a message and spoils nothing.
+No name is used twice, so a job can rename only its own file. If a live job's file is removed by
+mistake, that job fails with a message and damages nothing.
 """
 
 import os
@@ -27,7 +27,10 @@ def _stem(path: Path) -> str:
 
 
 def _host() -> str:
-    """Equal for processes that can see each other. Containers may share a host's name."""
+    """Return a code that is equal for processes that can see each other's process numbers.
+
+    The host's name is not enough, because containers may share it.
+    """
     place = os.uname().nodename
     with suppress(OSError):
         place += os.readlink("/proc/self/ns/pid")
@@ -42,15 +45,15 @@ def partial_file(path: Path) -> Iterator[Path]:
     partial.touch(exist_ok=False)
     finished = threading.Event()
 
-    def show_life() -> None:
+    def keep_touching() -> None:
         while not finished.wait(_TOUCH_SECONDS):
             with suppress(OSError):
                 os.utime(partial)
 
     try:
-        # Under a tight limit on threads, only the sign of life is lost.
+        # If no thread can be started, the file is still written, but may look abandoned.
         with suppress(RuntimeError):
-            threading.Thread(target=show_life, daemon=True).start()
+            threading.Thread(target=keep_touching, daemon=True).start()
         yield partial
     finally:
         finished.set()
@@ -63,7 +66,7 @@ def _owner(path: Path, name: str) -> re.Match[str] | None:
 
 
 def partial_files(path: Path) -> list[Path]:
-    """The unfinished files of all who write `path`, or did."""
+    """List the unfinished files of every job that writes `path`, or was killed while it did."""
     try:
         names = [name for name in os.listdir(path.parent) if name.endswith(".partial")]
     except OSError:
@@ -74,7 +77,10 @@ def partial_files(path: Path) -> list[Path]:
 
 
 def remove_abandoned(path: Path, now: float) -> None:
-    """Remove the unfinished files of `path` whose writers are dead. `now` is a file's time."""
+    """Remove the unfinished files of `path` whose writers are dead.
+
+    `now` is the current time, best taken from a new file, since the file server has its own clock.
+    """
     for partial in partial_files(path):
         owner = _owner(path, partial.name)
         dead = owner is None or (

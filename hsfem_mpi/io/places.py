@@ -1,4 +1,4 @@
-"""Writing at given places of an unfinished file, which other processes fill at other places."""
+"""Writing at given offsets of an unfinished file, while other processes write its other parts."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,7 @@ _TAIL_BYTES = 64
 
 
 class PlaceWriter:
-    """The file is opened by the first write after each `flush`."""
+    """One rank's writer. `last` holds the offset and the bytes at the end of its last write."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._descriptor = path, -1
@@ -27,7 +27,7 @@ class PlaceWriter:
         self.last = place + len(data) - len(tail), tail
 
     def flush(self) -> None:
-        """Other hosts see the writes only after this."""
+        """Sync and close the file, so that other hosts see the writes. A new write reopens it."""
         try:
             if self._descriptor >= 0:
                 sync_descriptor(self._descriptor)
