@@ -1,4 +1,4 @@
-"""What a build will take, from a few samples and a few nodes."""
+"""Predicting a build's memory, time and disk space, by timing a few samples and a few nodes."""
 
 import timeit
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from hsfem_mpi.method.range_finders import svd_range_finder
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.budget import Budget, make_budget
 from hsfem_mpi.offline.parts import probes_and_snapshots, quantity_records
+from hsfem_mpi.offline.solving import pilot_cache_bytes
 from hsfem_mpi.offline.strategy import Columns, Strategy, expected_size
 from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -45,10 +46,13 @@ class Plan(TypedDict):
     seconds: float
     model_bytes: float
     checkpoint_bytes: float
+    pilot_cache_bytes: float
 
 
 def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
-    """Foresee what `build` will take, by timing a few samples. Nothing is written. Collective.
+    """Predict the memory, time and disk space of `build`, by timing a few samples.
+
+    Nothing is written. All ranks must call it.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
@@ -56,7 +60,9 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
 
     Returns:
         A dictionary with `ranks`, `samples_per_round`, `memory_per_rank_bytes`,
-        `memory_available_bytes`, `fits`, `seconds`, `model_bytes` and `checkpoint_bytes`.
+        `memory_available_bytes`, `fits`, `seconds`, `model_bytes`, `checkpoint_bytes` and
+        `pilot_cache_bytes`. That cache is temporary, and a build with no room for it only takes
+        longer.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -80,7 +86,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
         probes, snapshots = probes_and_snapshots(problem, basis.probe_count)
         with collective_errors(comm):
             sketch, adjoints = quantity_records(problem, snapshots)
-            solving = _solve_seconds(problem, probes, snapshots, budget)
+            solving, stride = _try_samples(problem, probes, snapshots, budget)
             summing, eigen = _sum_seconds(problem, snapshots, budget)
             rate = _flop_rate()
 
@@ -107,6 +113,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
         "seconds": allreduce_max(comm, seconds / ranks),
         "model_bytes": 8.0 * (bases + entries * (size + 1) ** 2 + inputs + count * per_sample),
         "checkpoint_bytes": budget.moments * ranks + 8.0 * count * per_sample,
+        "pilot_cache_bytes": pilot_cache_bytes(equation, budget.team_size, piloted, stride),
     }
 
 
@@ -115,8 +122,10 @@ def _seconds(action: Callable[[], object]) -> float:
     return min(timeit.repeat(action, number=1, repeat=3))
 
 
-def _solve_seconds(problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget) -> float:
-    """For one sample."""
+def _try_samples(
+    problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget
+) -> tuple[float, int]:
+    """Return the seconds to solve one sample, and the number of its values at each node."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
     team = Team(load_mpi().COMM_SELF, budget.split)
     sketch, adjoints = quantity_records(problem, snapshots)
@@ -124,11 +133,11 @@ def _solve_seconds(problem: Problem, probes: Probes, snapshots: Snapshots, budge
     count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
     omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.stride)
     solving = _seconds(lambda: solver.solve(omega, y))
-    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count
+    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count, solver.stride
 
 
 def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tuple[float, float]:
-    """For adding one sample to the moments, and for the eigenvectors of all nodes."""
+    """Return the seconds to add one sample to the moments, and to find all nodes' eigenvectors."""
     pattern, is_wide = snapshots.system.operator.pattern, budget.strategy.is_wide
     node_size = 1 + snapshots.count + problem.basis.test_count
     count = min(_SUMMED_SAMPLES, budget.share * budget.pool_size)

@@ -1,4 +1,4 @@
-"""Solving a rank's samples of a round, into buffers that the rounds share."""
+"""Solving one rank's samples in each round, and reusing the pilot's solutions where that pays."""
 
 import shutil
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.sample_solver import Team
-from hsfem_mpi.formats.spool import Spool
+from hsfem_mpi.formats.spool import Cache
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Equation
@@ -17,21 +17,33 @@ from hsfem_mpi.problem import Equation
 _DISK_SHARE = 0.3
 
 
+def pilot_cache_bytes(equation: Equation, team_size: int, count: int, stride: int) -> float:
+    """Return the disk space for `count` pilot samples with `stride` values at each node.
+
+    It is 0 where the solutions are not cached: for teams, and for samples that are quick to solve.
+    """
+    operator = equation.system.operator
+    if team_size > 1 or operator.is_thin:
+        return 0.0
+    return 8.0 * count * operator.pattern.size * stride
+
+
 class RoundSolver:
-    """Methods are collective over the team. Their results are valid until the next call."""
+    """Solves the samples of a round. All ranks of the team must call each method.
+
+    The returned arrays are buffers, which the next call overwrites.
+    """
 
     def __init__(self, equation: Equation, solver: Any, team: Team, folder: Path) -> None:
         self._equation, self._solver, self._team = equation, solver, team
         pattern = equation.system.operator.pattern
         self._y, self._stiffness = np.empty((0, pattern.size, solver.stride)), np.empty((0, 0))
-        self._kept, self._folder = Spool(folder, pattern.size, solver.stride), folder
+        self._kept, self._folder = Cache(folder, pattern.size, solver.stride), folder
 
     def is_worth_keeping(self, count: int) -> bool:
-        """Whether to read so many solutions back from the disk, in place of solving them again."""
-        if self._team.comm.size > 1 or self._equation.system.operator.is_thin:
-            return False
-        size = 8.0 * count * np.prod(self._kept.row)
-        return bool(size < _DISK_SHARE * shutil.disk_usage(self._folder).free)
+        """Decide whether to cache `count` pilot samples on disk, so as not to solve them twice."""
+        size = pilot_cache_bytes(self._equation, self._team.comm.size, count, self._solver.stride)
+        return bool(0 < size < _DISK_SHARE * shutil.disk_usage(self._folder).free)
 
     def solve_pilot(self, indices: Ints, keep: bool) -> Floats:
         omega, y = self._prepare(indices)
@@ -43,7 +55,7 @@ class RoundSolver:
         return y
 
     def solve(self, indices: Ints) -> tuple[Floats, Floats, Floats]:
-        """The points, the solver's output and the stiffness entries."""
+        """Return the samples' points, their solutions and their stiffness matrices' entries."""
         omega, y = self._prepare(indices)
         with collective_errors(self._team.comm):
             if len(self._stiffness) < len(y):
@@ -55,8 +67,8 @@ class RoundSolver:
             return omega, y, stiffness
         self._solver.fine.assemble(omega, stiffness)
         for place, index in enumerate(indices.tolist()):
-            if self._kept.holds(index):
-                y[place] = self._kept.read(slice(index, index + 1))[0]
+            if (kept := self._kept.get(index)) is not None:
+                y[place] = kept
             else:
                 self._solver.solve(omega[[place]], y[place : place + 1])
         return omega, y, stiffness
