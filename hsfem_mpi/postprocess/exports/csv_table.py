@@ -18,9 +18,9 @@ TimeCells = dict[str, float | str]
 
 
 def write_csv(path: Path, result: Result, rows: list[int], steps: Sequence[int]) -> None:
-    """`steps` are the places of the times to write. A steady result needs none."""
-    quantities, moments = result.quantities, _moments(result, steps)
-    first_time, first = moments[0]
+    """Write the forcings in `rows`, at the times with the indices `steps` if there are times."""
+    quantities, by_time = result.quantities, _by_time(result, steps)
+    first_time, first = by_time[0]
     levels = sorted({level for q in quantities.values() for level in q.levels.tolist()})
     # Each quantity has thresholds in its own unit, so they are cells and not column names.
     pairs = max(len(q.thresholds) for q in quantities.values())
@@ -63,11 +63,11 @@ def write_csv(path: Path, result: Result, rows: list[int], steps: Sequence[int])
         csv.writer(file).writerow(header + optional)
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for row in rows:
-            for time, steady in moments:
+            for time, steady in by_time:
                 writer.writerows(lines(row, time, steady))
 
 
-def _moments(result: Result, steps: Sequence[int]) -> list[tuple[TimeCells, Result]]:
+def _by_time(result: Result, steps: Sequence[int]) -> list[tuple[TimeCells, Result]]:
     """For each step, the cells that name its time, and the answers at that time."""
     if result.times is None:
         return [({}, result)]

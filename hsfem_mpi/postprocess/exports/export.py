@@ -46,8 +46,9 @@ def export(
         output: A `.vtu` file for the mesh and the fields, a `.tif` file for a map of 2D fields,
             or a `.csv` file for the quantities. A `.pvd` file lists a `.vtu` file for each time,
             and those go in the folder `NAME_vtu` beside it.
-        forcings: Their names, or numbers from 1. The default is all of them.
-        pixel_size: Of a map, in the mesh's units. The default follows the smaller cells.
+        forcings: The names of the forcings to write, or their numbers from 1. The default is all.
+        pixel_size: The width of a map's pixels, in the mesh's units. The default resolves the
+            smaller cells.
         crs: The coordinate system that a map is labelled with, such as "EPSG:32633". The default
             is that of the problem's rasters.
         time: One of the result's `times` or dates, which a `.vtu` file needs. The default is all.

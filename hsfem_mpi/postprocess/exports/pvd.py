@@ -18,7 +18,7 @@ def frame_paths(output: Path, count: int) -> list[Path]:
 
 
 def write_pvd(output: Path, times: Floats, write_frame: Callable[[Path, int], None]) -> None:
-    """`write_frame` writes one step's .vtu file. The list comes last, once all are whole."""
+    """Write a .vtu file for each time by calling `write_frame`, and then the list of them."""
     frames = frame_paths(output, len(times))
     with replacing(output) as listing:
         for step, frame in enumerate(frames):

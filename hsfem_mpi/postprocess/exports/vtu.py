@@ -49,7 +49,7 @@ def exceedance_fields(result: Result, row: int, label: str) -> Iterator[tuple[st
 
 
 def _oriented(points: Floats, cells: Ints) -> Ints:
-    """VTK integrates over an inverted tetrahedron with a negative volume."""
+    """Reorder the nodes of inverted cells, to which VTK would give a negative volume."""
     cells = np.array(cells, dtype=np.int64)
     for part in chunks(len(cells), 2**18):
         some = cells[part]
