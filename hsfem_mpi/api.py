@@ -1,4 +1,4 @@
-"""The call that spans both stages."""
+"""`build`, which runs the offline stage and opens its model for the online stage."""
 
 from os import PathLike
 from pathlib import Path
@@ -22,15 +22,17 @@ def build(
     checkpoint_every: float = 1800,
     keep_checkpoint: bool = False,
 ) -> Model:
-    """Build a model that answers any forcing, write it to a file, and open it. Collective.
+    """Build a model that answers any forcing, write it to a file, and open it.
+
+    All ranks must call it.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
         output: The model file to write. Its checkpoint is `output` with `.checkpoint` added.
         time_limit: Seconds after which to write a checkpoint and stop.
         checkpoint_every: Seconds between checkpoints.
-        keep_checkpoint: Keep the last one, so that a build with more samples or another basis
-            size solves no sample twice.
+        keep_checkpoint: Keep the last checkpoint, so that a later build with more samples or
+            another basis size does not solve any sample twice.
 
     Returns:
         The `Model`.
@@ -47,13 +49,12 @@ def build(
         (1, 81)
     """
     problem = as_problem(problem)
-    with recording(files=problem.inputs):
+    with lockstep(problem.comm), recording(files=problem.inputs):
         path = checked_output(problem.comm, output, "checkpoint")
-    with collective_errors(problem.comm):
-        seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
-        keys = Keys(seconds, "build", Path())
-        for key in keys.data:
-            keys.number(key, low=-1e-300)
-    with lockstep(problem.comm):
+        with collective_errors(problem.comm):
+            seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
+            keys = Keys(seconds, "build", Path())
+            for key in keys.data:
+                keys.number(key, low=-1e-300)
         build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
         return Model(OnlineStage(path, problem.comm, problem.parallel))

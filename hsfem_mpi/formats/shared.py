@@ -1,8 +1,8 @@
-"""Files that all ranks write together, with no more than serial HDF5.
+"""Files that all ranks write together, without parallel HDF5.
 
-Rank 0 has the file open, and writes its structure and its small datasets. For a large one it only
-reserves the chunks. The ranks write those themselves, with their checksums, at the places that it
-names. The file takes its name once every rank has flushed its part.
+Rank 0 has the file open, and writes its structure and its small datasets. For a large dataset it
+only reserves the chunks and broadcasts their offsets. Each rank then writes its own chunks there,
+with their checksums. The file gets its final name once every rank has flushed its part.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +20,7 @@ from hsfem_mpi.arrays import Floats, Ints, Stack, even_split, offsets_of
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.formats.datasets import chunk_shape, create
 from hsfem_mpi.formats.header import write_header
+from hsfem_mpi.formats.made_from import record_inputs_of, write_inputs
 from hsfem_mpi.formats.slabs import Slabs
 from hsfem_mpi.io.arrival import await_file, has_arrived
 from hsfem_mpi.io.atomic import SMALLEST_SHARED, Hdf5Output, check_output
@@ -31,29 +32,32 @@ from hsfem_mpi.problem import Description
 
 
 def checked_output(comm: Comm, output: str | PathLike[str], *companions: str) -> Path:
-    """The path of an output that passes `check_output`. Collective.
+    """Return `output` as a path, and refuse it if it would replace an input. Collective.
 
-    Only rank 0 looks, because NFS would remember on the other hosts that there was no such file.
+    If the call has read a model, the inputs of the model's build count too. Only rank 0 checks,
+    because NFS would remember on the other hosts that there was no such file.
     """
     with collective_errors(comm):
         path = Path(output)
         if comm.rank == 0:
+            record_inputs_of("model")
             check_output(path, *companions)
     return path
 
 
 @dataclass(frozen=True, eq=False)
 class Reserved:
-    """A dataset whose chunks have their places in the file: a row of them for each slab."""
+    """A dataset with allocated chunks. `places` has a row of their offsets for each slab."""
 
     slabs: Slabs
     places: Ints
 
 
 class SharedOutput:
-    """A new file of hsfem. Entering and leaving are collective, and fail on all ranks or none.
+    """A new model, checkpoint or result file, which all ranks write in a `with` block.
 
-    The error of a write waits until then, so that no rank is left sending.
+    Entering and leaving the block are collective, and fail on all ranks or on none. A write error
+    is raised only on leaving, so that no rank is left waiting for a message.
     """
 
     def __init__(self, comm: Comm, path: Path, kind: str, problem: Description) -> None:
@@ -68,6 +72,7 @@ class SharedOutput:
         name = self._comm.bcast(None if self._output is None else self._output.partial.name)
         self._writer = PlaceWriter(self._path.absolute().with_name(name))
         self.write(lambda file: write_header(file, self._kind, self._problem))
+        self.write(lambda file: write_inputs(file, self._path))
         return self
 
     @contextmanager
@@ -93,12 +98,12 @@ class SharedOutput:
         return bool(self._comm.allreduce(self._error is not None))
 
     def reserve(self, name: str, slabs: Slabs) -> Reserved | None:
-        """A new dataset for `write_slab`, unless rank 0 has failed. Collective."""
+        """Create a dataset for `write_slab`. Return None if rank 0 has failed. Collective."""
         corners = (corner for slab in range(slabs.count) for corner in slabs.corners(slab))
         return self._reserve(name, slabs, slabs.shape, slabs.chunk, corners)
 
     def reserve_rows(self, name: str, shape: tuple[int, ...]) -> Reserved | None:
-        """The same, with a slab for each run along the last axis."""
+        """Create a dataset as `reserve` does, where a slab is one row along the last axis."""
         *others, length = shape
         (step,) = chunk_shape((length,))
         corners = ((*row, first) for row in np.ndindex(*others) for first in range(0, length, step))
@@ -125,7 +130,7 @@ class SharedOutput:
         return Reserved(slabs, found.reshape(slabs.count, -1)) if len(found) else None
 
     def write_slab(self, dataset: Reserved, slab: int, rows: Floats) -> None:
-        """On any rank. Another rank may write the same slab again only after a `flush`."""
+        """Write one slab, on any rank. Another rank may rewrite it only after a `flush`."""
         if self._error is None:
             with self._deferring():
                 chunks = dataset.slabs.stored_chunks(rows)
