@@ -9,16 +9,16 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.errors import InputError, counted
-from hsfem_mpi.mesh.contacts import TOUCHING, contacts, facet_owners, pairs_of
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
+from hsfem_mpi.mesh.seams import TOUCHING, facet_owners, find_seams, pairs_of
 
 log = logging.getLogger("hsfem")
 
 
 def conforming(mesh: Mesh, name: str) -> Mesh:
     """The mesh with triangles split at their hanging nodes. What else does not fit is refused."""
-    found = contacts(mesh)
+    found = find_seams(mesh)
     if len(found.covered):
         raise InputError(
             f"{name}: cells overlap near {_place(mesh, found.covered)}, so the mesh covers a "
@@ -28,9 +28,9 @@ def conforming(mesh: Mesh, name: str) -> Mesh:
         return mesh
     if mesh.dimension == 2:
         mended, hanging = _split_at_hanging_nodes(mesh, found.unmatched)
-        left = contacts(mended)
+        left = find_seams(mended)
         # Splitting the sides of a seam would join them at some nodes and not at others.
-        if not len(left.unmatched) and not np.isin(left.seams, hanging).any():
+        if not len(left.unmatched) and not np.isin(left.matched, hanging).any():
             log.warning(
                 "%s: triangles are split at %s, such as %s, to make the mesh conforming",
                 name,
@@ -47,15 +47,15 @@ def conforming(mesh: Mesh, name: str) -> Mesh:
 
 
 def warn_of_seams(mesh: Mesh, name: str) -> None:
-    found = contacts(mesh)
-    if len(found.seams):
+    found = find_seams(mesh)
+    if len(found.matched):
         nodes = np.arange(len(mesh.points))
         log.warning(
             "%s: %d nodes lie on other nodes, such as near %s; nothing flows across such seams. "
             'To join their sides, set seams = "joined" beside the mesh',
             name,
             (first_twins(len(nodes), found.twins) != nodes).sum(),
-            _place(mesh, found.seams),
+            _place(mesh, found.matched),
         )
     elif twins := len(mesh.points) - 1 - row_labels((mesh.points + 0.0).view(np.int64)).max():
         log.warning("%s: %d nodes lie on other nodes; nothing flows across such seams", name, twins)

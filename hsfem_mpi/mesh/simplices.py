@@ -12,9 +12,9 @@ from hsfem_mpi import limits
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks, ranges
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.mesh.conformity import conforming, first_twins, warn_of_seams
-from hsfem_mpi.mesh.contacts import contacts
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import MEASURES, SIMPLICES, Group, Mesh, row_labels
+from hsfem_mpi.mesh.seams import find_seams
 
 log = logging.getLogger("hsfem")
 
@@ -131,14 +131,14 @@ def make_mesh(
     corners = _node_indices(simplices, len(given), f"{name}: a cell")
     places = _flattened(given.astype(float), [corners], corners.shape[1] - 1, name)
     mesh = conforming(_cleaned(places, corners, groups, name), name)
-    if join_seams and len(contacts(mesh).twins):
+    if join_seams and len(find_seams(mesh).twins):
         mesh = conforming(_joined(mesh, name), name)
     warn_of_seams(mesh, name)
     return mesh
 
 
 def _joined(mesh: Mesh, name: str) -> Mesh:
-    first = first_twins(len(mesh.points), contacts(mesh).twins)
+    first = first_twins(len(mesh.points), find_seams(mesh).twins)
     kept, new_node = np.unique(first, return_inverse=True)
     log.info("%s: seams are joined at %d nodes", name, len(first) - len(kept))
     groups = [

@@ -9,8 +9,8 @@ from scipy.spatial import Delaunay
 import hsfem_mpi as hs
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.mesh.box import box_mesh
-from hsfem_mpi.mesh.contacts import contacts
 from hsfem_mpi.mesh.mesh import Group, measures
+from hsfem_mpi.mesh.seams import find_seams
 from hsfem_mpi.mesh.simplices import make_mesh
 
 
@@ -101,7 +101,7 @@ def test_a_seam_that_ends_inside_is_sealed_to_its_tip():
     new[lips] = len(new) + np.arange(len(lips))
     cells = np.where(box.centroids[:, :1] > 0.5, new[box.cells], box.cells)
     mesh = make_mesh(np.vstack([box.points, box.points[lips]]), cells)
-    assert measures(mesh.points, contacts(mesh).seams).sum() == pytest.approx(1)
+    assert measures(mesh.points, find_seams(mesh).matched).sum() == pytest.approx(1)
 
 
 def test_a_named_seam_takes_its_condition(tmp_path):
@@ -124,7 +124,7 @@ def test_pieces_that_overlap_are_refused(dimension, bounds):
 
 def test_a_thin_gap_is_a_wall_with_a_warning(caplog):
     mesh = make_mesh(*side_by_side([2, 4], [2, 4], gap=0.003))
-    assert not len(contacts(mesh).seams) and "far thinner than the cells" in caplog.text
+    assert not len(find_seams(mesh).matched) and "far thinner than the cells" in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -13,8 +13,8 @@ from hsfem_mpi.config.time.schedules import from_start, read_parts
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, Robin
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.mesh.contacts import contacts
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
+from hsfem_mpi.mesh.seams import find_seams
 
 
 def read_conditions(
@@ -72,7 +72,7 @@ def _governed_facets(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
             with keys.blame(name):
                 parts[name] = np.sort(mesh.part(name).members, axis=1)
     faceted = {name: part for name, part in parts.items() if part.shape[1] == mesh.dimension}
-    lists = [mesh.boundary, contacts(mesh).seams, *faceted.values()]
+    lists = [mesh.boundary, find_seams(mesh).matched, *faceted.values()]
     stacked = np.concatenate(lists)
     labels = row_labels(stacked)
     facets = stacked[np.unique(labels, return_index=True)[1]]

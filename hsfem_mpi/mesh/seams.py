@@ -24,22 +24,22 @@ _MOST_VOXELS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Contacts:
+class Seams:
     """The boundary facets that are not plain boundary. Each lists its nodes in rising order."""
 
-    seams: Ints  # another cell lies behind, with nodes of its own in the same places
+    matched: Ints  # another cell lies behind, with nodes of its own in the same places
     twins: Ints  # those nodes, in pairs
     unmatched: Ints  # another cell lies behind, with nodes elsewhere
     covered: Ints  # the middle of the facet's own cell lies in another cell
     narrow: Ints  # another cell lies behind a gap that is much thinner than the cells
 
 
-_known: WeakKeyDictionary[Mesh, Contacts] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Mesh, Seams] = WeakKeyDictionary()
 
 
-def contacts(mesh: Mesh) -> Contacts:
+def find_seams(mesh: Mesh) -> Seams:
     if mesh not in _known:
-        _known[mesh] = _contacts(mesh)
+        _known[mesh] = _search(mesh)
     return _known[mesh]
 
 
@@ -56,11 +56,11 @@ def facet_owners(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints]:
     return near[row], corner
 
 
-def _contacts(mesh: Mesh) -> Contacts:
+def _search(mesh: Mesh) -> Seams:
     facets = mesh.boundary
     if _fills_its_box(mesh):
         none = facets[:0]
-        return Contacts(none, np.zeros((0, 2), dtype=np.int64), none, none, none)
+        return Seams(none, np.zeros((0, 2), dtype=np.int64), none, none, none)
     points = mesh.points - mesh.points.min(axis=0)
     owners, opposite = facet_owners(mesh, facets)
     inward = gradients(mesh, owners)[np.arange(len(facets)), opposite]
@@ -84,8 +84,8 @@ def _contacts(mesh: Mesh) -> Contacts:
     # The side with the smaller cells may take for a gap what the other takes for a seam.
     facing = touching | (beyond >= 0)
     seam = facing & doubled.any(axis=1) & (doubled | shared).all(axis=1)
-    return Contacts(
-        seams=facets[seam],
+    return Seams(
+        matched=facets[seam],
         twins=twins,
         unmatched=facets[touching & ~seam],
         covered=facets[covering >= 0],
