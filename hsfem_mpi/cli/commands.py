@@ -207,8 +207,7 @@ def capture(arguments: Namespace) -> Report:
     )
     if arguments.comm.rank:
         return {}, ""
-    data = capture_ranges(result)
-    return data, capture_summary(data)
+    return capture_ranges(result), capture_summary(result)
 
 
 def validate(arguments: Namespace) -> Report:

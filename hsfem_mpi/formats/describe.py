@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from hsfem_mpi.formats.dates import date_texts
 from hsfem_mpi.formats.header import kind_of, open_stored, read_json
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import load_result
-from hsfem_mpi.formats.result_axes import has_fields
+from hsfem_mpi.formats.result_axes import has_fields, time_columns
 from hsfem_mpi.io.hdf5 import reading
 
 
@@ -26,10 +25,8 @@ def describe(path: Path) -> dict[str, object]:
             result = load_result(path)
             data |= {"nodes": len(result.points), "cells": len(result.cells)}
             data |= {"forcings": result.forcings, "quantities": list(result.quantities)}
-            if result.times is not None:
-                data |= {"times": result.times.tolist(), "fields": has_fields(result)}
-                if dates := date_texts(result.times, result.problem):
-                    data["dates"] = dates
-            elif not has_fields(result):
-                data["fields"] = False
+            columns = time_columns(result)
+            data |= {f"{name}s": values for name, values in columns.items()}
+            if columns or not has_fields(result):
+                data["fields"] = has_fields(result)
         return data | {"problem": read_json(file, "problem")}

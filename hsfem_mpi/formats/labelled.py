@@ -2,19 +2,18 @@
 
 import json
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.dates import local_dates
-from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES
+from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES, time_axis
+from hsfem_mpi.formats.result_data import ResultData
+from hsfem_mpi.formats.statistics import Quantity
 
-if TYPE_CHECKING:
-    from hsfem_mpi.formats.result import Quantity, Result
-
-# The dimensions of each array, and then of a quantity's, which has "quantity" as its second.
+# The dimensions of each array. Those of a quantity's arrays follow "forcing" and "quantity".
 # In a time-dependent result, "time" follows "forcing".
 _DIMENSIONS = {
     "mean": ("forcing", "node"),
@@ -52,17 +51,15 @@ def _library(name: str) -> Any:
         raise InputError(f"to_{name} needs {name}; run pip install {name}") from None
 
 
-def data_frame(result: "Result") -> Any:
-    """A row for each forcing, time and quantity, with the column names of the CSV export."""
+def data_frame(result: ResultData) -> Any:
+    """Make a table with a row for each forcing, time and quantity, named as in the CSV export."""
     pandas = _library("pandas")
     if not result.quantities:
         raise InputError(
             "the result has no quantities for a table; add a [quantities] table to the problem, "
             'or take the fields from to_xarray()[["mean", "std"]].to_dataframe()'
         )
-    labels: dict[str, Any] = {"forcing": result.forcings}
-    if result.times is not None:
-        labels["time"] = result.times
+    labels: dict[str, Any] = {"forcing": result.forcings, **time_axis(result)}
     shape = tuple(map(len, labels.values()))
     labels["quantity"] = list(result.quantities)
     parts = [_columns(result, quantity) for quantity in result.quantities.values()]
@@ -77,12 +74,12 @@ def data_frame(result: "Result") -> Any:
     return pandas.DataFrame(table, index)
 
 
-def _dates(result: "Result") -> Array | None:
+def _dates(result: ResultData) -> Array | None:
     dates = None if result.times is None else local_dates(result.times, result.problem)
     return None if dates is None else np.array(dates, dtype="datetime64[ms]")
 
 
-def _columns(result: "Result", quantity: "Quantity") -> dict[str, Array]:
+def _columns(result: ResultData, quantity: Quantity) -> dict[str, Array]:
     columns: dict[str, Array | None] = {"mean": quantity.mean, "std": quantity.std}
     for k, level in enumerate(quantity.levels.tolist()):
         columns[f"quantile_{level}"] = quantity.quantiles[..., k]
@@ -108,10 +105,10 @@ def _columns(result: "Result", quantity: "Quantity") -> dict[str, Array]:
     return {name: values for name, values in columns.items() if values is not None}
 
 
-def dataset(result: "Result") -> Any:
-    """Users' names are labels and never the names of variables, which netCDF restricts."""
+def dataset(result: ResultData) -> Any:
+    """Make a dataset. Users' names become labels, since netCDF restricts a variable's name."""
     xarray = _library("xarray")
-    leading = ("forcing",) if result.times is None else ("forcing", "time")
+    leading = ("forcing", *time_axis(result))
     variables: Variables = {
         name: (
             (*leading, *dimensions[1:]) if dimensions[0] == "forcing" else dimensions,
@@ -127,7 +124,7 @@ def dataset(result: "Result") -> Any:
     used = {dimension for dimensions, _ in variables.values() for dimension in dimensions}
     labels = {
         "forcing": result.forcings,
-        "time": result.times,
+        **time_axis(result),
         "quantity": list(result.quantities),
         "other_quantity": list(result.quantities),
         "level": _levels(list(result.quantities.values())),
@@ -143,11 +140,11 @@ def dataset(result: "Result") -> Any:
     return xarray.Dataset(variables, coordinates, {"problem": json.dumps(result.problem)})
 
 
-def _levels(quantities: list["Quantity"]) -> list[float]:
+def _levels(quantities: list[Quantity]) -> list[float]:
     return sorted({level for quantity in quantities for level in quantity.levels.tolist()})
 
 
-def _quantity_variables(quantities: list["Quantity"], leading: tuple[str, ...]) -> Variables:
+def _quantity_variables(quantities: list[Quantity], leading: tuple[str, ...]) -> Variables:
     if not quantities:
         return {}
     variables: Variables = {}
@@ -181,7 +178,7 @@ def _padded(arrays: list[Array | None]) -> Array:
     return stacked
 
 
-def _source_variables(result: "Result") -> Variables:
+def _source_variables(result: ResultData) -> Variables:
     if result.sources is None:
         return {}
     rows, *coordinates, rates = result.sources.T

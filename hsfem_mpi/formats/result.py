@@ -1,7 +1,7 @@
 """The answer to a set of forcings, and reading it from a result file."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from hsfem_mpi.formats.datasets import fetch_indices, whole
 from hsfem_mpi.formats.header import open_stored, read_json
 from hsfem_mpi.formats.labelled import data_frame, dataset
 from hsfem_mpi.formats.reprs import mesh_text, name_text, names_text, range_text, times_text
-from hsfem_mpi.formats.result_axes import changed_arrays, has_fields
+from hsfem_mpi.formats.result_axes import changed_arrays, has_fields, time_axis
 from hsfem_mpi.formats.result_checks import check_shapes
+from hsfem_mpi.formats.result_data import ResultData
 from hsfem_mpi.formats.statistics import Quantity as Quantity
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
@@ -26,8 +27,7 @@ from hsfem_mpi.problem import Description
 LARGEST_IN_MEMORY = 2**26
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+class Result(ResultData):
     """Mean and standard deviation at every node, and the quantities, for F forcings.
 
     The fields of a result in a file stay there until they are used, and behave as arrays do.
@@ -48,7 +48,8 @@ class Result:
         basis_size: The number of random functions at each node; None from `direct`.
         problem: The problem's keys, with defaults filled in.
         reduction_error: F estimates of how far `mean` and `std` are from those of `direct`: the
-            larger relative L2 error of the two. None from `direct`.
+            larger relative L2 error of the two. The mean's is relative to its distance from the
+            boundary values. None from `direct`.
         exact_solves: F counts of the samples that refinement solved; None from `direct`.
         sources: A row for each point source: its forcing's place, its coordinates and its rate.
         thresholds: Of a capture map, the T values of its quantity's `exceeds`.
@@ -64,25 +65,6 @@ class Result:
         >>> result["16"].std.shape
         (9,)
     """
-
-    points: Floats
-    cells: Ints
-    forcings: list[str]
-    mean: Floats | StoredArray
-    std: Floats | StoredArray
-    quantities: dict[str, Quantity] = field(default_factory=dict)
-    covariance: Floats | StoredArray | None = None
-    error_estimate: Floats | None = None
-    sampling_error: Floats | None = None
-    basis_size: Ints | None = None
-    problem: Description = field(default_factory=dict)
-    reduction_error: Floats | None = None
-    exact_solves: Ints | None = None
-    sources: Floats | None = None
-    thresholds: Floats | None = None
-    exceedance: Floats | StoredArray | None = None
-    times: Floats | None = None
-    inputs: frozenset[Path] = frozenset()
 
     def __repr__(self) -> str:
         return (
@@ -111,7 +93,7 @@ class Result:
 
         def taken(values: Any) -> Any:
             # One forcing's fields at all times may not fit in memory.
-            if self.times is not None and isinstance(values, StoredArray):
+            if time_axis(self) and isinstance(values, StoredArray):
                 return values.section(0, row)
             part = values[row]
             return part.item() if np.ndim(part) == 0 else part
@@ -207,7 +189,7 @@ class ForcingResult:
 
 
 def single_result(one: ForcingResult) -> Result:
-    """A `Result` that has this forcing alone."""
+    """Return a `Result` that has this forcing alone."""
 
     def one_row(values: Any) -> Any:
         return values.as_row() if isinstance(values, StoredArray) else np.asarray(values)[None]
@@ -223,7 +205,7 @@ def single_result(one: ForcingResult) -> Result:
 def assemble_result(
     find: Callable[[str], Any], forcings: list[str], quantities: list[str], problem: Description
 ) -> Result:
-    """`find` gives the array with a dataset's name, or None."""
+    """Make a result from its datasets. `find` takes a dataset's name to its array, or None."""
     return Result(
         points=find("mesh/points"),
         cells=find("mesh/cells"),

@@ -1,18 +1,14 @@
-"""Whether the arrays of a result file fit together. Each fault is a ValueError."""
-
-from typing import TYPE_CHECKING
+"""Checks that the arrays of a result file fit together. Each fault is a ValueError."""
 
 import numpy as np
 
-from hsfem_mpi.formats.result_axes import AT_EACH_TIME, OVER_ALL_TIMES, RESULT_ARRAYS
-
-if TYPE_CHECKING:
-    from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import AT_EACH_TIME, OVER_ALL_TIMES, RESULT_ARRAYS, time_shape
+from hsfem_mpi.formats.result_data import ResultData
 
 
-def check_shapes(result: "Result") -> None:
+def check_shapes(result: ResultData) -> None:
     count, (nodes, dimension) = len(result.forcings), result.points.shape
-    leading = (count,) if result.times is None else (count, len(result.times))
+    leading = (count, *time_shape(result))
     with_fields, without = (*leading, nodes), (*leading, 0)
     if result.mean.shape != result.std.shape or result.mean.shape not in (with_fields, without):
         raise ValueError("the fields do not fit the mesh")
@@ -27,11 +23,11 @@ def check_shapes(result: "Result") -> None:
         or result.exceedance.shape != (*leading, len(result.thresholds), nodes)
     ):
         raise ValueError("the chances do not fit the mesh and the thresholds")
-    if result.times is not None:
+    if time_shape(result):
         _check_series(result)
 
 
-def _check_series(result: "Result") -> None:
+def _check_series(result: ResultData) -> None:
     times = np.asarray(result.times)
     if not (times.ndim == 1 and times.size and np.isfinite(times).all()):
         raise ValueError("the times are not a list of numbers")

@@ -1,6 +1,7 @@
 """The times of a result: naming them, and finding the one that a user asks for."""
 
 import math
+from collections.abc import Sequence
 from datetime import date, datetime
 
 import numpy as np
@@ -9,12 +10,13 @@ from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.config.keys import is_number
 from hsfem_mpi.config.time.calendar import as_moment
 from hsfem_mpi.errors import InputError, counted, quoted
-from hsfem_mpi.formats.dates import date_texts, local_dates, time_unit
+from hsfem_mpi.formats.dates import local_dates, time_unit
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import time_axis, time_columns
 from hsfem_mpi.postprocess.digits import Numeral, numeral
 
 _FEWEST_DIGITS, _ALL_DIGITS = 6, 17
-# A number names a time if it is right to those fewest digits, and no other time is nearly as close.
+# A number names a time if it is within these shares of the time and of the gap to the next.
 _SHARE_OF_TIME, _SHARE_OF_GAP = 1e-5, 0.01
 
 
@@ -25,7 +27,7 @@ def _matches(times: Floats, given: Floats | float) -> Array:
 
 
 def time_numerals(times: Floats) -> list[Numeral]:
-    """The times as text, with enough digits for `step_at` to find each again."""
+    """Format the times, with enough digits for `step_at` to find each again."""
     for digits in range(_FEWEST_DIGITS, _ALL_DIGITS + 1):
         texts = [numeral(time, digits) for time in times.tolist()]
         if _matches(times, np.array([float(text) for text in texts])).all():
@@ -33,8 +35,13 @@ def time_numerals(times: Floats) -> list[Numeral]:
     return texts
 
 
+def step_numerals(result: Result) -> Sequence[Numeral | None]:
+    """Return the time of each step as text. The one step of a steady result has None."""
+    return [None] if result.times is None else time_numerals(result.times)
+
+
 def step_at(result: Result, time: float | str | date) -> int:
-    """The place of a time or a date among the result's times."""
+    """Find the place of a time or a date among the result's times."""
     times = result.times
     if times is None:
         raise InputError("time: the result is steady and has no times; leave it out")
@@ -68,11 +75,12 @@ def _step_of_date(dates: list[datetime], wanted: datetime) -> int:
 
 
 def time_labels(result: Result) -> list[str]:
-    """Such as "t = 2 days (2024-03-03)", for each time."""
-    assert result.times is not None
-    labels = [f"t = {text}" for text in time_numerals(result.times)]
+    """Label each step, as in "t = 2 days (2024-03-03)". The step of a steady result has ""."""
+    if not time_axis(result):
+        return [""]
+    labels = [f"t = {text}" for text in step_numerals(result)]
     if unit := time_unit(result.problem):
         labels = [f"{label} {unit if label == 't = 1' else unit + 's'}" for label in labels]
-    if dates := date_texts(result.times, result.problem):
+    if dates := time_columns(result).get("date"):
         labels = [f"{label} ({day})" for label, day in zip(labels, dates, strict=True)]
     return labels

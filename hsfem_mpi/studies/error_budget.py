@@ -143,11 +143,10 @@ def _at_studied_times(
     equation: Equation, sampled: Result, reduced: Result | None
 ) -> list[tuple[Result, Result | None]]:
     """Return the two results at each studied time. A steady problem has one such pair."""
-    pairs = [
+    return [
         (at_time(sampled, step), None if reduced is None else at_time(reduced, step))
-        for step in studied_steps(equation).tolist()
+        for step in studied_steps(equation).tolist() or [0]
     ]
-    return pairs or [(sampled, reduced)]
 
 
 def _with_fewer_samples(problem: Problem, most: int) -> Problem:

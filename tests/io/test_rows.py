@@ -4,7 +4,6 @@ import h5py
 import numpy as np
 import pytest
 from fuzzing import fuzz, texts_like
-from hypothesis import strategies as st
 
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.io.arrays import array_rows, open_rows

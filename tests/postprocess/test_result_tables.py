@@ -130,7 +130,7 @@ def test_each_error_has_its_name_and_the_rest_is_owned_up_to(make_refined):
     result.reduction_error[0] = 3e-17
     assert table(result, 0) == [
         ["forcing", "peak mean", "peak SD", "reduction error", "sampling error", "exact solves"],
-        ["one", "-1", "0.0625", "rounding", "0.003", "0"],
+        ["one", "-1", "0.0625", "<1e-10", "0.003", "0"],
         ["tilt", "-2", "0.125", "0.004", "0.003", "32"],
     ]
     assert "exact solves" not in result_summary(replace(result, exact_solves=np.zeros(2)))

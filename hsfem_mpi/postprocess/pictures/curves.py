@@ -10,7 +10,7 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.postprocess.pictures.figures import BLUE, GREY, ORANGE
 from hsfem_mpi.postprocess.pictures.labels import LITERAL, coordinate_ticks, set_title, tick_levels
-from hsfem_mpi.postprocess.pictures.panels import Panel
+from hsfem_mpi.postprocess.pictures.panels import FieldPanel
 from hsfem_mpi.postprocess.pictures.wells import mark_wells
 
 # Inches: the figure's width, a panel's height (twice this for the mean), and the heading's.
@@ -18,7 +18,7 @@ _WIDTH, _HEIGHT, _HEADING = 6.4, 1.7, 0.8
 _TICK_ROOM = 50
 
 
-def curve_axes(figure: Any, panels: Sequence[Panel]) -> list[Any]:
+def curve_axes(figure: Any, panels: Sequence[FieldPanel]) -> list[Any]:
     heights = [2 if panel.kind == "mean" or len(panels) == 1 else 1 for panel in panels]
     figure.set_size_inches(_WIDTH, _HEIGHT * sum(heights) + _HEADING)
     return list(
@@ -31,7 +31,7 @@ def draw_curves(
     titles: Sequence[str],
     result: Result,
     row: int,
-    panels: Sequence[Panel],
+    panels: Sequence[FieldPanel],
     wells: Floats,
 ) -> None:
     """`titles` stand above the Axes, and may be empty."""
@@ -77,7 +77,7 @@ def _draw_band(axes: Any, x: Floats, mean: Floats, std: Floats) -> None:
     )
 
 
-def _set_scale(axes: Any, panel: Panel) -> None:
+def _set_scale(axes: Any, panel: FieldPanel) -> None:
     """A curve shows a peak without harm to the rest, so only given limits cut it."""
     if not panel.log and panel.limits == (None, None):
         return

@@ -11,7 +11,7 @@ from hsfem_mpi.postprocess.digits import percent
 from hsfem_mpi.postprocess.pictures.contours import draw_contours
 from hsfem_mpi.postprocess.pictures.labels import level_text
 from hsfem_mpi.postprocess.pictures.maps import FLAT_ASPECT, draw_map, drawn_aspect
-from hsfem_mpi.postprocess.pictures.panels import Panel
+from hsfem_mpi.postprocess.pictures.panels import FieldPanel
 from hsfem_mpi.postprocess.pictures.scales import Scale
 from hsfem_mpi.postprocess.pictures.sections import Section
 from hsfem_mpi.postprocess.pictures.surface import camera_frame
@@ -45,7 +45,7 @@ def map_axes(figure: Any, sections: Sequence[Section], count: int) -> list[Any]:
     return [figure.add_subplot(grid[place]) for place in range(len(sections) * count)]
 
 
-def map_titles(sections: Sequence[Section], panels: Sequence[Panel]) -> list[str]:
+def map_titles(sections: Sequence[Section], panels: Sequence[FieldPanel]) -> list[str]:
     return [
         f"{panel.title}, {section.caption}" if section.caption else panel.title
         for section in sections
@@ -57,7 +57,7 @@ def draw_maps(
     all_axes: Sequence[Any],
     titles: Sequence[str],
     sections: Sequence[Section],
-    panels: Sequence[Panel],
+    panels: Sequence[FieldPanel],
     wells: Floats,
 ) -> None:
     """A panel has one colour scale for all of its sections."""
@@ -72,7 +72,7 @@ def draw_maps(
 
 
 def _draw_panel(
-    axes: Any, title: str, section: Section, panel: Panel, scale: Scale, wells: Floats
+    axes: Any, title: str, section: Section, panel: FieldPanel, scale: Scale, wells: Floats
 ) -> None:
     from matplotlib.collections import LineCollection
 

@@ -26,7 +26,7 @@ _ALL_CHANCES = "exceedance"
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class FieldPanel:
     """A nodal field, and how to show it."""
 
     kind: Literal["mean", "std", "k", "chance"]
@@ -72,7 +72,7 @@ def make_panels(
     limits: GivenLimits | Mapping[str, GivenLimits],
     contours: GivenContours | Mapping[str, GivenContours],
     log: bool,
-) -> list[Panel]:
+) -> list[FieldPanel]:
     all_limits = by_panel(limits, names, "limits", None)
     all_contours = by_panel(contours, names, "contours", True)
     panels = []
@@ -104,24 +104,24 @@ def heading(result: Result, row: int) -> str:
     return forcing
 
 
-def _usual_panel(result: Result, row: int, name: str) -> Panel:
+def _usual_panel(result: Result, row: int, name: str) -> FieldPanel:
     capture = result.problem.get("capture")
     subject = legible(capture["quantity"], _NAME_LENGTH) if capture else "u"
     if name == "mean":
         title = f"Mean of {subject}" if capture else "Mean"
-        return Panel("mean", title, result.mean[row], "viridis")
+        return FieldPanel("mean", title, result.mean[row], "viridis")
     if name == "std":
         title = f"SD of {subject}" if capture else "Standard deviation"
-        return Panel("std", title, result.std[row], "magma")
+        return FieldPanel("std", title, result.std[row], "magma")
     if name == "k":
         assert result.basis_size is not None
         sizes = _filled(result.basis_size, result.cells)
-        return Panel("k", "Basis size k", sizes, "cividis", levels=np.empty(0), robust=False)
+        return FieldPanel("k", "Basis size k", sizes, "cividis", levels=np.empty(0), robust=False)
     assert result.exceedance is not None and result.thresholds is not None
     place = int(name.removeprefix(f"{_ALL_CHANCES}_")) - 1
     title = f"Chance that {subject} > {level_text(result.thresholds[place])}"
     chances = result.exceedance[row][place]
-    return Panel("chance", title, chances, "YlOrRd", (0, 1), np.array(_CHANCE_LEVELS))
+    return FieldPanel("chance", title, chances, "YlOrRd", (0, 1), np.array(_CHANCE_LEVELS))
 
 
 def _filled(sizes: Ints, cells: Ints) -> Floats:

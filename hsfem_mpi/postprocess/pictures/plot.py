@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.result import ForcingResult, Result
-from hsfem_mpi.formats.result_axes import at_time, has_fields
+from hsfem_mpi.formats.result_axes import at_time, has_fields, time_axis
 from hsfem_mpi.postprocess.choices import (
     as_result,
     forcing_rows,
@@ -30,7 +30,7 @@ from hsfem_mpi.postprocess.pictures.options import (
     checked_limits,
     words_of,
 )
-from hsfem_mpi.postprocess.pictures.panels import Panel, heading, make_panels, panel_names
+from hsfem_mpi.postprocess.pictures.panels import FieldPanel, heading, make_panels, panel_names
 from hsfem_mpi.postprocess.pictures.scales import Limits
 from hsfem_mpi.postprocess.pictures.sections import sections_of_solid, whole_domain
 from hsfem_mpi.postprocess.pictures.series import draw_series, series_axes
@@ -106,10 +106,9 @@ def plot(
     name, title = legible(result.forcings[row], _NAME_LENGTH), heading(result, row)
     asks_for_fields = panels is not None or slices is not None or isinstance(limits, Mapping)
     shows_fields = quantity is None and (has_fields(result) or asks_for_fields)
-    is_series = result.times is not None and time is None and not shows_fields
-    if not is_series and (result.times is not None or time is not None):
-        step = -1 if time is None else step_at(result, time)
-        when = time_labels(result)[step]
+    is_series = bool(time_axis(result)) and time is None and not shows_fields
+    step = -1 if time is None else step_at(result, time)
+    if not is_series and (when := time_labels(result)[step]):
         result, name, title = at_time(result, step), f"{name}, {when}", f"{title}\n{when}"
 
     if quantity is not None and asks_for_fields:
@@ -147,7 +146,7 @@ def _figure_of(axes: Sequence[Any]) -> Any:
 def _fields(
     result: Result,
     row: int,
-    panels: list[Panel],
+    panels: list[FieldPanel],
     slices: list[str] | None,
     wells: Floats,
     axes: list[Any],
@@ -180,7 +179,7 @@ def _fields(
 
 
 def _curves(
-    result: Result, row: int, panels: list[Panel], wells: Floats, axes: list[Any], label: str
+    result: Result, row: int, panels: list[FieldPanel], wells: Floats, axes: list[Any], label: str
 ) -> Any:
     figure = _figure_of(axes)
     if axes:

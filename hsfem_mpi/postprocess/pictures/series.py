@@ -9,6 +9,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.formats.dates import date_texts, local_dates, time_unit
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import time_axis
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.choices import named_quantity
 from hsfem_mpi.postprocess.digits import numeral, percent
@@ -53,7 +54,7 @@ def draw_series(
         check_axes_count(axes, panels)
     if log and not (quantity.mean[row] > 0).any():
         raise InputError(f"log: the mean of {quoted(name)} is never above 0; leave it out")
-    places = _time_axis(axes[0], result)
+    places = _label_times(axes[0], result)
     _draw_values(axes[0], places, quantity, row)
     if log:
         axes[0].set_yscale("log", nonpositive="mask")
@@ -62,19 +63,18 @@ def draw_series(
     _draw_thresholds(axes[0], quantity.thresholds, limits)
     axes[0].set_ylabel(legible(name, _NAME_LENGTH), **LITERAL)
     if len(axes) > 1:
-        _draw_chances(axes[1], _time_axis(axes[1], result), quantity, row)
+        _draw_chances(axes[1], _label_times(axes[1], result), quantity, row)
     for panel in axes:
         set_title(panel, title)
         panel.grid(alpha=0.25)
         panel.legend(fontsize="small", loc="best")
 
 
-def _time_axis(axes: Any, result: Result) -> Any:
+def _label_times(axes: Any, result: Result) -> Any:
     """Scale and label the horizontal axis, and return the place of each time on it."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    times, problem = result.times, result.problem
-    assert times is not None
+    times, problem = time_axis(result)["time"], result.problem
     later = times[times > 0]
     is_log = (
         len(later) > 1

@@ -11,8 +11,9 @@ from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.postprocess.digits import resolving
 from hsfem_mpi.postprocess.tables.columns import format_table
 
-_CAVEAT = (
-    "The value at a point has no limit as a well nears it, so the map depends on the mesh there."
+_POINT_NOTE = (
+    "This quantity is the value at a point, which grows without limit as a well comes near it. "
+    "Close to that point, the map therefore depends on the mesh."
 )
 
 
@@ -46,7 +47,7 @@ def capture_ranges(result: Result) -> CaptureRanges:
 
 
 def _range(name: str, values: Floats, points: Floats) -> MapRange:
-    """A NaN counts as both ends."""
+    """Find both ends of a map. A NaN counts as both."""
     low, high = int(np.argmin(values)), int(np.argmax(values))
     return MapRange(
         statistic=name,
@@ -57,7 +58,8 @@ def _range(name: str, values: Floats, points: Floats) -> MapRange:
     )
 
 
-def capture_summary(data: CaptureRanges) -> str:
+def capture_summary(result: Result) -> str:
+    data = capture_ranges(result)
     rows = [
         [
             found["statistic"],
@@ -72,4 +74,8 @@ def capture_summary(data: CaptureRanges) -> str:
         f"{quoted(data['quantity'])} with a well of rate {data['rate']:g} at any node, "
         f"on top of {quoted(data['forcing'])}"
     )
-    return f"{title}\n{format_table(['', 'least', 'well at', 'most', 'well at'], rows)}\n{_CAVEAT}"
+    lines = [title, format_table(["", "least", "well at", "most", "well at"], rows)]
+    entry = result.problem.get("quantities", {}).get(data["quantity"], {})
+    if "point" in entry and result.points.shape[1] > 1:
+        lines.append(_POINT_NOTE)
+    return "\n".join(lines)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.formats.result_axes import by_step
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess import digits
 from hsfem_mpi.postprocess.tables.columns import format_table
@@ -17,23 +18,25 @@ Line = list[tuple[str, object]]
 
 
 def table(lines: Sequence[Line]) -> str:
-    """Leave out each column that is None in every line."""
+    """Format these lines, without the columns that are None in all of them."""
     used = [k for k in range(len(lines[0])) if any(line[k][1] is not None for line in lines)]
     return format_table(
         [lines[0][k][0] for k in used], [[line[k][1] for k in used] for line in lines]
     )
 
 
-def peak(values: Floats) -> float:
-    """The value of largest size. The zeros of fixed nodes do not stand in for undefined values."""
-    known = values[~np.isnan(values)]
-    if len(known) < len(values) and not known.any():
-        return np.nan
-    return float(known[np.abs(known).argmax()])
-
-
 def error_cell(errors: Floats | None, row: int) -> str | None:
     return None if errors is None else digits.relative_error(errors[row])
+
+
+def largest_error(errors: Floats | None, row: int, title: str, times: Sequence[str | None]) -> Line:
+    """Give a forcing's error at its worst time, and that time. A NaN counts as the worst."""
+    if errors is None:
+        return [(title, None), ("at time", None)]
+    own = by_step(errors)[row]
+    step = int(own.argmax())
+    when = None if own[step] < digits.ROUNDING else times[step]
+    return [(title, digits.relative_error(own[step])), ("at time", when)]
 
 
 def statistics(quantity: Quantity, row: int, levels: Sequence[float]) -> Line:
@@ -57,7 +60,7 @@ def statistics(quantity: Quantity, row: int, levels: Sequence[float]) -> Line:
 
 
 def exceedances(quantity: Quantity, row: int) -> list[str]:
-    """The chance of exceeding each threshold, with its interval."""
+    """Format the chance of exceeding each threshold, with its interval."""
     intervals = quantity.exceedance_interval
     return [
         digits.exceedance(
@@ -68,7 +71,7 @@ def exceedances(quantity: Quantity, row: int) -> list[str]:
 
 
 def _few_samples(quantity: Quantity, row: int) -> int | None:
-    """The effective samples, if they are too few at any time."""
+    """Return the least count of effective samples, if it is too small at any time."""
     counts = quantity.effective_samples
     if counts is None:
         return None
@@ -81,5 +84,5 @@ def interval_notes(shown: Sequence[tuple[int, Quantity]]) -> list[str]:
         return []
     notes = ["+/- and (a to b) are 95% intervals of the sampling error."]
     if any(_few_samples(quantity, row) is not None for row, quantity in shown):
-        notes.append(f"They are too short where under {FEW_SAMPLES} samples make up the SD.")
+        notes.append(f"They are too short where fewer than {FEW_SAMPLES} samples make up the SD.")
     return [" ".join(notes)]

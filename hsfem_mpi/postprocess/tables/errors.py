@@ -8,7 +8,10 @@ from hsfem_mpi.postprocess.tables.columns import format_table, shortened
 from hsfem_mpi.results.error_budget import FIXES, NEGLIGIBLE, ErrorBudget, Largest, statistics_of
 
 _NAME_WIDTH, _MOST_LINES = 40, 40
-_LEGEND = "Each error is relative to the variation, and then (in brackets) in your own units."
+_LEGEND = (
+    "An SD's error is relative to that SD, and a mean's to its distance from the boundary values.\n"
+    "In brackets stands the same error in your own units."
+)
 
 
 def error_summary(budget: ErrorBudget) -> str:

@@ -6,19 +6,20 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import by_step, field_index, steps_of
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.digits import ROUNDING
 
-# The length of a 95% interval in standard errors, which is what `sampling_error` counts in.
+# A 95% interval is this many standard errors long.
 _INTERVAL_LENGTH = 2 * 1.96
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
-    """Relative errors: a row for each forcing, a column for the fields, then one for each quantity.
+class ErrorRanking:
+    """The relative errors by which a long table chooses its lines.
 
-    An error that the result does not hold is 0. Of a time-dependent result, each is the largest
-    of all times.
+    Each array has a row for each forcing. Its first column is for the fields, and the others are
+    for the quantities. An entry is the largest of all times, and 0 if the result lacks that error.
     """
 
     reduction: Floats
@@ -34,18 +35,18 @@ class Errors:
         return _worst_first(self.reduction[row, 1:, None], self.sampling[row, 1:, None])
 
     def worst_series(self) -> list[tuple[int, int]]:
-        """All pairs of a forcing's row and a quantity's place."""
+        """Order all pairs of a forcing's row and a quantity's place."""
         reduction, sampling = self.reduction[:, 1:], self.sampling[:, 1:]
         order = _worst_first(reduction.reshape(-1, 1), sampling.reshape(-1, 1))
         return [divmod(place, reduction.shape[1]) for place in order]
 
 
 def field_reduction_error(result: Result) -> Floats | None:
-    """A result from before refinement has only E, the error of single realisations."""
+    """Return the reduction errors of the fields, or E for a result of release 1.0."""
     return result.error_estimate if result.reduction_error is None else result.reduction_error
 
 
-def errors_of(result: Result) -> Errors:
+def errors_of(result: Result) -> ErrorRanking:
     reduction, sampling = np.zeros((2, len(result.forcings), 1 + len(result.quantities)))
     if (known := field_reduction_error(result)) is not None:
         reduction[:, 0] = _over_times(known)
@@ -59,21 +60,20 @@ def errors_of(result: Result) -> Errors:
         if quantity.error_estimate is not None:
             reduction[:, column] = _over_times(quantity.error_estimate)
         sampling[:, column] = _over_times(_sampling_error(quantity))
-    return Errors(reduction, sampling)
+    return ErrorRanking(reduction, sampling)
 
 
 def _over_times(errors: Floats) -> Floats:
-    return errors.max(axis=1) if errors.ndim > 1 else errors
+    return by_step(errors).max(axis=1)
 
 
 def _has_holes(result: Result, row: int) -> bool:
-    if result.times is None:
-        return bool(np.isnan(result.std[row]).any())
-    return any(np.isnan(result.std[row, step]).any() for step in range(len(result.times)))
+    indices = (field_index(result, row, step) for step in steps_of(result))
+    return any(np.isnan(result.std[index]).any() for index in indices)
 
 
 def _sampling_error(quantity: Quantity) -> Floats:
-    """The larger relative standard error of mean and SD. NaN if either statistic is."""
+    """Return the larger relative standard error of the mean and the SD, or NaN if either is."""
     mean, std = np.abs(quantity.mean), quantity.std
     error = np.where(np.isnan(mean + std), np.nan, 0.0)
     varies = std > ROUNDING * mean

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
-from hsfem_mpi.formats.dates import date_texts
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import time_columns
 from hsfem_mpi.formats.statistics import Quantity
 
 Record = dict[str, object]
 
 
 def result_json(result: Result) -> Record:
-    """All but the fields. The forcings come one at a time, since each has Q x Q covariances."""
+    """Return all but the fields. The forcings are an iterator, since each has Q x Q numbers."""
     forcings = (_forcing(result, row) for row in range(len(result.forcings)))
-    if result.times is None:
-        return {"forcings": forcings}
-    dates = date_texts(result.times, result.problem)
-    return {"times": result.times.tolist(), "dates": dates, "forcings": forcings}
+    if columns := time_columns(result):
+        return {"times": columns["time"], "dates": columns.get("date"), "forcings": forcings}
+    return {"forcings": forcings}
 
 
 def finite_or_none(value: Any) -> float | None:

@@ -2,38 +2,38 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.formats.result_axes import has_fields
-from hsfem_mpi.postprocess import digits
+from hsfem_mpi.formats.result_axes import has_fields, time_axis
 from hsfem_mpi.postprocess.tables.cells import (
     NAME_WIDTH,
-    Line,
-    error_cell,
     interval_notes,
-    peak,
     statistics,
     table,
 )
 from hsfem_mpi.postprocess.tables.columns import format_table, shortened
+from hsfem_mpi.postprocess.tables.fields import field_table
 from hsfem_mpi.postprocess.tables.ranking import errors_of, field_reduction_error
-from hsfem_mpi.postprocess.tables.records import exact_solves
-from hsfem_mpi.postprocess.tables.series import series_summary
+from hsfem_mpi.postprocess.tables.series import series_tables
 
-# What still reads well in a terminal.
+# Tables up to these sizes still read well in a terminal.
 _MOST_QUANTITY_LINES, _MOST_COVARIANCE_COLUMNS = 100, 6
 
 
 def result_summary(result: Result, most_rows: int = 20, *, caveat: bool = True) -> str:
-    """Tables of the forcings, of their quantities, and of the top forcing's covariance.
+    """Write the tables of a result, and the notes below them.
 
     Of more than `most_rows` forcings or quantities, those with the largest errors are shown, worst
     first. `caveat` adds a last line on the errors that the tables leave out.
     """
-    if result.times is not None:
-        return series_summary(result, most_rows, caveat)
+    tables, notes = (series_tables if time_axis(result) else _steady_tables)(result, most_rows)
+    if caveat:
+        notes.append(_caveat(result))
+    return "\n\n".join(filter(None, [*tables, "\n".join(notes)]))
+
+
+def _steady_tables(result: Result, most_rows: int) -> tuple[list[str], list[str]]:
+    """Return the tables and their notes: of the fields, the quantities, and one covariance."""
     errors = errors_of(result)
     rows = list(range(len(result.forcings)))
     if len(rows) > most_rows:
@@ -45,7 +45,7 @@ def result_summary(result: Result, most_rows: int = 20, *, caveat: bool = True) 
     else:
         pairs = [(row, name) for row in rows for name in names]
 
-    parts = [table([_forcing_line(result, row) for row in rows])] if has_fields(result) else []
+    parts = [field_table(result, rows)] if has_fields(result) else []
     if pairs:
         parts.append(_quantity_table(result, pairs))
     if result.covariance is not None and 1 < len(names) <= _MOST_COVARIANCE_COLUMNS:
@@ -63,26 +63,7 @@ def result_summary(result: Result, most_rows: int = 20, *, caveat: bool = True) 
             f"The {'worst' if errors.any() else 'first'} {' and '.join(cuts)}. "
             f"For all of them: hsfem export RESULT.h5 -o {target}"
         )
-    if caveat:
-        notes.append(_caveat(result))
-    if notes:
-        parts.append("\n".join(notes))
-    return "\n\n".join(parts)
-
-
-def _forcing_line(result: Result, row: int) -> Line:
-    std = result.std[row]
-    refined = result.exact_solves is not None and result.exact_solves.any()
-    reduction = "reduction error E" if result.reduction_error is None else "reduction error"
-    return [
-        ("forcing", shortened(result.forcings[row], NAME_WIDTH)),
-        ("peak mean", digits.resolving(peak(result.mean[row]), peak(std))),
-        ("peak SD", peak(std)),
-        ("NaN nodes", int(np.isnan(std).sum()) or None),
-        (reduction, error_cell(field_reduction_error(result), row)),
-        ("sampling error", error_cell(result.sampling_error, row)),
-        ("exact solves", exact_solves(result, row) if refined else None),
-    ]
+    return parts, notes
 
 
 def _quantity_table(result: Result, pairs: Sequence[tuple[int, str]]) -> str:
@@ -106,10 +87,17 @@ def _covariance_table(forcing: str, quantities: Sequence[str], covariance: Float
 
 
 def _caveat(result: Result) -> str:
+    quantities = result.quantities.values()
+    if has_fields(result):
+        has_reduction = field_reduction_error(result) is not None
+        has_sampling = result.sampling_error is not None
+    else:
+        has_reduction = any(quantity.error_estimate is not None for quantity in quantities)
+        has_sampling = any(quantity.mean_interval is not None for quantity in quantities)
     kinds = []
-    if result.basis_size is not None and field_reduction_error(result) is None:
+    if result.basis_size is not None and not has_reduction:
         kinds.append("reduction")
-    if result.sampling_error is None:
+    if not has_sampling:
         kinds.append("sampling")
     listed = ", ".join([*kinds, "mesh"])
     return (
