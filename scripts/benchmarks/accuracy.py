@@ -79,10 +79,11 @@ def rivals() -> None:
 
     def row(name: str, fixed: float, each: float, result: hs.Result) -> None:
         errors = field_errors(result.std, truth, finest).reshape(len(kinds), -1)
-        rows.append([name, fixed, 1e3 * each, *np.sqrt((errors**2).mean(axis=1))])
+        rows.append([name, fixed / unit, each / unit, *np.sqrt((errors**2).mean(axis=1))])
 
     few = load("reference", {"samples.count": 256})
     one, many = (seconds(lambda f=f: hs.direct(few, f)) / 256 for f in (1, batch))
+    unit = 8192 * (many - one) / 255  # the seconds of `direct` for one more forcing in a batch
     for count in (8192, 2048, 512, 128):
         result = hs.direct(load("reference", {"samples.count": count}), forcings)
         row(f"`direct`, {count} Sobol' points", count * one, count * (many - one) / 255, result)
@@ -100,7 +101,7 @@ def rivals() -> None:
             batch
         )
         row(name, fixed, each, model.solve(forcings, refine=False))
-    show("Rivals on the reference case", ["", "fixed cost, s", "ms per forcing", *kinds], rows)
+    show("Rivals on the reference case", ["", "fixed cost", "cost of a forcing", *kinds], rows)
 
 
 if __name__ == "__main__":

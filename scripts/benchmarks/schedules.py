@@ -105,14 +105,14 @@ def main(samples: int) -> None:
     )
     fields, batch = fields / SCHEDULES, batch / SCHEDULES
     rows = {
-        "`build` over `direct` for 3 schedules, one by one": build / (3 * one),
-        "the same, all 3 at once, kept at all 100 steps": build / all_steps,
-        "the same, all 3 at once, kept at 12 times": build / three,
-        "the same, 3 by implicit Euler": build / stepping_seconds(problem, 3),
-        "a schedule's quantities: faster than `direct` for one": one / quantities,
-        "the same with fields at 12 times": one / fields,
-        "a schedule's quantities: faster than in `direct`'s batch of 100": batch / quantities,
-        "the same with fields": batch / fields,
+        "quantities: times faster than `direct` in a batch of 100": batch / quantities,
+        "with fields: times faster than `direct` in a batch of 100": batch / fields,
+        "quantities: times faster than `direct` for one schedule": one / quantities,
+        "with fields: times faster than `direct` for one schedule": one / fields,
+        "`build` over `direct` for 3 schedules at once, kept at 12 times": build / three,
+        "`build` over `direct` for 3, one by one": build / (3 * one),
+        "`build` over `direct` for 3 at once, kept at all 100 steps": build / all_steps,
+        "`build` over implicit Euler for 3 at once": build / stepping_seconds(problem, 3),
         "SD error of 100 schedules of the known wells, worst": errors.max(),
         "SD error of 10 schedules of 4 new wells, worst": new_errors.max(),
         "the same without refinement": rough_errors.max(),

@@ -1,4 +1,4 @@
-"""hsfem against a SciPy loop and against its own `direct`, side by side in one run."""
+"""Time the model, `direct` and a SciPy loop side by side, in one run."""
 
 import sys
 import time
@@ -56,7 +56,6 @@ def measure(case: str) -> dict[str, float]:
     )
     found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5")) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 9)
-    found["alone, fields"] = seconds(lambda: model.solve(forcings[0], estimate=False), 9)
     count = LARGE_BATCH if found["all"] < 0.01 else FORCINGS
     for ranks in (1, 2) * ALTERNATIONS[case]:
         each = in_child(ranks, "solve", case=case, count=count, repeats=2)["again"] / count
@@ -92,44 +91,48 @@ def rival(t: dict[str, float], name: str) -> tuple[float, float]:
 
 
 def report(times: dict[str, dict[str, float]]) -> None:
-    ratios = {
-        "`build` over the SciPy loop for one forcing": lambda t: t["build"] / t["loop, one"],
-        "a forcing in a batch, fields: faster than the loop's batch": lambda t: (
-            t["loop, batch"] / t["fields"]
-        ),
-        "the same with estimate, formula and output": lambda t: t["loop, batch"] / t["all"],
-        "a forcing in a batch, fields: faster than `direct`": lambda t: (
-            t["direct, batch"] / t["fields"]
-        ),
-        "one forcing alone: faster than the loop": lambda t: t["loop, one"] / t["alone, fields"],
-        "the same with its estimate": lambda t: t["loop, one"] / t["alone"],
-        "`build`: 2 ranks faster than 1": lambda t: t["build"] / t["build on 2"],
-        "the machine's limit: 2 builds at once over 1 alone": lambda t: 2 * t["build"] / t["twins"],
-        "the share of that limit which 2 ranks gain": lambda t: t["twins"] / 2 / t["build on 2"],
-        "a large batch: 2 ranks faster than 1": lambda t: t["large on 1"] / t["large on 2"],
-        "break-even with the loop, forcings": lambda t: break_even(t, *rival(t, "loop")),
-        "break-even with `direct`, forcings": lambda t: break_even(t, *rival(t, "direct")),
+    paid_off = "forcings at which the build has paid off"
+    against_direct = {
+        "a complete answer in a batch: times faster": lambda t: t["direct, batch"] / t["all"],
+        "the fields alone in a batch: times faster": lambda t: t["direct, batch"] / t["fields"],
+        paid_off: lambda t: break_even(t, *rival(t, "direct")),
+        "error of the SD field, worst forcing": lambda t: t["worst"],
+        "error of the SD field, median": lambda t: t["median"],
+        "forcings refined": lambda t: t["refined"],
     }
     sizes = {
         "free nodes": lambda t: t["free_nodes"],
         "samples": lambda t: t["samples"],
         "probes K": lambda t: t["probes"],
         "average k": lambda t: t["k_mean"],
-        "forcings refined": lambda t: t["refined"],
-        "SD error, worst forcing": lambda t: t["worst"],
-        "SD error, median": lambda t: t["median"],
         "`build`, s": lambda t: t["build"],
         "`build`, peak MB": lambda t: t["peak"] / 1e6,
-        "loading and first forcing, s": lambda t: t["set-up"],
-        "a forcing in a batch, fields, ms": lambda t: 1e3 * t["fields"],
-        "the same with everything, ms": lambda t: 1e3 * t["all"],
+        "loading and the first forcing, s": lambda t: t["set-up"],
+        "the fields alone in a batch, ms": lambda t: 1e3 * t["fields"],
+        "a complete answer in a batch, ms": lambda t: 1e3 * t["all"],
         "one forcing alone with its estimate, ms": lambda t: 1e3 * t["alone"],
-        "SciPy loop, one forcing, s": lambda t: t["loop, one"],
-        "SciPy loop, a forcing in a batch, ms": lambda t: 1e3 * t["loop, batch"],
         "`direct`, one forcing, s": lambda t: t["direct, one"],
         "`direct`, a forcing in a batch, ms": lambda t: 1e3 * t["direct, batch"],
     }
-    for title, rows in (("Ratios", ratios), ("Behind them", sizes)):
+    two_ranks = {
+        "`build`: times faster on 2 ranks": lambda t: t["build"] / t["build on 2"],
+        "the machine's limit, from two separate builds at once": lambda t: (
+            2 * t["build"] / t["twins"]
+        ),
+        "a large batch: times faster on 2 ranks": lambda t: t["large on 1"] / t["large on 2"],
+    }
+    loop = {
+        "the loop, one forcing, s": lambda t: t["loop, one"],
+        "the loop, a forcing in a batch, ms": lambda t: 1e3 * t["loop, batch"],
+        paid_off: lambda t: break_even(t, *rival(t, "loop")),
+    }
+    tables = {
+        "Against `direct`": against_direct,
+        "Sizes and times": sizes,
+        "On two ranks": two_ranks,
+        "A loop in SciPy": loop,
+    }
+    for title, rows in tables.items():
         show(title, ["", *times], [[name, *map(row, times.values())] for name, row in rows.items()])
 
 

@@ -88,16 +88,18 @@ def measure(case: str) -> dict[str, Any]:
     ratios = [alone(model, problem, hardest, t) for t in (TOLERANCE, 0.01, 0.007, 0.005, 1e-4)]
     return {
         "samples": problem.equation.samples.count,
-        f"of {WELLS}, within the tolerance": meeting(problem, found, wanted),
-        "the same with `refine=False`": meeting(problem, model.solve(wells, refine=False), wanted),
-        "exact solves, average": float(found.exact_solves.mean()),
-        "SD error, median": float(np.median(errors)),
-        "time over `direct` on all samples": ours / theirs,
-        "the same at an equal median error": median,
-        "the same at an equal 95th percentile": high,
-        "the hardest well alone, over `direct`": ratios[0],
-        "the same at the worst of five tolerances, from 0.02 to 1e-4": max(ratios),
-        "a well in the batch, ms": 1e3 * ours / WELLS,
+        f"wells within the tolerance, of {WELLS}": meeting(problem, found, wanted),
+        "wells within it without refinement": meeting(
+            problem, model.solve(wells, refine=False), wanted
+        ),
+        "exact solves for a well, on average": float(found.exact_solves.mean()),
+        "median error of the SD field": float(np.median(errors)),
+        "time for a well in the batch, ms": 1e3 * ours / WELLS,
+        "share of the time of `direct`: all wells, at an equal median error": median,
+        "all wells, at an equal 95th percentile of the error": high,
+        "all wells, with `direct` on all samples": ours / theirs,
+        "the hardest well alone": ratios[0],
+        "the hardest well, at the worst of five tolerances from 0.02 to 1e-4": max(ratios),
     }
 
 
