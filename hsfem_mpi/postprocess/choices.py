@@ -1,19 +1,20 @@
-"""What a view is asked for: the result, the forcings and the output's format."""
+"""The arguments that `plot` and `export` share: the result, the forcings and the output."""
 
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
 from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.formats.made_from import record_inputs_of
 from hsfem_mpi.formats.result import ForcingResult, Result, load_result, single_result
 from hsfem_mpi.formats.result_axes import has_fields
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.io.atomic import check_output
-from hsfem_mpi.io.inputs import recording
+from hsfem_mpi.io.inputs import record, recording
 
 
 def as_result(result: Result | ForcingResult | str | PathLike[str], output: Path | None) -> Result:
-    """The result to show in `output`, which must not be the result's own file."""
+    """Open the result if it is a path, and check that `output` replaces none of its inputs."""
     if isinstance(result, ForcingResult):
         as_result(result.whole, output)
         return single_result(result)
@@ -24,14 +25,18 @@ def as_result(result: Result | ForcingResult | str | PathLike[str], output: Path
 
 
 def check_outputs(result: Result, outputs: Sequence[Path]) -> None:
-    """Refuse to write over the result's own file."""
+    """Refuse to write over the result's own file, or over a file that it was made from."""
     with recording(result.mean, result.std):
+        record_inputs_of("result")
+        # A result in memory has no file that lists its inputs. They may include a model.
+        record(*result.inputs)
+        record_inputs_of("model")
         for output in outputs:
             check_output(output)
 
 
 def output_format(output: Path, formats: Sequence[str]) -> str:
-    """The suffix of `output`, in lower case and without its dot."""
+    """Return the suffix of `output` in lower case without its dot, if it is among `formats`."""
     suffix = output.suffix[1:].lower()
     if suffix not in formats:
         listed = " or ".join(f".{name}" for name in formats)
@@ -40,7 +45,7 @@ def output_format(output: Path, formats: Sequence[str]) -> str:
 
 
 def forcing_rows(result: Result, wanted: Sequence[str] | None) -> list[int]:
-    """The rows of forcings given by name, or by number from 1. Without any, all rows."""
+    """Return the rows of the forcings given by name or by number from 1, or else all rows."""
     names = result.forcings
     if not wanted:
         return list(range(len(names)))
