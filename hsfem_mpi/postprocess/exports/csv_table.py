@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.formats.dates import date_texts
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES, at_time
+from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES, at_time, time_columns
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.postprocess.exports.stored_names import defused, storable
 from hsfem_mpi.postprocess.tables.records import exact_solves, finite_or_none
@@ -18,7 +17,7 @@ TimeCells = dict[str, float | str]
 
 
 def write_csv(path: Path, result: Result, rows: list[int], steps: Sequence[int]) -> None:
-    """Write the forcings in `rows`, at the times with the indices `steps` if there are times."""
+    """Write the forcings in `rows`, at these `steps`. A steady result has the one step 0."""
     quantities, by_time = result.quantities, _by_time(result, steps)
     first_time, first = by_time[0]
     levels = sorted({level for q in quantities.values() for level in q.levels.tolist()})
@@ -69,11 +68,7 @@ def write_csv(path: Path, result: Result, rows: list[int], steps: Sequence[int])
 
 def _by_time(result: Result, steps: Sequence[int]) -> list[tuple[TimeCells, Result]]:
     """For each step, the cells that name its time, and the answers at that time."""
-    if result.times is None:
-        return [({}, result)]
-    columns: dict[str, Sequence[float | str]] = {"time": result.times.tolist()}
-    if dates := date_texts(result.times, result.problem):
-        columns["date"] = dates
+    columns = time_columns(result)
     return [
         ({title: cells[step] for title, cells in columns.items()}, at_time(result, step))
         for step in steps

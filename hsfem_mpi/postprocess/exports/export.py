@@ -10,7 +10,7 @@ import numpy as np
 from hsfem_mpi.arrays import Array
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.formats.result_axes import at_time
+from hsfem_mpi.formats.result_axes import at_time, steps_of
 from hsfem_mpi.io.atomic import replacing
 from hsfem_mpi.postprocess.choices import (
     as_result,
@@ -64,8 +64,7 @@ def export(
         raise InputError(f"{output}: only a .tif file has a pixel size and a CRS; leave them out")
     result = as_result(result, output)
     rows = forcing_rows(result, forcings)
-    all_steps = range(0 if result.times is None else len(result.times))
-    steps = all_steps if time is None else [step_at(result, time)]
+    steps = steps_of(result) if time is None else [step_at(result, time)]
     if kind == "csv":
         require_quantities(result, "for a .csv table (a .vtu file holds its fields)")
         with replacing(output) as partial:
@@ -82,7 +81,7 @@ def export(
             f"{counted(len(steps), 'time')}; choose one with --time, or export a .pvd file"
         )
     else:
-        steady = at_time(result, steps[0]) if steps else result
+        steady = at_time(result, steps[0])
         with replacing(output) as partial:
             write_vtu(partial, result.points, result.cells, _fields(steady, rows))
 
@@ -112,12 +111,8 @@ def _fields(result: Result, rows: list[int]) -> Iterator[tuple[str, Array]]:
 
 
 def _map_bands(result: Result, rows: list[int], steps: Sequence[int]) -> list[Band]:
-    if result.times is None:
-        return list(_bands(result, rows, ""))
-    labels = time_labels(result)
-    return [
-        band for step in steps for band in _bands(at_time(result, step), rows, f", {labels[step]}")
-    ]
+    suffixes = [f", {label}" if label else "" for label in time_labels(result)]
+    return [band for step in steps for band in _bands(at_time(result, step), rows, suffixes[step])]
 
 
 def _bands(result: Result, rows: list[int], suffix: str) -> Iterator[Band]:
