@@ -38,7 +38,10 @@ _OTHER_FORMATS = {b"\x0e\x03\x13\x01": "HDF4", b"GRIB": "GRIB"}
 
 
 def array_format(path: Path) -> str | None:
-    """The format of a file that can only be an array. The content tells, before the name does."""
+    """Return the format of a file that can only be an array, or None for text and workbooks.
+
+    The content decides. The ending counts only where the content is not recognised.
+    """
     with open_file(path) as file:
         head = file.read(_HDF5_OFFSETS[-1] + 4)
     if any(head.startswith(b"\x89HDF", offset) for offset in _HDF5_OFFSETS):
@@ -54,8 +57,8 @@ def array_format(path: Path) -> str | None:
         return "ascii grid"
     if head.startswith(TIFF_SIGNATURES):
         raise InputError(
-            f'{printable(path)}: is a TIFF file, which gives one function as {{ raster = "..." }}; '
-            "for rows, convert it to NetCDF, for example with gdal_translate -of netCDF"
+            f'{printable(path)}: is a TIFF file, which gives one function as {{ raster = "..." }}. '
+            "To use its bands as realisations, modes or forcings, convert it to NetCDF"
         )
     if head[:4] in _OTHER_FORMATS and b"\0" in head:
         raise InputError(
@@ -130,7 +133,7 @@ def is_array(value: object) -> bool:
 
 
 def user_array(data: Any, name: str) -> NumberArray:
-    """A caller's array. A file that holds it is opened too, and so counts as one of the inputs."""
+    """Describe a caller's array, and count any file that holds it among the inputs."""
     holder = getattr(getattr(data, "file", data), "filename", None)
     if isinstance(holder, str | Path) and Path(holder).is_file():
         with open_file(Path(holder)):
@@ -139,7 +142,7 @@ def user_array(data: Any, name: str) -> NumberArray:
 
 
 def given_array(data: Any, name: str) -> NumberArray:
-    """An array of NumPy, h5py, xarray, netCDF4, pandas or SciPy. It is not copied."""
+    """Describe an array of NumPy, h5py, xarray, netCDF4, pandas or SciPy, without a copy."""
     import h5py
 
     if isinstance(data, h5py.Dataset):
@@ -158,7 +161,10 @@ def given_array(data: Any, name: str) -> NumberArray:
 
 
 def _labelled_array(data: Any, name: str) -> NumberArray:
-    """xarray leaves the packing among the attributes if, and only if, it has not applied it."""
+    """Describe an xarray DataArray.
+
+    xarray leaves the packing among the attributes only if it has not applied the packing.
+    """
     check_numbers(data.shape, data.dtype, name)
     unpacked = "scale_factor" in data.encoding or "add_offset" in data.encoding
     attributes = {} if unpacked else data.attrs
@@ -185,7 +191,7 @@ def _labelled_array(data: Any, name: str) -> NumberArray:
 
 
 def _netcdf_variable(data: Any, name: str) -> NumberArray:
-    """netCDF4 unpacks and masks the values itself."""
+    """Describe a variable of the library netCDF4, which unpacks and masks the values itself."""
     beside = data.group().variables
     dimensions = tuple(
         described_dimension(own, _coordinates(beside[own][:]), vars(beside[own]).get)

@@ -22,7 +22,7 @@ ROWS, LIST = "r", "n"
 
 
 class Use(Enum):
-    """What an array is for, which decides how many rows it has and how doubt is settled."""
+    """The purpose of an array, which decides how many rows it has and how doubt is settled."""
 
     FUNCTION = auto()
     FORCINGS = auto()
@@ -64,7 +64,7 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A letter for each of an array's axes. Those of length one have none."""
+    """One way to read an array: a letter for each axis, and "" for an axis of length one."""
 
     form: Form
     letters: tuple[str, ...]
@@ -85,7 +85,7 @@ class Reading:
 def choose_reading(
     array: NumberArray, forms: Sequence[Form], use: Use, axes: Axes | None
 ) -> Reading | None:
-    """The way to read the array as rows of one of these forms. None if its shape fits none."""
+    """Choose how to read the array as rows of one of these forms. Return None if none fits."""
     fitting = list(_readings(array, forms, use))
     names = _named_letters(array, forms)
     if axes is not None:
@@ -103,7 +103,8 @@ def choose_reading(
         if fitting and not found:
             raise InputError(
                 f"{array.name}: its dimensions {_names_text(array)} fit the mesh only against "
-                f'their names; check the mesh, or add axes = "{_key(fitting[0])}"'
+                f'their names, as if axes were swapped; check the mesh, or '
+                f'add axes = "{_key(fitting[0])}"'
             )
         if not set(names) & set(SPACE) and (flat := _flattened(array, forms, use, found)):
             return flat
@@ -140,7 +141,10 @@ def _readings(array: NumberArray, forms: Sequence[Form], use: Use) -> Iterator[R
 
 
 def _may_be_one_row(array: NumberArray, use: Use) -> bool:
-    """A lone field among realisations is more likely a slip than a study without randomness."""
+    """Tell whether the whole array may be a single row.
+
+    One field under `realisations` is more likely a slip than a study without randomness.
+    """
     return array.shape[0] == 1 or use not in (Use.REALISATIONS, Use.SAMPLES)
 
 
@@ -193,7 +197,7 @@ def _as_given(array: NumberArray, fitting: list[Reading], axes: Axes, use: Use) 
 def _flattened(
     array: NumberArray, forms: Sequence[Form], use: Use, found: list[Reading]
 ) -> Reading | None:
-    """Rows of several axes that are no grid may still list their values, the last axis fastest."""
+    """Read rows that have several axes but are no grid as lists, with the last axis fastest."""
     count, *trailing = array.shape
     allowed = use in (Use.FORCINGS, Use.SAMPLES) or (use is Use.FUNCTION and count == 1)
     if not allowed or sum(size > 1 for size in trailing) < 2:
@@ -214,7 +218,7 @@ def _flattened(
 
 
 def _narrowed(found: list[Reading], array: NumberArray, use: Use) -> list[Reading]:
-    """The readings that someone may have meant, the usual one first."""
+    """Return the readings that a user may have meant, with the most usual one first."""
     lists = [reading for reading in found if reading.form.is_list]
     plain = [reading for reading in lists if reading.rows_first]
     if plain:
@@ -238,7 +242,11 @@ def _narrowed(found: list[Reading], array: NumberArray, use: Use) -> list[Readin
 
 
 def _has_x_last(reading: Reading, array: NumberArray, use: Use) -> bool:
-    """Rows of forcings follow the order of a box's nodes, and so does a function saved as one."""
+    """Tell whether x is the last axis by default.
+
+    Rows of forcings follow the order of a box's nodes, in which x runs fastest. So does a function
+    that was saved as one such row.
+    """
     is_row = reading.row_axis == 0 or (array.shape[0] == 1 and reading.form.place == "nodes")
     return is_row and use in (Use.FORCINGS, Use.FUNCTION) and not array.from_matlab
 

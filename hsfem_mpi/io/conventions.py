@@ -42,7 +42,7 @@ _LETTERS = {
 
 
 def axis_letter(name: str) -> str:
-    """What a dimension's name stands for: x, y or z, r for rows, n for a list, or nothing."""
+    """Return the letter for a dimension's name: x, y or z, r for rows, n for a list, or ""."""
     plain = re.sub(r"[\s_-]", "", name.rpartition("/")[2][:100].casefold())
     return next((letter for letter, names in _LETTERS.items() if re.fullmatch(names, plain)), "")
 
@@ -64,7 +64,7 @@ def text_attribute(attributes: Attributes, name: str) -> str:
 
 
 def auxiliary_names(attributes: Attributes) -> list[str]:
-    """The variables that describe this one, and so are not the file's data."""
+    """Return the variables that only describe this variable, such as its coordinates."""
     keys = ("bounds", "coordinates", "grid_mapping", "ancillary_variables")
     return [name for key in keys for name in text_attribute(attributes, key).split()]
 
@@ -90,7 +90,10 @@ def described_dimension(
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """How stored numbers become values: value = stored * scale + offset, unless it is missing."""
+    """The rule that turns stored numbers into values: value = stored * scale + offset.
+
+    Some stored numbers mark a missing value, and so does any number outside the valid range.
+    """
 
     scale: float
     offset: float
@@ -157,7 +160,7 @@ class Packing:
 
 
 def _numbers(value: Any, count: int | None, what: str) -> Array:
-    """An attribute's numbers, which some writers give as text. An absent one has none."""
+    """Return an attribute's numbers, which some writers give as text. It may have none."""
     if value is None:
         return np.empty(0)
     found = np.ravel(value)
@@ -175,7 +178,7 @@ def _numbers(value: Any, count: int | None, what: str) -> Array:
 
 
 def _as_stored(marks: Array, dtype: np.dtype[Any]) -> Array:
-    """The marks in the data's own type, as 1e20 in single precision is another number."""
+    """Convert the marks to the data's own type. In single precision, 1e20 is another number."""
     with np.errstate(all="ignore"):
         stored = marks.astype(dtype)
     return stored if dtype.kind == "f" else stored[stored == marks]

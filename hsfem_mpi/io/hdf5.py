@@ -75,7 +75,10 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 def open_shared(path: Path) -> h5py.File:
-    """Open with a lock where there are locks, and in the way of any handle that the user holds."""
+    """Open a file for reading, with a lock if the file system has locks.
+
+    HDF5 requires the same settings as any handle that this process already holds on the file.
+    """
     locked = False
     for locking, swmr in _ACCESS_MODES:
         try:

@@ -94,7 +94,7 @@ def dataset_array(data: h5py.Dataset, name: str, reopen: _Opener | None = None) 
 
 
 def _reversed(array: NumberArray) -> NumberArray:
-    """MATLAB stores its columns first, and declares the axes to HDF5 in reverse."""
+    """Reverse an array's axes, because MATLAB declares them to HDF5 in reverse order."""
     last = len(array.shape) - 1
     return replace(
         array,
@@ -113,7 +113,7 @@ def _attributes_beside(data: h5py.Dataset, name: str) -> Attributes | None:
 
 
 def _is_dense_matlab(data: h5py.Dataset) -> bool:
-    """False for what MATLAB stores as numbers, but are none. True for other writers."""
+    """Tell whether a dataset is a full array, and not MATLAB's text, sparse or empty array."""
     kind = text_attribute(data.attrs.get, "MATLAB_class")
     odd = "MATLAB_empty" in data.attrs or "MATLAB_sparse" in data.parent.attrs
     return not odd and (not kind or kind.startswith(_MATLAB_NUMBERS))
@@ -129,7 +129,7 @@ def _holds_numbers(data: h5py.Dataset) -> bool:
 
 
 def _is_data(data: h5py.Dataset, described: set[str]) -> bool:
-    """Not a coordinate, the bounds of one, or a single number."""
+    """Tell whether a dataset holds data, and not coordinates, their bounds or a single number."""
     own = data.name.rpartition("/")[2]
     is_coordinate = data.is_scale or coordinate_letter(own, data.shape) or own in described
     return data.size > 1 and not is_coordinate

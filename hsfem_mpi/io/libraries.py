@@ -11,7 +11,7 @@ from hsfem_mpi.errors import InputError, printable, quoted
 
 @contextmanager
 def damage_reported(path: Path, kind: str) -> Iterator[None]:
-    """A damaged file makes these readers raise errors of any type. Report them as bad input."""
+    """Report any error of another library's reader as a damaged file."""
     try:
         yield
     except (InputError, MemoryError):
@@ -24,7 +24,7 @@ def damage_reported(path: Path, kind: str) -> Iterator[None]:
 
 
 def check_unpacked_size(archive: zipfile.ZipFile, path: Path) -> None:
-    """An archive is read into memory, and a small one may unpack to any size."""
+    """Refuse an archive that unpacks to more than the limit, because it is read into memory."""
     size = sum(member.file_size for member in archive.infolist())
     if size > limits.TEXT_BYTES:
         raise InputError(

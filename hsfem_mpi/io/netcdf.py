@@ -70,7 +70,10 @@ def open_netcdf(path: Path, dataset: str | None) -> NumberArray:
 
 @contextmanager
 def _variables(path: Path) -> Iterator[dict[str, Any]]:
-    """The file is mapped anew each time, because mapped pages count as resident memory."""
+    """Yield a file's variables.
+
+    The file is mapped anew each time, because mapped pages count as resident memory.
+    """
     from scipy.io import netcdf_file
 
     class Reader(netcdf_file):

@@ -103,7 +103,7 @@ class NumberArray:
 
 
 def in_memory(values: Array, name: str) -> NumberArray:
-    """A NumPy array, which is not copied. Masked values are missing."""
+    """Describe a NumPy array without copying it. Masked values are missing."""
     check_numbers(values.shape, values.dtype, name)
     data, mask = np.asarray(values), np.ma.getmask(values)
 
@@ -119,7 +119,11 @@ def in_memory(values: Array, name: str) -> NumberArray:
 
 
 def with_blank_end(array: NumberArray, fill: float = 0.0) -> NumberArray:
-    """A writer that stops early leaves its last rows as it allocated them. One may be meant."""
+    """Return the array with a check for last rows that were never written.
+
+    A writer that stops early leaves its last rows as it allocated them. One blank row may be meant,
+    so the check asks for two.
+    """
 
     def is_blank(axis: int, row: int) -> bool:
         return bool((array.read(axis, np.array([row])) == fill).all())
@@ -150,7 +154,7 @@ def along(axis: int, chosen: Ints | slice) -> tuple[Any, ...]:
 
 
 def runs(indices: Ints) -> list[slice]:
-    """Rising indices as slices of consecutive ones."""
+    """Return rising indices as slices, each of which covers consecutive indices."""
     breaks = np.flatnonzero(np.diff(indices) != 1)
     firsts, lasts = indices[np.r_[0, breaks + 1]], indices[np.r_[breaks, -1]]
     return [slice(int(first), int(last) + 1) for first, last in zip(firsts, lasts, strict=True)]
@@ -159,7 +163,10 @@ def runs(indices: Ints) -> list[slice]:
 def choose_dataset(
     name: str, wanted: str | None, known: Sequence[str], *likely: Sequence[str]
 ) -> str:
-    """The wanted one of a file's arrays, or else the only one in the first list that has any."""
+    """Return the name of the array to read from a file.
+
+    If the user names none, the first list of `likely` that is not empty must hold one name.
+    """
     if wanted is not None:
         plain = wanted.strip(" /")
         found = [key for key in known if key == plain] or [

@@ -127,7 +127,7 @@ class TextArray:
                 yield _Line(number, offset, size, text)
 
     def _is_row(self, comment: str) -> bool:
-        """NumPy writes a header as a comment, and its labels may be 0, 1, ..."""
+        """Tell whether a comment looks like a row. NumPy's header of labels 0, 1, ... does not."""
         cells = trimmed(split_cells(uncommented(comment), self._delimiter))[self._skipped :]
         is_header = len(cells) > 1 and _counts(cells)
         return len(cells) == self.width and all(map(is_numeric, cells)) and not is_header
@@ -221,12 +221,12 @@ class TextArray:
 
 
 def holds_numbers(text: str) -> bool:
-    """Whether a sheet's last row is mostly numbers."""
+    """Tell whether a sheet's last row is mostly numbers."""
     return _is_data(split_cells(text.rstrip().rpartition("\n")[2], "\t"))
 
 
 def _sample(lines: Iterator[_Line]) -> list[_Line]:
-    """The first lines, from which the layout is told."""
+    """Take the first lines, which decide the delimiter and the decimal mark."""
     sample, characters = [], 0
     for line in lines:
         sample.append(line)
@@ -241,13 +241,13 @@ def _dense(cells: list[str]) -> list[str]:
 
 
 def _is_data(row: list[str]) -> bool:
-    """Whether at least half of the cells look like numbers, even mistyped ones."""
+    """Tell whether at least half of the cells look like numbers, even mistyped ones."""
     cells = _dense(row)[:100]
     return 2 * sum(bool(is_numeric(c) or _NUMBER_LIKE.fullmatch(c)) for c in cells) >= len(cells)
 
 
 def _is_shuffled(titles: list[str]) -> bool:
-    """Whether labels such as n1, n10, n2 are out of order, as sorting them as text leaves them."""
+    """Tell whether labels are out of order, as n1, n10, n2 are after they were sorted as text."""
     labels = [re.fullmatch(r"(\D+)(\d{1,9})", title) for title in titles]
     numbers = [int(label[2]) for label in labels if label]
     alike = len(numbers) == len(titles) and len({label[1] for label in labels if label}) == 1
@@ -255,5 +255,5 @@ def _is_shuffled(titles: list[str]) -> bool:
 
 
 def _counts(cells: list[str]) -> bool:
-    """Whether the cells count up from 0 or 1, as default labels do."""
+    """Tell whether the cells count up from 0 or 1, as default labels do."""
     return any(all(cell == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1))

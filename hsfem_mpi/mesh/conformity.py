@@ -17,7 +17,7 @@ log = logging.getLogger("hsfem")
 
 
 def conforming(mesh: Mesh, name: str) -> Mesh:
-    """The mesh with triangles split at their hanging nodes. What else does not fit is refused."""
+    """Split triangles at their hanging nodes, and refuse cells that do not fit in any other way."""
     found = find_seams(mesh)
     if len(found.covered):
         raise InputError(
@@ -69,7 +69,7 @@ def warn_of_seams(mesh: Mesh, name: str) -> None:
 
 
 def first_twins(count: int, pairs: Ints) -> Ints:
-    """For each of `count` nodes, the first of those that a chain of pairs links it to."""
+    """Return, for each of `count` nodes, the lowest node that a chain of pairs links it to."""
     from scipy.sparse.csgraph import connected_components
 
     links = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), (count,) * 2)
@@ -82,7 +82,7 @@ def _place(mesh: Mesh, facets: Ints) -> str:
 
 
 def _split_at_hanging_nodes(mesh: Mesh, edges: Ints) -> tuple[Mesh, Ints]:
-    """A fan takes the place of each triangle that has nodes inside one of these edges."""
+    """Replace each triangle that has nodes inside one of these edges by a fan of triangles."""
     chains = _chains(mesh.points, edges, np.unique(mesh.boundary))
     if not chains:
         return mesh, np.zeros(0, dtype=np.int64)

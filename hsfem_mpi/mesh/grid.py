@@ -22,7 +22,10 @@ class Grid:
 
 
 def find_grid(mesh: Mesh) -> Grid | None:
-    """The grid, if the mesh has a node at every crossing and no cell reaches over a line."""
+    """Return the mesh's grid, or None if it has none.
+
+    A mesh has a grid if it has a node at every crossing of lines, and no cell crosses a line.
+    """
     lines, steps = [], []
     for along in mesh.points.T:
         distinct = np.unique(along)

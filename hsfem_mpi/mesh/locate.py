@@ -34,9 +34,10 @@ def nearest_cells(mesh: Mesh, points: Floats, count: int = 1) -> Ints:
 
 
 def locate(mesh: Mesh, points: Floats, reach: int | None = None) -> tuple[Ints, Floats]:
-    """The cell and barycentric coordinates of each point, trying `reach` near cells, or all.
+    """Return the cell that holds each point, and the point's barycentric coordinates in it.
 
-    For a point outside, some coordinate is negative.
+    The search tries the `reach` nearest cells, or all cells. A point outside the mesh gets a
+    negative coordinate.
     """
     cells = np.zeros(len(points), dtype=np.int64)
     hats = np.zeros((len(points), mesh.dimension + 1))
@@ -81,7 +82,10 @@ def interpolation(mesh: Mesh, points: Floats, nearest: bool = False) -> sparse.c
 
 
 def locality_order(points: Floats) -> Ints:
-    """Halve the longest side again and again, so that any run of the order is a compact patch."""
+    """Order the points so that any run of them is a compact patch.
+
+    The order comes from halving the longest side of each patch again and again.
+    """
     # On a lattice, rounding cannot reorder nodes that lie level.
     extent = np.ptp(points, axis=0).max() or 1.0
     lattice = np.rint((points - points.min(axis=0)) * (2**30 / extent)).astype(np.int64)

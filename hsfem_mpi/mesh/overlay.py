@@ -28,7 +28,11 @@ _MOST_POINTS_EACH, _MOST_POINTS = 2**16, 2**24
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """For each piece: its simplex, its centroid's barycentric coordinates, and its share."""
+    """The pieces into which pixels cut simplices.
+
+    Each piece has its simplex, its centroid's barycentric coordinates, and its share of the
+    simplex's measure.
+    """
 
     owners: Ints
     hats: Floats
@@ -38,7 +42,10 @@ class Pieces:
 
 
 def pixels_of(points: Floats, edges: Sequence[Floats], shift: Floats | float = _ON_EDGE) -> Ints:
-    """The pixel of each point, once it is moved by `shift` pixels. An edge goes with the later."""
+    """Return the pixel of each point, after a move by `shift` pixels.
+
+    By default, a point on the edge between two pixels goes to the later pixel.
+    """
     lines = zip(points.T, edges, strict=True)
     places = np.column_stack([np.interp(p, line, np.arange(len(line))) for p, line in lines])
     return np.clip(np.floor(places + shift), 0, [len(line) - 2 for line in edges]).astype(np.int64)
@@ -52,7 +59,7 @@ def pixel_boxes(corners: Floats, edges: Sequence[Floats]) -> tuple[Ints, Ints]:
 
 
 def box_pixels(first: Ints, sizes: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """All pixels of some boxes in the plane, in batches: each one's box, and its two indices."""
+    """Yield all pixels of some boxes in the plane, in batches: their boxes, and their indices."""
     offsets = offsets_of(sizes.prod(axis=1))
     for part in chunks(offsets[-1], _BATCH):
         numbers = np.arange(part.start, part.stop)
@@ -79,7 +86,10 @@ class Triangles:
 
 
 def pieces(corners: Floats, edges: Sequence[Floats]) -> Iterator[Pieces]:
-    """Segments, and triangles over a map, are cut exactly. Other simplices are sampled."""
+    """Cut simplices along the pixels.
+
+    Segments, and triangles under a map, are cut exactly. Other simplices are sampled.
+    """
     if corners.shape[1] == 2:
         yield from _segment_pieces(corners, edges)
         return

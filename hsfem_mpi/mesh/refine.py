@@ -33,14 +33,17 @@ _TIE_BREAK = 1e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RefinedMesh(Mesh):
-    """The parent's nodes come first, and each cell's children stand together, in its order."""
+    """A mesh that was made by halving every edge of `parent`.
+
+    The parent's nodes come first. Each cell's children stand together, in the parent's order.
+    """
 
     parent: Mesh
     halved: Ints  # for each new node, the two of the parent that it lies between
 
 
 def refine(mesh: Mesh) -> RefinedMesh:
-    """The mesh of half the size, with the same groups. A box becomes the finer box."""
+    """Halve every edge of the mesh, and keep its groups. A box mesh becomes the finer box mesh."""
     size = len(mesh.points)
     edges = np.unique(_edge_keys(mesh.cells, size))
     halved = np.column_stack(np.divmod(edges, size))
@@ -74,13 +77,13 @@ def unrefined(mesh: Mesh) -> Mesh:
 
 
 def node_prolongation(mesh: RefinedMesh) -> sparse.csr_array:
-    """From values at the parent's nodes to those of the same P1 function on `mesh`."""
+    """Return the matrix from a P1 function's values on the parent to its values on `mesh`."""
     own = np.arange(len(mesh.parent.points))
     return row_means(np.concatenate([np.column_stack([own, own]), mesh.halved]), len(own))
 
 
 def prolonged(values: Values, mesh: Mesh, place: str) -> Values:
-    """From rows for the "nodes" or the "cells" of `unrefined(mesh)` to rows for those of `mesh`."""
+    """Carry values from the "nodes" or "cells" of `unrefined(mesh)` to those of `mesh`."""
     if not isinstance(mesh, RefinedMesh):
         return values
     values = prolonged(values, mesh.parent, place)
@@ -90,7 +93,7 @@ def prolonged(values: Values, mesh: Mesh, place: str) -> Values:
 
 
 def row_means(columns: Ints, size: int) -> sparse.csr_array:
-    """The matrix that averages, for each row of `columns`, those entries of a vector."""
+    """Return the matrix whose row i averages the entries `columns[i]` of a vector."""
     count, width = columns.shape
     shares, starts = np.full(columns.size, 1 / width), width * np.arange(count + 1)
     return sparse.csr_array((shares, columns.ravel(), starts), (count, size))
@@ -103,7 +106,7 @@ def _edge_keys(simplices: Ints, size: int) -> Ints:
 
 
 def _children(nodes: Ints, corners: int, points: Floats) -> Ints:
-    """`nodes` holds the corners and the midpoints of each simplex."""
+    """Return the children of simplices. `nodes` holds each one's corners and edge midpoints."""
     children = nodes[:, _CHILDREN[corners]]
     if corners == 4:
         # The shortest diagonal keeps the cells from degenerating.

@@ -25,7 +25,10 @@ _MOST_VOXELS = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Seams:
-    """The boundary facets that are not plain boundary. Each lists its nodes in rising order."""
+    """The boundary facets that have another cell behind them, by kind.
+
+    Each facet lists its nodes in rising order.
+    """
 
     matched: Ints  # another cell lies behind, with nodes of its own in the same places
     twins: Ints  # those nodes, in pairs
@@ -102,7 +105,7 @@ def _fills_its_box(mesh: Mesh) -> bool:
 
 
 def _twins(points: Floats, facets: Ints, touching: Array, reach: Floats) -> Ints:
-    """The pairs of a touching facet's node and another boundary node within its reach."""
+    """Pair each node of a touching facet with the other boundary nodes within its reach."""
     from scipy.spatial import KDTree
 
     outer, nodes = np.unique(facets), np.unique(facets[touching])
@@ -114,16 +117,16 @@ def _twins(points: Floats, facets: Ints, touching: Array, reach: Floats) -> Ints
 
 
 def pairs_of(lists: Array) -> tuple[Ints, Ints]:
-    """The row and the value of each entry of the lists that a k-d tree answers with."""
+    """Flatten the lists that a k-d tree returns into the row and the value of each entry."""
     rows = np.repeat(np.arange(len(lists)), list(map(len, lists)))
     return rows, np.fromiter(chain.from_iterable(lists), np.int64, len(rows))
 
 
 def _hosts(points: Floats, cells: Ints, probes: Floats, owners: Ints) -> Ints:
-    """For each probe a cell that holds it, other than its owner, or -1.
+    """Return, for each probe, a cell other than its owner that holds it, or -1.
 
-    Each cell asks for the probes in its bounding cube. Unlike a search from the probes for
-    the nearest cells, this misses nothing however the mesh is graded.
+    Each cell asks for the probes in its bounding cube. Unlike a search from the probes for the
+    nearest cells, this misses nothing however the mesh is graded.
     """
     from scipy.spatial import KDTree
 

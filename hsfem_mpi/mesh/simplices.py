@@ -63,7 +63,10 @@ class Block:
 def mesh_from_blocks(
     points: Floats, blocks: Sequence[Block], name: str, join_seams: bool = False
 ) -> Mesh:
-    """The mesh of the blocks of highest dimension. The others give its parts."""
+    """Make a mesh from the blocks of highest dimension.
+
+    The other blocks give its boundary parts.
+    """
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((SHAPES[block.shape][0] for block in blocks), default=0)
     if dimension == 0:
@@ -96,7 +99,9 @@ def mesh_from_blocks(
     groups = [Group(*label, order, np.concatenate(m)) for (order, label), m in members.items()]
     mesh = make_mesh(points, np.concatenate(cells), _namesakes_united(groups), name, join_seams)
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in body):
-        log.info("%s: higher-order cells keep their corners only, so their edges go straight", name)
+        log.info(
+            "%s: higher-order cells keep their corners only, so curved edges become straight", name
+        )
     if shapes := sorted({block.shape for block in body} & _MOST_PIECES.keys()):
         log.info("%s: %s cells are split into %s", name, " and ".join(shapes), SIMPLICES[dimension])
     return mesh
@@ -167,7 +172,7 @@ def _cleaned(places: Floats, corners: Ints, groups: Sequence[Group], name: str) 
 def _warn_of_leftovers(
     points: Floats, blocks: Sequence[Block], body: Sequence[Block], name: str
 ) -> None:
-    """Facets or many nodes away from the cells tell of a region that was not meshed or saved."""
+    """Warn of facets or many nodes away from the cells, which tell of a region that is missing."""
     used = np.zeros(len(points), dtype=bool)
     for block in body:
         used[block.nodes] = True
@@ -195,7 +200,7 @@ def _warn_of_leftovers(
 
 
 def _without_inner_nodes(blocks: list[Block], body: list[Block], count: int) -> list[Block]:
-    """A set of nodes loses those between the corners in silence, if it has corners too."""
+    """Drop the higher-order nodes from each set of nodes that has corners too."""
     inner = np.zeros(count, dtype=bool)
     for block in body:
         inner[block.nodes[:, SHAPES[block.shape][1] :]] = True
@@ -213,7 +218,7 @@ def _without_inner_nodes(blocks: list[Block], body: list[Block], count: int) -> 
 
 
 def _namesakes_united(groups: list[Group]) -> list[Group]:
-    """A name that several groups bear means them all. Each keeps its number."""
+    """Make a name that several groups bear mean all of them. Each group keeps its number."""
     namesakes: dict[tuple[int, str], list[Group]] = {}
     for group in groups:
         namesakes.setdefault((group.dimension, group.name), []).append(group)
@@ -287,7 +292,9 @@ def _flattened(points: Floats, cells: list[Ints], dimension: int, name: str) -> 
     axes = np.sort(np.argsort(~varying, kind="stable")[:dimension])
     if axes[-1] >= dimension:
         old, new = (" and ".join("xyz"[a] for a in order) for order in (axes, range(dimension)))
-        log.warning("%s: the mesh lies along %s, which formulas call %s", name, old, new)
+        log.warning(
+            "%s: the mesh lies along %s, which formulas call %s in this problem", name, old, new
+        )
     return points[:, axes]
 
 
@@ -355,7 +362,7 @@ def _place(points: Floats, nodes: Ints) -> str:
 
 
 def _distinct(simplices: Ints) -> tuple[Ints, Ints]:
-    """The rows that first list each set of nodes, and every row's place among those."""
+    """Return the first row for each distinct set of nodes, and each row's place among those."""
     labels = row_labels(np.sort(simplices, axis=1))
     first = np.unique(labels, return_index=True)[1]
     kept = np.sort(first)
@@ -375,7 +382,7 @@ def _oriented(points: Floats, cells: Ints, name: str) -> Ints:
 
 
 def _check_no_overlap(points: Floats, cells: Ints, name: str) -> None:
-    """Two positive cells on the same side of a facet overlap: turning them hid a fold."""
+    """Refuse a folded mesh, in which two cells lie on the same side of a facet that they share."""
     parity = sum(a > b for a, b in combinations(cells.T, 2))
     rising = np.sort(cells, axis=1)
     facets = np.concatenate([np.delete(rising, k, axis=1) for k in range(cells.shape[1])])

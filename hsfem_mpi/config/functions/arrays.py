@@ -31,7 +31,7 @@ _BOUNDED_SLACK = 0.05
 
 @dataclass(frozen=True)
 class ArrayOptions:
-    """The keys beside an array."""
+    """The keys that may stand beside an array's `file` or `table`."""
 
     dataset: str | None = None
     sheet: str | None = None
@@ -82,12 +82,12 @@ class Fields:
     order: Ints
 
     def values(self, row: int) -> Floats:
-        """A value for each node or cell, in the mesh's order. A missing one is NaN."""
+        """Return one row's value for each node or cell, in the mesh's order. NaN means missing."""
         return self.rows.take(np.array([row]))[0, self.order]
 
 
 def read_array(keys: Keys, key: str) -> tuple[NumberArray, ArrayOptions]:
-    """The array under `key`, or the one in the file that it names, and the keys beside it."""
+    """Open the array or the file under `key`, and read the keys beside it."""
     options = ArrayOptions.read(keys)
     with keys.blame(key):
         if is_array(keys.get(key)):
@@ -180,7 +180,7 @@ def complete_rows(rows: RowArray) -> RowArray:
 
 
 def _sites(grid: Grid, place: str) -> list[Floats]:
-    """Along each axis, the coordinates of the nodes or of the boxes' centres."""
+    """Return the coordinates of the nodes, or of the boxes' centres, along each axis."""
     return [line if place == "nodes" else (line[1:] + line[:-1]) / 2 for line in grid.lines]
 
 
@@ -209,12 +209,12 @@ def _dimension(array: NumberArray, axis: int, letter: str) -> Dimension:
 
 
 def is_count(coordinates: Floats) -> bool:
-    """Whether they only number an axis, from 0 or from 1."""
+    """Tell whether the coordinates are only indices that count from 0 or from 1."""
     return any(np.array_equal(coordinates, first + np.arange(len(coordinates))) for first in (0, 1))
 
 
 def _rising(dimension: Dimension, sites: Floats, name: str) -> Ints:
-    """The positions along an axis of the array, from the mesh's low end to its high end."""
+    """Return the indices along an array's axis, from the mesh's low end to its high end."""
     given, unchanged = dimension.coordinates, np.arange(len(sites))
     if given is None:
         return unchanged

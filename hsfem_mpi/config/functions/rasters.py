@@ -40,7 +40,10 @@ def names_geotiff(keys: Keys, key: str) -> bool:
 def raster_function(
     keys: Keys, key: str, mesh: Mesh, array: NumberArray | None = None
 ) -> "RasterFunction":
-    """The function of the raster under `key`. `array` is its content, if that is open already."""
+    """Return the raster under `key` as a function of space.
+
+    `array` is the raster's content, if the caller has opened it already.
+    """
     keys.refuse(("at", "axes", "sheet"), "for a raster, which lies by its own coordinates")
     linear = keys.choice("interpolation", ("nearest", "linear"), "nearest") == "linear"
     scale = keys.number("scale", 1.0, low=-1e300)
@@ -53,7 +56,10 @@ def raster_function(
 
 
 class RasterFunction:
-    """Reads the raster where a rule needs it. The last values are kept, as loads are made often."""
+    """A raster as a function of a quadrature rule.
+
+    It keeps its last values, because the same load is assembled many times.
+    """
 
     def __init__(self, keys: Keys, key: str, raster: Raster, linear: bool, scale: float) -> None:
         self._keys, self._key = keys, key
@@ -127,7 +133,7 @@ def _open(keys: Keys, key: str, mesh: Mesh, array: NumberArray | None) -> Raster
 
 
 def _projection_beside(path: Path) -> str:
-    """An ASCII grid keeps its coordinate system in a file of its own."""
+    """Return the text of the .prj file beside an ASCII grid, or "" if there is none."""
     beside = filter(os.path.isfile, (path.with_suffix(".prj"), path.with_suffix(".PRJ")))
     return next(map(read_text, beside), "").strip()
 
@@ -148,7 +154,7 @@ def _note_crs(keys: Keys, raster: Raster) -> None:
 
 
 def _warn_of_units(raster: Raster, mesh: Mesh) -> None:
-    """A mesh in other units may lie within a raster by chance."""
+    """Warn if the mesh and the raster seem to have different units, though they overlap."""
     points = mesh.points[:, : len(raster.shape)]
     spans = np.ptp((points - raster.origin) @ raster.frame.T, axis=0)
     if raster.in_degrees:

@@ -100,7 +100,11 @@ def read_abaqus(path: Path, name: str) -> Contents:
                 "again, which lists every node and element"
             )
     if constraints := sorted({card.keyword for card in cards} & set(_CONSTRAINTS)):
-        log.warning("%s: *%s is not applied, so it joins nothing", name, ", *".join(constraints))
+        log.warning(
+            "%s: *%s is not applied, so it joins nothing and no flow crosses it",
+            name,
+            ", *".join(constraints),
+        )
     contents = _Model(_scopes(cards, name), name).contents()
     if cards and "ELEMENT".startswith(cards[-1].keyword):
         check_open_end(contents, deck.last_text, name)
@@ -110,7 +114,7 @@ def read_abaqus(path: Path, name: str) -> Contents:
 
 
 def _scopes(cards: list[Card], name: str) -> list[_Scope]:
-    """The instances, and last the rest of the file, which may refer to them."""
+    """Return a scope for each instance, and a last one for the rest of the file."""
     rest = _Scope("", "", [])
     parts: dict[str, _Scope] = {}
     instances: list[_Scope] = []
@@ -235,7 +239,7 @@ class _Model:
         scope.catalogue(kind).extend_set(card.option(kind), np.concatenate(found))
 
     def _members(self, scope: _Scope, kind: str, word: str, line: Line) -> Ints:
-        """What a number or a set's name stands for. An instance's name and a dot may precede it."""
+        """Return the rows that a number or a set's name stands for, as in 7, TOP or PLATE.TOP."""
         listed, (prefix, _, rest) = scope.catalogue(kind), word.upper().partition(".")
         if word.upper() in listed.sets:
             return listed.sets[word.upper()]
@@ -246,7 +250,7 @@ class _Model:
         raise line.error(f"no *{kind} above is named {quoted(word)}; define it first")
 
     def _groups(self, scope: _Scope) -> Iterator[Block]:
-        """Put the scope's element sets on the blocks, and give its node sets and surfaces."""
+        """Put the scope's element sets on the blocks, and return its node sets and surfaces."""
         if scope.name and len(self.instances) > 1:
             self._label(scope.elements.rows, [scope.name])
         for label in _set_names(scope, "ELSET").values():
@@ -266,7 +270,11 @@ class _Model:
             block.groups.update({(text, None): rows for text in names})
 
     def _names(self, scope: _Scope, kind: str, label: str) -> list[str]:
-        """An instance's set bears the bare name too, unless the assembly or another part has it."""
+        """Return the names by which a user may call a set.
+
+        An instance's set is INSTANCE.SET. It is also called SET, unless the assembly or another
+        part has a set of that name.
+        """
         if not scope.name:
             return [label]
         others = (other for other in self.scopes if other.part != scope.part)
@@ -302,7 +310,7 @@ class _Model:
 
 
 def _set_names(scope: _Scope, kind: str) -> dict[str, str]:
-    """From names in capitals to their first spelling. The kind NAME stands for surfaces."""
+    """Map each name in capitals to its first spelling. The kind NAME stands for surfaces."""
     keywords = {"NSET": ("NSET", "NODE"), "ELSET": ("ELSET", "ELEMENT"), "NAME": ("SURFACE",)}[kind]
     names: dict[str, str] = {}
     for card in scope.cards:
@@ -331,7 +339,7 @@ def _nodes(card: Card) -> tuple[Ints, Floats]:
 
 
 def _frame(card: Card) -> Frame:
-    """From an origin, a point on the local x axis and one in the local x-y plane."""
+    """Read a local frame from its origin, a point on its x axis and a point in its x-y plane."""
     if not card.data:
         return GLOBAL
     first = reals(card.data[0])
@@ -346,7 +354,7 @@ def _frame(card: Card) -> Frame:
 
 
 def _placed(points: Floats, placement: list[Line]) -> Floats:
-    """An instance is first moved, and then turned."""
+    """Move an instance's points and then turn them, in the order that Abaqus uses."""
     for line in placement:
         values = np.array(reals(line))
         if len(values) <= 3:

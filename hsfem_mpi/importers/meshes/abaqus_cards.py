@@ -62,7 +62,7 @@ def integers(line: Line) -> list[int]:
 
 
 def reals(line: Line) -> list[float]:
-    """A blank field is 0, and an exponent may be written with Fortran's D."""
+    """Read the real numbers of a line. A blank field is 0, and D may stand for E."""
     fields = line.text.lower().replace("d", "e").rstrip(", \t").split(",")
     try:
         return [float(word.strip() or 0) for word in fields]

@@ -47,7 +47,7 @@ _AXISYMMETRIC = re.compile(r"(?!CAX4P$)(?:C|CG|DC|DCC|AC)AX")
 
 
 def read_elements(card: Card) -> tuple[str, Ints]:
-    """The shape, and a row for each element: its number and its nodes' numbers."""
+    """Return the elements' shape, and for each element its number and its nodes' numbers."""
     kind = card.option("TYPE").upper()
     rows = [integers(line) for line in card.data]
     if _WITHOUT_EXTENT.match(kind):
@@ -75,7 +75,10 @@ def read_elements(card: Card) -> tuple[str, Ints]:
 
 
 def ends_first(points: Floats, lines: Ints) -> Ints:
-    """Abaqus lists a curved line's middle node second, and meshio lists it last."""
+    """Put each curved line's two ends first.
+
+    Abaqus lists the middle node second, and meshio lists it last.
+    """
     first, second, third = points[lines.T]
     middle_second = np.linalg.norm(third - first, axis=1) > np.linalg.norm(second - first, axis=1)
     return np.where(middle_second[:, None], lines[:, [0, 2, 1]], lines)

@@ -28,10 +28,10 @@ _ROUNDING = 1e-13
 
 
 class Numbering:
-    """From the numbers that a file gives its nodes to their rows."""
+    """A map from the numbers that a file gives its nodes to the nodes' rows."""
 
     def __init__(self, numbers: Ints, places: Floats) -> None:
-        """A node may be listed again in the same place. The last entry counts."""
+        """Accept a number twice only if both nodes lie in one place. The last entry counts."""
         self._order = np.argsort(numbers, kind="stable")
         self._rising = numbers[self._order]
         repeats = np.flatnonzero(np.diff(self._rising) == 0)
@@ -55,25 +55,28 @@ def rows_by_value(values: Array) -> Iterator[tuple[int, Ints]]:
 
 
 def numbered_groups(tags: Array, names: Mapping[int, str] | None = None) -> dict[Label, Ints]:
-    """A group for each value of the tags, under its name if it has one."""
+    """Return a group for each value of the tags, under its name if `names` has one."""
     names = names or {}
     return {(names.get(tag) or str(tag), tag): rows for tag, rows in rows_by_value(tags)}
 
 
 def whole_block(shape: str, nodes: Ints, *labels: Label) -> Block:
-    """Cells that all belong to these groups."""
+    """Return a block whose cells all belong to each of these groups."""
     return Block(shape, nodes, dict.fromkeys(labels, np.arange(len(nodes))))
 
 
 def runs(kinds: Sequence[object] | Array) -> Iterator[slice]:
-    """The stretches of equal entries. Blocks made from them keep the cells in order."""
+    """Return the stretches of equal entries. Blocks made from them keep the cells in order."""
     values = np.asarray(kinds)
     starts = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()]
     return map(slice, starts, [*starts[1:], len(values)]) if len(values) else iter([])
 
 
 def by_block(blocks: Sequence[Block], cells: Ints) -> Iterator[tuple[Block, Ints, Ints]]:
-    """For cells counted through all blocks: a block, its rows, and their places in `cells`."""
+    """Split cells that are counted through all blocks.
+
+    Each item is a block, the rows of those cells in the block, and their places in `cells`.
+    """
     starts = offsets_of([len(block.nodes) for block in blocks])
     if ((cells < 0) | (cells >= starts[-1])).any():
         raise ValueError("a set holds an element that is not listed")
@@ -82,7 +85,7 @@ def by_block(blocks: Sequence[Block], cells: Ints) -> Iterator[tuple[Block, Ints
 
 
 def side_blocks(block: Block, rows: Ints, sides: Ints, table: Sides, label: Label) -> list[Block]:
-    """The facets that are these sides, counted from 1, of these rows of a block."""
+    """Return the facets that are the given sides of a block's rows. Sides count from 1."""
     found = []
     for side, places in rows_by_value(sides):
         if not 1 <= side <= len(table.get(block.shape, ())):
@@ -100,11 +103,11 @@ def tagged(
     names: Mapping[tuple[int, int], str] | None = None,
     qualified: bool = False,
 ) -> list[Block]:
-    """The blocks with the groups that a cell array numbers.
+    """Return the blocks with the groups that one of the cell arrays numbers.
 
-    That is the integer array which is named like one, or else the only one. Each array runs
-    through all blocks. `names` go by dimension and number. Where several arrays could be meant,
-    or if `qualified`, a group is named ARRAY:NUMBER.
+    That array is the integer array with a name such as "material", or else the only integer array.
+    Each array runs through all blocks, and `names` maps a dimension and a number to a group's name.
+    If several arrays could be meant, or if `qualified` is set, a group is named ARRAY:NUMBER.
     """
     starts = offsets_of([len(block.nodes) for block in blocks])
     for key, array in arrays.items():
@@ -117,8 +120,8 @@ def tagged(
     unclear = qualified or len(chosen) > 1
     if unclear:
         log.warning(
-            "%s: groups are unclear: the cell arrays %s could number them; name a group as "
-            "ARRAY:NUMBER",
+            "%s: groups are unclear: the cell arrays %s could number them. In the problem, "
+            "name a group as ARRAY:NUMBER, with one of these arrays and a value in it",
             *(name, quoted(", ".join(chosen), 200)),
         )
         chosen = [key for key in chosen if len(np.unique(single[key])) <= _MOST_UNNAMED_TAGS]
@@ -140,7 +143,7 @@ def _is_whole(values: Array) -> bool:
 
 
 def stacked(pieces: Sequence[Contents]) -> Contents:
-    """Pieces one after another, each with its own nodes."""
+    """Join the pieces into one list of nodes and blocks, without merging any nodes."""
     starts = offsets_of([len(points) for points, _ in pieces])
     blocks = []
     for (points, own), start in zip(pieces, starts, strict=False):
@@ -153,14 +156,14 @@ def stacked(pieces: Sequence[Contents]) -> Contents:
 
 
 def welded(pieces: Sequence[Contents]) -> Contents:
-    """The mesh that was saved in these pieces."""
+    """Join the pieces of a mesh, and merge the nodes that they share."""
     if len(pieces) == 1:
         return pieces[0]
     return weld(stacked(pieces), [len(points) for points, _ in pieces])
 
 
 def weld(contents: Contents, node_counts: Sequence[int]) -> Contents:
-    """Make one node of those that several pieces list. A seam inside a piece stays."""
+    """Merge the nodes that several pieces list in one place. A seam inside a piece stays."""
     from scipy.spatial import KDTree
 
     points, blocks = contents
@@ -175,7 +178,7 @@ def weld(contents: Contents, node_counts: Sequence[int]) -> Contents:
 
 
 def unused_nodes(contents: Contents) -> int:
-    """How many nodes belong to no cell."""
+    """Count the nodes that belong to no cell."""
     points, blocks = contents
     used = np.zeros(len(points), dtype=bool)
     for block in blocks:
@@ -188,7 +191,7 @@ def cut_short(name: str, sign: str) -> InputError:
 
 
 def check_open_end(contents: Contents, text: str, name: str) -> None:
-    """For a file that ends in a list of cells, and neither counts them nor marks its end."""
+    """Look for signs that a file is cut short, if its format has no count and no end mark."""
     unused = unused_nodes(contents)
     if unused and not is_finished(text):
         raise cut_short(name, f"its last line is unfinished, and {unused} nodes are in no cell")
@@ -204,6 +207,6 @@ def is_finished(text: str) -> bool:
 
 
 def warn_if_unfinished(text: str, name: str) -> None:
-    """For a format without an end mark, in which a last number could have lost its digits."""
+    """Warn if the last line has no line end, because its last number may have lost digits."""
     if not is_finished(text):
         log.warning("%s: the last line has no line end; check that the file is not cut short", name)

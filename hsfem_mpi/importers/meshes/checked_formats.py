@@ -76,7 +76,10 @@ def read_medit(path: Path, name: str) -> Contents:
 
 
 def _medit_corners(body: str, width: int) -> str:
-    """Without the nodes of higher order, which Gmsh writes under the keywords of linear cells."""
+    """Return a section of Medit's cells with only their corners and reference numbers.
+
+    Gmsh writes the further nodes of higher-order cells under the keywords of linear cells.
+    """
     count, *rows = (line.split() for line in body.strip().split("\n"))
     if count != [str(len(rows))] or len({len(row) for row in rows}) != 1 or len(rows[0]) <= width:
         return body

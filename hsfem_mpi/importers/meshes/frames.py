@@ -23,7 +23,7 @@ GLOBAL = Frame(np.zeros(3), np.eye(3))
 
 
 def right_handed(first: Floats, second: Floats) -> Floats:
-    """Unit rows: along `first`, across it towards `second`, and normal to both."""
+    """Return three unit rows: along `first`, across it towards `second`, and normal to both."""
     normal = np.cross(first, second)
     if not np.linalg.norm(normal) > _PARALLEL * np.linalg.norm(first) * np.linalg.norm(second):
         raise ValueError("the points of a coordinate system lie on one line")
@@ -32,7 +32,7 @@ def right_handed(first: Floats, second: Floats) -> Floats:
 
 
 def rotated(points: Floats, start: Floats, end: Floats, degrees: float) -> Floats:
-    """Turn about the axis from `start` to `end`, by the right-hand rule."""
+    """Turn the points about the axis from `start` to `end`, by the right-hand rule."""
     from scipy.spatial.transform import Rotation
 
     length = np.linalg.norm(end - start)
@@ -43,13 +43,16 @@ def rotated(points: Floats, start: Floats, end: Floats, degrees: float) -> Float
 
 
 def from_cylindrical(local: Floats) -> Floats:
-    """From the radius, the angle in degrees and the height."""
+    """Convert the radius, the angle in degrees and the height to x, y and z."""
     radius, angle = local[:, 0], np.radians(local[:, 1])
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), local[:, 2]])
 
 
 def from_spherical(local: Floats) -> Floats:
-    """From the radius, the angle from the z axis and the angle about it, in degrees."""
+    """Convert the radius, the angle from the z axis and the angle about it to x, y and z.
+
+    The angles are in degrees.
+    """
     radius, polar = local[:, 0], np.radians(local[:, 1])
     across, height = radius * np.sin(polar), radius * np.cos(polar)
     return from_cylindrical(np.column_stack([across, local[:, 2], height]))

@@ -57,7 +57,10 @@ class _Elements:
 
 
 class _Numbers:
-    """A section's numbers in order. No count in the file is trusted beyond the data it has."""
+    """A reader of a section's numbers in order.
+
+    It never trusts a count in the file beyond the data that follow.
+    """
 
     def __init__(self, data: bytes, byte_order: str, size: int) -> None:
         self.binary, self.at, self.data = bool(byte_order), 0, data
@@ -70,7 +73,7 @@ class _Numbers:
                 self.values = np.fromstring(data.strip(), sep=" ")
 
     def rest(self, kind: str) -> Array:
-        """All that is left, as a view."""
+        """Return all the remaining numbers, without a copy."""
         if not self.binary:
             return self.values[self.at :]
         dtype = np.dtype(self.types[kind])
@@ -89,7 +92,7 @@ class _Numbers:
         return int(self.take(kind, 1)[0])
 
     def count_line(self) -> int:
-        """Format 2.2 writes this count as text in binary files too."""
+        """Read a count from a line of text. Format 2.2 has such lines in binary files too."""
         if not self.binary:
             return self.one("size")
         self.at = self.data.index(b"\n") + 1
@@ -252,7 +255,10 @@ def _nodes_2(numbers: _Numbers) -> tuple[Ints, Floats]:
 
 
 def _parametric_nodes_2(numbers: _Numbers) -> tuple[Ints, Floats]:
-    """Each node is followed by its entity and, on a curve or a surface, its parameters."""
+    """Read the parametric nodes of format 2.2.
+
+    Each node is followed by its entity and, on a curve or a surface, by its parameters.
+    """
     tags, points = [], []
     for _ in range(numbers.count_line()):
         tags.append(numbers.one("int"))
@@ -291,7 +297,10 @@ def _elements_2(numbers: _Numbers, name: str) -> Iterator[_Elements]:
 
 
 def _run_length(values: Array, width: int, columns: list[int], most: int) -> int:
-    """How many leading rows agree in these columns. Doubling keeps short runs cheap."""
+    """Count the leading rows that agree in these columns.
+
+    The search doubles its reach at each step, so a short run costs little.
+    """
     most, count = min(most, len(values) // width), 1
     while count < most:
         count = min(2 * count, most)
@@ -329,7 +338,7 @@ def _partitioned_entities(numbers: _Numbers) -> tuple[_Entities, _Entities]:
 
 
 def _entity_groups(numbers: _Numbers, dimension: int) -> list[int]:
-    """Read the rest of an entity. A group's sign gives an orientation only."""
+    """Read the rest of an entity, and return its groups. A group's sign is only an orientation."""
     numbers.take("real", 6 if dimension else 3)
     groups = abs(numbers.take("int", numbers.one("size"))).tolist()
     if dimension:

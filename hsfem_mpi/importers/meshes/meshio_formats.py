@@ -31,7 +31,10 @@ _SKIPPED_CELLS = re.compile(r"cannot handle|Gmf(Tri|Quad|Tet|Pyr|Pri|Hex|Poly)\w
 
 @contextmanager
 def as_file(data: bytes, suffix: str) -> Iterator[Path]:
-    """The readers want a real file. Alone in a folder, it has no neighbours for them to find."""
+    """Write the data to a temporary file, because meshio's readers need one.
+
+    The file is alone in its folder, so a reader cannot follow it to other files.
+    """
     with TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + suffix)
         copy.write_bytes(data)
@@ -85,7 +88,7 @@ def _block(cells: Any, name: str) -> Block:
 
 
 def _cell_arrays(mesh: Any) -> dict[str, Array]:
-    """Those that have values on every block."""
+    """Return the cell arrays that have values on every block."""
     return {
         key: np.concatenate(arrays)
         for key, arrays in mesh.cell_data.items()
@@ -94,7 +97,10 @@ def _cell_arrays(mesh: Any) -> dict[str, Array]:
 
 
 def _with_families(mesh: Any, blocks: list[Block], name: str) -> list[Block]:
-    """A MED number stands for a family: the cells or nodes that are in the same groups."""
+    """Add the groups of a MED file to the blocks.
+
+    MED gives each cell or node the number of a family, and each family a list of groups.
+    """
     if "cell_tags" not in mesh.cell_data:
         blocks = tagged(blocks, _cell_arrays(mesh), name)
     for block, tags in zip(blocks, filter(len, mesh.cell_data.get("cell_tags", [])), strict=False):

@@ -167,7 +167,7 @@ def _included(line: Line, following: Iterator[Line]) -> str | None:
 
 
 def _bulk(deck: Deck, name: str) -> list[Line]:
-    """The lines up to ENDDATA, from BEGIN BULK if there is one, without their comments."""
+    """Return the bulk data without comments: the lines from any BEGIN BULK up to ENDDATA."""
     lines: list[Line] = []
     begun = False
     source = deck.lines()
@@ -229,7 +229,10 @@ def _fields(text: str) -> tuple[str, list[str]]:
 
 
 class _Systems:
-    """The nodes' places. A system may be defined in another, or by nodes that are in another."""
+    """The coordinate systems of a deck, which give the nodes their places.
+
+    A system may be defined in another system, or by nodes that lie in another system.
+    """
 
     def __init__(self, cards: list[_Card], grids: list[_Card]) -> None:
         self.grids = grids
@@ -271,7 +274,7 @@ class _Systems:
         return self.frames[system].place(_TO_CARTESIAN[card.keyword[-1]](local))
 
     def _defining_points(self, card: _Card, start: int, users: list[_Card]) -> Floats:
-        """The origin, a point on the z axis and one in the x-z plane."""
+        """Return a system's origin, a point on its z axis and a point in its x-z plane."""
         if card.keyword.startswith("CORD2"):
             return self._place(np.reshape(card.reals(2, 9), (3, 3)), card.integer(1, 0), users)
         rows: Ints = self.numbering.rows(np.array([card.integer(start + k) for k in (1, 2, 3)]))

@@ -58,7 +58,7 @@ _DAMAGE = (
 
 
 def read_mesh(path: Path, join_seams: bool = False) -> Mesh:
-    """The P1 mesh and the groups that a file holds."""
+    """Read a mesh of simplices with its regions and boundary parts, and log its size."""
     name = printable(path)
     try:
         points, blocks = _reader(path, name)(path, name)

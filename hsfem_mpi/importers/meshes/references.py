@@ -26,7 +26,7 @@ def referred_file(target: str, top: Path, referrer: Path | None = None) -> Path:
     if not inside:
         raise InputError(
             f"{printable(referrer)}: refers to {quoted(target, 200)}, outside the mesh's folder; "
-            "move that file beside the mesh, and name it so"
+            "move that file into the mesh's folder, and change the reference to match"
         )
     found = next(filter(os.path.lexists, inside), inside[0])
     try:
@@ -57,7 +57,7 @@ class Deck:
     _count: int = 0
 
     def lines(self) -> Iterator[Line]:
-        """All that are not blank."""
+        """Yield the lines that are not blank, with those of included files in their place."""
         return self._lines([self.path])
 
     def lines_of(self, target: str, line: Line) -> Iterator[Line]:

@@ -88,7 +88,7 @@ def _blocks(rows: list[list[str]], label: Label, name: str) -> Iterator[Block]:
 
 
 def _check_last_facet(body: str, blocks: list[Block], name: str) -> None:
-    """If its last node lost a digit, the facet is no longer a side of any cell."""
+    """Refuse a file whose last number is cut short, so that its last facet fits no cell."""
     if not body.strip():
         return
     code, *words = map(int, body.strip().rpartition("\n")[2].split())

@@ -38,7 +38,7 @@ _TEXT_TYPES = re.compile(rb"<DataArray(?=[^>]*Name=.types.)(?=[^>]*format=.ascii
 
 
 def read_collection(path: Path, name: str) -> Contents:
-    """A file that lists the files of a mesh's pieces. A named block becomes a group."""
+    """Read a file that lists the files of a mesh's pieces. A named block becomes a group."""
     with open_file(path) as file:
         data = file.read()
     root = ElementTree.fromstring(data)
@@ -115,20 +115,23 @@ def _read_legacy(data: bytes, name: str) -> Contents:
 
 
 def _tidy_legacy(text: str) -> str:
-    """Without comments, and with its three first lines in their places."""
+    """Remove the comments of a legacy VTK file, and put its first three lines in their places."""
     version, title, rest = [*text.lstrip().split("\n", 2), "", ""][:3]
     rest = re.sub(r"(?m)^[ \t]*#.*\n?", "", rest)
     return f"{version.strip()}\n{title}\n{rest.strip()}\n"
 
 
 def _as_version_4(data: bytes) -> bytes:
-    """meshio reads grids in that version only. Version 5 differs in the names of two types."""
+    """Relabel a legacy file as version 4, the only version in which meshio reads grids.
+
+    Version 5 differs in the names of two types.
+    """
     data = data.replace(b"DataFile Version 5.1", b"DataFile Version 4.2", 1)
     return data.replace(b" vtktypeint64", b" long").replace(b" vtkIdType", b" int")
 
 
 def _check_types(data: bytes, is_text: bool, count: int, stated: int, name: str) -> None:
-    """meshio takes as many cells as it finds types for."""
+    """Refuse a file with too few cell types, because meshio would drop the other cells."""
     header = [match for match in _LEGACY_COUNT.finditer(data) if match[1].upper() == b"CELL_TYPES"]
     found = 0
     if header and is_text:
@@ -142,7 +145,7 @@ def _check_types(data: bytes, is_text: bool, count: int, stated: int, name: str)
 
 
 def _check_last_type(text: str, name: str) -> None:
-    """Without its last digit, a solid's type is that of a vertex."""
+    """Look for a last cell type that is cut short. A solid's type would then be a vertex's."""
     types = text.upper().partition("CELL_TYPES")[2].split()[1:]
     if types[-1:] in (["1"], ["2"]) and all(map(str.isdecimal, types)) and len(set(types)) > 1:
         raise cut_short(name, "its last line is unfinished")
@@ -172,7 +175,7 @@ def _read_xml(path: Path, data: bytes, name: str) -> Contents:
 
 
 def _check_extents(xml: bytes, name: str) -> None:
-    """The pieces of a grid must cover it. VTK leaves what they lack uninitialised."""
+    """Refuse a grid whose pieces do not cover it. VTK would leave the gaps uninitialised."""
     whole = _WHOLE_EXTENT.search(xml)
     if not whole:
         return

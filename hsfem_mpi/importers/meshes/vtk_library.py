@@ -87,7 +87,10 @@ def read_with_vtk(path: Path, suffix: str, name: str) -> Contents:
 
 @contextmanager
 def _complaints_raised() -> Iterator[None]:
-    """VTK prints what is wrong with a file, and returns whatever it has read so far."""
+    """Turn VTK's complaints into errors.
+
+    VTK only prints what is wrong with a file, and returns whatever it has read so far.
+    """
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     window, usual = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
@@ -138,13 +141,13 @@ def _node_counts(data: Any) -> list[int]:
 
 
 def _lattice(axes: list[Array]) -> Floats:
-    """x runs fastest."""
+    """Return the points of a grid with these axes. x runs fastest."""
     grids = np.meshgrid(*axes[::-1], indexing="ij")
     return np.column_stack([grid.ravel() for grid in grids[::-1]]).astype(float)
 
 
 def _cells(data: Any) -> tuple[Ints, Ints, Ints]:
-    """Each cell's type, where its nodes start in the list of all, and that list."""
+    """Return the cells' types, the start of each cell's nodes, and the list of all their nodes."""
     if data.IsA("vtkUnstructuredGrid"):
         lists = [data.GetCells()] if data.GetNumberOfCells() else []
     elif data.IsA("vtkPolyData"):
@@ -176,7 +179,7 @@ def _lattice_cells(counts: list[int]) -> tuple[Ints, Ints, Ints]:
 def _blocks(
     kept: Ints, codes: Ints, offsets: Ints, nodes: Ints, name: str
 ) -> Iterator[tuple[Block, Ints]]:
-    """The blocks of the kept cells, each with the cell that each of its rows comes from."""
+    """Return the blocks of the kept cells, and for each block the cells that its rows come from."""
     sizes = np.diff(offsets)
     for run in runs((codes * (sizes.max(initial=0) + 1) + sizes)[kept]):
         cells = kept[run]

@@ -79,7 +79,10 @@ class _Document:
         return welded([(points, self._with_groups(grids)) for points, grids in pieces])
 
     def _with_groups(self, grids: list[tuple[list[Block], dict[str, Array]]]) -> list[Block]:
-        """Two sets of tags on cells of one dimension would confuse their numbers."""
+        """Return the blocks of a mesh and its grids of tags, with their groups.
+
+        If two grids tag cells of one dimension, their groups are named ARRAY:NUMBER.
+        """
         names, found = self._names(), []
         results = [tagged(blocks, arrays, self.name, names) for blocks, arrays in grids]
         dimensions = [{SHAPES[b.shape][0] for b in blocks if b.groups} for blocks in results]
@@ -244,7 +247,7 @@ class _Document:
         }
 
     def _names(self) -> dict[tuple[int, int], str]:
-        """meshio keeps the names of Gmsh's groups as XML inside an Information element."""
+        """Return the names of Gmsh's groups, which meshio keeps inside an Information element."""
         texts = [(item.text or "").strip() for item in self.root.iter("Information")]
         return {
             (int(entry.attrib["dim"]), int(entry.text or "")): entry.attrib["key"]

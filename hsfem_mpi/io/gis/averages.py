@@ -23,7 +23,11 @@ class RuleValues:
 
 
 def rule_values(sampler: Sampler, corners: Floats, hats: Floats) -> RuleValues:
-    """`corners` is simplices x corners x d, and the rule's `hats` is points x corners."""
+    """Return the raster's values at the points of a quadrature rule.
+
+    `corners` is simplices x corners x d. `hats` holds the barycentric coordinates of the rule's
+    points: points x corners.
+    """
     placed = sampler.raster.place(corners)
     points = (hats @ placed).reshape(-1, placed.shape[2])
     values = sampler(points).reshape(len(corners), len(hats))
@@ -69,7 +73,7 @@ def _projected(
 
 
 def _limited(values: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """Each row drawn towards its mean, until it lies within its bounds."""
+    """Draw each row towards its mean, until the row lies within its bounds."""
     mean = values.mean(axis=1, keepdims=True)
     swing, allowed = values - mean, np.clip(values, lowest, highest) - mean
     ratios = np.divide(allowed, swing, out=np.ones_like(swing), where=swing != 0)

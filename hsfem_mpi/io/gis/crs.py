@@ -31,7 +31,10 @@ def parse_crs(text: str) -> Any:
 
 
 def _from_arcinfo(rasterio: Any, text: str) -> Any:
-    """GDAL reads this form only from a file beside a grid, so both are made in memory."""
+    """Read ArcInfo's form of a coordinate system.
+
+    GDAL reads this form only from a file beside a grid, so both files are made in memory.
+    """
     folder = uuid.uuid4().hex
     with (
         rasterio.MemoryFile(text.strip().encode(), dirname=folder, filename="grid.prj"),

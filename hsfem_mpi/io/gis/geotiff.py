@@ -23,7 +23,7 @@ _LISTED = 8
 
 
 def open_geotiff(path: Path, band: int | str | None) -> Raster:
-    """`band` is a number from 1, or a band's description."""
+    """Open one band of a GeoTIFF. `band` is a number from 1, or the band's description."""
     name, real = printable(path), real_path(path)
     version = FileVersion(path)
     check_whole(path)
@@ -33,8 +33,8 @@ def open_geotiff(path: Path, band: int | str | None) -> Raster:
             name += f", band {index}"
         if transform.is_identity or transform.is_degenerate or not np.isfinite(transform[:6]).all():
             raise InputError(
-                f"{name}: does not say where its pixels lie. If a world file does, {EMBED}; "
-                "if control points do, use gdalwarp"
+                f"{name}: does not say where its pixels lie. If a world file places it, {EMBED}. "
+                "If control points place it, use gdalwarp"
             )
         if "complex" in data.dtypes[index - 1]:
             raise InputError(f"{name}: holds complex numbers; save a band of real ones")
@@ -75,7 +75,7 @@ def open_geotiff(path: Path, band: int | str | None) -> Raster:
 
 @contextmanager
 def _dataset(path: Path) -> Iterator[Any]:
-    """`path` is absolute, so GDAL cannot take it for a URL or for a driver's prefix."""
+    """Open a TIFF. `path` must be absolute, or GDAL could take it for a URL or a driver."""
     with rasterio_for(f"{printable(path)}: reading a GeoTIFF") as rasterio, ExitStack() as stack:
         if str(path).startswith("/vsi"):
             raise InputError(f"{printable(path)}: GDAL takes this for no local file; move it")

@@ -33,7 +33,7 @@ _SAME_UNIT = 1e-5
 
 
 def space_axes(array: NumberArray, dimension: int) -> dict[int, Dimension]:
-    """The array's axes for the mesh's x, y and perhaps z, in order. Empty without coordinates."""
+    """Return the array's axes for the mesh's x, y and perhaps z, or {} if it has no coordinates."""
     found: dict[str, tuple[int, Dimension]] = {}
     for axis, own in enumerate(array.dimensions):
         letter = own.axis or axis_letter(own.name)
@@ -55,7 +55,10 @@ def space_axes(array: NumberArray, dimension: int) -> dict[int, Dimension]:
 
 
 def gridded_raster(array: NumberArray, mesh: Mesh, band: int | str | None) -> Raster:
-    """`band` counts from 1 along the one axis that is not of space, such as time."""
+    """Return an array with coordinates as a raster.
+
+    `band` counts from 1 along the one axis that is not of space, such as time.
+    """
     axes, window = space_axes(array, mesh.dimension), array.window
     if not axes or window is None:
         names = ", ".join(own.name or "?" for own in array.dimensions)
@@ -147,7 +150,7 @@ def _overlap(axis: Dimension, places: Floats) -> float:
 def _other_axes(
     array: NumberArray, axes: dict[int, Dimension], band: int | str | None
 ) -> dict[int, slice]:
-    """The one layer to take of each axis that is not of space."""
+    """Return the slice that picks one layer from each axis that is not of space."""
     fixed = {axis: slice(0, 1) for axis in range(len(array.shape)) if axis not in axes}
     long = [axis for axis in fixed if array.shape[axis] > 1]
     if not long:
@@ -166,7 +169,7 @@ def _other_axes(
 
 
 def _edges(centres: Floats, bounds: Floats | None, subject: str) -> Floats:
-    """The file's own bounds, or else the places halfway between the centres."""
+    """Return the pixels' edges: the file's own bounds, or the places halfway between centres."""
     steps = np.diff(centres)
     if not (np.isfinite(centres).all() and (steps > 0).all()):
         raise InputError(

@@ -20,7 +20,7 @@ _SETTINGS = {
 
 @contextmanager
 def rasterio_for(subject: str) -> Iterator[Any]:
-    """The module. `subject` starts the message if it is missing."""
+    """Yield the module rasterio. If it is missing, the error's message starts with `subject`."""
     try:
         import rasterio
     except ImportError:

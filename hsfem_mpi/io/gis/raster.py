@@ -43,7 +43,7 @@ class Raster:
         return tuple(map(len, self.centres))
 
     def place(self, points: Floats) -> Floats:
-        """Points of a mesh (... x d) on the raster's axes. One outside the raster is refused."""
+        """Return a mesh's points (... x d) on the raster's axes, and refuse a point outside it."""
         points = points[..., : len(self.shape)]
         placed = (points - self.origin) @ self.frame.T
         low, high = np.array([line[[0, -1]] for line in self.edges]).T
@@ -62,7 +62,10 @@ class Raster:
         if self.in_degrees and mesh_reach > _LARGEST_DEGREES:
             fix = "the raster is in degrees and the mesh is not, so reproject it (gdalwarp -t_srs)"
         elif self.crs and not self.in_degrees and mesh_reach <= _LARGEST_DEGREES < raster_reach:
-            fix = "the mesh seems to be in degrees or local coordinates, so give it the raster's"
+            fix = (
+                "the mesh seems to be in degrees or local coordinates, so move it into "
+                "the raster's coordinate system"
+            )
         return InputError(
             f"{self.name}: does not cover the point {point_text(lost)}. The raster "
             f"{'is rotated, within' if is_rotated else 'spans'} {_extent(corners)}, and the mesh "

@@ -57,7 +57,10 @@ class Sampler:
         return values
 
     def _nearest(self, points: Floats) -> Floats:
-        """A point on the rim of a pixel without data takes the value across that rim."""
+        """Return the value of each point's pixel.
+
+        A point on the rim of a pixel without data takes the value across that rim.
+        """
         edges = self.raster.edges
         values = self._stored(pixels_of(points, edges))
         for signs in product((-1, 1), repeat=len(edges)):
@@ -68,7 +71,7 @@ class Sampler:
         return values
 
     def _interpolated(self, points: Floats, nearest: Floats) -> Floats:
-        """Multilinear between the centres that have data, and level beyond the outermost."""
+        """Interpolate between the centres that have data, and stay level beyond the outermost."""
         lines = zip(points.T, self.raster.centres, strict=True)
         places = np.column_stack([np.interp(p, line, np.arange(len(line))) for p, line in lines])
         first, fraction = places.astype(np.int64), places % 1

@@ -20,7 +20,7 @@ _TYPE_BYTES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 13: 4, 5: 8, 10: 8, 12: 8, 16: 8, 
 _MOST_DIRECTORIES = 256
 _SIDE_CAR_BYTES = 2**26
 _SIDE_CARS = ("ovr", "aux.xml", "aux", "msk", "msk.ovr", "ovr.aux.xml", "msk.aux.xml")
-EMBED = "write one file that holds it all, with gdal_translate IN.tif OUT.tif"
+EMBED = "put everything into one file with gdal_translate IN.tif OUT.tif"
 
 
 def is_tiff(path: Path) -> bool:

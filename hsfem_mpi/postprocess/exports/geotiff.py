@@ -129,7 +129,7 @@ def _default_size(result: Result) -> float:
 
 
 def _counts(extent: Floats, size: float, bands: int, name: str) -> tuple[int, int]:
-    """The columns and rows that cover the mesh."""
+    """Return the numbers of columns and rows of pixels that cover the mesh."""
     if not (is_number(size) and 0 < size < math.inf):
         raise InputError(f"{name}: the pixel size must be a number above 0, not {quoted(size)}")
     if bands > limits.MAP_BANDS:
@@ -150,7 +150,7 @@ def _counts(extent: Floats, size: float, bands: int, name: str) -> tuple[int, in
 
 
 def _locate(points: Floats, cells: Ints, width: int, height: int) -> _Pixels:
-    """`points` are in pixels from the map's corner."""
+    """Find the cell of each pixel's centre. `points` are in pixels from the map's corner."""
     triangles, found = Triangles(points[cells]), []
     edges = np.arange(width + 1.0), np.arange(height + 1.0)
     for owners, pixels in box_pixels(*pixel_boxes(triangles.corners, edges)):
