@@ -184,7 +184,8 @@ class _Reader:
     """A reader of a dataset's values, which tells them from storage that was never written."""
 
     def __init__(self, data: h5py.Dataset, name: str, reopen: _Opener | None) -> None:
-        self._opened, self._name = reopen or partial(nullcontext, data), name
+        self._opened: _Opener = reopen or (lambda: nullcontext(data))
+        self._name = name
         self._block_values = _BLOCK_VALUES if reopen else 0
         self._last: tuple[tuple[int, int], Array] | None = None
         self._shape, self._chunks = data.shape, data.chunks
