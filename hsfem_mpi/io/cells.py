@@ -14,6 +14,7 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 _BLANK = re.compile(r'[\s,;|"]*')
 _DECLARATION = re.compile(r'\s*"?sep ?=([\t;|, ])"?[\s,;]*', re.IGNORECASE)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|#(n/a|nv|[a-z/0]+[!?])", re.IGNORECASE)
+_GAP = re.compile(r"[+-]?nan|<?n[./]?a\.?>?|nat|null|none|#n/a|#nv|[-–—]*", re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019dD", "----   'ee")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
@@ -91,6 +92,11 @@ def is_numeric(cell: str) -> bool:
     """Whether a cell holds a number, or stands where one is missing."""
     text = cell.translate(_SIGNS)
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text) or _MISSING.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    """Tell whether a cell of a series says that there is no value: empty, NaN, NA or a dash."""
+    return _GAP.fullmatch(cell) is not None
 
 
 @dataclass(frozen=True)

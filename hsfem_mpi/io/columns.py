@@ -26,6 +26,15 @@ _BARE_UNIT = re.compile(
     r"(?<=\w)[\s_,/]+(in[\s_]+)?([kcm]?m|ft|[km]?w|l|(m|ft)\^?[23²³]|gp[md]|lps)"
     r"([\s_/]*(per[\s_]*)?(s|sec|min|h|hr|d|day|a|y|yr|year)(-1)?)?$"
 )
+_STATION = re.compile(
+    r"(site|station|stn|well|borehole|gauge|location|locatie|filter|scenario)"
+    r"(no|nr|id|name|number|nummer|code)?"
+)
+_LABEL = re.compile(
+    r"id|no|nr|index|record|name|units?|x|y|lat(itude)?|lon(gitude)?|unnamed\d+|stateofvalue"
+    r"|.*(flags?|quality|qualifiers?|code|status|remarks?|comments?|notes?)(column\d+)?"
+    r"|bijzonderheid|opmerking"
+)
 # No longer title is a name that means something here.
 _LONGEST_TITLE = 200
 
@@ -58,3 +67,14 @@ def meanings(titles: list[str], words: tuple[str, ...]) -> set[str]:
 
 def is_withdrawal(title: str) -> bool:
     return _WITHDRAWAL.match(title_word(title)) is not None
+
+
+def is_station(title: str) -> bool:
+    """Tell whether a column says which station or well each row of a series is from."""
+    return _STATION.fullmatch(re.sub(r"[\s_.#-]", "", title.casefold())) is not None
+
+
+def is_label(title: str) -> bool:
+    """Tell whether a column of a series only describes the rows, as a station or a flag does."""
+    is_code = title.casefold().endswith("_cd")
+    return is_code or is_station(title) or _LABEL.fullmatch(title_word(title)) is not None

@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from hsfem_mpi.io.cells import (
     uncommented,
 )
 from hsfem_mpi.io.columns import meanings, names_of, title_key, title_stem, title_word
+from hsfem_mpi.io.dates import looks_like_date
 from hsfem_mpi.io.text import read_text
 from hsfem_mpi.io.workbooks import Sheet, is_workbook, read_sheet, refuse_sheet
 from hsfem_mpi.parallel.collective import log
@@ -38,6 +39,7 @@ _LABELS = ("name", "scenario")
 _TOTAL_SLACK = 0.01
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "somme"}
+_RULE = re.compile(r"\d+[sdn]|[-=_ ]{3,}")
 _NUMBERED_NAME = re.compile(r"\s*#\d+\s*[,;\t|]")
 
 
@@ -65,7 +67,7 @@ class Table:
         return f"{self.name}, line {self.header_line if row is None else self.lines[row]}"
 
     def titled(self, word: str) -> int | None:
-        """The column with this very name, whatever its letter case, spaces and unit."""
+        """Find the column with this very name, whatever its letter case, spaces and unit."""
         found = [
             i
             for i, title in enumerate(self.header)
@@ -74,7 +76,7 @@ class Table:
         return self._only(found, word)
 
     def column(self, word: str) -> int | None:
-        """The column with this name, or else with a usual other one, as Easting is for x."""
+        """Find the column with this name, or else with a usual other name, as Easting is for x."""
         if (exact := self.titled(word)) is not None:
             return exact
         words = [title_word(title) for title in self.header]
@@ -89,6 +91,13 @@ class Table:
                 f"the column {quoted(word)}; call only the right one {quoted(word)}"
             )
         return found[0] if found else None
+
+    def emptied(self, rows: list[int], columns: list[int]) -> "Table":
+        """Return the table with these columns empty in these rows."""
+        cells = list(self.rows)
+        for k in rows:
+            cells[k] = ["" if i in columns else cell for i, cell in enumerate(cells[k])]
+        return replace(self, rows=cells)
 
     def texts(self, i: int) -> list[str]:
         return [row[i] for row in self.rows]
@@ -122,70 +131,123 @@ class _Record(NamedTuple):
     joined: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Lines:
+    """The lines of a text file or a sheet that are not blank, before a header is chosen."""
+
+    path: Path
+    name: str  # the file and any sheet, as messages name them
+    records: list[_Record]
+    delimiters: tuple[str, ...]  # those that are possible, in order of preference
+
+    @classmethod
+    def of(cls, path: Path, content: str | Sheet) -> "Lines":
+        if isinstance(content, Sheet):
+            name, records, declared = content.name, list(_records(content.text)), "\t"
+        else:
+            name, records = printable(path), list(_records(content))
+            declared = (declared_delimiter(records[0].text) or "") if records else ""
+            records = records[1:] if declared else records
+        if all(is_comment(record.text) for record in records):
+            raise InputError(f"{name}: the table is empty; write a header and at least one row")
+        return cls(path, name, records, (declared,) if declared else DELIMITERS)
+
+    @property
+    def texts(self) -> list[str]:
+        return [record.text for record in self.records]
+
+    def table(
+        self,
+        header: list[str],
+        place: int | None,
+        start: int,
+        delimiter: str,
+        names_all: bool = False,
+    ) -> Table:
+        """Make a table of the records from `start` on. `place` is the header's record, if any.
+
+        A column without a title is called by its position if it holds dates, or with `names_all`.
+        """
+        name, header_line = self.name, self.records[start if place is None else place].number
+        repeated = [] if place is None else split_cells(self.records[place].text, delimiter)
+        lines, rows = _body(self.records[start:], trimmed(repeated), len(header), delimiter, name)
+        _warn_of_skipped(
+            self.records, start if place is None else place, rows, header, delimiter, name
+        )
+        if not rows:
+            raise InputError(f"{name}: no rows follow the header on line {header_line}; add one")
+        label = next(filter(None, rows[-1]), "")
+        if len(rows) > 2 and title_key(label).rstrip(":") in _TOTALS and _sums_up(rows, delimiter):
+            raise InputError(
+                f"{name}, line {lines[-1]}: {quoted(label)} adds up the rows above; "
+                "delete the line, or rename it if it is a row of its own"
+            )
+        header = list(header)
+        for i in [i for i, title in enumerate(header) if not title and any(r[i] for r in rows)]:
+            if names_all or looks_like_date(rows[0][i]):
+                header[i] = position_title(i)
+            elif i > 0 or not all(row[0].isdigit() for row in rows):
+                raise InputError(f"{name}, line {header_line}: column {i + 1} needs a name")
+        kept = [i for i, title in enumerate(header) if title]
+        rows = [[row[i].replace("\u00a0", " ") for i in kept] for row in rows]
+        notation = Notation.of({cell for row in rows for cell in row}, delimiter)
+        return Table(self.path, [header[i] for i in kept], lines, rows, notation, name, header_line)
+
+
+def position_title(i: int) -> str:
+    """Return the title of a column that has none in the file."""
+    return f"column {i + 1}"
+
+
+def is_rule(cells: list[str]) -> bool:
+    """Tell whether a line underlines the header: with dashes, or as `5s 20d 14n` in an RDB file."""
+    filled = trimmed(cells)
+    return bool(filled) and all(_RULE.fullmatch(cell) for cell in filled)
+
+
+def read_content(path: Path, sheet: str | None, suits: Callable[[str], bool]) -> str | Sheet:
+    """Read a text file, or the sheet of a workbook that is named or else `suits`."""
+    if is_workbook(path):
+        return read_sheet(path, sheet, suits)
+    refuse_sheet(path, sheet)
+    return read_text(path)
+
+
 def read_table(path: Path, expected: Sequence[str] = (), sheet: str | None = None) -> Table:
     """Read a text table or a sheet. Its header is the line that holds most `expected` words."""
 
     def has_header(text: str) -> bool:
         return _by_words(text.split("\n")[: 2 * _SEARCHED_LINES], "\t", expected) is not None
 
-    if is_workbook(path):
-        return parse_table(path, read_sheet(path, sheet, has_header), expected)
-    refuse_sheet(path, sheet)
-    return parse_table(path, read_text(path), expected)
+    return parse_table(path, read_content(path, sheet, has_header), expected)
 
 
 def parse_table(path: Path, content: str | Sheet, expected: Sequence[str]) -> Table:
-    if isinstance(content, Sheet):
-        name, records, declared = content.name, list(_records(content.text)), "\t"
-    else:
-        name, records = printable(path), list(_records(content))
-        declared = (declared_delimiter(records[0].text) or "") if records else ""
-        records = records[1:] if declared else records
-    if all(is_comment(record.text) for record in records):
-        raise InputError(f"{name}: the table is empty; write a header and at least one row")
-    delimiters = (declared,) if declared else DELIMITERS
-    head = [record.text for record in records[: 2 * _SEARCHED_LINES]]
-    start, delimiter = _by_words(head, delimiters, expected) or _by_shape(head, delimiters)
-    header, header_line = titles_of(head[start], delimiter), records[start].number
-    _check_header(header, f"{name}, line {header_line}")
-
-    lines, rows = _body(records[start + 1 :], header, delimiter, name)
-    _warn_of_skipped(records, start, rows, header, delimiter, name)
-    if not rows:
-        raise InputError(f"{name}: no rows follow the header on line {header_line}; add one")
-    label = next(filter(None, rows[-1]), "")
-    if len(rows) > 2 and title_key(label).rstrip(":") in _TOTALS and _sums_up(rows, delimiter):
-        raise InputError(
-            f"{name}, line {lines[-1]}: {quoted(label)} adds up the rows above; "
-            "delete the line, or rename it if it is a row of its own"
-        )
-
-    kept = [i for i, title in enumerate(header) if title]
-    for i in (i for i, title in enumerate(header) if not title):
-        counter = i == 0 and all(row[0].isdigit() for row in rows)
-        if not counter and any(row[i] for row in rows):
-            raise InputError(f"{name}, line {header_line}: column {i + 1} needs a name")
-    rows = [[row[i].replace("\u00a0", " ") for i in kept] for row in rows]
-    notation = Notation.of((cell for row in rows for cell in row), delimiter)
-    return Table(path, [header[i] for i in kept], lines, rows, notation, name, header_line)
+    lines = Lines.of(path, content)
+    head, delimiters = lines.texts[: 2 * _SEARCHED_LINES], lines.delimiters
+    place, delimiter = _by_words(head, delimiters, expected) or _by_shape(head, delimiters)
+    header = titles_of(head[place], delimiter)
+    _check_header(header, f"{lines.name}, line {lines.records[place].number}")
+    return lines.table(header, place, place + 1, delimiter)
 
 
 def _body(
-    records: list[_Record], header: list[str], delimiter: str, name: str
+    records: list[_Record], header: list[str], width: int, delimiter: str, name: str
 ) -> tuple[list[int], list[list[str]]]:
-    """The lines and the cells of the rows. Files that were joined repeat their header."""
-    lines, rows = [], []
+    """Return the line number and the cells of each row. Joined files repeat their header."""
+    lines, rows, is_below_header = [], [], True
     for number, line, _ in records:
         if _NUMBERED_NAME.match(line):
             raise InputError(
                 f"{name}, line {number}: {quoted(line, 20)} may be a row or a comment; "
                 "put the name in quotes, or a space after the #"
             )
-        if not is_comment(line):
-            row = _row(line, delimiter, len(header), f"{name}, line {number}")
-            if row != header or len(header) == 1:
-                lines.append(number)
-                rows.append(row)
+        if is_comment(line) or (is_below_header and is_rule(split_cells(line, delimiter))):
+            continue
+        is_below_header = width > 1 and trimmed(split_cells(line, delimiter)) == header
+        if not is_below_header:
+            lines.append(number)
+            rows.append(_row(line, delimiter, width, f"{name}, line {number}"))
     return lines, rows
 
 
@@ -200,10 +262,13 @@ def _warn_of_skipped(
     """Name the lines that are no rows, yet have a row's cells, with numbers where it has them."""
     sample = rows[:_SEARCHED_LINES]
     numeric = [i for i in range(len(header)) if _holds_numbers([row[i] for row in sample])]
+    dated = [i for i in range(len(header)) if sample and all(looks_like_date(r[i]) for r in sample)]
 
     def is_row(line: str) -> bool:
         cells = _rejoined(split_cells(line, delimiter), delimiter)
         if len(cells) < len(header) or any(cells[len(header) :]):
+            return False
+        if not all(looks_like_date(cells[i]) for i in dated):
             return False
         if numeric:
             return _holds_numbers([cells[i] for i in numeric])

@@ -164,7 +164,7 @@ def test_a_steady_start_takes_the_step_at_time_0():
     [
         ("x,time,rate\n.5,0,1\n.5,0,2\n", "line 3.*must rise"),
         ("x,date,rate\n.5,,1\n.5,2027-01-03,0\n", "line 2: the time is empty"),
-        ("x,date,rate\n.5,20270101,1\n", "is no date"),
+        ("x,date,rate\n.5,46388,1\n", "is no date"),
         ("x,date,rate\n.5,03/04/2027,1\n", "no date"),
         ("x,time (h),rate\n.5,0,1\n.5,48,0\n", "is in hours"),
         ("x,time,rate,radius\n.5,0,1,0.01\n.5,2,0,\n", "line 3.*another radius"),

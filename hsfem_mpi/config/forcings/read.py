@@ -27,11 +27,14 @@ from hsfem_mpi.config.forcings.terms import (
     read_timed,
     timed_loads,
 )
+from hsfem_mpi.config.forcings.wide_tables import WIDE_KEYS
 from hsfem_mpi.config.functions.arrays import ARRAY_KEYS, ArrayOptions, read_array
 from hsfem_mpi.config.functions.read import formula_function
 from hsfem_mpi.config.keys import Keys, is_list, is_number, read_toml
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.config.time.schedules import depends_on_time, read_parts, read_schedule
+from hsfem_mpi.config.time.series import declared_marks
+from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.loads import Forcing, LoadTerm, Timed, scaled_forcing, summed_load
 from hsfem_mpi.io.arrays import is_array, user_array
@@ -40,7 +43,7 @@ from hsfem_mpi.problem import Equation
 # One forcing, a list, a mapping by name, an array or a Path; None for the problem's own.
 GivenForcings = Any
 
-_TABLE_KEYS = ("table", "prefix", "ramp", "period")
+_TABLE_KEYS = ("table", "prefix", "ramp", "period", "rows", *TIME_COLUMN_KEYS, *WIDE_KEYS)
 _KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule")
 _BOUNDARY_SCHEDULE = 'give a value, flux or ambient its own, as in value = "20 + t"'
 
@@ -243,6 +246,11 @@ def _read_table(keys: Keys, name: str, context: ForcingContext) -> list[Forcing]
         array, options = read_array(keys, "table")
         found = row_forcings(array, context.space, name, options)
     else:
-        found = read_scenarios(keys.path("table"), context, name, ArrayOptions.read(keys), keys)
+        # Only a table with named columns can have words such as "Ice" under `missing`.
+        marks = (
+            {"missing": list(filter(is_number, declared_marks(keys)))} if "missing" in keys else {}
+        )
+        options = ArrayOptions.read(keys.beside("", keys.data | marks))
+        found = read_scenarios(keys.path("table"), context, name, options, keys)
     prefix = keys.text("prefix", None) or ""
     return [replace(scaled_forcing(f, scale), name=prefix + f.name) for f in found]

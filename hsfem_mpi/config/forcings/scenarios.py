@@ -11,9 +11,11 @@ from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.loads import field_load
 from hsfem_mpi.config.forcings.source_tables import COLUMNS, table_forcings
 from hsfem_mpi.config.forcings.terms import formula_forcing
+from hsfem_mpi.config.forcings.wide_tables import WIDE_KEYS, looks_wide, wide_forcings
 from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
 from hsfem_mpi.config.functions.read import AXES, array_function
 from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS
 from hsfem_mpi.errors import InputError, printable, quoted
 from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm
 from hsfem_mpi.fem.space import Space
@@ -23,6 +25,7 @@ from hsfem_mpi.io.cells import DELIMITERS, is_blank, is_comment, is_numeric
 from hsfem_mpi.io.columns import meanings, title_stem
 from hsfem_mpi.io.formula_lists import is_entry, read_entries
 from hsfem_mpi.io.number_array import NumberArray
+from hsfem_mpi.io.series_layout import holds_series, parse_series_table
 from hsfem_mpi.io.tables import parse_table, titles_of
 from hsfem_mpi.io.text import read_text
 from hsfem_mpi.io.text_arrays import holds_numbers
@@ -50,8 +53,9 @@ def read_scenarios(
     if array_format(path):
         return row_forcings(options.open(path), space, stem, options)
     content: str | Sheet
+    is_wide = any(key in keys for key in (*WIDE_KEYS, "step"))
     if is_workbook(path):
-        content = read_sheet(path, options.sheet, _holds_forcings)
+        content = read_sheet(path, options.sheet, holds_series if is_wide else _holds_forcings)
         name, text = content.name, content.text
     else:
         refuse_sheet(path, options.sheet)
@@ -61,12 +65,18 @@ def read_scenarios(
     if not rows:
         cause = "; every line is a comment" if lines else ""
         raise InputError(f"{name}: holds no forcing{cause}")
-    if _has_header(lines):
+    has_header = not is_wide and _has_header(lines)
+    if not (is_wide or has_header) and context.span and options.axes is None:
+        is_wide = looks_wide([line[:_HEAD_CHARACTERS] for line in rows[:_HEAD_LINES]], space.mesh)
+    if is_wide:
+        return wide_forcings(parse_series_table(path, content), context, stem, keys)
+    if has_header:
         if options.axes is not None:
             raise InputError(f"{name}: is a table with named columns; leave out `axes`")
         if isinstance(content, Sheet):
             refuse_dataset(path, options.dataset)
         return table_forcings(parse_table(path, content, COLUMNS), context, stem, keys)
+    keys.refuse((*TIME_COLUMN_KEYS, "rows"), "for a file that is no table with named columns")
     if _is_grid_of_numbers(rows) or _is_one_field(rows, unrefined(space.mesh), options, name):
         try:
             array = text_array(content if isinstance(content, Sheet) else path)

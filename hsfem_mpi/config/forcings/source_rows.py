@@ -20,7 +20,7 @@ from hsfem_mpi.parallel.collective import log
 
 @dataclass(frozen=True, eq=False)
 class SourceRows:
-    places: dict[int, int]  # of the table's rows that have a source
+    places: dict[int, int]  # from a row of the table that has a source, to its place in `rows`
     rows: Floats  # as `Sources` has them
     hats: sparse.csr_array
 
@@ -34,7 +34,7 @@ class SourceRows:
         space: Space,
         scale: float,
     ) -> "SourceRows":
-        """`source` has the columns of the rate, and before it those of any coordinates."""
+        """Read the sources. `source` lists the columns of any coordinates, and then the rate's."""
         columns = source
         values = np.column_stack([table.numbers(column, np.nan) for column in columns])
         if point is not None:
@@ -48,10 +48,6 @@ class SourceRows:
                 f"{table.where(rows[gaps[0, 0]])}: give all of {quoted(listed, 120)}; "
                 f"{quoted(titles[gaps[0, 1]])} is empty"
             )
-        try:
-            hats = interpolation(space.mesh, values[rows, :-1])
-        except InputError:
-            raise _outside(table, rows, values[rows, :-1], space.mesh) from None
         rates: Floats = values[rows, -1]
         if is_withdrawal(title := table.header[columns[-1]]) and scale > 0 and (rates >= 0).all():
             log.warning(
@@ -60,7 +56,16 @@ class SourceRows:
                 table.where(),
                 quoted(title),
             )
+        return cls.at(table, values, radius, space)
 
+    @classmethod
+    def at(cls, table: Table, values: Floats, radius: int | None, space: Space) -> "SourceRows":
+        """Place the sources. `values` has each row's coordinates and rate, or else NaN."""
+        rows = np.flatnonzero(~np.isnan(values[:, -1]))
+        try:
+            hats = interpolation(space.mesh, values[rows, :-1])
+        except InputError:
+            raise _outside(table, rows, values[rows, :-1], space.mesh) from None
         found = np.column_stack([values, _radii(table, radius)])[rows]
         return cls({row: place for place, row in enumerate(rows.tolist())}, found, hats)
 

@@ -1,8 +1,6 @@
 """Times as a problem gives them: numbers, or dates counted from `time.start`."""
 
-import re
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from typing import Any
 
@@ -11,132 +9,98 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.keys import Keys, is_list, is_number
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.dates import DateStyle, is_compact_date
+from hsfem_mpi.io.time_titles import SECONDS
+from hsfem_mpi.parallel.collective import log
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 365.25 * 86400}
-_DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})(.*)")
-_YEAR_FIRST = re.compile(r"(\d{4})[-/](\d{1,2})[-/](\d{1,2})(.*)")
-_TIME_TITLES = ("time", "date", "datetime", "timestamp", "t")
-_UNIT_TITLES = {
-    "second": "s sec secs second seconds",
-    "minute": "min mins minute minutes",
-    "hour": "h hr hrs hour hours",
-    "day": "d day days",
-    "week": "wk week weeks",
-    "month": "month months",
-    "year": "a y yr yrs year years",
-}
-_LIKE_TIME = re.compile(
-    r"(time|date|elapsed|start|begin|end|stop|from|until|duration|second|minute|hour|day|week"
-    r"|month|year)(s|time|date)?(?![a-z])",
-    re.IGNORECASE,
-)
+_UNITS = ("second", "minute", "hour", "day", "year")
 
 
-def as_moment(value: Any) -> datetime:
-    """In UTC if it has a time zone."""
-    if isinstance(value, np.datetime64):
+def as_date(value: Any, style: DateStyle | None = None) -> datetime:
+    """Return the date that a text or a date object stands for, with its time zone if it has one."""
+    if isinstance(value, np.datetime64) and not np.isnat(value):
         value = value.astype("datetime64[us]").item()
-    if isinstance(value, str):
-        value = _parsed(value.strip())
-    if isinstance(value, datetime):
-        return value.astimezone(UTC).replace(tzinfo=None) if value.tzinfo else value
-    if isinstance(value, date):
-        return datetime(value.year, value.month, value.day)
+    if isinstance(value, str) or (is_number(value) and is_compact_date(str(value))):
+        return (style or DateStyle.of([str(value).strip()], date.today().year)).read(str(value))
+    # pandas's NaT is a datetime too, and differs from itself.
+    if isinstance(value, date) and value == value:
+        return value if isinstance(value, datetime) else datetime(*value.timetuple()[:3])
     raise InputError(
         f"{quoted(value)} is no number and no date; write a date as 2026-03-31 or 2026-03-31 08:00"
     )
 
 
-def _parsed(text: str) -> datetime | str:
-    """03/04/2026 is left as text, since it may be either of two days."""
-    if match := _DAY_FIRST.fullmatch(text):
-        day, month, year, rest = match.groups()
-    elif match := _YEAR_FIRST.fullmatch(text):
-        year, month, day, rest = match.groups()
-    else:
-        return text
-    with suppress(ValueError):
-        rest = re.sub(r"^[ T]+(\d:)", r" 0\1", rest)
-        return datetime.fromisoformat(f"{year}-{int(month):02}-{int(day):02}{rest}")
-    return text
+def as_moment(value: Any) -> datetime:
+    """Return a date without a time zone. One that has a zone is converted to UTC."""
+    found = as_date(value)
+    return found.astimezone(UTC).replace(tzinfo=None) if found.tzinfo else found
 
 
 @dataclass(frozen=True)
 class Calendar:
+    """The date of time 0 and the unit of time, where a problem gives them."""
+
     start: datetime | None
     unit: str | None
+    _warned: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @classmethod
     def read(cls, keys: Keys) -> "Calendar":
-        """From the [time] table."""
+        """Read `start` and `unit` from the [time] table."""
         if "start" not in keys:
-            return cls(None, keys.choice("unit", tuple(_SECONDS)) if "unit" in keys else None)
+            return cls(None, keys.choice("unit", _UNITS) if "unit" in keys else None)
         with keys.blame("start"):
-            start = as_moment(keys.get("start"))
-        keys.resolved["start"] = start.isoformat().removesuffix("T00:00:00")
-        return cls(start, keys.choice("unit", tuple(_SECONDS), "day"))
+            text = as_date(keys.get("start")).isoformat()
+        keys.resolved["start"] = text.removesuffix("T00:00:00")
+        # A stored model reads that text, in which a zone with summer time is a fixed offset.
+        return cls(datetime.fromisoformat(text), keys.choice("unit", _UNITS, "day"))
 
-    def time_of(self, value: Any) -> float:
+    def style_of(self, texts: list[str], date_format: str | None = None) -> DateStyle:
+        return DateStyle.of(texts, (self.start or date.today()).year, date_format)
+
+    def time_of(self, value: Any, style: DateStyle | None = None) -> float:
+        """Return the time of a number or a date. A date without a zone has that of the start."""
         if is_number(value):
             if not abs(value) < 1e300:
                 raise InputError(f"{quoted(value)} is no finite time")
-            return float(value)
-        moment = as_moment(value)
+            if not self._is_date(value):
+                return float(value)
+            value = str(int(value))
+        moment = as_date(value, style)
         if self.start is None or self.unit is None:
-            raise InputError(f"the date {quoted(value)} needs time.start, the date of time 0")
-        return (moment - self.start).total_seconds() / _SECONDS[self.unit]
+            raise InputError(
+                f"the date {quoted(value)} needs time.start, the date of time 0; add it to [time]"
+            )
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=self.start.tzinfo)
+        elif self.start.tzinfo is None:
+            self._warn_of_zone(moment)
+        start = self.start if self.start.tzinfo else self.start.replace(tzinfo=UTC)
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        return (moment - start).total_seconds() / SECONDS[self.unit]
+
+    def _is_date(self, number: float) -> bool:
+        """Tell whether a number such as 20250601 is a date. As hours it would be 2,300 years."""
+        is_coarse = self.start is not None and self.unit not in ("second", "minute")
+        return is_coarse and number % 1 == 0 and is_compact_date(str(int(number)))
+
+    def _warn_of_zone(self, moment: datetime) -> None:
+        assert self.start is not None
+        if "zone" not in self._warned:
+            self._warned.add("zone")
+            log.warning(
+                "the date %s has a time zone but time.start has none, so time.start is taken as "
+                'UTC. If it is on the same clock as that date, write start = "%s"',
+                moment.isoformat(" "),
+                self.start.replace(tzinfo=moment.tzinfo).isoformat(" ", "minutes"),
+            )
 
     def times(self, keys: Keys, key: str) -> Floats:
-        """A list, or a single one."""
+        """Read a list of numbers and dates, or a single one."""
         given = keys.get(key)
         with keys.blame(key):
             values = list(given) if is_list(given) or np.ndim(given) == 1 else [given]
             if not values:
                 raise InputError("is empty")
-            return np.array([self.time_of(value) for value in values])
-
-    def column(self, table: Table, column: int) -> Floats:
-        texts, known = table.texts(column), dict[str, float]()
-        for row, text in enumerate(texts):
-            if text in known:
-                continue
-            try:
-                if not text:
-                    raise InputError("the time is empty; repeat it in each row")
-                if is_plain := is_numeric(text):
-                    self._check_title(table.header[column], text)
-                known[text] = self.time_of(table.notation.number(text) if is_plain else text)
-            except InputError as error:
-                raise InputError(f"{table.where(row)}: {error}") from None
-        return np.array([known[text] for text in texts])
-
-    def _check_title(self, title: str, number: str) -> None:
-        """A number counts the problem's unit from time 0, whatever its column's title says."""
-        word, *notes = re.findall(r"[a-z]+", title.casefold())
-        if word.startswith("date"):
-            raise InputError(
-                f"{quoted(number)} is no date; write it as 2026-03-31, or call the column 'time' "
-                "if it counts from time 0"
-            )
-        for unit, names in _UNIT_TITLES.items():
-            if self.unit not in (None, unit) and set(notes[:1]) & set(names.split()):
-                raise InputError(
-                    f"the column {quoted(title)} is in {unit}s, but time.unit is "
-                    f"{quoted(self.unit)}; convert it, or give dates"
-                )
-
-
-def is_like_time(title: str) -> bool:
-    return _LIKE_TIME.match(title.strip()) is not None
-
-
-def time_column(table: Table) -> int | None:
-    found = [column for title in _TIME_TITLES if (column := table.titled(title)) is not None]
-    # A capital T is more often a transmissivity or a temperature.
-    found = [column for column in found if table.header[column].partition(" ")[0] != "T"]
-    if len(found) > 1:
-        first, second = (quoted(table.header[column]) for column in found[:2])
-        raise InputError(f"{table.where()}: both {first} and {second} give times; join them")
-    return found[0] if found else None
+            style = self.style_of([value.strip() for value in values if isinstance(value, str)])
+            return np.array([self.time_of(value, style) for value in values])

@@ -18,15 +18,15 @@ from hsfem_mpi.config.functions.read import (
     region_cells,
 )
 from hsfem_mpi.config.keys import Keys, loose
-from hsfem_mpi.config.time.calendar import time_column
+from hsfem_mpi.config.time.series import SERIES_KEYS, read_series, warn_if_outside
 from hsfem_mpi.config.time.span import Span
-from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import Formula
-from hsfem_mpi.io.tables import Table, read_table
 from hsfem_mpi.transient.schedule import MOST_PIECES, SAME_TIME, Schedule, fitted
 
-SCHEDULE_KEYS = ("times", "values", "table", "column", "sheet", "ramp", "period")
+_TABLE_KEYS = ("column", "sheet", *SERIES_KEYS)
+SCHEDULE_KEYS = ("times", "values", "table", *_TABLE_KEYS, "scale", "offset", "ramp", "period")
 # The values at a rule's points, times a schedule. The parts of a function add up.
 Part = tuple[Floats, Schedule]
 
@@ -36,6 +36,8 @@ _EVEN_PIECES, _PIECES_PER_DECADE = 64, 2
 # The values of a function that is no sum of products, and the share of it that may be dropped.
 _MOST_VALUES, _NEGLIGIBLE, _MOST_PARTS = 2**25, 1e-6, 256
 _ROUNDING = 1e-9
+# A list of times that starts at this multiple of the last time is hardly meant.
+_FAR_BEYOND = 100
 # The fit of a schedule is compared with it at so many times, and may miss by this share.
 _CHECKED_TIMES, _MISSED = 2**16, 1e-5
 
@@ -75,27 +77,34 @@ def read_schedule(keys: Keys, key: str, span: Span | None) -> Schedule:
             if callable(given):
                 return _followed(lambda t: given(t) * np.ones(len(t)), span, [])
             return _formula_schedule(Formula(keys.text(key), ("t",)), span)
-    return _read_series(keys.table(key, SCHEDULE_KEYS), span)[0]
+    return _read_steps(keys.table(key, SCHEDULE_KEYS), span)[0]
 
 
-def _read_series(keys: Keys, span: Span) -> tuple[Schedule, float]:
-    """The schedule, and its first time."""
+def _read_steps(keys: Keys, span: Span) -> tuple[Schedule, float]:
+    """Read a schedule from lists or from a table. Return it with its first time."""
     if keys.one_of("times", "table", required=True) == "times":
-        keys.refuse(("column", "sheet"), "without table")
+        keys.refuse(_TABLE_KEYS, "without table")
         times, values = span.calendar.times(keys, "times"), keys.numbers("values", (-1,))
         if len(values) != len(times):
             raise keys.error("values", f"has {len(values)} numbers for {len(times)} times")
+        if "period" not in keys and times[0] > _FAR_BEYOND * span.timeline.last:
+            warn_if_outside(times, span, str(keys.error("times", "")))
     else:
         keys.refuse(["values"], "with table")
-        with keys.blame("table"):
-            table = read_table(keys.path("table"), ("time", "date"), keys.text("sheet", None))
-            times, values = _columns(table, keys.text("column", None), span)
+        times, values = read_series(keys, span)
+    if "scale" in keys:
+        values = values * keys.number("scale", low=-1e300)
+    if "offset" in keys:
+        values = values + keys.number("offset", low=-1e300)
     with keys.blame(None):
-        return series(times, values, keys, span), float(times[0])
+        return stepped(times, values, keys, span), float(times[0])
 
 
-def series(times: Floats, values: Floats, keys: Keys, span: Span) -> Schedule:
-    """`keys` may have `ramp` and `period`. Under a ramp, a time given twice is a jump."""
+def stepped(times: Floats, values: Floats, keys: Keys, span: Span) -> Schedule:
+    """Make a schedule of steps, or of ramps. `keys` may have `ramp` and `period`.
+
+    Under a ramp, a time that is given twice is a jump.
+    """
     is_ramp, gaps = "ramp" in keys and keys.flag("ramp", False), np.diff(times)
     if len(falls := np.flatnonzero(gaps < 0 if is_ramp else gaps <= 0)):
         before, after = times[falls[0] : falls[0] + 2]
@@ -110,23 +119,6 @@ def series(times: Floats, values: Floats, keys: Keys, span: Span) -> Schedule:
         times = np.maximum.accumulate((times + period * np.arange(cycles)[:, None]).ravel())
         values = np.tile(values, cycles)
     return Schedule.of(times, values, is_ramp)
-
-
-def _columns(table: Table, name: str | None, span: Span) -> tuple[Floats, Floats]:
-    """Rows without a value are left out."""
-    if (when := time_column(table)) is None:
-        raise InputError(f"{table.where()}: the table needs a column 'time' or 'date'")
-    others = [title for column, title in enumerate(table.header) if column != when]
-    if name is None and len(others) != 1:
-        raise InputError(f"{table.where()}: say which `column` to take; {suggestion('', others)}")
-    if (column := table.titled(name or others[0])) is None:
-        raise InputError(
-            f"{table.where()}: no column {quoted(name)}; {suggestion(str(name), others)}"
-        )
-    times, values = span.calendar.column(table, when), table.numbers(column, np.nan)
-    if np.isnan(values).all():
-        raise InputError(f"{table.where()}: the column {quoted(table.header[column])} is empty")
-    return times[~np.isnan(values)], values[~np.isnan(values)]
 
 
 def _fitted(
@@ -178,7 +170,7 @@ def read_parts(
         return [(read_function(keys, key, rule.mesh)(rule), Schedule.constant())]
     span = required(span, keys, key)
     if is_schedule(given):
-        schedule, first = _read_series(keys.table(key, SCHEDULE_KEYS), span)
+        schedule, first = _read_steps(keys.table(key, SCHEDULE_KEYS), span)
         if first > 0 and before is None:
             raise keys.error(key, "must start at time 0, since nothing else says what holds before")
         parts = [(np.ones(rule.shape), schedule)]

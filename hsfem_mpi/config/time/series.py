@@ -1,0 +1,264 @@
+"""Reading time series from tables. Schedules and tables of forcings both come here."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.keys import Keys, is_list, is_number, loose
+from hsfem_mpi.config.time.span import Span
+from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS, TimeColumns, named_column
+from hsfem_mpi.errors import InputError, counted, printable, quoted, suggestion
+from hsfem_mpi.io.cells import is_gap, is_numeric
+from hsfem_mpi.io.columns import is_label, is_station
+from hsfem_mpi.io.dates import looks_like_clock, looks_like_date
+from hsfem_mpi.io.missing import mark_advice, suspected_mark, without_marks
+from hsfem_mpi.io.series_layout import read_series_table
+from hsfem_mpi.io.tables import Table, position_title
+from hsfem_mpi.io.time_titles import rate_unit_in, small_unit_in
+from hsfem_mpi.parallel.collective import log
+
+# The keys beside `table` that say how its rows are read.
+SERIES_KEYS = (*TIME_COLUMN_KEYS, "rows", "missing")
+
+
+def read_series(keys: Keys, span: Span) -> tuple[Floats, Floats]:
+    """Read the times and the values of `{ table = "stage.csv" }`, in the order of time."""
+    with keys.blame("table"):
+        table = chosen_rows(read_series_table(keys.path("table"), keys.text("sheet", None)), keys)
+        taken = [named_column(table, keys.text("column"))] if "column" in keys else []
+        columns = TimeColumns.find(table, keys, taken)
+        if columns is None:
+            raise no_times(table)
+        rows = TimedRows(table, columns, keys, span)
+        column = taken[0] if taken else _only_values(table, columns)
+        values = rows.values(column)
+        warn_of_units(table, [column], keys, span)
+        _warn_of_stations(table, [*columns.all, column])
+        filled = np.flatnonzero(~np.isnan(values))
+        if not len(filled):
+            raise InputError(f"{table.where()}: the column {quoted(table.header[column])} is empty")
+        return rows.in_order(filled, values[filled])
+
+
+def no_times(table: Table) -> InputError:
+    first = printable(table.header[0][:60])
+    return InputError(
+        f"{table.where()}: no column holds dates, and none is called 'time'. Name the column of "
+        f'times, as in time_column = "{first}". If the rows are equally far apart in time, give '
+        "that distance, as in step = 0.001"
+    )
+
+
+def chosen_rows(table: Table, keys: Keys) -> Table:
+    """Keep the rows that a key such as `rows = { station = 260 }` asks for."""
+    if "rows" not in keys:
+        return table
+    wanted, kept = keys.table("rows"), list(range(len(table)))
+    for title in wanted.data:
+        with wanted.blame(title):
+            cells = [loose(cell) for cell in table.texts(named_column(table, title))]
+            text = loose(wanted.text(title))
+            if text not in (present := dict.fromkeys(cells[k] for k in kept)):
+                raise InputError(f"no row has {quoted(text)}; {suggestion(text, present)}")
+        kept = [k for k in kept if cells[k] == text]
+    return replace(table, rows=[table.rows[k] for k in kept], lines=[table.lines[k] for k in kept])
+
+
+@dataclass(frozen=True, eq=False)
+class TimedRows:
+    """A table in which each row has a time. `keys` are those beside `table`."""
+
+    table: Table
+    columns: TimeColumns
+    keys: Keys
+    span: Span
+
+    @cached_property
+    def times(self) -> Floats:
+        table, last = self.table, self.span.timeline.last
+        times = self.columns.times(table, self.keys, self.span.calendar, last)
+        if not self.columns.day:
+            self._warn_of_trace(times)
+        if "period" not in self.keys:
+            warn_if_outside(times, self.span, table.name)
+        return times
+
+    def values(self, column: int) -> Floats:
+        """Return a column's numbers, with NaN for each gap. A mark such as -9999 is a gap."""
+        values = _declared_values(self.table, column, self.keys)
+        while "missing" not in self.keys and (mark := suspected_mark(values)) is not None:
+            marked = np.flatnonzero(values == mark)
+            log.warning(
+                "%s: left out %s in which the column %s holds %s",
+                self.table.where(marked[0]),
+                counted(len(marked), "row"),
+                quoted(self.table.header[column]),
+                mark_advice(mark),
+            )
+            values[marked] = np.nan
+        return values
+
+    def warn_of_gaps(self, column: int, rows: Ints) -> bool:
+        """Warn of rows without a rate, which may have been meant as 0. Tell if there are any."""
+        if len(rows) and "missing" not in self.keys:
+            log.warning(
+                "%s: the column %s has no value in %s, so the rate before holds on; write 0 to "
+                "stop a well, or add `missing = []` to confirm the gaps",
+                self.table.where(rows[0]),
+                quoted(self.table.header[column]),
+                counted(len(rows), "row"),
+            )
+        return len(rows) > 0
+
+    def in_order(self, rows: Ints, values: Floats) -> tuple[Floats, Floats]:
+        """Sort the values of these rows by time, and drop exact repeats.
+
+        Under `ramp`, two values at one time are a jump, in the direction in which the file runs.
+        """
+        times = self.times[rows]
+        if (np.diff(times) <= 0).all() and times[0] > times[-1]:
+            rows, times, values = rows[::-1], times[::-1], values[::-1]
+        firsts = np.sort(np.unique(np.column_stack([times, values]), axis=0, return_index=True)[1])
+        order = firsts[np.argsort(times[firsts], kind="stable")]
+        rows, times, values = rows[order], times[order], values[order]
+        most = 2 if "ramp" in self.keys and self.keys.flag("ramp", False) else 1
+        if len(clashes := np.flatnonzero(times[most:] == times[:-most])):
+            one, other = clashes[0], clashes[0] + most
+            raise InputError(
+                f"{self.table.where(rows[other])}: has the value {values[other]:.10g}, but line "
+                f"{self.table.lines[rows[one]]} has {values[one]:.10g} at the same time, and the "
+                f"times must rise; {self._clash_fix(rows[one], rows[other])}"
+            )
+        return times, values
+
+    def _clash_fix(self, one: int, other: int) -> str:
+        table, first, second = self.table, self.table.rows[one], self.table.rows[other]
+        for i, title in enumerate(table.header):
+            if first[i] != second[i] and (is_station(title) or not is_numeric(first[i] or "0")):
+                choice = f'"{printable(title[:60])}" = "{printable(first[i][:60])}"'
+                return f"if the file holds several series, choose one with rows = {{ {choice} }}"
+        return (
+            "delete one of them. If another column holds the time of day, add it to a list in "
+            "`time_column`. If summer time ends here, name the `zone`"
+        )
+
+    def _warn_of_trace(self, times: Floats) -> None:
+        table = self.table
+        if len(gaps := np.flatnonzero(np.diff(np.diff(table.lines)))):
+            log.warning(
+                "%s: lines without values are skipped near here, and take no `step`; write NaN in "
+                "a line that stands for a missing value",
+                table.where(gaps[0] + 1),
+            )
+        end = times[-1] + (times[1] if len(times) > 1 else np.inf)
+        if "period" not in self.keys and end < self.span.timeline.last * (1 - 1e-9):
+            log.warning(
+                "%s: the rows end at time %.10g, and the last one holds from there on; add "
+                "period = %.10g to repeat them",
+                *(table.name, end, end),
+            )
+
+
+def declared_marks(keys: Keys) -> list[Any]:
+    """Return the numbers and texts that the key `missing` lists."""
+    given = keys.get("missing", None)
+    marks = [] if given is None else list(given) if is_list(given) else [given]
+    if not all(is_number(mark) or isinstance(mark, str) for mark in marks):
+        raise keys.error("missing", 'must be a number, a text or a list, as in [-9999, "Ice"]')
+    return marks
+
+
+def _declared_values(table: Table, column: int, keys: Keys) -> Floats:
+    """Return a column's numbers, with NaN for empty cells, NaN, NA and what `missing` lists."""
+    marks = declared_marks(keys)
+    words, known = {loose(mark) for mark in marks}, dict[str, float]()
+    for row, cell in enumerate(texts := table.texts(column)):
+        if cell in known:
+            continue
+        try:
+            known[cell] = (
+                np.nan if is_gap(cell) or loose(cell) in words else table.number(row, column)
+            )
+        except InputError as error:
+            if re.search(r"\d", cell):
+                raise
+            key = f'missing = "{printable(cell[:60])}"'
+            raise InputError(f"{error}. If it marks a missing value, add {key}") from None
+    return without_marks(np.array([known[cell] for cell in texts]), list(filter(is_number, marks)))
+
+
+def value_columns(table: Table, taken: tuple[int, ...]) -> list[int]:
+    """Return the columns that may hold values: not the times, labels, flags or row numbers."""
+
+    def holds_values(i: int) -> bool:
+        cells = set(table.texts(i))
+        if looks_like_date(table.rows[0][i]) or looks_like_clock(table.rows[0][i]):
+            return False
+        if table.header[i] == position_title(0) and len(table.header) > 1:
+            return table.texts(i) not in [[str(k + n) for k in range(len(table))] for n in (0, 1)]
+        return all(map(is_gap, cells)) or any(re.match(r"[-+−<>]?[.,]?\d", cell) for cell in cells)
+
+    others = [i for i in range(len(table.header)) if i not in taken]
+    return [i for i in others if holds_values(i) and not is_label(table.header[i])]
+
+
+def _only_values(table: Table, columns: TimeColumns) -> int:
+    others = [i for i in range(len(table.header)) if i not in columns.all]
+    found = value_columns(table, columns.all) or others
+    if not found:
+        raise InputError(f"{table.where()}: the table has times, but no column of values")
+    if len(found) > 1:
+        titles = [table.header[i] for i in found]
+        raise InputError(
+            f"{table.where()}: several columns may hold the values; say which, as in "
+            f'column = "{printable(titles[0][:60])}"; {suggestion("", titles)}'
+        )
+    return found[0]
+
+
+def warn_of_units(table: Table, columns: list[int], keys: Keys, span: Span | None) -> None:
+    """Warn if the unit in a title is unlikely to be the problem's, and no `scale` converts it."""
+    if "scale" in keys:
+        return
+    unit = span.calendar.unit if span else None
+    for title in (table.header[i] for i in columns):
+        if unit and (per := rate_unit_in(title)) not in (None, unit):
+            cause = f"is a rate per {per}, but time.unit is {quoted(unit)}"
+        elif small := small_unit_in(title):
+            cause = f"is in {quoted(small)}"
+        else:
+            continue
+        log.warning(
+            "%s: the column %s %s, and units are not converted; add a `scale` beside `table` that "
+            "converts the values, or scale = 1 if they are right as they stand",
+            *(table.where(), quoted(title), cause),
+        )
+        return
+
+
+def warn_if_outside(times: Floats, span: Span, name: str) -> None:
+    """Warn of a series that misses the whole run, as one with misread dates does."""
+    if times.min() > span.timeline.last:
+        cause = f"starts at time {times.min():.10g}, after the last time, so it has no effect"
+    elif times.min() < times.max() < 0:
+        cause = f"ends at time {times.max():.10g}, before time 0, so only its last value counts"
+    else:
+        return
+    log.warning(
+        "%s: %s; check time.start and the unit. If numbers stand for dates, add `date_format`",
+        *(name, cause),
+    )
+
+
+def _warn_of_stations(table: Table, taken: list[int]) -> None:
+    for i, title in enumerate(table.header):
+        if i not in taken and is_station(title) and len(set(table.texts(i)) - {""}) > 1:
+            log.warning(
+                "%s: the column %s has several names, whose rows are read as one series; to "
+                'choose one, add rows = { "%s" = "%s" }',
+                *(table.where(), quoted(title), printable(title), printable(table.rows[0][i])),
+            )
