@@ -186,7 +186,7 @@ def solve(arguments: Namespace) -> Report:
 
 
 def _time(text: str) -> float | str:
-    """A number, or else a date."""
+    """Read one entry of --times as a number, or leave it as the text of a date."""
     try:
         return float(text)
     except ValueError:

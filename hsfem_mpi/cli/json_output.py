@@ -7,7 +7,7 @@ from typing import TextIO
 
 
 def write_json(data: Mapping[str, object], stream: TextIO) -> None:
-    """A value that is an iterator becomes a list, of which one item at a time is in memory."""
+    """Write one JSON object. An iterator in it becomes a list, written an item at a time."""
     stream.write("{")
     for place, (key, value) in enumerate(data.items()):
         stream.write(f"{', ' if place else ''}{json.dumps(key)}: ")
@@ -31,7 +31,7 @@ def _encoded(value: object) -> str:
 
 
 def _finite(value: object) -> object:
-    """JSON has no NaN."""
+    """Replace each NaN and infinity by None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -35,7 +35,7 @@ def contours_setting(text: str) -> Setting:
 
 
 def plot_argument(settings: list[Setting], flag: str, default: Any) -> Any:
-    """The uses of a flag as one argument of `plot`."""
+    """Combine all uses of a flag into one argument of `plot`."""
     by_panel = dict(settings)
     if None not in by_panel:
         return by_panel or default

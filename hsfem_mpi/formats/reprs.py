@@ -17,13 +17,13 @@ def name_text(name: str) -> str:
 
 
 def names_text(names: Collection[str]) -> str:
-    """The first few names, and the count of all if some are left out."""
+    """List the first few names, with the count of all if some are left out."""
     listed = ", ".join(map(name_text, islice(names, _LISTED))) or "none"
     return f"{listed}, ... ({len(names):,} in all)" if len(names) > _LISTED else listed
 
 
 def mesh_text(points: Floats, problem: Description) -> str:
-    """The size of the mesh, and what the fields are of if that is not u."""
+    """Give the size of the mesh, and say so if the result is a capture map."""
     text = f"{len(points):,} nodes in {points.shape[1]}D"
     if capture := problem.get("capture"):
         return f"{text}, a capture map of {name_text(capture['quantity'])}"
@@ -31,7 +31,7 @@ def mesh_text(points: Floats, problem: Description) -> str:
 
 
 def range_text(values: Array | float) -> str:
-    """The least and the largest value that is defined; one number if they read the same."""
+    """Give the range of the values that are not NaN, or one number if its ends agree."""
     known = np.asarray(values)[~np.isnan(values)]
     if not known.size:
         return "NaN"
@@ -40,7 +40,7 @@ def range_text(values: Array | float) -> str:
 
 
 def times_text(times: Floats | None) -> str:
-    """What follows the mesh in a time-dependent result."""
+    """Give the count and the range of the times, or "" for a steady result."""
     return "" if times is None else f", {counted(len(times), 'time')} ({range_text(times)})"
 
 

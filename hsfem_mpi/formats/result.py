@@ -112,7 +112,7 @@ class Result(ResultData):
         )
 
     def to_pandas(self) -> Any:
-        """The statistics of the quantities as a table. This needs pandas.
+        """Return the statistics of the quantities as a table. This needs pandas.
 
         Returns:
             A `DataFrame` with the index (forcing, quantity), or (forcing, time, quantity). Its
@@ -129,7 +129,7 @@ class Result(ResultData):
         return data_frame(self)
 
     def to_xarray(self) -> Any:
-        """The whole result with labelled axes, in memory. This needs xarray.
+        """Read the whole result into memory, with labelled axes. This needs xarray.
 
         Returns:
             A `Dataset` that `to_netcdf` can save. Its variables are named as the attributes here,

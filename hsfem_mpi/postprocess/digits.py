@@ -8,12 +8,12 @@ from hsfem_mpi.parallel.progress import duration_text
 # A relative error or SD below this is the rounding of the linear solves.
 ROUNDING = 1e-10
 _USUAL_DIGITS = 4
-# For a value with no spread to resolve: enough for a small change on a large datum.
+# A value without a spread gets this many digits, enough to show 1000.123.
 _CONSTANT_DIGITS = 7
 _DOUBLE_DIGITS = 15
 # An SD below this share of its value is the rounding of sums, as in a flow that a balance fixes.
 _NO_SPREAD = 1e-12
-# The sides of an interval are given apart if one is this many times the other.
+# Both sides of an interval are given if one is more than this many times the other.
 _LOPSIDED = 1.5
 
 
@@ -27,7 +27,7 @@ def numeral(value: float, digits: int = _USUAL_DIGITS) -> Numeral:
 
 
 def resolving(value: float, std: float, interval: Floats | None = None) -> Numeral:
-    """A value down to the second digit of its SD, and to the first of its interval's reach."""
+    """Format a value down to the second digit of its SD, and the first of its interval."""
     if value == 0 or not math.isfinite(value):
         return numeral(value)
     least = _NO_SPREAD * abs(value)
@@ -58,7 +58,7 @@ def elapsed(seconds: float) -> str:
 
 
 def margin(value: float, interval: Floats) -> Numeral:
-    """How far an interval reaches from its value: the longer side, or both if they differ much."""
+    """Format how far an interval reaches: its longer side, or both if they differ much."""
     below, above = value - interval[0], interval[1] - value
     if math.isnan(below) or math.isnan(above):
         return numeral(math.nan)

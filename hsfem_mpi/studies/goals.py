@@ -1,4 +1,4 @@
-"""The g of a correction: a formula in quantities, point values and integrals, or a function."""
+"""The expression g(u) whose mean `hsfem correct` estimates, such as "u(0.5, 0.5)^2"."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +16,10 @@ from hsfem_mpi.mesh.locate import point_text
 
 
 class Goal:
-    """`quantities` are those that g reads: the model's own, then any that g adds."""
+    """A formula in quantities, point values and integrals, or a Python function of u.
+
+    `quantities` lists the model's own quantities, and then any others that the formula reads.
+    """
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class Goal:
         self.needs_field = bool(self._function) or len(self.quantities) > len(declared)
 
     def _named(self, new: Functional) -> str:
-        """A variable for this functional, which is the model's own quantity if that is the same."""
+        """Return a variable that stands for a functional, and add the functional if it is new."""
         same = [place for place, known in enumerate(self.quantities) if _are_same(known, new)]
         place = same[0] if same else len(self.quantities)
         if not same:
@@ -69,7 +72,7 @@ class Goal:
         )
 
     def __call__(self, quantities: Floats, u: Floats | None, lifted: Floats) -> Floats:
-        """From s x Q values, and for a Python function u on the free nodes (s x n), to s values."""
+        """Evaluate g on s samples, from their quantities (s x Q) and any solutions (s x n)."""
         if self._function and u is not None:
             fields = self._system.nodal(u, lifted)
             values = np.array([float(self._function(field)) for field in fields])

@@ -34,7 +34,7 @@ def draw_curves(
     panels: Sequence[FieldPanel],
     wells: Floats,
 ) -> None:
-    """`titles` stand above the Axes, and may be empty."""
+    """Draw each panel as a curve in its own Axes, under a title that may be empty."""
     from matplotlib.ticker import MaxNLocator
 
     path = _path(result.points[:, 0], result.cells)
@@ -78,7 +78,7 @@ def _draw_band(axes: Any, x: Floats, mean: Floats, std: Floats) -> None:
 
 
 def _set_scale(axes: Any, panel: FieldPanel) -> None:
-    """A curve shows a peak without harm to the rest, so only given limits cut it."""
+    """Scale the vertical axis. Unlike a map, a curve keeps its peaks unless limits are given."""
     if not panel.log and panel.limits == (None, None):
         return
     scale = replace(panel, robust=False).scale(panel.values, np.ones(len(panel.values)))
@@ -104,7 +104,7 @@ def _shade_undefined(axes: Any, x: Floats, values: Floats) -> bool:
 
 
 def _path(x: Floats, cells: Ints) -> Ints:
-    """The nodes from left to right, with -1 at each gap between cells."""
+    """List the nodes from left to right, with -1 at each gap between cells."""
     ends = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
     ends = ends[np.argsort(x[ends[:, 0]])]
     keep = np.ones((len(ends), 3), dtype=bool)

@@ -25,7 +25,7 @@ class Cut:
     cells: Ints  # triangles x 3 of those points
 
     def sample(self, values: Floats) -> Floats:
-        """A nodal field at the points of the cut."""
+        """Interpolate a nodal field at the points of the cut."""
         start, end = values[self.edges].T
         # A NaN at the far end of an edge must not spoil a node in the plane.
         return np.where(self.shares == 0, start, start + self.shares * (end - start))
@@ -60,7 +60,7 @@ def plane_cut(heights: Floats, cells: Ints) -> Cut:
 
 
 def inner_peak(points: Floats, cells: Ints, values: Floats) -> Floats:
-    """The inner node of largest value; of equal ones, that nearest to the middle."""
+    """Find the inner node of largest value. Of equal ones, take the nearest to the middle."""
     values = np.nan_to_num(values, nan=-np.inf)
     inner = np.ones(len(points), dtype=bool)
     inner[Mesh(points, cells).boundary] = False

@@ -12,7 +12,7 @@ _PRINT_DPI = 200
 
 
 def new_figure() -> Any:
-    """An empty figure that shows in a notebook."""
+    """Make an empty figure that shows in a notebook."""
     from hsfem_mpi.postprocess.pictures.notebook_figure import NotebookFigure
 
     return NotebookFigure(layout="constrained")

@@ -20,7 +20,7 @@ HISTOGRAM_INCHES = (7.5, 3.8)
 def draw_histogram(
     axes: Any, result: Result, row: int, name: str, limits: Limits, log: bool
 ) -> None:
-    """`limits` are those of the quantity's axis, and `log` concerns the density's."""
+    """Draw a histogram. `limits` apply to the quantity's axis, and `log` to the density's."""
     quantity = _drawable(result, row, name)
     edges, chances = quantity.edges[row], quantity.histogram[row]
     mean, std = quantity.mean[row], quantity.std[row]

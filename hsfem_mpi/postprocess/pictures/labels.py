@@ -12,7 +12,7 @@ _TITLE_POINTS = 11
 
 
 def legible(name: str, longest: int = 60) -> str:
-    """A name on one line, with the characters that the font lacks spelled out."""
+    """Shorten a name to one line, and spell out the characters that the font lacks."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 
     font = get_font(findfont(FontProperties()))
@@ -34,7 +34,7 @@ def coordinate_ticks(axis: Any, low: float, high: float, room: int) -> None:
 
 
 def level_text(value: float) -> str:
-    """A round value with all of its digits, and none of its rounding error."""
+    """Format a round value with all of its digits, and none of its rounding error."""
     return f"{value + 0.0:.12g}".replace("e-0", "e-").replace("-", "−")
 
 

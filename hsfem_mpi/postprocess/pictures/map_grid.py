@@ -60,7 +60,7 @@ def draw_maps(
     panels: Sequence[FieldPanel],
     wells: Floats,
 ) -> None:
-    """A panel has one colour scale for all of its sections."""
+    """Draw each panel of each section. A panel has one colour scale for all sections."""
     areas = np.concatenate([section.areas for section in sections])
     scales = [
         panel.scale(np.concatenate([section.sample(panel.values) for section in sections]), areas)

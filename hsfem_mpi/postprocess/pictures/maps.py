@@ -81,13 +81,13 @@ def draw_map(
 
 
 def drawn_aspect(extent: Floats) -> float:
-    """The height over the width at which a domain of this extent is drawn."""
+    """Return the height over the width at which a domain of this extent is drawn."""
     aspect = float(extent[1] / extent[0])
     return aspect if 1 / _LONGEST <= aspect <= _LONGEST else 0.25 if aspect < 1 else 4.0
 
 
 def _extremes(values: Floats, scale: Scale) -> list[str]:
-    """The values that the colours no longer tell, which may be what a reader looks for."""
+    """Name the least and the largest value, where they lie beyond the colour scale."""
     below, above = scale.cuts(values)
     step = (scale.high - scale.low) / 10
     notes = []

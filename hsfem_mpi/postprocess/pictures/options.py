@@ -10,16 +10,16 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.postprocess.pictures.scales import Limits
 
-# A pair of ends, or FULL.
+# Limits are a pair of ends, or FULL.
 GivenLimits = Sequence[float | None] | str | None
-# On or off, or the levels.
+# Contours are switched on or off, or given by their levels.
 GivenContours = Sequence[float] | bool
 
 FULL = "full"
 
 
 def words_of(given: str | Sequence[str] | None, option: str, example: str) -> list[str] | None:
-    """One word or several, without repeats."""
+    """Read an option that is one word or a list of words, and drop repeats."""
     if given is None:
         return None
     words = [given] if isinstance(given, str) else given
@@ -29,7 +29,7 @@ def words_of(given: str | Sequence[str] | None, option: str, example: str) -> li
 
 
 def by_panel(given: Any, names: Sequence[str], option: str, default: Any) -> dict[str, Any]:
-    """An option for each panel. Numbers are in one panel's unit, so they go to the first alone."""
+    """Give each panel its option. Numbers without a panel's name go to the first panel."""
     if given is None or isinstance(given, bool | np.bool_ | str):
         return dict.fromkeys(names, given)
     given = given if isinstance(given, Mapping) else {names[0]: given}
@@ -60,7 +60,7 @@ def checked_limits(given: Any) -> Limits:
 
 
 def checked_levels(given: GivenContours | None) -> Floats | None:
-    """Rising levels of contours. None leaves them to the scale."""
+    """Return the levels of the contours in rising order, or None to take the scale's."""
     if given is None or isinstance(given, bool | np.bool_):
         return None if given else np.empty(0)
     fault = InputError(
@@ -76,7 +76,7 @@ def checked_levels(given: GivenContours | None) -> Floats | None:
 
 
 def checked_axes(given: Any) -> list[Any]:
-    """The caller's Axes in reading order; none if `plot` is to make its own."""
+    """List the caller's Axes in reading order. The list is empty if `plot` is to make them."""
     from matplotlib.axes import Axes
 
     if given is None:
@@ -93,5 +93,5 @@ def check_axes_count(axes: Sequence[Any], titles: Sequence[str]) -> None:
     if len(axes) != len(titles):
         raise InputError(
             f"ax: has {len(axes)} Axes, and the picture needs {len(titles)} "
-            f"({quoted('; '.join(titles), 200)}); give as many, or choose with panels and slices"
+            f"({quoted('; '.join(titles), 200)}); give that many, or draw fewer panels or slices"
         )

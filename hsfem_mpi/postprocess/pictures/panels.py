@@ -43,7 +43,7 @@ class FieldPanel:
 
 
 def panel_names(result: Result, wanted: Sequence[str] | None) -> list[str]:
-    """The names of the panels to draw. The default is all but k."""
+    """List the panels to draw. The default is all but k."""
     count = 0 if result.exceedance is None or result.thresholds is None else len(result.thresholds)
     chances = [f"{_ALL_CHANCES}_{number + 1}" for number in range(count)]
     if wanted is None:
@@ -52,7 +52,9 @@ def panel_names(result: Result, wanted: Sequence[str] | None) -> list[str]:
     if chances:
         known[_ALL_CHANCES] = chances
     if "k" in wanted and result.basis_size is None:
-        raise InputError("panels: this result has no basis sizes k; draw one from a model's solve")
+        raise InputError(
+            "panels: this result has no basis sizes k, which only `solve` and `run` store"
+        )
     for name in wanted:
         if name.startswith(_ALL_CHANCES) and not chances:
             raise InputError(
@@ -96,7 +98,7 @@ def make_panels(
 
 
 def heading(result: Result, row: int) -> str:
-    """The title over all panels."""
+    """Write the title that stands over all panels."""
     forcing = f"Forcing: {legible(result.forcings[row])}"
     if capture := result.problem.get("capture"):
         rate = level_text(capture["rate"])
@@ -125,7 +127,7 @@ def _usual_panel(result: Result, row: int, name: str) -> FieldPanel:
 
 
 def _filled(sizes: Ints, cells: Ints) -> Floats:
-    """Give fixed nodes their free neighbours' size, lest their 0 take up the colour scale."""
+    """Give each fixed node its neighbours' basis size, so that its 0 stays off the scale."""
     filled = sizes.astype(float)
     while (open_cells := cells[(filled == 0)[cells].any(axis=1)]).size:
         corners = filled[open_cells]

@@ -139,7 +139,7 @@ def plot(
 
 
 def _figure_of(axes: Sequence[Any]) -> Any:
-    """The caller's whole figure, though the Axes be in a subfigure; or a new one."""
+    """Return the whole figure that the caller's Axes belong to, or a new figure."""
     return axes[0].figure.figure if axes else new_figure()
 
 
@@ -152,7 +152,7 @@ def _fields(
     axes: list[Any],
     label: str,
 ) -> Any:
-    """`label` names the forcing and the time in the caller's Axes."""
+    """Draw the fields. In the caller's Axes, `label` names the forcing and the time."""
     dimension = result.points.shape[1]
     if slices is not None and dimension != 3:
         raise InputError(

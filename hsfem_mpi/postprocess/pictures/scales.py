@@ -41,12 +41,12 @@ class Scale:
         return SymLogNorm(self.linear_below, vmin=self.low, vmax=self.high)
 
     def cuts(self, values: Floats) -> tuple[bool, bool]:
-        """Whether values lie below the scale, and whether above it."""
+        """Tell whether any values lie below the scale, and whether any lie above it."""
         slack = _FLAT * max(abs(self.low), abs(self.high))
         return bool((values < self.low - slack).any()), bool((values > self.high + slack).any())
 
     def levels(self) -> Floats:
-        """Round values on the scale, for contours and ticks."""
+        """Choose round values on the scale, for contours and ticks."""
         from matplotlib.ticker import MaxNLocator
 
         if self.linear_below is not None:
@@ -74,7 +74,7 @@ class Scale:
 
 
 def colour_limits(values: Floats) -> tuple[float, float]:
-    """The range of the finite values; widened for a constant, whose rounding is no pattern."""
+    """Return the range of the finite values. A constant's is widened, to hide its rounding."""
     known = values[np.isfinite(values)]
     if not known.any():
         return 0.0, 1.0
@@ -86,7 +86,7 @@ def colour_limits(values: Floats) -> tuple[float, float]:
 def choose_scale(
     values: Floats, areas: Floats, limits: Limits, *, log: bool, robust: bool
 ) -> Scale:
-    """The scale for values that each stand for an area. `robust` leaves out narrow peaks."""
+    """Choose a scale for values that each stand for an area. `robust` cuts narrow peaks."""
     known = np.isfinite(values)
     values, areas = values[known], areas[known]
     low, high = colour_limits(values)
@@ -116,14 +116,14 @@ def choose_scale(
 
 
 def _quantile(values: Floats, areas: Floats, share: float) -> float:
-    """By area and not by count, since a graded mesh has most of its nodes at the wells."""
+    """Return a quantile by area, since a graded mesh has most of its nodes at the wells."""
     order = np.argsort(values)
     total = np.cumsum(areas[order])
     return float(values[order[np.searchsorted(total, share * total[-1])]])
 
 
 def _least_size(values: Floats, areas: Floats) -> float:
-    """The smallest size that a log scale needs to tell from zero."""
+    """Return the smallest size that a log scale needs to tell from zero."""
     sizes, nonzero = np.abs(values), values != 0
     return max(_quantile(sizes[nonzero], areas[nonzero], _TAIL), _DEEPEST * float(sizes.max()))
 

@@ -50,7 +50,7 @@ def whole_domain(points: Floats, cells: Ints) -> Section:
 def sections_of_solid(
     points: Floats, cells: Ints, std: Floats, wanted: Sequence[str] | None
 ) -> list[Section]:
-    """The views named in `wanted`. A slice without a position passes through the largest SD."""
+    """Make the views in `wanted`. A slice without a position passes through the largest SD."""
     sections, peak = [], None
     for word in wanted or _AXES[::-1]:
         if word in VIEWPOINTS:
@@ -81,7 +81,7 @@ def _plane(word: str) -> tuple[int, float | None]:
 
 
 def _rounded(position: float, extent: float) -> float:
-    """A coordinate, to a thousandth of the domain's extent."""
+    """Round a coordinate to a thousandth of the domain's extent."""
     return round(position, 3 - int(np.floor(np.log10(extent))))
 
 

@@ -22,13 +22,13 @@ _DPI = 200
 
 
 def check_picture(output: Path) -> None:
-    """Refuse, before any work, a name that `plot_sensitivity` would."""
+    """Refuse an output that cannot take the picture, before any work is done."""
     check_output(output)
     output_format(output, _FORMATS)
 
 
 def plot_sensitivity(report: Sensitivity, output: Path) -> None:
-    """Call it on one rank."""
+    """Draw the indices into a file. Call it on one rank."""
     check_picture(output)
     figure, kind = draw_sensitivity(report), output_format(output, _FORMATS)
     with replacing(output) as partial:
@@ -36,7 +36,7 @@ def plot_sensitivity(report: Sensitivity, output: Path) -> None:
 
 
 def draw_sensitivity(report: Sensitivity) -> Any:
-    """A matplotlib figure, with a panel for each quantity of each forcing."""
+    """Make a matplotlib figure, with a panel for each quantity of each forcing."""
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 

@@ -34,7 +34,7 @@ _DATE_TICKS = {"minticks": 3, "maxticks": 7}
 
 
 def series_axes(figure: Any, quantities: Sequence[Quantity]) -> list[list[Any]]:
-    """A row for each quantity, with second Axes if it has thresholds."""
+    """Make a row of Axes for each quantity: one, and a second if it has thresholds."""
     columns = 2 if any(len(quantity.thresholds) for quantity in quantities) else 1
     figure.set_size_inches(_WIDTH * columns, _HEIGHT * len(quantities) + _HEADING)
     grid = figure.add_gridspec(len(quantities), columns)
@@ -47,7 +47,7 @@ def series_axes(figure: Any, quantities: Sequence[Quantity]) -> list[list[Any]]:
 def draw_series(
     axes: Sequence[Any], result: Result, row: int, name: str, limits: Limits, log: bool, title: str
 ) -> None:
-    """The values go in the first Axes, and the chances in the second if there is one."""
+    """Draw a quantity over time in the first Axes, and its chances in any second."""
     quantity = named_quantity(result, name)
     if len(axes) > 1:
         panels = ["the series", "the chances"] if len(quantity.thresholds) else ["the series"]

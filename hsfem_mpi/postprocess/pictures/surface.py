@@ -16,7 +16,7 @@ _CLEARANCE = 1e-6
 
 
 def camera_frame(name: str) -> Floats:
-    """The columns point right, up and to the eye, with z upright."""
+    """Return a matrix whose columns point right, up and to the eye, with z upright."""
     eye = np.array(VIEWPOINTS[name])
     right = np.cross([0, 0, 1], eye)
     frame = np.column_stack([right, np.cross(eye, right), eye])
@@ -24,7 +24,7 @@ def camera_frame(name: str) -> Floats:
 
 
 def visible_surface(points: Floats, cells: Ints) -> tuple[Ints, Floats]:
-    """The faces that face the eye, farthest first, and the visible pieces of the part's edges.
+    """Find the faces turned to the eye, farthest first, and the visible pieces of edges.
 
     `points` are in the camera's frame. The pieces are lines x 2 ends x 2.
     """
@@ -45,7 +45,7 @@ def visible_surface(points: Floats, cells: Ints) -> tuple[Ints, Floats]:
 
 
 def _sharp_edges(faces: Ints, normals: Floats) -> Ints:
-    """The edges on the rim of these faces, and those where two of them meet at an angle."""
+    """Find the edges on the rim of these faces, and those where two meet at an angle."""
     edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2), axis=1)
     labels = row_labels(edges)
     order = np.argsort(labels)
@@ -65,7 +65,7 @@ def _pieces(lines: Floats, longest: float) -> Floats:
 
 
 def _is_hidden(places: Floats, triangles: Floats, clearance: float) -> Array:
-    """Whether some triangle (corners x 3) lies between each place and the eye."""
+    """Tell for each place whether a triangle (corners x 3) lies between it and the eye."""
     from scipy.spatial import KDTree
 
     centres = triangles[:, :, :2].mean(axis=1)

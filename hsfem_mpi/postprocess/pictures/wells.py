@@ -18,14 +18,14 @@ _ID = "well"
 
 
 def wells_of(result: Result, row: int) -> Floats:
-    """A row for each of a forcing's point sources: its coordinates and its rate."""
+    """Return a row for each of a forcing's point sources: its coordinates and its rate."""
     if result.sources is None:
         return np.empty((0, result.points.shape[1] + 1))
     return result.sources[result.sources[:, 0] == row, 1:]
 
 
 def mark_wells(axes: Any, places: Floats, rates: Floats, in_view: Array) -> None:
-    """Wells that are not in view, as those off a slice, are projected onto it and are faint."""
+    """Mark the wells. Those that are out of view, such as off a slice, are drawn faintly."""
     size = max(_MARK_POINTS * np.sqrt(_CROWD / max(len(rates), _CROWD)), _LEAST_MARK_POINTS)
     for sign, (name, marker, colour) in _KINDS.items():
         for solid in (True, False):

@@ -11,7 +11,7 @@ from hsfem_mpi.postprocess.digits import Numeral, numeral
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Numbers go to the right, with 4 significant digits, and text to the left. None is a dash."""
+    """Align numbers to the right, with 4 digits, and text to the left. None is a dash."""
     columns = []
     for title, *values in zip(header, *rows, strict=True):
         texts = [_cell(value) for value in (title, *values)]
@@ -36,6 +36,6 @@ def _cell(value: object) -> str:
 
 
 def _width(text: str) -> int:
-    """The columns that a terminal gives to the text."""
+    """Count the columns that the text takes in a terminal."""
     spacing = (c for c in text if not unicodedata.combining(c))
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)

@@ -10,7 +10,7 @@ _HEADER = ("input", "first order", "95% interval", "total", "95% interval")
 
 
 def sensitivity_summary(report: Sensitivity) -> str:
-    """A table for each quantity of each forcing, with the largest total index first."""
+    """Write a table for each quantity of each forcing, with the largest total index first."""
     cases = [
         (f"{quoted(name)} for {quoted(forcing['name'])}", indices)
         for forcing in report["forcings"]
@@ -18,7 +18,9 @@ def sensitivity_summary(report: Sensitivity) -> str:
     ]
     notes = [f"From {report['samples']} base samples, in {report['solves']} solves."]
     if len(cases) > _MOST_TABLES:
-        notes.append(f"The first {_MOST_TABLES} of {len(cases)} tables. --json gives all.")
+        notes.append(
+            f"These are the first {_MOST_TABLES} of {len(cases)} tables; --json gives all."
+        )
     notes += [printable(f"Note: {note}.") for note in report["notes"]]
     return "\n\n".join([*(_table(*case) for case in cases[:_MOST_TABLES]), "\n".join(notes)])
 
