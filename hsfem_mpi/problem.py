@@ -1,6 +1,5 @@
 """A problem as plain objects: what config/ makes of a problem file."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.locate import point_text
-from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
@@ -41,6 +39,7 @@ class Equation:
     samples: Ensemble
     forcings: list[Forcing]
     quantities: list[AnyQuantity]
+    calendar: Any = None  # in time, the config/time/calendar.py::Calendar that reads dates
 
     @property
     def functionals(self) -> list[Functional]:
@@ -54,18 +53,6 @@ class Equation:
     @property
     def space(self) -> Space:
         return self.system.space
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a problem was read from, so that it can be read again in another way."""
-
-    tables: Mapping[str, Any]  # with the overrides applied
-    name: str
-    folder: Path
-    # Read as the release that wrote checkpoints of this format did. None is today's reading.
-    checkpoint_format: int | None = None
-    mesh: Mesh | None = None  # in place of the one that the tables describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +73,10 @@ class Problem:
     transfer: Transfer | None
     parallel: ParallelSettings
     comm: Comm
-    origin: Origin
+    spec: Any  # the config/spec.py::ProblemSpec that it was made from
     inputs: frozenset[Path] = frozenset()  # the files that it was read from
+    # Whether a build estimates the sampling errors of the problem's own forcings and sparse grid.
+    follows_own_errors: bool = True
 
     def __repr__(self) -> str:
         equation = self.equation

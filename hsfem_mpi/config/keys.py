@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -37,11 +38,19 @@ _HOMES = {
     "[parallel]": "memory_gb",
     "the table of an array's `file`": "dataset axes",
 }
+# Keys that people expect beside one of ours. The nearest spelling would do something else.
+_ABSENT = {
+    ("below", "exceeds"): "give `exceeds`, and subtract its chance from 1",
+    ("refine", "cells"): "no key refines a mesh, so give more `cells` or a finer mesh file",
+}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     if path.is_file() and path.suffix.lower() in (".h5", ".hdf5"):
-        raise InputError(f"{path}: is an HDF5 file; give the problem's .toml file here")
+        raise InputError(
+            f"{path}: is an HDF5 file; give the problem's .toml file here "
+            "(in Python, open a model with load_model first)"
+        )
     text = read_text(path, limits.PROBLEM_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     # The parser's time and memory are quadratic in the depth of a dotted key.
     if re.search(r"^[ \t\[]*(?:[\w\"'-]++[ \t]*+\.[ \t]*+){40}", text, re.MULTILINE):
@@ -101,6 +110,8 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 def _key_hint(key: str, known: Sequence[str]) -> str:
     """A right key in the wrong table is no misspelling of the keys around it."""
+    if hint := next((_ABSENT[key, near] for near in known if (key, near) in _ABSENT), None):
+        return hint
     homes = [home for home, members in _HOMES.items() if key in members.split()]
     if not homes and not meaning(key, known):
         homes = [home for home, members in _HOMES.items() if meaning(key, members.split())]
@@ -111,34 +122,15 @@ def _key_hint(key: str, known: Sequence[str]) -> str:
     return f"in {homes[0]}, {suggestion(key, _HOMES[homes[0]].split())}"
 
 
-class Keys:
-    """One table of a problem. `resolved` gathers its values and the defaults that were used.
+class Place:
+    """Where a table stands in a problem file. A spec keeps it for messages, and reads no key of it.
 
-    With `known`, other keys are errors and letter case is free. Without, the keys are names.
+    `resolved` is the table's part of the problem's description, which is only stored and shown.
     """
 
-    def __init__(
-        self, data: Any, source: str, base: Path, where: str = "", known: Sequence[str] = ()
-    ) -> None:
-        self.source, self.base, self.where = source, base, where
-        # The outermost table. It keeps each coordinate system of a raster, and who named it first.
-        self.root = self
-        self.coordinate_systems: dict[str, str] = {}
-        if not isinstance(data, Mapping):
-            raise self.error(None, f"must be a table, not {quoted(plain(data))}")
-        self.data: dict[str, Any] = {}
-        for given, value in data.items():
-            key = loose(given) if known else str(given).strip()
-            if known and key not in known:
-                raise self.error(None, f"unknown key {quoted(given)}; {_key_hint(key, known)}")
-            if key in self.data:
-                raise self.error(key, "is given twice")
-            if value is not None:
-                self.data[key] = value
-        self.resolved: dict[str, Any] = plain(self.data)
-
-    def __contains__(self, key: str) -> bool:
-        return key in self.data
+    def __init__(self, source: str, where: str = "") -> None:
+        self.source, self.where = source, where
+        self.resolved: dict[str, Any] = {}
 
     def _path_of(self, key: str | None) -> str:
         return ".".join(part for part in (self.where, key and printable(key[:80])) if part)
@@ -155,6 +147,79 @@ class Keys:
             if str(error).startswith(f"{self.source}: {self.where}"):
                 raise
             raise self.error(key, str(error)) from None
+
+    def note(self, key: str, value: Any) -> Any:
+        """Add a value that the program has chosen to the description, and return it.
+
+        None takes the key out.
+        """
+        self.resolved[key] = plain(value)
+        if value is None:
+            del self.resolved[key]
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """Numbers whose right shape may depend on the mesh, such as the coordinates of a point."""
+
+    place: Place
+    key: str
+    array: Floats  # NaN if the value is no array of numbers
+    text: str  # the value, for messages
+
+    def shaped(self, *shapes: tuple[int, ...]) -> Floats:
+        """The numbers, if they are finite and have one of these shapes, where -1 is any length."""
+        for shape in shapes:
+            candidate = np.atleast_1d(self.array) if len(shape) == 1 else self.array
+            if candidate.ndim == len(shape) and (np.abs(candidate) < 1e300).all():
+                wanted = np.where(np.array(shape) < 0, candidate.shape, shape)
+                if (wanted == candidate.shape).all():
+                    return candidate
+        forms = ", or ".join(dict.fromkeys(map(_shape_text, shapes)))
+        raise self.place.error(self.key, f"must be {forms}, not {self.text}")
+
+
+def _shape_text(shape: tuple[int, ...]) -> str:
+    """Words for a shape, such as "2 lists of 3 finite numbers"."""
+    *outer, last = shape
+    numbers = {1: "1 finite number", -1: "finite numbers"}.get(last, f"{last} finite numbers")
+    if not outer:
+        return f"a list of {numbers}" if last < 0 else numbers
+    return {1: "1 list", -1: "lists"}.get(outer[0], f"{outer[0]} lists") + f" of {numbers}"
+
+
+class Keys(Place):
+    """One table of a problem, while it is read. Each default that is used joins `resolved`.
+
+    With `known`, other keys are errors and letter case is free. Without, the keys are names.
+    """
+
+    def __init__(
+        self, data: Any, source: str, base: Path, where: str = "", known: Sequence[str] = ()
+    ) -> None:
+        super().__init__(source, where)
+        self.base = base
+        # The outermost table. It keeps each coordinate system of a raster, and who named it first.
+        self.root = self
+        self.coordinate_systems: dict[str, str] = {}
+        # The outermost table also knows the names of the problem's uncertain parameters.
+        self.parameters: tuple[str, ...] = ()
+        if not isinstance(data, Mapping):
+            raise self.error(None, f"must be a table, not {quoted(plain(data))}")
+        self.data: dict[str, Any] = {}
+        for given, value in data.items():
+            key = loose(given) if known else str(given).strip()
+            if known and key not in known:
+                raise self.error(None, f"unknown key {quoted(given)}; {_key_hint(key, known)}")
+            if key in self.data:
+                raise self.error(key, "is given twice")
+            if value is not None:
+                self.data[key] = value
+        self.resolved = plain(self.data)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.data
 
     def one_of(self, *keys: str, required: bool = False) -> str | None:
         given = [key for key in keys if key in self]
@@ -174,9 +239,7 @@ class Keys:
             return self.data[key]
         if default is REQUIRED:
             raise self.error(key, "is missing")
-        if default is not None:
-            self.resolved[key] = plain(default)
-        return default
+        return None if default is None else self.note(key, default)
 
     def table(self, key: str, known: Sequence[str] = (), default: Any = REQUIRED) -> "Keys":
         table = self._inner(key, self.get(key, default), known)
@@ -224,6 +287,9 @@ class Keys:
 
     def numbers(self, key: str, *shapes: tuple[int, ...], default: Any = REQUIRED) -> Floats:
         """Finite numbers in one of these shapes, where -1 is any length."""
+        return self.unshaped(key, default).shaped(*shapes)
+
+    def unshaped(self, key: str, default: Any = REQUIRED) -> Numbers:
         value = self.get(key, default)
         try:
             masked = np.ma.is_masked(value)
@@ -231,15 +297,7 @@ class Keys:
             array = cells.astype(float) if all(map(is_number, cells.ravel())) else np.array(np.nan)
         except (ValueError, OverflowError):
             array = np.array(np.nan)
-        for shape in shapes:
-            candidate = np.atleast_1d(array) if len(shape) == 1 else array
-            if candidate.ndim == len(shape) and (np.abs(candidate) < 1e300).all():
-                wanted = np.where(np.array(shape) < 0, candidate.shape, shape)
-                if (wanted == candidate.shape).all():
-                    return candidate
-        forms = " or ".join(" lists of ".join(map(str, s)).replace("-1 ", "") for s in shapes)
-        forms = forms.replace("-1", "a list of")
-        raise self.error(key, f"must be {forms} finite numbers, not {quoted(plain(value))}")
+        return Numbers(self, key, array, quoted(plain(value)))
 
     def flag(self, key: str, default: bool) -> bool:
         value = self.get(key, default)

@@ -1,41 +1,26 @@
-"""A whole problem file."""
+"""Loading a problem: parse it, discretise it, and tell the user what is doubtful in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from hsfem_mpi.config.domain.discretise import Tables, read_coarse, read_domain
-from hsfem_mpi.config.forcings.context import ForcingContext
-from hsfem_mpi.config.forcings.read import read_forcings
-from hsfem_mpi.config.inputs.coefficient import read_coefficient
-from hsfem_mpi.config.inputs.random_field import field_summary, resolution_warning, user_of_modes
-from hsfem_mpi.config.inputs.realisations import read_realisations
-from hsfem_mpi.config.inputs.samples import read_samples, realised_samples
+from hsfem_mpi.config.discretise import check_moments_fit, make_problem, mesh_of
+from hsfem_mpi.config.inputs.random_field import field_summary, resolution_warning
 from hsfem_mpi.config.keys import read_toml
 from hsfem_mpi.config.overrides import overridden
-from hsfem_mpi.config.settings.basis import Records, read_basis, read_records
-from hsfem_mpi.config.settings.time_basis import read_time_basis
-from hsfem_mpi.config.time.span import fitted_to
-from hsfem_mpi.fem.set_up import beside_set_up
+from hsfem_mpi.config.spec import ProblemSpec, parse_problem
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.io.inputs import record, recording
-from hsfem_mpi.parallel.collective import log_once, warn_once
+from hsfem_mpi.parallel.collective import log, log_once, warn_once
 from hsfem_mpi.parallel.communicators import communicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
-from hsfem_mpi.parallel.runtime import Comm, load_mpi
-from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.parallel.sharing import once_a_host, sharing_ranks
-from hsfem_mpi.problem import Equation, Origin, Problem
-from hsfem_mpi.stochastic.coefficient import Coefficient
-from hsfem_mpi.stochastic.inputs import Inputs, Parameter
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.problem import Equation, Problem
+from hsfem_mpi.stochastic.inputs import Parameter
 
-_DEEPEST_TABLE = 8
 ProblemSource = str | PathLike[str] | Mapping[str, Any]
 
 
@@ -84,19 +69,33 @@ def read_problem(
                 data, name, base = source, "problem", Path()
             else:
                 data, name, base = read_toml(Path(source)), str(source), Path(source).parent
-            origin = Origin(overridden(data, overrides), name, base)
-        problem = _read(origin, available, comm, building)
+            spec = parse_problem(overridden(data, overrides), name, base, available)
+            if building:
+                check_moments_fit(spec, comm.size)
+        problem = make_problem(spec, mesh_of(spec, comm), comm)
         # Rank 0 has opened every file, and other ranks only some.
         record(*comm.bcast(inputs))
         problem = replace(problem, inputs=frozenset(inputs))
+    system = problem.equation.system
+    if comm.rank == 0:
+        _log_unstated_zeros(spec, system)
     for unused in _unused_parameters(problem.equation):
         warn_once(comm, f"{name}: parameters.{unused}: nothing in the problem uses it")
-    if field := problem.equation.description["coefficient"].get("field"):
-        coefficient = problem.equation.system.coefficient
-        log_once(comm, field_summary(coefficient, field))
-        if warning := resolution_warning(problem.equation.system):
+    if system.coefficient.fields:
+        log_once(comm, field_summary(system.coefficient.fields))
+        if warning := resolution_warning(system):
             warn_once(comm, f"{name}: {warning}")
     return problem
+
+
+def _log_unstated_zeros(spec: ProblemSpec, system: System) -> None:
+    """Say where u is drawn to 0 by default. That is a warning if the problem has other levels."""
+    boundary, storage = system.boundary, system.storage
+    has_levels = boundary.datum or boundary.level or (storage and storage.timeline.has_decay)
+    say = log.warning if has_levels else log.info
+    for term in spec.domain.terms:
+        for remark in term.unstated_zeros(boundary.conditions, system.space.mesh):
+            say("%s: %s", spec.place.source, remark)
 
 
 def _unused_parameters(equation: Equation) -> list[str]:
@@ -106,86 +105,3 @@ def _unused_parameters(equation: Equation) -> list[str]:
         i for i in system.inputs if not (i in system.multipliers or i.entries.start in shared)
     )
     return [item.name for item in unused if isinstance(item, Parameter)]
-
-
-def as_checkpointed(problem: Problem, checkpoint_format: int) -> Problem:
-    """The problem as the release that wrote a checkpoint of this format read it. Collective."""
-    origin = replace(problem.origin, checkpoint_format=checkpoint_format)
-    return _read(origin, problem.parallel.memory, problem.comm, building=True)
-
-
-def read_again(problem: Problem, origin: Origin) -> Equation:
-    """The equation of a changed origin, within the problem's memory. This does not communicate."""
-    return _read(origin, problem.parallel.memory, load_mpi().COMM_SELF, building=False).equation
-
-
-def _read(origin: Origin, available: float, comm: Comm, building: bool) -> Problem:
-    """The domain and the coefficient are large, so a host makes and holds them once. Collective."""
-    own, host_ranks = list(_users_objects(origin.tables)), sharing_ranks(comm)
-    tables, domain = once_a_host(
-        comm,
-        lambda: read_domain(origin, available, host_ranks, comm.size if building else None),
-        own,
-    )
-    mesh = domain.operator.space.mesh
-
-    def random_part() -> tuple[Tables, tuple[Coefficient, Inputs] | None]:
-        forcing_keys = tables.whole.table("forcings", default={})
-        if "realisations" in tables.coefficient:
-            return tables, None
-        user = partial(
-            user_of_modes, origin.checkpoint_format, tables.samples, tables.basis, forcing_keys
-        )
-        memory = host_ranks * domain.parallel.memory
-        return tables, read_coefficient(tables.coefficient, mesh, memory, user, tables.declared)
-
-    tables, modelled = beside_set_up(comm, domain.operator, random_part, own)
-    with collective_errors(comm):
-        if modelled:
-            coefficient, inputs = modelled
-            assert inputs.laws is not None
-            samples = read_samples(tables.samples, inputs.laws)
-        else:
-            coefficient, inputs, rows = read_realisations(tables.coefficient, mesh, tables.declared)
-            samples = realised_samples(tables.samples, rows, tables.declared.distributions)
-        system = System(domain.operator, domain.boundary, coefficient, inputs, domain.storage)
-        keys = tables.whole
-        equation = Equation(keys.source, keys.resolved, system, samples, [], domain.quantities)
-        return _completed(equation, tables, domain.parallel, comm, origin)
-
-
-def _completed(
-    equation: Equation, tables: Tables, parallel: ParallelSettings, comm: Comm, origin: Origin
-) -> Problem:
-    """With the forcings and the basis."""
-    system, is_format_1 = equation.system, origin.checkpoint_format == 1
-    forcings = read_forcings(
-        tables.whole.table("forcings", default={}), ForcingContext.of(equation)
-    )
-    equation = replace(equation, forcings=forcings)
-    if system.storage:
-        equation = replace(equation, system=fitted_to(system, forcings))
-        basis = read_time_basis(tables.basis, equation)
-        return Problem(equation, basis, None, parallel, comm, origin)
-    records = read_records(tables.basis, system.space, equation.samples.count, equation.quantities)
-    basis = read_basis(
-        tables.basis,
-        system.space,
-        system.inputs.laws,
-        forcings,
-        Records() if is_format_1 else records,
-        may_include=not is_format_1,
-    )
-    transfer = None
-    if "coarse" in tables.basis:
-        transfer = read_coarse(tables, system.operator, parallel.memory)
-    return Problem(equation, basis, transfer, parallel, comm, origin)
-
-
-def _users_objects(value: object, depth: int = 0) -> Iterator[object]:
-    """The functions and arrays in a problem's tables, of which each rank has its own."""
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _users_objects(item, depth + 1) if depth < _DEEPEST_TABLE else ()
-    elif callable(value) or (hasattr(value, "shape") and not isinstance(value, np.generic)):
-        yield value

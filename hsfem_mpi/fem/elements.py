@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.mesh.mesh import Mesh, gradients, measures
+from hsfem_mpi.parallel.sharing import Arrays
 
 
 def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
@@ -42,6 +43,15 @@ class Quadrature:
         rule = Quadrature(self.mesh, self.mesh.cells[cells], self._centroid)
         rule.cells = cells
         return rule
+
+    def arrays(self) -> Arrays:
+        """Compute all that the load of a formula needs, for `adopt` to use on other ranks."""
+        coordinates = np.array(self.coordinates)
+        return {"coordinates": coordinates, "weights": self._weights, "loads": self._loads}
+
+    def adopt(self, arrays: Arrays) -> None:
+        self.coordinates = list(arrays["coordinates"])
+        self._weights, self._loads = arrays["weights"], arrays["loads"]
 
     @cached_property
     def coordinates(self) -> list[Floats]:

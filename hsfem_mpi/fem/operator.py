@@ -1,6 +1,7 @@
 """The matrix A of a problem, as a list of terms and as one sparse map from their factors."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from hsfem_mpi.fem.terms import COEFFICIENT, Diffusion, MatrixTerm, Term
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.sharing import Arrays, named_arrays, side_by_side
 
 # Operations per entry of the factor, above which dense fronts beat vectors across samples.
 _THIN_FLOPS = 150
@@ -30,6 +33,7 @@ class Operator:
 
     space: Space
     terms: tuple[Term, ...]
+    _shared: Arrays = field(default_factory=dict, init=False)  # what `share` has made
 
     @cached_property
     def factors(self) -> dict[str, slice]:
@@ -90,6 +94,8 @@ class Operator:
 
     @cached_property
     def _assembled(self) -> tuple[Pattern, Affine]:
+        if shared := self._shared:
+            return Pattern(**shared["pattern"]), Affine(**shared["stiffness"])
         rows, columns, places, weights = zip(*map(self._lower_entries, self.terms), strict=True)
         size = len(self.space.free)
         pattern, entries = Pattern.of(size, np.concatenate(rows), np.concatenate(columns))
@@ -110,6 +116,9 @@ class Operator:
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:
+        if shared := self._shared:
+            ordered = Pattern(**shared["ordered"])
+            return SymbolicFactor(self.pattern, pattern=ordered, **shared["symbolic"])
         return SymbolicFactor.of(self.pattern)
 
     @property
@@ -120,12 +129,34 @@ class Operator:
 
     @cached_property
     def fronts(self) -> Frontal:
-        return Frontal(self.symbolic, np.ones(len(self.space.free), dtype=np.int64))
+        sizes = np.ones(len(self.space.free), dtype=np.int64)
+        return Frontal(self.symbolic, sizes, self._shared.get("fronts"))
 
-    def caches(self) -> dict[str, object]:
-        """The cached properties that every solve needs, by name."""
-        names = ["_assembled", "symbolic"] if self.is_thin else ["_assembled", "symbolic", "fronts"]
-        return {name: getattr(self, name) for name in names}
+    def share(self, comm: Comm, beside: Callable[[], Arrays]) -> Arrays:
+        """Assemble and order the operator on one rank of each host, for all its ranks. Collective.
+
+        Meanwhile another rank calls `beside`, whose arrays are shared too, and returned. A lone
+        rank leaves the operator's arrays until they are needed.
+        """
+        if comm.size == 1:
+            return side_by_side(comm, [beside])[0]
+        # A copy does the work, so that this rank does not keep a second set of the arrays.
+        makers = [beside, lambda: replace(self).arrays(), self.space.arrays]
+        made, own, of_space = side_by_side(comm, makers)
+        self._shared.update(own)
+        self.space.adopt(of_space)
+        return made
+
+    def arrays(self) -> Arrays:
+        """Compute all that a solve needs, as the named arrays that `share` hands round."""
+        symbolic = self.symbolic
+        return {
+            "pattern": named_arrays(self.pattern),
+            "stiffness": named_arrays(self.stiffness),
+            "ordered": named_arrays(symbolic.pattern),
+            "symbolic": {n: getattr(symbolic, n) for n in ("order", "entry", "parent", "counts")},
+            "fronts": {} if self.is_thin else self.fronts.plan,
+        }
 
     def action(self, u: Floats) -> Affine:
         """Apply the whole N x N matrix to values u at all nodes."""

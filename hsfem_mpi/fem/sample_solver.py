@@ -20,6 +20,7 @@ from hsfem_mpi.linalg.options import needs_matrix
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 from hsfem_mpi.parallel.settings import ParallelSettings
+from hsfem_mpi.parallel.sharing import once_a_host
 
 PREFIX = "offline_"
 # Bytes for each entry of the factor, with its indices and work arrays. A thin one holds two vectors
@@ -32,21 +33,31 @@ _SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
 class RightHandSides:
     """A block of right-hand sides (n x width), in which some columns depend on the coefficient."""
 
-    def __init__(self, fixed: Floats, varying: Sequence[tuple[Floats, Affine]] = ()) -> None:
-        """Each of `varying` adds a multiple of its vector to each column."""
-        self.width = 1 if fixed.shape[1] == 1 else padded(fixed.shape[1])
-        self._block = aligned(len(fixed), self.width)
-        self._block[:, : fixed.shape[1]] = fixed
-        self._varying = []
+    def __init__(
+        self, fixed: Floats, varying: Sequence[tuple[Floats, Affine]] = (), is_block: bool = False
+    ) -> None:
+        """Each of `varying` adds a multiple of its vector to each column.
+
+        `fixed` is used in place if it `is_block` already, as `_block_of` makes it.
+        """
+        self._block = fixed if is_block else _block_of(fixed, varying)
+        self.width, self._varying = self._block.shape[1], []
         for multiples, vector in varying:
             columns = np.flatnonzero(multiples)
-            self._block[:, columns] += np.outer(vector.constant, multiples[columns])
             rows = np.flatnonzero(np.diff(vector.slope.indptr))
             if len(rows) and len(columns):
                 where = (self.width * rows[:, None] + columns).ravel()
                 self._varying.append((where, vector.slope[rows], multiples[columns]))
         self._changing = np.unique(np.concatenate([np.arange(0), *(v[0] for v in self._varying)]))
         self._unchanged = self._block.reshape(-1)[self._changing]
+
+    @classmethod
+    def shared(
+        cls, comm: Comm, fixed: Callable[[], Floats], varying: Sequence[tuple[Floats, Affine]]
+    ) -> "RightHandSides":
+        """Hold the block once on each host. A rank copies only the pages that vary. Collective."""
+        made = once_a_host(comm, lambda: {"block": _block_of(fixed(), varying)}, writable=True)
+        return cls(made["block"], varying, is_block=True)
 
     def at(self, a: Floats) -> Floats:
         """The block for the coefficient a. It is valid until the next call."""
@@ -56,6 +67,16 @@ class RightHandSides:
         for where, slope, multiples in self._varying:
             entries[where] += np.outer(slope @ a, multiples).ravel()
         return self._block
+
+
+def _block_of(fixed: Floats, varying: Sequence[tuple[Floats, Affine]]) -> Floats:
+    """All that does not depend on the coefficient, padded for the kernels."""
+    block = aligned(len(fixed), 1 if fixed.shape[1] == 1 else padded(fixed.shape[1]))
+    block[:, : fixed.shape[1]] = fixed
+    for multiples, vector in varying:
+        columns = np.flatnonzero(multiples)
+        block[:, columns] += np.outer(vector.constant, multiples[columns])
+    return block
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.sharing import Arrays
 
 
 class Space(ABC):
@@ -53,10 +54,12 @@ class Space(ABC):
         """The rule that integrates a formula against the hat functions of `mesh`."""
         return Quadrature(self.mesh)
 
-    def caches(self) -> dict[str, object]:
-        """The cached properties by name, with all that a load of a formula needs."""
-        self.quadrature.load(self.quadrature.coordinates[0])
-        return {"quadrature": self.quadrature, "mass": self.mass}
+    def arrays(self) -> Arrays:
+        """Compute what is worth holding once on a host, for `adopt` to use on all its ranks."""
+        return {"mass": self.volumes()[self.free]}
+
+    def adopt(self, arrays: Arrays) -> None:
+        self.mass = arrays["mass"]
 
 
 class P1Space(Space):
@@ -74,3 +77,10 @@ class P1Space(Space):
         corners = self.cells.shape[1]
         shares = np.repeat(self._mesh.volumes / corners, corners)
         return np.bincount(self.cells.ravel(), shares).astype(float)
+
+    def arrays(self) -> Arrays:
+        return super().arrays() | {"quadrature": Quadrature(self._mesh).arrays()}
+
+    def adopt(self, arrays: Arrays) -> None:
+        super().adopt(arrays)
+        self.quadrature.adopt(arrays["quadrature"])

@@ -1,17 +1,19 @@
 """The random coefficient inside a model file."""
 
 from collections.abc import Sequence
+from itertools import count, takewhile
 
 import h5py
 import numpy as np
 
-from hsfem_mpi.arrays import Ints
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.sharing import Arrays
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.covariance import LONGEST, SHORTEST, Covariance
 from hsfem_mpi.stochastic.distributions import Distributions
@@ -45,6 +47,10 @@ def write_coefficient(group: h5py.Group, system: System) -> None:
 
 def _field_name(place: int) -> str:
     return f"field-{place + 1}" if place else "field"
+
+
+def _field_names(group: h5py.Group) -> list[str]:
+    return list(takewhile(lambda name: name in group, map(_field_name, count())))
 
 
 def _write_parameters(group: h5py.Group, parameters: Parameters, operator: Operator) -> None:
@@ -86,19 +92,27 @@ def _write_whole_field(group: h5py.Group, term: WholeTerm) -> None:
         put(data, total_std=given.total_std)
 
 
-def _read_whole_fields(group: h5py.Group, width: int, mesh: Mesh) -> tuple[FieldTerm, ...]:
+def read_large_arrays(group: h5py.Group, cells: int) -> Arrays:
+    """Read what is worth holding once on a host: the modes, and each whole field's weights."""
+    large = {"modes": fetch(group, "modes", -1, cells)} if "modes" in group else {}
+    for name in _field_names(group):
+        if "data" in group[name]:
+            large[name] = fetch(group[name], "data/weights", cells, -1)
+    return large
+
+
+def _read_whole_fields(
+    group: h5py.Group, width: int, mesh: Mesh, large: Arrays
+) -> tuple[FieldTerm, ...]:
     """They have the last entries of omega."""
-    count = 0
-    while _field_name(count) in group:
-        count += 1
     terms, end = [], width
-    for place in reversed(range(count)):
-        terms.append(_read_whole_field(group[_field_name(place)], end, mesh))
+    for name in reversed(_field_names(group)):
+        terms.append(_read_whole_field(group[name], end, mesh, large.get(name)))
         end = terms[-1].entries.start
     return tuple(reversed(terms))
 
 
-def _read_whole_field(group: h5py.Group, end: int, mesh: Mesh) -> FieldTerm:
+def _read_whole_field(group: h5py.Group, end: int, mesh: Mesh, weights: Floats | None) -> FieldTerm:
     """Its entries of omega are the last before `end`."""
     settings, dimension = read_json(group, "settings"), mesh.dimension
     lengths, std = fetch(group, "lengths", dimension), fetch(group, "std", len(mesh.cells))
@@ -114,35 +128,45 @@ def _read_whole_field(group: h5py.Group, end: int, mesh: Mesh) -> FieldTerm:
     in_range = SHORTEST < lengths.min() <= lengths.max() < LONGEST
     if not (in_range and std.min() >= 0 and 0 <= leading < end and len(std[cells])):
         raise ValueError("its field is not valid")
-    given = _read_conditioning(group["data"], mesh, len(std[cells])) if "data" in group else None
+    given = None
+    if weights is not None:
+        given = _read_conditioning(group["data"], mesh, len(std[cells]), weights)
     field = Field(Structure(covariance, lengths, axes), std, cells, given)
     whole = field.whole(mesh.centroids, mesh.volumes, leading)
     return FieldTerm(field, slice(end - whole.width, end), whole)
 
 
-def _read_conditioning(group: h5py.Group, mesh: Mesh, own_cells: int) -> Conditioning:
+def _read_conditioning(
+    group: h5py.Group, mesh: Mesh, own_cells: int, weights: Floats
+) -> Conditioning:
     outside, cells = fetch(group, "outside", -1, mesh.dimension), len(mesh.cells)
-    places = fetch_indices(group, "places", own_cells + len(outside), -1)
+    places = fetch_indices(group, "places", own_cells + len(outside), weights.shape[1])
     return Conditioning(
         places=places,
         outside=outside,
         std=fetch(group, "std", len(places)),
         errors=fetch(group, "errors", len(places)),
         labels=fetch(group, "labels", len(places), dtype=np.int64),
-        weights=fetch(group, "weights", cells, len(places)),
+        weights=weights,
         pinned=fetch_indices(group, "pinned", cells + 1, len(places)) - 1,
         total_std=fetch(group, "total_std", cells),
     )
 
 
-def read_coefficient(group: h5py.Group, width: int, mesh: Mesh) -> tuple[Coefficient, Inputs]:
+def read_coefficient(
+    group: h5py.Group, width: int, mesh: Mesh, large: Arrays | None = None
+) -> tuple[Coefficient, Inputs]:
+    """`large` is what `read_large_arrays` gives, if the host holds that already."""
+    large = large or read_large_arrays(group, len(mesh.cells))
     exponential, cells = bool(read_json(group, "settings")["exponential"]), len(mesh.cells)
     laws, parameters = None, None
-    fields = _read_whole_fields(group, width, mesh)
+    fields = _read_whole_fields(group, width, mesh, large)
     if "modes" in group:
         normal, centre, scale = (fetch(group, n, width) for n in ("normal", "centre", "scale"))
         laws = Distributions(normal > 0, centre, scale)
-        modes = fetch(group, "modes", fields[0].entries.start if fields else width, cells)
+        modes = large["modes"]
+        if len(modes) != (fields[0].entries.start if fields else width):
+            raise ValueError("its modes do not fit its samples")
     else:
         modes = fetch_sparse(group["spread"], width, cells)
     if "parameters" in group:

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.config.time.span import stored_calendar
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.terms import COEFFICIENT
@@ -17,6 +18,7 @@ from hsfem_mpi.formats.operator import read_boundary, write_boundary, write_oper
 from hsfem_mpi.formats.quantities import read_quantities, write_quantities
 from hsfem_mpi.formats.timed import read_storage, write_storage
 from hsfem_mpi.io.arrays import array_rows
+from hsfem_mpi.parallel.sharing import Arrays
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.ensemble import Ensemble
 
@@ -33,9 +35,10 @@ def write_equation(file: h5py.File, equation: Equation, validation_points: Float
     write_quantities(file.create_group("quantities"), equation.quantities)
 
 
-def read_system(file: h5py.File, operator: Operator) -> System:
+def read_system(file: h5py.File, operator: Operator, large: Arrays) -> System:
+    """`large` holds the coefficient's arrays from `read_large_arrays`."""
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
-    coefficient, inputs = read_coefficient(file["coefficient"], width, operator.space.mesh)
+    coefficient, inputs = read_coefficient(file["coefficient"], width, operator.space.mesh, large)
     if not {item.name for item in inputs} >= operator.factors.keys() - {COEFFICIENT}:
         raise ValueError("its parameters do not fit its operator")
     storage = read_storage(file["time"], operator.space) if "time" in file else None
@@ -44,14 +47,15 @@ def read_system(file: h5py.File, operator: Operator) -> System:
 
 def read_equation(file: h5py.File, path: Path, system: System) -> Equation:
     """The samples and the stored loads stay in `file`, which must remain open."""
-    width = file["samples/fresh"].shape[1]
+    width, description = file["samples/fresh"].shape[1], dict(read_json(file, "problem"))
     return Equation(
         str(path),
-        dict(read_json(file, "problem")),
+        description,
         system,
         _read_samples(file["samples"], width, path),
         read_forcings(file["forcings"], system, path),
         read_quantities(file["quantities"], system),
+        stored_calendar(description, str(path)) if system.storage else None,
     )
 
 

@@ -22,6 +22,7 @@ from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm, Sources, Timed, sources
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.formats.migrations import model_json
 from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.transient.schedule import Schedule
@@ -83,8 +84,7 @@ def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing
     space, nodes, values = system.space, group["nodes"], group["values"]
     width = space.mesh.dimension + 2
     sources = fetch(group, "sources", -1, width) if "sources" in group else np.zeros((0, width))
-    described = read_json(group, "changes") if "changes" in group else []
-    changes = [_read_change(system, *parts) for parts in described]
+    changes = [_read_change(system, *parts) for parts in model_json(group, "changes")]
     schedules = read_schedules(group)[::-1]
     random_factors = ("normal", "uniform", *range(system.coefficient.variables))
 

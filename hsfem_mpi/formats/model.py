@@ -11,21 +11,25 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
+from hsfem_mpi.config.settings.basis import stored_probes
 from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.set_up import beside_set_up
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.formats import adjoints
+from hsfem_mpi.formats.coefficient import read_large_arrays
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, put, whole
 from hsfem_mpi.formats.equation import read_equation, read_system, write_equation
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
-from hsfem_mpi.formats.operator import read_operator, write_operator
+from hsfem_mpi.formats.migrations import model_json
+from hsfem_mpi.formats.operator import read_mesh, read_operator, write_operator
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
+from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.mesh.shared import shared_mesh
 from hsfem_mpi.method.enrichment import Enrichment
 from hsfem_mpi.method.reduced_model import ReducedModel
 from hsfem_mpi.method.snapshots import Snapshots
@@ -33,7 +37,7 @@ from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
-from hsfem_mpi.parallel.sharing import once_a_host
+from hsfem_mpi.parallel.sharing import Arrays, named_arrays
 from hsfem_mpi.problem import Description, Equation
 
 # By a forcing's name, the sampling errors of its SD field and of that field's peak.
@@ -132,11 +136,14 @@ class ModelFile:
         guarded = partial(collective_errors, comm) if comm is not None else nullcontext
         with guarded():
             self.path, self.file = path, open_stored(path, "model")
-        operator = once_a_host(comm, self._read_operator)
-        self.snapshots, self.pattern = beside_set_up(
-            comm, operator, lambda: self._read_snapshots(operator)
-        )
+        mesh = self._read_mesh() if comm is None else shared_mesh(comm, self._read_mesh)
         with guarded(), reading(path):
+            operator = read_operator(self.file["space"], mesh)
+        read_large = partial(self._read_large, operator)
+        large = read_large() if comm is None else operator.share(comm, beside=read_large)
+        with guarded(), reading(path):
+            self.snapshots = self._read_snapshots(operator, large)
+            self.pattern = Pattern(**large["pattern"])
             self.equation = equation = read_equation(self.file, path, self.snapshots.system)
             self.summary = cast(BuildSummary, dict(read_json(self.file, "summary")))
             figures = self.summary["tolerance"], self.summary["sampling_error"]
@@ -154,24 +161,37 @@ class ModelFile:
             self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
 
-    def _read_operator(self) -> Operator:
+    def _read_mesh(self) -> Mesh:
         with reading(self.path):
-            return read_operator(self.file["space"])
+            return read_mesh(self.file["space"])
 
-    def _read_snapshots(self, operator: Operator) -> tuple[Snapshots, Pattern]:
+    def _read_large(self, operator: Operator) -> Arrays:
+        space = operator.space
         with reading(self.path):
-            system, space = read_system(self.file, operator), operator.space
-            transfer, degree = None, read_json(self.file, "basis/settings")["degree"]
-            if "coarse" in self.file:
-                transfer = Transfer.between(space, read_operator(self.file["coarse"]))
-            probed = transfer.coarse.space if transfer else space
-            probes = fetch(self.file, "basis/probes", len(probed.free), -1)
-            degree = None if degree is None else range(limits.DEGREE + 1)[degree]
-            snapshots = Snapshots(system, probes, degree, transfer)
-            if system.storage:
-                own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
-                snapshots = TransientSnapshots(system, probes, own_count=own)
-            return snapshots, self._read_pattern(len(space.free))
+            return {
+                "coefficient": read_large_arrays(self.file["coefficient"], len(space.cells)),
+                "probes": fetch(self.file, "basis/probes", -1, -1),
+                "pattern": named_arrays(self._read_pattern(len(space.free))),
+            }
+
+    def _read_snapshots(self, operator: Operator, large: Arrays) -> Snapshots:
+        system, space = read_system(self.file, operator, large["coefficient"]), operator.space
+        probes, transfer = large["probes"], None
+        if "coarse" in self.file:
+            coarse = self.file["coarse"]
+            transfer = Transfer.between(space, read_operator(coarse, read_mesh(coarse)))
+        if len(probes) != len((transfer.coarse.space if transfer else space).free):
+            raise ValueError("its probes do not fit its mesh")
+        if system.storage:
+            own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
+            return TransientSnapshots(system, probes, own_count=own)
+        degree = read_json(self.file, "basis/settings")["degree"]
+        degree = None if degree is None else range(limits.DEGREE + 1)[degree]
+        return Snapshots(system, probes, degree, transfer)
+
+    def probe_kind(self) -> tuple[str, int | None]:
+        """The `basis.probes` and `basis.fourier_modes` that the model was built with."""
+        return stored_probes(self.equation.description)
 
     def _count_adjoints(self, size: int) -> int:
         if adjoints.NAME not in self.file:
@@ -187,8 +207,7 @@ class ModelFile:
         return int(count)
 
     def _read_own_errors(self) -> OwnErrors:
-        name = "forcings/sampling_errors"
-        stored = dict(read_json(self.file, name)) if name in self.file else {}
+        stored = dict(model_json(self.file["forcings"], "sampling_errors"))
         return {name: (float(field), float(peak)) for name, (field, peak) in stored.items()}
 
     def _read_pattern(self, size: int) -> Pattern:

@@ -13,6 +13,7 @@ from hsfem_mpi.fem.space import P1Space
 from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
+from hsfem_mpi.formats.migrations import earlier_boundary, model_json
 from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.mesh.mesh import Group, Mesh
 
@@ -32,7 +33,7 @@ def write_operator(group: h5py.Group, operator: Operator) -> None:
     put(group.create_group("members"), **{str(p): g.members for p, g in enumerate(mesh.groups)})
 
 
-def read_operator(group: h5py.Group) -> Operator:
+def read_mesh(group: h5py.Group) -> Mesh:
     points = fetch(group, "points", -1, -1)
     size, dimension = points.shape
     cells = fetch_indices(group, "cells", size, -1, dimension + 1)
@@ -41,17 +42,23 @@ def read_operator(group: h5py.Group) -> Operator:
         bounds = (len(cells), -1) if order == dimension else (size, -1, order + 1)
         members = fetch_indices(group["members"], str(place), *bounds)
         groups.append(Group(str(name), number, order, members))
-    mesh, free = Mesh(points, cells, tuple(groups)), fetch_indices(group, "free", size, -1)
-    if not (
-        1 <= dimension <= 3 and 0 < len(free) == len(np.unique(free)) and mesh.volumes.min() > 0
-    ):
+    mesh = Mesh(points, cells, tuple(groups))
+    if not (1 <= dimension <= 3 and mesh.volumes.min() > 0):
         raise ValueError("its mesh is not valid")
     if not np.bincount(cells.ravel(), minlength=size).all():
         raise ValueError("its mesh has unused nodes")
-    by_cell = [len(cells)] if group["anisotropy"].ndim == 3 else []
+    return mesh
+
+
+def read_operator(group: h5py.Group, mesh: Mesh) -> Operator:
+    size, dimension = mesh.points.shape
+    free = fetch_indices(group, "free", size, -1)
+    if not 0 < len(free) == len(np.unique(free)):
+        raise ValueError("its mesh is not valid")
+    by_cell = [len(mesh.cells)] if group["anisotropy"].ndim == 3 else []
     anisotropy = fetch(group, "anisotropy", *by_cell, dimension, dimension)
     np.linalg.cholesky(anisotropy)
-    names = read_json(group, "parameters") if "parameters" in group else []
+    names = model_json(group, "parameters")
     homes = {None: "robin"} | {str(name): f"terms/{place}" for place, name in enumerate(names)}
     exchanges = (
         MatrixTerm.exchange(name, fetch_sparse(group[home], size, size))
@@ -81,13 +88,9 @@ def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:
 
 def read_boundary(group: h5py.Group, operator: Operator) -> BoundaryData:
     mesh = operator.space.mesh
-    datum = float(fetch(group, "datum", 1)[0]) if "datum" in group else 0.0
-    if "conditions" not in group:
-        values, load = (
-            fetch(group, n, len(mesh.points)) for n in ("fixed_values", "boundary_load")
-        )
-        return BoundaryData(values[None], load[None, None], datum)
-    stored = group["conditions"]
+    if earlier := earlier_boundary(group, len(mesh.points)):
+        return earlier
+    stored, datum = group["conditions"], float(fetch(group, "datum", 1)[0])
     conditions = [_read_timed(stored[str(place)], mesh) for place in range(len(stored))]
     if any(c.data.shape != c.rule(mesh).shape for c in conditions):
         raise ValueError("its boundary data do not fit their parts")

@@ -6,6 +6,9 @@ from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
 from hsfem_mpi.kernels.native import aligned, native
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
 
+# The arrays of a plan that place the matrix's entries in the fronts, as the kernel takes them.
+_ASSEMBLY = ("children", "entry_ptr", "entries", "rows", "columns", "start", "value_ptr")
+
 
 class Frontal:
     """Factors a symmetric matrix, definite or not, in which node i has sizes[i] unknowns.
@@ -15,28 +18,16 @@ class Frontal:
 
     at_once = 1
 
-    def __init__(self, symbolic: SymbolicFactor, sizes: Ints) -> None:
-        pattern, order, original = symbolic.pattern, symbolic.order, symbolic.original
-        bounds = _fronts(symbolic, float(sizes.mean()))
-        front_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-        members, children = _members(symbolic, bounds, front_of)
-        start, nodes = offsets_of(sizes), order[np.concatenate(members)]
-        front_ptr = offsets_of(sizes[nodes])[offsets_of([len(steps) for steps in members])]
-        pivots, orders = np.diff(offsets_of(sizes[order])[bounds]), np.diff(front_ptr)
-        self._fronts = (len(pivots), front_ptr, ranges(start[nodes], sizes[nodes]), pivots)
-
-        owner = front_of[pattern.columns[symbolic.entry]]
-        self._assembly = (
-            np.array([len(below) for below in children], dtype=np.int64),
-            offsets_of(np.bincount(owner, minlength=len(pivots))),
-            np.argsort(owner, kind="stable"),
-            *(original.rows, original.columns, start),
-            offsets_of(sizes[original.rows] * sizes[original.columns]),
-        )
-        updates = ((orders - pivots) * (orders - pivots + 1) // 2).tolist()
-        growth = [updates[t] - sum(updates[c] for c in below) for t, below in enumerate(children)]
-        self._stack, self._largest = int(np.cumsum(growth).max()), int(orders.max())
-        self._unknowns = int(start[-1])
+    def __init__(
+        self, symbolic: SymbolicFactor, sizes: Ints, plan: dict[str, Ints] | None = None
+    ) -> None:
+        """`plan` is that of another `Frontal` of the same matrix, which spares making it again."""
+        self.plan = plan = plan or _plan(symbolic, sizes)
+        pivots, orders = plan["pivots"], np.diff(plan["front_ptr"])
+        self._fronts = (len(pivots), plan["front_ptr"], plan["unknowns"], pivots)
+        self._assembly = tuple(plan[name] for name in _ASSEMBLY)
+        self._stack, self._largest = int(plan["stack"]), int(orders.max())
+        self._unknowns = int(plan["start"][-1])
         self.size = int(orders @ pivots)
         self.workspace = self._largest**2 + self._stack
 
@@ -61,6 +52,33 @@ class Frontal:
         native().solve_fronts(
             *self._fronts, factor, width, solutions, aligned(2 * self._largest, width)
         )
+
+
+def _plan(symbolic: SymbolicFactor, sizes: Ints) -> dict[str, Ints]:
+    """Lay out the fronts: their unknowns and pivots, their entries, and the stack of updates."""
+    pattern, order, original = symbolic.pattern, symbolic.order, symbolic.original
+    bounds = _fronts(symbolic, float(sizes.mean()))
+    front_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    members, children = _members(symbolic, bounds, front_of)
+    start, nodes = offsets_of(sizes), order[np.concatenate(members)]
+    front_ptr = offsets_of(sizes[nodes])[offsets_of([len(steps) for steps in members])]
+    pivots, orders = np.diff(offsets_of(sizes[order])[bounds]), np.diff(front_ptr)
+    owner = front_of[pattern.columns[symbolic.entry]]
+    updates = ((orders - pivots) * (orders - pivots + 1) // 2).tolist()
+    growth = [updates[t] - sum(updates[c] for c in below) for t, below in enumerate(children)]
+    return {
+        "front_ptr": front_ptr,
+        "unknowns": ranges(start[nodes], sizes[nodes]),
+        "pivots": pivots,
+        "children": np.array([len(below) for below in children], dtype=np.int64),
+        "entry_ptr": offsets_of(np.bincount(owner, minlength=len(pivots))),
+        "entries": np.argsort(owner, kind="stable"),
+        "rows": original.rows,
+        "columns": original.columns,
+        "start": start,
+        "value_ptr": offsets_of(sizes[original.rows] * sizes[original.columns]),
+        "stack": np.array(np.cumsum(growth).max()),
+    }
 
 
 def _fronts(symbolic: SymbolicFactor, block: float) -> Ints:

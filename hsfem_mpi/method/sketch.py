@@ -24,6 +24,16 @@ from hsfem_mpi.parallel.layout import Layout
 _SMOOTH_COUNT, WHITE_COUNT = 32, 64
 
 
+def sketch_loads(snapshots: Snapshots, quantities: Sequence[Functional], seed: int) -> Floats:
+    """The test loads, as columns. Point values need none."""
+    space, smooth = snapshots.system.space, snapshots.probes
+    if all(quantity.is_point for quantity in quantities):
+        return np.zeros((len(space.free), 0))
+    if snapshots.transfer or snapshots.degree is not None:
+        smooth = smooth_probes(space, _SMOOTH_COUNT, seed, enrich=True)
+    return np.hstack([smooth, noise_loads(space, "white", None, WHITE_COUNT, seed, SKETCH_STREAM)])
+
+
 class QuantitySketch:
     """A sample's row is the snapshots at the point nodes, then [offset, T] of each other quantity.
 
@@ -33,19 +43,17 @@ class QuantitySketch:
     """
 
     def __init__(
-        self, snapshots: Snapshots, quantities: Sequence[Functional], seed: int, first_column: int
+        self,
+        snapshots: Snapshots,
+        quantities: Sequence[Functional],
+        loads: Floats,
+        first_column: int,
     ) -> None:
-        space = snapshots.system.space
+        """`loads` are the `sketch_loads`."""
         self._snapshots, self._nodes = snapshots, point_nodes(quantities)
         self.sketched = [quantity for quantity in quantities if not quantity.is_point]
         self.columns = slice(first_column, first_column + len(self.sketched))
-        self._loads = np.zeros((len(space.free), 0))
-        if self.sketched:
-            smooth = snapshots.probes
-            if snapshots.transfer or snapshots.degree is not None:
-                smooth = smooth_probes(space, _SMOOTH_COUNT, seed, enrich=True)
-            white = noise_loads(space, "white", None, WHITE_COUNT, seed, SKETCH_STREAM)
-            self._loads = np.hstack([smooth, white])
+        self._loads = loads
         self.shape = (len(self.sketched), 1 + self._loads.shape[1])
         self._point_width = len(self._nodes) * snapshots.count
         self._end = self._point_width + self.shape[0] * self.shape[1]

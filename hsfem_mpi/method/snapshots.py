@@ -18,7 +18,6 @@ from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.kernels.native import aligned, padded
 from hsfem_mpi.parallel.runtime import Comm
-from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.stochastic.polynomials import polynomial_count, polynomials
 
 
@@ -106,17 +105,22 @@ class SnapshotSolver:
         has_gaps = not on_fine_mesh[:used].all()
         self._columns = np.flatnonzero(on_fine_mesh) if has_gaps else np.arange(self.stride)
 
-    @cached_property
-    def _loads(self) -> RightHandSides:
+    def _fixed_loads(self) -> Floats:
         loads = np.zeros((len(self._snapshots.system.space.free), len(self._columns)))
         for columns, block in self._fixed:
             loads[:, np.searchsorted(self._columns, columns)] = block
-        varying = [((self._columns == place).astype(float), load) for place, load in self._varying]
-        return RightHandSides(loads, varying)
+        return loads
+
+    def _varying_loads(self) -> list[tuple[Floats, Affine]]:
+        return [((self._columns == place).astype(float), load) for place, load in self._varying]
+
+    @cached_property
+    def _loads(self) -> RightHandSides:
+        return RightHandSides(self._fixed_loads(), self._varying_loads())
 
     def share_loads(self, comm: Comm) -> None:
         """Hold the loads once on each host. Collective."""
-        self._loads = once_a_host(comm, lambda: self._loads)
+        self._loads = RightHandSides.shared(comm, self._fixed_loads, self._varying_loads())
 
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
         """Fill out (s x n x stride) and stiffness (s x entries). Collective over the team."""

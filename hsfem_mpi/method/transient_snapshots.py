@@ -140,14 +140,21 @@ class TransientSnapshotSolver:
         self.fine = TransientSolver(system)
         self._probes, self._tested = lanes_of(snapshots.ordinary), lanes_of(tests)
         varying = [*system.lifts, *adjoints]
-        fixed = np.hstack([snapshots.own, np.zeros((nodes, max(1, len(varying))))])
-        places = np.eye(fixed.shape[1])[snapshots.own_count :]
-        self._chained = RightHandSides(fixed, list(zip(places, varying, strict=False)))
+        places = np.eye(snapshots.own_count + max(1, len(varying)))[snapshots.own_count :]
+        self._varying = list(zip(places, varying, strict=False))
+
+    def _fixed_loads(self) -> Floats:
+        return np.pad(self._snapshots.own, ((0, 0), (0, max(1, len(self._varying)))))
+
+    @cached_property
+    def _chained(self) -> RightHandSides:
+        return RightHandSides(self._fixed_loads(), self._varying)
 
     def share_loads(self, comm: Comm) -> None:
         """Hold the loads once on each host. Collective."""
-        loads = self._probes, self._tested, self._chained
-        self._probes, self._tested, self._chained = once_a_host(comm, lambda: loads)
+        shared = once_a_host(comm, lambda: {"probes": self._probes, "tested": self._tested})
+        self._probes, self._tested = shared["probes"], shared["tested"]
+        self._chained = RightHandSides.shared(comm, self._fixed_loads, self._varying)
 
     def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
         snapshots, tests = self._snapshots, self._tests

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from hsfem_mpi.config.domain.discretise import SMALLER_BUILD
+from hsfem_mpi.config.discretise import SMALLER_BUILD
 from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
@@ -13,7 +13,7 @@ from hsfem_mpi.method.sketch import WHITE_COUNT
 from hsfem_mpi.offline.strategy import Columns, Strategy
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.sharing import sharing_ranks
-from hsfem_mpi.problem import Problem
+from hsfem_mpi.problem import Equation, Problem
 
 # The samples that a pool takes in a round: enough for matrix products to run at full speed. Large
 # meshes take fewer, to keep the round within the bytes.
@@ -28,8 +28,9 @@ _SAMPLES_PER_POOL = 64
 _FACTOR_SLOWNESS, _SWEEP_SLOWNESS = 3, 2
 _MOST_COLUMNS = 2048
 _PROGRAM_BYTES = 130e6
-# The mesh and the operator keep this share of what setting them up takes.
-_KEPT_OF_SETUP = 0.5
+# The mesh and the operator keep this share of what setting them up takes. The second share
+# stays with each rank: the free nodes, the conditions and their data.
+_KEPT_OF_SETUP, _OWN_OF_SETUP = 0.5, 0.05
 # Arrays of one sample's size: the probes, the solver's loads and the shift, and with a sketch its
 # test loads.
 _LOAD_COPIES, _SKETCH_COPIES = 4, 3
@@ -91,12 +92,13 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
         finding, finishing = 0.0, finishing - finding
     sample = 8.0 * nodes * padded(columns.of_node - 1 + columns.adjoints)
     copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
+    own = _own_bytes(equation)
     shared = _KEPT_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
-    shared += coefficient.nbytes + copies * sample
+    shared += coefficient.nbytes + copies * sample - own
     host_ranks = sharing_ranks(problem.comm)
     if ranks != problem.comm.size:
         host_ranks = min(ranks, os.cpu_count() or 1)
-    replicated = _PROGRAM_BYTES + shared / host_ranks
+    replicated = _PROGRAM_BYTES + own + shared / host_ranks
     # A rank holds its own samples, and its rows of those of the others in its pool.
     per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * columns.kept
     least = replicated + moments + max(per_sample, finding, finishing)
@@ -133,6 +135,14 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
         strategy, team_size, split, pool_size, share,
         replicated, moments, sampling, finding, finishing,
     )  # fmt: skip
+
+
+def _own_bytes(equation: Equation) -> float:
+    """The part of a problem that each rank holds for itself, although it is the same on all."""
+    coefficient, space = equation.system.coefficient, equation.space
+    own = _OWN_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
+    own += sum(term.whole.nbytes for term in coefficient.whole_terms)
+    return own + (0 if equation.system.inputs.laws else 8 * coefficient.modes.size)
 
 
 def _pool_size(ranks: int, samples: int, sums: float, room: float) -> int:

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.problem import as_checkpointed
+from hsfem_mpi.config.settings.time_basis import settings_in_time
+from hsfem_mpi.config.time.span import with_shift_count
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.loads import Forcing, LoadTerm
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.formats import adjoints
-from hsfem_mpi.formats.datasets import fetch
-from hsfem_mpi.formats.header import FORMAT_VERSIONS, open_stored, read_json, write_json
+from hsfem_mpi.formats.header import FORMAT_VERSIONS, open_stored, write_json
+from hsfem_mpi.formats.migrations import as_begun, checkpoint_loads, checkpoint_state
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.io.atomic import remove
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.method.settings import BasisSettings
-from hsfem_mpi.offline.fingerprint import Fingerprints, agree, signature
+from hsfem_mpi.offline.fingerprint import Fingerprints, agree, shift_count, signature
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stored_sums import read_sums, write_sums
 from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates
@@ -39,12 +40,11 @@ _ALSO = {
 class _State(TypedDict):
     done: int
     probe_count: int
-    read_as: NotRequired[int]  # the format whose reading of the problem the sums rest on
-    # Earlier formats lack these four. They had wide sums, and no pilot.
-    seen: NotRequired[int]
-    pilot: NotRequired[int]  # its samples so far
-    is_wide: NotRequired[bool]
-    least_size: NotRequired[float]
+    read_as: int  # the format that the build began in
+    seen: int
+    pilot: int  # its samples so far
+    is_wide: bool
+    least_size: float
     marks: list[int]
     signature: dict[str, Fingerprints]
 
@@ -56,24 +56,24 @@ class Checkpoint:
     problem: Problem
     path: Path
     strategy: Strategy  # with which the build starts
+    read_as: int = FORMAT_VERSIONS["checkpoint"]  # the format that the build began in
 
     @classmethod
     def find(cls, problem: Problem, path: Path, is_kept: bool) -> "Checkpoint":
-        """What the problem leaves open, its `problem` has as the checkpoint at `path` chose it."""
+        """Look for a checkpoint at `path`. The choices that the problem leaves open follow it."""
         comm = problem.comm
         if not comm.bcast(comm.rank == 0 and path.exists()):
             return cls(problem, path, Strategy.of(problem, problem.basis.probe_count, is_kept))
         with collective_errors(comm), open_stored(path, "checkpoint") as file, reading(path):
-            state: _State = read_json(file, "state")
-            is_format_1 = state.get("read_as", 1) == 1
-            probe_count, included, kept = int(state["probe_count"]), np.zeros((0, 0)), 0
-            least_size = float(state.get("least_size", 0))
-            if not is_format_1:
-                included, kept = fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
+            state: _State = checkpoint_state(file)
+            probe_count, least_size = int(state["probe_count"]), float(state["least_size"])
+            read_as, shifts = int(state["read_as"]), shift_count(state["signature"])
+            included, kept = checkpoint_loads(file, read_as)
+        problem = as_begun(problem, read_as)
+        with collective_errors(comm):
+            problem = _with_shifts(problem, shifts)
         if storage := problem.equation.system.storage:
             kept //= len(storage.shifts())
-        if is_format_1:
-            problem = as_checkpointed(problem, 1)
         basis = replace(
             problem.basis,
             probe_count=_resumed_probe_count(problem.basis, probe_count),
@@ -86,8 +86,8 @@ class Checkpoint:
         problem = replace(problem, basis=basis)
         strategy = Strategy.of(problem, basis.probe_count, is_kept, least_size)
         if state["done"]:
-            is_wide = bool(state.get("is_wide", True))
-            has_pilot = bool(state.get("pilot")) and basis.goal in ("size", "tolerance")
+            is_wide = bool(state["is_wide"])
+            has_pilot = bool(state["pilot"]) and basis.goal in ("size", "tolerance")
             strategy = replace(strategy, has_pilot=has_pilot, is_wide=is_wide)
             if is_kept and not is_wide:
                 log_once(
@@ -95,7 +95,7 @@ class Checkpoint:
                     f"{path} was begun without --keep-checkpoint, so larger bases than this "
                     "build's will solve the samples again",
                 )
-        return cls(problem, path, strategy)
+        return cls(problem, path, strategy, read_as)
 
     def save(self, sampling: SamplingPass) -> None:
         problem, strategy = self.problem, sampling.strategy
@@ -107,7 +107,7 @@ class Checkpoint:
             "is_wide": strategy.is_wide,
             "least_size": strategy.least_size,
             "probe_count": sampling.probes.count,
-            "read_as": problem.origin.checkpoint_format or FORMAT_VERSIONS["checkpoint"],
+            "read_as": self.read_as,
             "marks": sorted(sampling.error_sums.marks),
             "signature": signature(problem, sampling, sampling.seen),
         }
@@ -127,9 +127,8 @@ class Checkpoint:
             file = open_stored(path, "checkpoint")
         with file:
             with collective_errors(comm), reading(path):
-                state: _State = read_json(file, "state")
-                done, piloted = state["done"], state.get("pilot", 0)
-                seen = state.setdefault("seen", done)
+                state: _State = checkpoint_state(file)
+                done, seen, piloted = state["done"], state["seen"], state["pilot"]
                 if not all(
                     isinstance(count, int) and count >= 0 for count in (done, seen, piloted)
                 ):
@@ -165,6 +164,16 @@ class Checkpoint:
         with collective_errors(self.problem.comm):
             if self.problem.comm.rank == 0:
                 remove(self.path)
+
+
+def _with_shifts(problem: Problem, count: int | None) -> Problem:
+    """Keep the shifts of the checkpoint, although changed forcings would get more or fewer."""
+    system = problem.equation.system
+    if system.storage is None or count in (None, len(system.storage.timeline.shifts(0))):
+        return problem
+    system = replace(system, storage=with_shift_count(system.storage, count or 0))
+    equation = replace(problem.equation, system=system)
+    return replace(problem, equation=equation, basis=settings_in_time(problem.spec.basis, equation))
 
 
 def _resumed_probe_count(basis: BasisSettings, stored: int) -> int:

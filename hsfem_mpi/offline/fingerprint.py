@@ -96,6 +96,11 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
     return prints
 
 
+def shift_count(stored: dict[str, Fingerprints]) -> int | None:
+    """How many shifts the build with this signature has, or None if it is steady."""
+    return int(stored["time"][-1][0]) if "time" in stored else None
+
+
 def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
     """With a draw, since a release or a machine that draws otherwise must not resume."""
     parts: list[ArrayLike] = []

@@ -58,9 +58,7 @@ class SamplingPass:
         self.done = self.piloted = self.seen = 0
         self.sketch: QuantitySketch | TransientTraces
         self._adjoints: AdjointColumns | TransientAdjoints
-        self.sketch, self._adjoints = once_a_host(
-            comm, lambda: quantity_records(problem, snapshots), [snapshots, *equation.quantities]
-        )
+        self.sketch, self._adjoints = quantity_records(problem, snapshots)
         with collective_errors(comm):
             self._solver = snapshots.solver(
                 team, probes.tests, probes.coarse_tests, self._adjoints.loads
@@ -68,7 +66,8 @@ class SamplingPass:
         self._solver.share_loads(comm)
         with collective_errors(comm), lockstep(team.comm):
             shift = self._solver.at(self.samples.points(np.arange(1)))[0]
-        self.shift = once_a_host(comm, lambda: shift)
+        # A resumed build writes its checkpoint's shift here, if that differs.
+        self.shift: Floats = once_a_host(comm, lambda: {"shift": shift}, writable=True)["shift"]
 
         def moments(layout: Layout) -> Moments:
             return Moments(
@@ -213,10 +212,9 @@ class SamplingPass:
 def _error_sums(
     problem: Problem, probes: Probes, snapshots: Snapshots, moments: Moments
 ) -> SamplingErrorSums:
-    """A checkpoint of format 1 has followed only the held-out probes, and no lower grid."""
-    samples, is_current = problem.equation.samples, problem.origin.checkpoint_format != 1
+    samples, with_own = problem.equation.samples, problem.follows_own_errors
     distributions = snapshots.system.inputs.laws
-    lower = LowerGrid.of(samples, distributions) if is_current else None
+    lower = LowerGrid.of(samples, distributions) if with_own else None
     return SamplingErrorSums(
-        moments, followed_solutions(snapshots, probes, is_current), samples, lower
+        moments, followed_solutions(snapshots, probes, with_own), samples, lower
     )

@@ -27,7 +27,7 @@ from hsfem_mpi.parallel.machine import BUFFER_SHARE, fitting_count
 from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.parallel.sharing import side_by_side
+from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.plain_sampling import sample_team
 
@@ -73,13 +73,15 @@ class Refinement:
         with collective_errors(comm):
             self._solver = stored.snapshots.solver(self._team)
         self._solver.share_loads(comm)
-        self._functions, self._means = side_by_side(
+        rows = self._start[-1] - self._nodes
+        bases = once_a_host(
             comm,
-            [
-                lambda: stored.read("basis/functions", self._start[-1] - self._nodes, count),
-                lambda: stored.read("basis/means", self._nodes, count),
-            ],
+            lambda: {
+                "functions": stored.read("basis/functions", rows, count),
+                "means": stored.read("basis/means", self._nodes, count),
+            },
         )
+        self._functions, self._means = bases["functions"], bases["means"]
         factor = 2 * self._system.operator.symbolic.fill
         per_sample = self._nodes * (count + PANEL_WIDTH) + factor
         self._at_once = fitting_count(memory, per_sample, _SAMPLES_AT_ONCE)

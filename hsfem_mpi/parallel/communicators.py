@@ -22,7 +22,7 @@ class Host:
     """The ranks that share memory with this one."""
 
     comm: Comm
-    sharing_ranks: int | None = None  # once sharing.py has tried
+    can_share: bool = True  # until sharing.py has failed on some host
 
 
 @dataclass
@@ -69,7 +69,7 @@ def error_channel(comm: Comm) -> ErrorChannel:
 
 
 def host_of(comm: Comm) -> Host:
-    return _private(comm).host if comm.size > 1 else Host(comm, 1)
+    return _private(comm).host if comm.size > 1 else Host(comm)
 
 
 def _private(comm: Comm) -> _Private:

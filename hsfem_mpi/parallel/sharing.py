@@ -1,161 +1,196 @@
-"""Making a large object on one rank of each host, and letting the host's other ranks use it.
+"""Large arrays that one rank of each host makes, and that the host's other ranks read.
 
-The maker packs the object into a nameless file in memory, and every rank maps that file. Large
-arrays stay in the mapping, so the host holds them once. The mapping is copy-on-write: a rank that
-changes an array gets its own copy of those pages. Only this job's ranks write or read the file.
+    modes = once_a_host(comm, lambda: {"modes": expensive()})["modes"]
 
-Where that cannot be done, each rank makes the object itself.
+The maker writes the arrays into a nameless file in memory, and every rank maps that file. If a
+rank cannot map it, that rank makes the arrays itself, and the log says so.
+
+MPI's shared windows would do the same, with two drawbacks. Open MPI keeps them in /dev/shm, which
+has 64 MB in a usual container. And all ranks must free a window together, whereas a mapping goes
+away by itself when its rank drops the last array.
 """
 
 import ctypes
-import io
 import mmap
 import os
+import resource
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from pickle import PicklingError, Unpickler
-from typing import Any, TypeVar
+from contextlib import ExitStack
+from dataclasses import dataclass, fields
+from typing import IO, Any
 
-import cloudpickle
 import numpy as np
+from scipy import sparse
 
+from hsfem_mpi.arrays import Array
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.communicators import host_of
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.machine import rank_memory
 from hsfem_mpi.parallel.runtime import Comm
 
-T = TypeVar("T")
+# NumPy arrays and CSR matrices by name. A value may also be another such dictionary.
+Arrays = dict[str, Any]
 
-# Each rank gets its own copy of a smaller array.
-_LEAST_SHARED = 4 * mmap.PAGESIZE
+# Each rank copies a smaller array. A mapping holds a file descriptor, and a process has few.
+_LEAST_MAPPED = 2**14
+_CACHE_LINE = 64
 _TOKEN_BYTES = 16
 _MFD_CLOEXEC = 1
 
 
 @dataclass(frozen=True)
-class _Parcel:
-    """Where a packed object is."""
+class _Slot:
+    """The place of one array in a file."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: str
+    order: Any  # "C" or "F"
+
+
+@dataclass(frozen=True)
+class _SparseSlots:
+    shape: tuple[int, int]
+    parts: list[_Slot]
+
+
+@dataclass(frozen=True)
+class _Address:
+    """What another rank needs to find the arrays."""
 
     path: str
     token: bytes  # the file starts with it: in another container, the path may lead elsewhere
-    parts: list[slice]  # the arrays, and then all else
+    slots: dict[str, Any]
 
 
-def once_a_host(comm: Comm | None, make: Callable[[], T], known: Sequence[object] = ()) -> T:
-    """What `make` returns, which must be the same on all ranks. Collective.
+def once_a_host(comm: Comm, make: Callable[[], Arrays], writable: bool = False) -> Arrays:
+    """Call `make` on one rank of each host, and return its arrays on all ranks. Collective.
 
-    `make` does not communicate. Where its result refers to one of `known`, which every rank lists
-    in the same order, each rank's copy refers to that rank's own.
+    `make` must not communicate, and must give the same on any rank. The arrays are read-only.
+    If they are `writable` instead, a rank gets its own copy of each page that it changes.
     """
-    return side_by_side(comm, [make], known)[0]
-
-
-def sharing_ranks(comm: Comm) -> int:
-    """How many ranks, at least, hold one copy of what `once_a_host` makes. Collective."""
-    host = host_of(comm)
-    if host.sharing_ranks is None:
-        maker = once_a_host(comm, lambda: host.comm.rank)
-        makers, sizes = zip(*comm.allgather((maker, host.comm.size)), strict=True)
-        host.sharing_ranks = 1 if any(makers) else min(sizes)
-        if any(makers):
-            log_once(comm, "the ranks of a host cannot share memory, so each holds the problem")
-    return host.sharing_ranks
+    return side_by_side(comm, [make], writable)[0]
 
 
 def side_by_side(
-    comm: Comm | None, makers: Sequence[Callable[[], Any]], known: Sequence[object] = ()
-) -> list[Any]:
-    """As `once_a_host`, for several objects that a host's ranks make at the same time."""
-    if comm is None or comm.size == 1:
-        return [make() for make in makers]
-    host, made, parcels = host_of(comm).comm, {}, {}
+    comm: Comm, makers: Sequence[Callable[[], Arrays]], writable: bool = False
+) -> list[Arrays]:
+    """Do as `once_a_host` does for several makers, which run on different ranks at the same time.
+
+    Rank 0 runs the first.
+    """
+    host, fault = host_of(comm), None
+    made, addresses = dict[int, Arrays](), dict[int, _Address]()
     with ExitStack() as files:
         with collective_errors(comm):
-            for place in range(host.rank, len(makers), host.size):
+            for place in range(host.comm.rank, len(makers), host.comm.size):
                 made[place] = makers[place]()
-                if host.size > 1 and (parcel := _packed(made[place], known, files)):
-                    parcels[place] = parcel
-                    del made[place]
-        for others in host.allgather(parcels):
-            parcels |= others
+                if host.comm.size > 1:
+                    try:
+                        addresses[place] = _written(made[place], files)
+                        made[place] = _mapped(addresses[place], writable)
+                    except OSError as error:
+                        fault = error.strerror or str(error)
+        for others in host.comm.allgather(addresses):
+            addresses |= others
         with collective_errors(comm):
-            for place, parcel in parcels.items():
-                with suppress(OSError):
-                    made[place] = _unpacked(parcel, known)
-            return [made[place] if place in made else make() for place, make in enumerate(makers)]
+            for place, make in enumerate(makers):
+                if place in addresses and place not in made:
+                    try:
+                        made[place] = _mapped(addresses[place], writable)
+                    except OSError as error:
+                        fault = error.strerror or str(error)
+                if place not in made:
+                    made[place] = make()
+    fault = next(filter(None, comm.allgather(fault)), None)
+    if fault and host.can_share:
+        host.can_share = False
+        log_once(comm, f"ranks cannot share memory ({fault}), so each holds the whole problem")
+    return [made[place] if writable else _read_only(made[place]) for place in range(len(makers))]
 
 
-class _Packer(cloudpickle.Pickler):
-    def __init__(self, stream: io.BytesIO, known: Sequence[object]) -> None:
-        super().__init__(stream, protocol=5, buffer_callback=self._is_small)
-        self._known = {id(item): place for place, item in enumerate(known)}
-        self.arrays: list[memoryview] = []
+def sharing_ranks(comm: Comm) -> int:
+    """The number of ranks by which a memory budget may divide shared arrays. Collective.
 
-    def _is_small(self, buffer: Any) -> bool:
-        if buffer.raw().nbytes < _LEAST_SHARED:
-            return True
-        self.arrays.append(buffer.raw())
-        return False
-
-    def persistent_id(self, item: object) -> int | None:
-        return self._known.get(id(item))
-
-    def reducer_override(self, item: object) -> Any:
-        if not isinstance(item, np.ndarray):
-            return super().reducer_override(item)
-        base: object = item
-        while isinstance(base, np.ndarray):
-            if isinstance(base, np.memmap):
-                raise TypeError("an array on the disk may be larger than the memory")
-            base = base.base
-        # NumPy hands over only contiguous arrays without a copy for each rank.
-        return (item if item.flags.forc else item.copy()).__reduce_ex__(5)
+    It is 1 once sharing has failed. `ulimit -v` counts a mapping in full on every rank, so under
+    it the ranks cannot pool more memory than that limit.
+    """
+    once_a_host(comm, dict)
+    host, limit = host_of(comm), resource.getrlimit(resource.RLIMIT_AS)[0]
+    ranks, memory = host.comm.size if host.can_share else 1, rank_memory(comm)
+    if limit != resource.RLIM_INFINITY:
+        ranks = min(ranks, int(limit // memory))
+    return min(comm.allgather(ranks))
 
 
-class _Unpacker(Unpickler):
-    known: Sequence[object] = ()
+def named_arrays(record: Any) -> Arrays:
+    """The fields of a dataclass that holds only arrays and numbers. A number becomes 0-d."""
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return _each(values, lambda value: value if sparse.issparse(value) else np.asarray(value))
 
-    def persistent_load(self, place: int) -> object:
-        return self.known[place]
+
+def _each(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply `change` to every value of these nested dictionaries."""
+    if isinstance(tree, dict):
+        return {name: _each(value, change) for name, value in tree.items()}
+    return change(tree)
+
+
+def _read_only(arrays: Arrays) -> Arrays:
+    def locked(array: Any) -> Any:
+        if isinstance(array, np.ndarray):
+            array = array.view()
+            array.flags.writeable = False
+        return array
+
+    return _each(arrays, locked)
 
 
 def _memory_file() -> int:
-    """From the C library, because conda's Python is built without os.memfd_create."""
-    descriptor: int = ctypes.CDLL(None).memfd_create(b"hsfem", _MFD_CLOEXEC)
+    """Ask the C library for it, because conda's Python is built without os.memfd_create."""
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)
+    descriptor: int = create(b"hsfem", _MFD_CLOEXEC) if create else -1
     if descriptor < 0:
         raise OSError("no file can be made in memory")
     return descriptor
 
 
-def _packed(value: object, known: Sequence[object], files: ExitStack) -> _Parcel | None:
-    """None if the object holds something like an open file, or the system cannot share it."""
-    stream, token, parts = io.BytesIO(), os.urandom(_TOKEN_BYTES), []
-    packer = _Packer(stream, known)
-    try:
-        packer.dump(value)
-        file = files.enter_context(os.fdopen(_memory_file(), "wb", buffering=0))
-        file.write(token)
-        for part in (*packer.arrays, stream.getbuffer()):
-            start = file.seek(-(-file.tell() // mmap.PAGESIZE) * mmap.PAGESIZE)
-            while (done := file.tell() - start) < len(part):
-                file.write(part[done:])
-            parts.append(slice(start, file.tell()))
-    except (PicklingError, TypeError, AttributeError, RecursionError, OSError):
-        return None
-    finally:
-        # The packer refers to itself, and so would keep the object until a garbage collection.
-        packer.arrays.clear()
-        packer.clear_memo()
-    return _Parcel(f"/proc/{os.getpid()}/fd/{file.fileno()}", token, parts)
+def _written(arrays: Arrays, files: ExitStack) -> _Address:
+    """Write the arrays into a new file, which stays open as long as `files`."""
+    file = files.enter_context(os.fdopen(_memory_file(), "wb", buffering=0))
+    file.write(token := os.urandom(_TOKEN_BYTES))
+    slots = _each(arrays, lambda array: _append(file, array))
+    return _Address(f"/proc/{os.getpid()}/fd/{file.fileno()}", token, slots)
 
 
-def _unpacked(parcel: _Parcel, known: Sequence[object]) -> object:
-    with os.fdopen(os.open(parcel.path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-        if os.pread(file.fileno(), _TOKEN_BYTES, 0) != parcel.token:
-            raise OSError("this is another file")
-        memory = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-    *arrays, rest = (memory[part] for part in parcel.parts)
-    unpacker = _Unpacker(io.BytesIO(rest), buffers=arrays)
-    unpacker.known = known
-    return unpacker.load()
+def _append(file: IO[bytes], array: Any) -> Any:
+    if isinstance(array, sparse.csr_array):
+        # SciPy would otherwise sort the indices when it first needs that, in read-only memory.
+        array.sum_duplicates()
+        parts = array.data, array.indices, array.indptr
+        return _SparseSlots(array.shape, [_append(file, part) for part in parts])
+    if array.dtype.hasobject:
+        raise TypeError("ranks share only arrays of numbers or text")
+    file.write(bytes(-file.tell() % _CACHE_LINE))
+    slot = _Slot(file.tell(), array.shape, array.dtype.str, "F" if array.flags.fnc else "C")
+    left = array.ravel(slot.order).view(np.uint8)
+    while len(left):
+        left = left[file.write(left.data) :]
+    return slot
+
+
+def _mapped(address: _Address, writable: bool) -> Arrays:
+    with os.fdopen(os.open(address.path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+        if os.pread(file.fileno(), _TOKEN_BYTES, 0) != address.token:
+            raise OSError("they do not see each other in /proc")
+        access = mmap.ACCESS_COPY if writable else mmap.ACCESS_READ
+        memory = mmap.mmap(file.fileno(), 0, access=access)
+
+    def array_at(slot: _Slot | _SparseSlots) -> Array | sparse.csr_array:
+        if isinstance(slot, _SparseSlots):
+            return sparse.csr_array(tuple(map(array_at, slot.parts)), slot.shape)
+        array: Array = np.ndarray(slot.shape, slot.dtype, memory, slot.start, order=slot.order)
+        return array if array.nbytes >= _LEAST_MAPPED else array.copy("K")
+
+    return _each(address.slots, array_at)

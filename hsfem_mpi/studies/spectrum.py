@@ -12,7 +12,6 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.config.settings.basis import described_probes
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.kernels.dense import matmul
@@ -26,7 +25,7 @@ from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
-from hsfem_mpi.problem import Equation, Problem, check_samples, require_steady
+from hsfem_mpi.problem import Problem, check_samples, require_steady
 
 # The samples that span the Ritz space at least, and those on each rank in a round.
 _SUBSPACE, _SHARE = 1024, 64
@@ -65,7 +64,11 @@ def spectrum(
                 keys.integer("count", high=1000),
                 RightHandSides(_point_load(keys, space)),
             )
-            basis = _forcing_basis(equation, memory)
+            if isinstance(holder, Problem):
+                kind, modes = holder.basis.probes, holder.basis.fourier_modes
+            else:
+                kind, modes = holder.stored.probe_kind()
+            basis = _forcing_basis(space, kind, modes, memory)
         if not isinstance(source, Model):
             check_samples(equation, comm)
         size = len(space.free) if basis is None else basis.shape[1]
@@ -111,9 +114,8 @@ def _point_load(keys: Keys, space: Space) -> Floats:
     return load
 
 
-def _forcing_basis(equation: Equation, memory: float) -> Floats | None:
+def _forcing_basis(space: Space, kind: str, modes: int | None, memory: float) -> Floats | None:
     """The loads of the Fourier modes, if the problem probes with them."""
-    (kind, modes), space = described_probes(equation.description), equation.space
     if not kind.startswith("fourier"):
         return None
     factors = fourier_factors(space, kind == "fourier-printed", modes)

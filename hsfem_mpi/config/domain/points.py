@@ -1,11 +1,11 @@
 """Points and point sources, by their coordinates or by their names in the mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.keys import Keys, Numbers
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.loads import Sources
 from hsfem_mpi.mesh.mesh import Mesh
@@ -26,11 +26,17 @@ def named_point(mesh: Mesh, name: str) -> Floats:
     return mesh.points[nodes[0]]
 
 
-def read_point(keys: Keys, key: str, mesh: Mesh) -> Floats:
-    if isinstance(keys.get(key), str):
+def parse_point(keys: Keys, key: str) -> Callable[[Mesh], Floats]:
+    """What finds the coordinates of the point under `key` on a mesh."""
+    given: str | Numbers = keys.get(key) if isinstance(keys.get(key), str) else keys.unshaped(key)
+
+    def on(mesh: Mesh) -> Floats:
+        if isinstance(given, Numbers):
+            return given.shaped((mesh.dimension,))
         with keys.blame(key):
-            return named_point(mesh, keys.get(key))
-    return keys.numbers(key, (mesh.dimension,))
+            return named_point(mesh, given)
+
+    return on
 
 
 def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources | None:
@@ -43,7 +49,7 @@ def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources |
         return None
     if kind == "point":
         rows = np.append(
-            read_point(keys, kind, mesh), rate or keys.number("rate", 1.0, low=-1e300)
+            parse_point(keys, kind)(mesh), rate or keys.number("rate", 1.0, low=-1e300)
         )[None]
     elif isinstance(keys.get(kind), Mapping):
         rows = _named_sources(keys.table(kind), mesh)

@@ -1,14 +1,16 @@
 """The [quantities] table."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Ints
-from hsfem_mpi.config.domain.points import read_point
-from hsfem_mpi.config.functions.read import read_function
-from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.config.domain.points import parse_point
+from hsfem_mpi.config.functions.read import parse_function
+from hsfem_mpi.config.keys import Keys, Place, loose
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.boundary import BoundaryData
@@ -19,36 +21,55 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.mesh.mesh import Mesh
 
 _KINDS = ("point", "integral", "mean", "flow", "max", "min")
+_Maker = Callable[[Operator, BoundaryData], AnyQuantity]
 
 
-def read_quantities(keys: Keys, operator: Operator, boundary: BoundaryData) -> list[AnyQuantity]:
+@dataclass(frozen=True, eq=False)
+class QuantitySpec:
+    place: Place
+    make: _Maker
+    levels: Floats  # of its quantiles
+    thresholds: Floats
+
+    def on(self, operator: Operator, boundary: BoundaryData) -> AnyQuantity:
+        with self.place.blame(None):
+            quantity = self.make(operator, boundary)
+        return replace(quantity, levels=self.levels, thresholds=self.thresholds)
+
+
+def parse_quantities(keys: Keys) -> tuple[QuantitySpec, ...]:
     if len(keys.data) > limits.QUANTITIES:
         raise keys.error(None, f"there are more than {limits.QUANTITIES}")
-    found: list[AnyQuantity] = []
+    found = []
     for name in keys.data:
         table = keys.table(name, (*_KINDS, "quantiles", "exceeds"))
         with table.blame(None):
-            check_name(name, is_quantity=True)
-            quantity = _read_quantity(name, table, operator, boundary)
+            make = _parse_kind(check_name(name, is_quantity=True), table)
         levels = table.numbers("quantiles", (-1,), default=[0.05, 0.5, 0.95])
         if not ((levels > 0) & (levels < 1)).all():
             raise table.error("quantiles", "must lie between 0 and 1, such as [0.05, 0.95]")
-        thresholds = table.numbers("exceeds", (-1,), default=[])
-        found.append(replace(quantity, levels=levels, thresholds=thresholds))
-    return found
+        found.append(QuantitySpec(table, make, levels, table.numbers("exceeds", (-1,), default=[])))
+    return tuple(found)
 
 
-def _read_quantity(
-    name: str, keys: Keys, operator: Operator, boundary: BoundaryData
-) -> AnyQuantity:
-    space, mesh = operator.space, operator.space.mesh
+def _parse_kind(name: str, keys: Keys) -> _Maker:
     kind = str(keys.one_of(*_KINDS, required=True))
     if kind == "point":
-        return point_value(name, operator, boundary, read_point(keys, "point", mesh))
+        point = parse_point(keys, kind)
+        return lambda operator, data: point_value(name, operator, data, point(operator.space.mesh))
     if kind == "integral":
-        weight = read_function(keys, "integral", mesh)(space.quadrature)
-        return integral(name, operator, boundary, weight)
-    where = keys.text(kind)
+        weight = parse_function(keys, kind).at
+        return lambda operator, data: integral(
+            name, operator, data, weight(operator.space.quadrature)
+        )
+    return partial(_over_group, name, kind, keys.text(kind))
+
+
+def _over_group(
+    name: str, kind: str, where: str, operator: Operator, boundary: BoundaryData
+) -> AnyQuantity:
+    """The flow, mean, maximum or minimum over the region or boundary part `where`."""
+    space, mesh = operator.space, operator.space.mesh
     if kind == "flow":
         if any(map(is_reaction, boundary.conditions)):
             return outflow(name, operator, boundary, _simplices(mesh, where, part_first=True))

@@ -1,15 +1,20 @@
-"""Functions of space as a problem gives them: formulas, callables, arrays, rasters, regions."""
+"""Functions of space as a problem gives them: formulas, callables, arrays, rasters, regions.
+
+`parse_function` needs no mesh. The `Function` that it returns can be put on any number of meshes.
+"""
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Array, Floats, Ints
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.functions.arrays import (
     ARRAY_KEYS,
     MISSING,
@@ -19,13 +24,14 @@ from hsfem_mpi.config.functions.arrays import (
     read_array,
     read_fields,
 )
+from hsfem_mpi.config.functions.pieces import NamedPieces
 from hsfem_mpi.config.functions.rasters import (
     RASTER_KEYS,
     RasterFunction,
     names_geotiff,
     raster_function,
 )
-from hsfem_mpi.config.keys import Keys, is_number, loose, plain
+from hsfem_mpi.config.keys import Keys, Place, is_number, plain
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.arrays import is_array
@@ -42,8 +48,6 @@ SpatialFunction = Callable[..., Floats]
 
 AXES = ("x", "y", "z")
 FUNCTION_KEYS = ("formula", "regions", "file", "raster", *ARRAY_KEYS, *RASTER_KEYS)
-# How `plain` describes arrays and functions, of which two may look alike and differ.
-_DESCRIBED = re.compile(r"<(array \([\d, ]*\)|\w+)>")
 _FILE_NAME = re.compile(r".*\.(np[yz]|h5|hdf5|nc4?|mat|asc|tiff?|csv|txt|xlsx)\s*", re.IGNORECASE)
 # Sums and products of larger numbers overflow.
 _LARGEST = 1e300
@@ -57,9 +61,38 @@ class _Row:
     row: int
 
 
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A function of space that has been parsed. Its files are opened when it is put on a mesh."""
+
+    place: Place
+    key: str
+    unchecked_on: Callable[[Mesh], SpatialFunction]
+    is_pointwise: bool = False  # a formula or a callable, which has values beyond the mesh too
+    is_by_regions: bool = False
+
+    def on(self, mesh: Mesh) -> SpatialFunction:
+        """The function on this mesh. Each call checks its values, and errors name the key."""
+        with self.place.blame(self.key):
+            function = self.unchecked_on(mesh)
+
+        def evaluate(rule: Quadrature, *more: float) -> Floats:
+            with self.place.blame(self.key):
+                return checked_values(function(rule, *more), rule)
+
+        return evaluate
+
+    def at(self, rule: Quadrature) -> Floats:
+        """The values at the rule's points."""
+        return self.on(rule.mesh)(rule)
+
+
 def formula_function(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
     """The function of a formula. Values of the `extra` variables follow the rule in each call."""
-    formula = Formula(text, AXES + extra)
+    return _formula_on(Formula(text, AXES + extra), text, extra, mesh)
+
+
+def _formula_on(formula: Formula, text: str, extra: tuple[str, ...], mesh: Mesh) -> SpatialFunction:
     if absent := formula.names.intersection(AXES[mesh.dimension :]):
         raise InputError(f"{quoted(text)} uses {min(absent)}, but the mesh is {mesh.dimension}D")
     names = AXES[: mesh.dimension] + extra
@@ -135,52 +168,82 @@ def checked_values(values: Any, rule: Quadrature) -> Floats:
 
 
 def read_function(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
-    """The function under `key`. Its values are checked at each use, and errors name the key."""
-    with keys.blame(key):
-        function = _unchecked(keys, key, mesh, extra)
-
-    def evaluate(rule: Quadrature, *more: float) -> Floats:
-        with keys.blame(key):
-            return checked_values(function(rule, *more), rule)
-
-    return evaluate
-
-
-def _unchecked(keys: Keys, key: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
-    value = keys.get(key)
-    if is_number(value) or isinstance(value, str):
-        if is_number(value) and not abs(value) < _LARGEST:
-            raise InputError(f"must be finite, not {quoted(value)}")
-        if _FILE_NAME.fullmatch(str(value)):
-            raise InputError(
-                f'{quoted(value)} is no formula; write {{ file = "..." }} for an array, '
-                '{ raster = "..." } for a map, or for many forcings { table = "..." } or --forcings'
-            )
-        return formula_function(str(value), mesh, extra)
-    if isinstance(value, _Row):
-        return array_function(value.fields.values(value.row), mesh, value.fields.place)
-    if not extra and is_array(value):
-        return _stored_function(keys.beside(key, {"file": value}), mesh)
-    if callable(value):
-        return lambda rule, *more: value(*(axis.copy() for axis in rule.coordinates), *more)
-    if not extra and isinstance(value, Mapping):
-        return table_function(keys.table(key, FUNCTION_KEYS), mesh)
-    raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
+    """Parse the function under `key`, and put it on the mesh."""
+    return parse_function(keys, key, extra).on(mesh)
 
 
 def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
     """The function of a table that has one of `formula`, `regions`, `file` and `raster`."""
+    return _parse_table(keys)(mesh)
+
+
+def parse_function(keys: Keys, key: str, extra: tuple[str, ...] = ()) -> Function:
+    """The function under `key`. A formula or a callable may also use the `extra` variables."""
+    value, found = keys.get(key), partial(Function, keys, key)
+    with keys.blame(key):
+        if is_number(value) or isinstance(value, str):
+            formula = _parse_formula(value, extra, keys.root.parameters)
+            return found(partial(_formula_on, formula, str(value), extra), is_pointwise=True)
+        if isinstance(value, _Row):
+            fields = value.fields
+            return found(lambda mesh: array_function(fields.values(value.row), mesh, fields.place))
+        if not extra and is_array(value):
+            return found(partial(_stored_function, keys.beside(key, {"file": value})))
+        if callable(value):
+            return found(lambda _: partial(_called, value), is_pointwise=True)
+        if not extra and isinstance(value, Mapping):
+            table = keys.table(key, FUNCTION_KEYS)
+            return found(_parse_table(table), "formula" in table, "regions" in table)
+        raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
+
+
+def parse_unless_default(keys: Keys, key: str, default: float) -> Function | None:
+    """The function under `key`. If there is none, the description gets the default."""
+    keys.get(key, default)
+    return parse_function(keys, key) if key in keys else None
+
+
+def _called(function: Callable[..., Floats], rule: Quadrature, *more: float) -> Floats:
+    return function(*(axis.copy() for axis in rule.coordinates), *more)
+
+
+def _parse_formula(value: Any, extra: tuple[str, ...], parameters: tuple[str, ...]) -> Formula:
+    if is_number(value) and not abs(value) < _LARGEST:
+        raise InputError(f"must be finite, not {quoted(value)}")
+    if _FILE_NAME.fullmatch(str(value)):
+        raise InputError(
+            f'{quoted(value)} is no formula; write {{ file = "..." }} for an array, '
+            '{ raster = "..." } for a map, or for many forcings { table = "..." } or --forcings'
+        )
+    try:
+        return Formula(str(value), AXES + extra)
+    except InputError:
+        used: set[str] = set()
+        with suppress(InputError):
+            used = set(parameters) & Formula(str(value), AXES + extra + parameters).names
+        if not (used := used.difference(extra)):
+            raise
+    raise InputError(
+        f"{quoted(value)} uses the uncertain parameter {quoted(min(used))}, which a formula may "
+        "hold only in coefficient.factor, equation.reaction or a `robin`. Give a number here; for "
+        f'a random load, write a forcing as {{ modes = [1], variables = ["{min(used)}"] }}'
+    )
+
+
+def _parse_table(keys: Keys) -> Callable[[Mesh], SpatialFunction]:
     kind = keys.one_of("formula", "regions", "file", "raster", required=True)
     if kind == "raster":
-        return raster_function(keys, "raster", mesh)
-    if kind != "file":
-        keys.refuse(ARRAY_KEYS, "without file")
-        keys.refuse(RASTER_KEYS, "without raster")
+        return partial(raster_function, keys, "raster")
+    if kind == "file":
+        return partial(_stored_function, keys)
+    keys.refuse(ARRAY_KEYS, "without file")
+    keys.refuse(RASTER_KEYS, "without raster")
     if kind == "formula":
-        return read_function(keys, "formula", mesh)
-    if kind == "regions":
-        return _region_function(keys.table("regions"), mesh)
-    return _stored_function(keys, mesh)
+        return parse_function(keys, "formula").on
+    regions = keys.table("regions")
+    functions = {name: parse_function(regions, name) for name in regions.data}
+    tables = {name for name, value in regions.data.items() if isinstance(value, Mapping)}
+    return partial(_region_function, NamedPieces.of(regions), functions, tables)
 
 
 def _stored_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
@@ -227,58 +290,30 @@ def function_rows(keys: Keys, key: str, mesh: Mesh) -> Keys:
     return keys.beside(key, rows)
 
 
-def assign_pieces(keys: Keys, members: Mapping[str, Array], count: int) -> Array:
-    """For each of `count` items, the position in `members` of the piece that holds it, or -1.
-
-    A piece inside a larger one wins. Other overlaps must agree on their value.
-    """
-    names, owner = list(members), np.full(count, -1)
-    for position in sorted(range(len(names)), key=lambda p: -len(members[names[p]])):
-        name, items = names[position], members[names[position]]
-        for other in (names[p] for p in np.unique(owner[items]) if p >= 0):
-            nested = len(items) < len(members[other]) and np.isin(items, members[other]).all()
-            value = keys.resolved[name]
-            same = value == keys.resolved[other] and not _DESCRIBED.search(str(value))
-            if not (nested or same):
-                raise keys.error(name, f"overlaps {quoted(other)}, which has another value")
-        owner[items] = position
-    return owner
-
-
 def region_cells(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
-    """The cells on which each entry of a table of regions holds. Each cell has one."""
-    rest = next((name for name in keys.data if loose(name) == "elsewhere"), None)
-    members = {}
-    for name in keys.data:
-        if name != rest:
-            with keys.blame(name):
-                members[name] = mesh.region(name)
-    owner = assign_pieces(keys, members, len(mesh.cells))
-    if rest is None and (owner < 0).any():
-        raise keys.error(
-            None, f"{(owner < 0).sum()} cells lie in none of these regions; add elsewhere = ..."
-        )
-    cells = {name: np.flatnonzero(owner == position) for position, name in enumerate(members)}
-    return cells if rest is None else cells | {rest: np.flatnonzero(owner < 0)}
+    """The cells on which each entry of a table of regions holds."""
+    return NamedPieces.of(keys).cells(mesh)
 
 
-def _region_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
-    functions = []
-    for name in keys.data:
-        with keys.blame(name):
-            functions.append(_unchecked(keys, name, mesh))
-    owner, places = np.empty(len(mesh.cells), dtype=np.int64), list(keys.data)
-    for name, cells in region_cells(keys, mesh).items():
-        owner[cells] = places.index(name)
-    tables = {places.index(name) for name, value in keys.data.items() if isinstance(value, Mapping)}
+def _region_function(
+    regions: NamedPieces, entries: Mapping[str, Function], tables: set[str], mesh: Mesh
+) -> SpatialFunction:
+    """`tables` names the entries that are tables, which are evaluated only in their region."""
+    functions = {}
+    for name, entry in entries.items():
+        with regions.place.blame(name):
+            functions[name] = entry.unchecked_on(mesh)
+    owner, names = np.empty(len(mesh.cells), dtype=np.int64), list(entries)
+    for name, cells in regions.cells(mesh).items():
+        owner[cells] = names.index(name)
 
     def evaluate(rule: Quadrature) -> Floats:
         if rule.cells is None:
             raise InputError("values per region have no meaning on the boundary")
         values = np.zeros(rule.shape)
-        for position, function in enumerate(functions):
+        for position, (name, function) in enumerate(functions.items()):
             inside = owner[rule.cells] == position
-            if isinstance(function, RasterFunction) or position in tables:
+            if isinstance(function, RasterFunction) or name in tables:
                 # A raster needs to cover only its own region.
                 part = rule.on(np.arange(len(mesh.cells))[rule.cells][inside])
                 values[inside] = checked_values(function(part), part)

@@ -1,22 +1,35 @@
 """The [coefficient] table."""
 
-from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import function_rows, holds_rows, read_function
-from hsfem_mpi.config.inputs.conditioning import Setting
-from hsfem_mpi.config.inputs.parameters import Declared, place_parameters
-from hsfem_mpi.config.inputs.random_field import with_fields
-from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.functions.read import (
+    Function,
+    parse_unless_default,
+)
+from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
+from hsfem_mpi.config.inputs.field_spec import FieldSpec, parse_fields
+from hsfem_mpi.config.inputs.modes import Modes, parse_laws, parse_modes
+from hsfem_mpi.config.inputs.parameters import (
+    Declared,
+    Piecewise,
+    factor_arrays,
+    parse_piecewise,
+)
+from hsfem_mpi.config.inputs.random_field import field_arrays, with_fields
+from hsfem_mpi.config.inputs.samples import SampleSpec
+from hsfem_mpi.config.keys import Keys, Place
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.parallel.machine import require_memory
+from hsfem_mpi.parallel.collective import log
+from hsfem_mpi.parallel.sharing import Arrays
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
-from hsfem_mpi.stochastic.inputs import MODES, Input, Inputs
+from hsfem_mpi.stochastic.ensemble import Ensemble
+from hsfem_mpi.stochastic.field import Field
+from hsfem_mpi.stochastic.inputs import MODES, Input, Inputs, field_name
 from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
 
 COEFFICIENT_KEYS = (
@@ -25,55 +38,99 @@ COEFFICIENT_KEYS = (
 )
 
 
-def read_distributions(keys: Keys, count: int) -> Distributions:
-    """`law` and `range`: one for all variables, or a list with an entry for each."""
+@dataclass(frozen=True, eq=False)
+class CoefficientSpec:
+    """a = factor * transform(mean + the modes + the fields).
 
-    def one(table: Keys, key: str, ranged: Keys) -> tuple[bool, float, float]:
-        if isinstance(table.data.get(key), Mapping):
-            inner = table.table(key, ("law", "range"))
-            return one(inner, "law", inner)
-        if table.choice(key, ("normal", "uniform"), "normal") == "normal":
-            if ranged is table:
-                table.refuse(["range"], "for a normal law")
-            return True, 0, 1
-        low, high = ranged.numbers("range", (2,), default=[-0.5, 0.5])
-        if not low < high:
-            raise ranged.error("range", "must be [low, high]")
-        return False, (low + high) / 2, (high - low) / 2
+    `arrays` does the expensive work, on one rank of a host. From those arrays, every rank then
+    makes its objects with `inputs`.
+    """
 
-    if is_list(keys.data.get("law")):
-        listed = keys.items("law")
-        if len(listed.data) != count:
-            raise keys.error("law", f"lists {len(listed.data)} laws for {count} variables")
-        rows = [one(listed, place, keys) for place in listed.data]
-    else:
-        rows = [one(keys, "law", keys)] * count
-    normal, centre, scale = np.array(rows, dtype=float).reshape(-1, 3).T.copy()
-    return Distributions(normal > 0, centre, scale)
+    place: Place
+    exponential: bool
+    mean: Function | None  # None is what makes a = 1
+    modes: Modes
+    factor: Piecewise | None
+    parameters: Declared
+    fields: tuple[FieldSpec, ...]
+    # What needs the fields as finite lists of variables, so that none can be drawn whole.
+    modes_needed_by: str | None = None
+    highest_shared: float = 0  # the number of the last variable that a forcing shares
+
+    def arrays(self, mesh: Mesh, memory: float) -> Arrays:
+        rule = Quadrature(mesh, centroid=True)
+        mean = mean_at(self.mean, rule, 0 if self.exponential else 1)
+        modes = self.modes.at(rule, memory)
+        own = {"mean": mean, "mode_count": np.array(len(modes))}
+        if self.parameters.names:
+            modes = np.pad(modes, ((0, len(self.parameters.names)), (0, 0)))
+        factor = factor_arrays(self.place, self.factor, self.parameters, mesh)
+        arrays: Arrays = own | {"modes": modes, "factor": factor}
+        if not self.fields:
+            return arrays
+        fields, kriged, remarks = self.fields_on(mesh, self._without_fields(arrays)[0], memory)
+        for remark in remarks:
+            log.warning("%s", remark)
+        needed_by, blocks = self.modes_needed_by, [modes]
+        if not needed_by and self.highest_shared > len(modes):
+            needed_by = "a forcing with the field's variables"
+        for number, (spec, field) in enumerate(zip(self.fields, fields, strict=True)):
+            arrays[field_name(number)], block = field_arrays(spec, field, mesh, needed_by)
+            blocks.append(block)
+        filled = [block for block in blocks if len(block)]
+        modes = np.ascontiguousarray(filled[0] if len(filled) == 1 else np.concatenate(blocks))
+        return arrays | {"mean": mean + kriged, "modes": modes}
+
+    def inputs(
+        self, arrays: Arrays, mesh: Mesh, samples: SampleSpec
+    ) -> tuple[Coefficient, Inputs, Ensemble]:
+        """The coefficient, the problem's random inputs, and their samples."""
+        coefficient, inputs = self._without_fields(arrays)
+        made = [arrays[field_name(number)] for number in range(len(self.fields))]
+        terms, inputs = with_fields(inputs, self.fields, made, mesh)
+        assert inputs.laws is not None
+        return replace(coefficient, fields=terms), inputs, samples.drawn(inputs.laws)
+
+    def fields_on(
+        self, mesh: Mesh, rest: Coefficient, memory: float
+    ) -> tuple[list[Field], Floats, list[str]]:
+        """The fields given their data, what the data add to the mean, and doubts about the data.
+
+        `rest` is the coefficient on this mesh without its fields.
+        """
+        setting = Setting(self.place, mesh, rest, self.mean, self.factor, memory, remarks=[])
+        fields = [spec.on(mesh) for spec in self.fields]
+        return *conditioned(setting, self.fields, fields), setting.remarks
+
+    def _without_fields(self, arrays: Arrays) -> tuple[Coefficient, Inputs]:
+        count = int(arrays["mode_count"])
+        inputs = Inputs((Input(MODES, slice(0, count), self.modes.laws.of(count)),))
+        if parameters := self.parameters.placed(count, arrays["factor"]):
+            inputs = inputs.followed_by(*parameters.items)
+        mean, modes = arrays["mean"], arrays["modes"]
+        return Coefficient(self.exponential, mean, modes, (), parameters), inputs
 
 
-def read_coefficient(
-    keys: Keys,
-    mesh: Mesh,
-    memory: float,
-    user_of_modes: Callable[[int], str | None],
-    declared: Declared,
-) -> tuple[Coefficient, Inputs]:
-    """`user_of_modes` names what, if anything, needs a field's variables from this one on."""
+def parse_coefficient(keys: Keys, parameters: Declared) -> CoefficientSpec:
     exponential = keys.choice("transform", ("exp", "identity"), "exp") == "exp"
-    rule = Quadrature(mesh, centroid=True)
-    mean = read_mean(keys, rule, 0 if exponential else 1)
-    modes = _modes(keys, rule, memory)
-    inputs = Inputs((Input(MODES, slice(0, len(modes)), read_distributions(keys, len(modes))),))
-    parameters = place_parameters(keys, mesh, declared, len(modes))
-    if parameters and parameters.items:
-        modes = np.pad(modes, ((0, len(declared.names)), (0, 0)))
-        inputs = inputs.followed_by(*parameters.items)
-    coefficient = Coefficient(exponential, mean, modes, (), parameters)
-    if "field" in keys:
-        setting = Setting(keys, mesh, coefficient, memory)
-        return with_fields(setting, inputs, user_of_modes(len(modes)))
-    return coefficient, inputs
+    return CoefficientSpec(
+        keys,
+        exponential,
+        parse_unless_default(keys, "mean", 0 if exponential else 1),
+        parse_modes(keys),
+        parse_piecewise(keys, "factor") if "factor" in keys else None,
+        parameters,
+        parse_fields(keys),
+    )
+
+
+def mean_at(mean: Function | None, rule: Quadrature, default: float) -> Floats:
+    return mean.at(rule)[:, 0].copy() if mean else np.full(rule.shape[0], float(default))
+
+
+def read_distributions(keys: Keys, count: int) -> Distributions:
+    """The laws of `count` variables, from the keys `law` and `range`."""
+    return parse_laws(keys).of(count)
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
@@ -97,33 +154,3 @@ def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
     if points.shape[1] not in (width, full):
         raise keys.error(key, f"{rows}, or have {full}: one for each mode")
     return np.pad(points[:, :full], ((0, 0), (0, max(0, full - points.shape[1]))))
-
-
-def read_mean(keys: Keys, rule: Quadrature, default: float) -> Floats:
-    if "mean" not in keys:
-        return np.full(rule.shape[0], float(keys.get("mean", default)))
-    return read_function(keys, "mean", rule.mesh)(rule)[:, 0].copy()
-
-
-def _modes(keys: Keys, rule: Quadrature, memory: float) -> Floats:
-    given = keys.get("modes", None)
-    if given is None:
-        keys.refuse(("count", "law", "range"), "without modes")
-        return np.zeros((0, rule.shape[0]))
-    rows = function_rows(keys, "modes", rule.mesh) if holds_rows(given) else None
-    given = list(rows.data) if rows else given
-    listed = is_list(given) or isinstance(given, np.ndarray)
-    if listed and keys.integer("count", None) != len(given):
-        keys.refuse(["count"], "with a list of modes")
-    count = len(given) if listed else keys.integer("count", low=0, high=limits.VARIABLES)
-    if count > limits.VARIABLES:
-        raise keys.error("modes", f"there are more than {limits.VARIABLES:,}")
-    with keys.blame("modes"):
-        require_memory(16.0 * count * rule.shape[0], memory, "this", "use fewer modes or cells")
-    items = rows or (keys.items("modes") if listed else keys)
-    family = None if listed else read_function(keys, "modes", rule.mesh, ("k",))
-    modes = np.empty((count, rule.shape[0]))
-    for k, mode in enumerate(modes, 1):
-        values = family(rule, float(k)) if family else read_function(items, str(k), rule.mesh)(rule)
-        mode[:] = values[:, 0]
-    return modes

@@ -1,20 +1,21 @@
 """Conditioning a coefficient's fields on their `data`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.functions.read import read_function
+from hsfem_mpi.config.functions.read import Function
 from hsfem_mpi.config.inputs.boreholes import Boreholes, read_boreholes
-from hsfem_mpi.config.keys import Keys, is_number, loose
+from hsfem_mpi.config.inputs.field_spec import FieldSpec
+from hsfem_mpi.config.inputs.parameters import Piecewise
+from hsfem_mpi.config.keys import Place
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.locate import NEAR_CELLS, locate, outside, point_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import RefinedMesh
-from hsfem_mpi.parallel.collective import log
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.field import Field
@@ -32,40 +33,43 @@ _NEGLIGIBLE = 1e-12  # of a mode's largest value, and of a difference between tw
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The [coefficient] table, and the coefficient that it gives on a mesh without its fields."""
+    """A coefficient without its fields on a mesh, and the functions that it was made from."""
 
-    keys: Keys
+    place: Place
     mesh: Mesh
     rest: Coefficient
+    mean: Function | None
+    factor: Piecewise | None
     memory: float
+    remarks: list[str]  # conditioning adds what is doubtful in the data
 
 
 def conditioned(
-    setting: Setting, tables: Sequence[Keys], fields: list[Field]
+    setting: Setting, specs: Sequence[FieldSpec], fields: list[Field]
 ) -> tuple[list[Field], Floats]:
-    """The fields given all their tables' data, and what the data add to the mean."""
+    """The fields given all their data, and what the data add to the mean."""
     mesh = setting.mesh
-    if not any("data" in table for table in tables):
+    if not any(spec.data for spec in specs):
         return fields, np.zeros(len(mesh.cells))
-    rows, cells = _rows_in_use(mesh, tables, fields)
-    sites = _merged(_measurements(setting, tables, fields, rows, cells), rows)
+    rows, cells = _rows_in_use(setting, specs, fields)
+    sites = _merged(setting, _measurements(setting, specs, fields, rows, cells), rows)
     count = len(sites.values)
-    with setting.keys.blame("field"):
+    with setting.place.blame("field"):
         needed = 8.0 * _ARRAYS * count * (len(mesh.cells) + count)
         require_memory(needed, setting.memory, "kriging", "use fewer measurements or cells")
     kriged = krige(fields, mesh.centroids, sites)
-    _check_fit(kriged, sites, rows, mesh)
+    _check_fit(setting, kriged, sites, rows)
     return kriged.fields, kriged.mean
 
 
 def _rows_in_use(
-    mesh: Mesh, tables: Sequence[Keys], fields: Sequence[Field]
+    setting: Setting, specs: Sequence[FieldSpec], fields: Sequence[Field]
 ) -> tuple[Boreholes, Ints]:
-    """Those in the region of a table that lists them, or near the mesh, and the cell of each."""
-    parts, cells, wanted = [], [], []
-    for table, field in zip(tables, fields, strict=True):
-        if "data" in table:
-            parts.append(read_boreholes(table, mesh.dimension))
+    """The rows that lie in their field's region or near the mesh, and the cell of each."""
+    mesh, parts, cells, wanted = setting.mesh, [], [], []
+    for spec, field in zip(specs, fields, strict=True):
+        if spec.data:
+            parts.append(read_boreholes(spec.data, mesh.dimension))
             cells.append(_holding_cells(mesh, parts[-1].points))
             region = np.arange(len(mesh.cells))[field.cells]
             wanted.append(np.isin(cells[-1], region) | (cells[-1] == OUTSIDE))
@@ -86,17 +90,26 @@ def _rows_in_use(
         )
     if not used.any():
         rows.refuse(~is_wanted, "no point lies in the field's region; check them, or remove `data`")
-    _warn(rows, distinct & far, f"is too far from the mesh ({span}) to matter, and is left out")
-    _warn(rows, distinct & ~is_wanted, "lies outside the field's region, and is left out")
+    _remark(
+        setting,
+        rows,
+        distinct & far,
+        f"is too far from the mesh ({span}) to matter, and is left out",
+    )
+    _remark(
+        setting, rows, distinct & ~is_wanted, "lies outside the field's region, and is left out"
+    )
     if not (cell[used] != OUTSIDE).any():
-        _warn(rows, used, f"lies outside the mesh ({span}), as all do; check the coordinates")
+        _remark(
+            setting, rows, used, f"lies outside the mesh ({span}), as all do; check the coordinates"
+        )
     return rows[used], cell[used]
 
 
-def _warn(rows: Boreholes, chosen: Array, remark: str) -> None:
+def _remark(setting: Setting, rows: Boreholes, chosen: Array, remark: str) -> None:
     if count := int(chosen.sum()):
         others = f" (and {counted(count - 1, 'other')})" if count > 1 else ""
-        log.warning("%s%s: %s", rows.origins[chosen][0], others, remark)
+        setting.remarks.append(f"{rows.origins[chosen][0]}{others}: {remark}")
 
 
 def _holding_cells(mesh: Mesh, points: Floats) -> Ints:
@@ -124,7 +137,11 @@ def _out_of_reach(mesh: Mesh, fields: Sequence[Field], points: Floats) -> Array:
 
 
 def _measurements(
-    setting: Setting, tables: Sequence[Keys], fields: Sequence[Field], rows: Boreholes, cells: Ints
+    setting: Setting,
+    specs: Sequence[FieldSpec],
+    fields: Sequence[Field],
+    rows: Boreholes,
+    cells: Ints,
 ) -> Sites:
     """One site for each row, with the value that it gives the sum of the fields."""
     rest, beyond = setting.rest, cells == OUTSIDE
@@ -139,19 +156,21 @@ def _measurements(
     if beyond.any():
         if any(field.is_confined for field in fields):
             rows.refuse(beyond, _undefined_outside("a field's region"))
-        for values, keys, key in [
-            (mean, setting.keys, "mean"),
-            (factor, setting.keys, "factor"),
-            *((std, table, "std") for std, table in zip(stds, tables, strict=True)),
-        ]:
+        functions = [(mean, setting.mean), *zip(stds, (spec.std for spec in specs), strict=True)]
+        if setting.factor:
+            if setting.factor.regions:
+                rows.refuse(beyond, _undefined_outside("`factor`, being no number or formula,"))
+            functions.append((factor, setting.factor.entries["everywhere"].function))
+        for values, function in functions:
             # A default is a constant, which any cell has.
-            if key in keys:
-                values[beyond] = _beyond_the_mesh(keys, key, rows[beyond])
+            if function:
+                values[beyond] = _beyond_the_mesh(function, rows[beyond])
         rows.refuse((stds < 0).any(axis=0) | (factor <= 0), _undefined_outside("std or factor"))
     total = np.linalg.norm(stds, axis=0)
     rows.refuse(total == 0, "std is 0 there, so the value cannot be honoured; delete the row")
     if rest.exponential and np.median(rows.errors / total) > _USELESS_ERROR:
-        _warn(
+        _remark(
+            setting,
             rows,
             rows.errors > _USELESS_ERROR * total,
             "the error far exceeds the field's std; it is the SD of log a, and not of a",
@@ -165,19 +184,21 @@ def _measurements(
 def _refuse_other_uncertainty(rest: Coefficient, rows: Boreholes, cells: Ints) -> None:
     """A measurement would change the laws of these variables too, and make them dependent."""
     beyond = cells == OUTSIDE
-    fix = 'a further field, "gaussian" and far longer than the mesh, is an uncertain level'
+    fix = 'For an uncertain overall level, add a "gaussian" field far longer than the mesh'
     moved = np.zeros(len(rows), dtype=bool)
     for mode in np.asarray(rest.modes):
         moved |= (np.abs(mode[cells]) > _NEGLIGIBLE * np.abs(mode).max()) | (beyond & mode.any())
     rows.refuse(
-        moved, f"`modes` may vary a there, but only fields can be conditioned; remove them ({fix})"
+        moved,
+        "`modes` may vary a there, and borehole data can constrain only a `field`. "
+        f"Remove the modes. {fix}",
     )
     if rest.parameters:
         varies = rest.parameters.of_cell != NO_PARAMETER
         rows.refuse(
             np.where(beyond, varies.any(), varies[cells]),
-            "a parameter in `factor` may vary a there, but only fields can be conditioned; "
-            f"give a number ({fix})",
+            "a parameter in `factor` may vary a there, and borehole data cannot constrain a "
+            f"parameter. Replace it by a number. {fix}",
         )
 
 
@@ -188,20 +209,18 @@ def _undefined_outside(what: str) -> str:
     )
 
 
-def _beyond_the_mesh(keys: Keys, key: str, rows: Boreholes) -> Floats:
+def _beyond_the_mesh(function: Function, rows: Boreholes) -> Floats:
     """Numbers, formulas and Python functions hold there. Arrays and regions do not."""
-    given = keys.get(key)
-    is_formula = isinstance(given, Mapping) and list(map(loose, given)) == ["formula"]
-    if not (is_formula or is_number(given) or isinstance(given, str) or callable(given)):
-        what = f"`{key}`, being no number or formula,"
+    if not function.is_pointwise:
+        what = f"`{function.key}`, being no number or formula,"
         raise InputError(f"{rows.origins[0]}: {_undefined_outside(what)}")
     # Each point is a cell, all of whose corners lie at it.
     corners = np.repeat(np.arange(len(rows))[:, None], rows.points.shape[1] + 1, axis=1)
     dots = Mesh(rows.points, corners)
-    return read_function(keys, key, dots)(Quadrature(dots, centroid=True))[:, 0]
+    return function.at(Quadrature(dots, centroid=True))[:, 0]
 
 
-def _merged(each: Sites, rows: Boreholes) -> Sites:
+def _merged(setting: Setting, each: Sites, rows: Boreholes) -> Sites:
     """A cell has one value. Exact measurements of it are averaged, and noisy ones weighted."""
     _, first, site = np.unique(each.points, axis=0, return_index=True, return_inverse=True)
     site = site.ravel()
@@ -210,7 +229,8 @@ def _merged(each: Sites, rows: Boreholes) -> Sites:
     weights = np.where(is_exact[site], exact, np.where(exact, 1, each.errors) ** -2.0)
     totals = np.bincount(site, weights)
     values = np.bincount(site, weights * each.values) / totals
-    _warn(
+    _remark(
+        setting,
         rows,
         exact & ~np.isclose(each.values, values[site], _NEGLIGIBLE, _NEGLIGIBLE),
         "exact values that differ share a cell, which takes their mean (under exp, the geometric "
@@ -220,7 +240,7 @@ def _merged(each: Sites, rows: Boreholes) -> Sites:
     return Sites(each.points[first], each.cells[first], values, errors, each.stds[:, first], first)
 
 
-def _check_fit(kriged: Kriged, sites: Sites, rows: Boreholes, mesh: Mesh) -> None:
+def _check_fit(setting: Setting, kriged: Kriged, sites: Sites, rows: Boreholes) -> None:
     """Data that contradict the covariance give a kriged mean that means nothing."""
     worst = int(kriged.surprises.argmax())
     origin = rows.origins[sites.labels[worst]]
@@ -232,14 +252,12 @@ def _check_fit(kriged: Kriged, sites: Sites, rows: Boreholes, mesh: Mesh) -> Non
         raise InputError(
             f"{origin}: the values vary too fast for so smooth a covariance: kriging swings to "
             f"{abs(kriged.mean[cell]) / total[cell]:.3g} times std at "
-            f"{point_text(mesh.centroids[cell])}; add a column `error`, shorten the length, or "
-            "use a rougher covariance"
+            f"{point_text(setting.mesh.centroids[cell])}; add a column `error`, shorten the "
+            "length, or use a rougher covariance"
         )
     if kriged.surprises[worst] > _SURPRISING:
-        log.warning(
-            "%s: the value is %.3g SDs from what the mean and the other values predict, so the "
-            "field's spread may be too small; check the units, `mean`, `std` and `length`, or "
-            "give an `error`",
-            origin,
-            kriged.surprises[worst],
+        setting.remarks.append(
+            f"{origin}: the value is {kriged.surprises[worst]:.3g} SDs from what the mean and the "
+            "other values predict, so the field's spread may be too small; check the units, "
+            "`mean`, `std` and `length`, or give an `error`"
         )

@@ -1,18 +1,25 @@
 """The [parameters] table, and functions of space that a parameter multiplies."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.functions.read import AXES, FUNCTION_KEYS, read_function, region_cells
-from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.config.functions.pieces import NamedPieces
+from hsfem_mpi.config.functions.read import (
+    AXES,
+    FUNCTION_KEYS,
+    Function,
+    parse_function,
+)
+from hsfem_mpi.config.keys import Keys, Place, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import Formula
 from hsfem_mpi.io.operations import CONSTANTS, FUNCTIONS
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.sharing import Arrays
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.inputs import numbered_parameters
 from hsfem_mpi.stochastic.parameters import NO_PARAMETER, Parameters
@@ -33,6 +40,11 @@ class Declared:
     is_lognormal: Array
     distributions: Distributions  # of each parameter, or of its logarithm
 
+    def placed(self, first: int, factor: Arrays) -> Parameters | None:
+        """The parameters as the entries of omega from `first` on, with their `factor_arrays`."""
+        items = numbered_parameters(self.names, self.is_lognormal, self.distributions, first)
+        return Parameters(items, **factor) if factor else None
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -43,7 +55,7 @@ class Piece:
     parameter: str | None
 
 
-def read_parameters(keys: Keys) -> Declared:
+def parse_parameters(keys: Keys) -> Declared:
     laws, rows = [], []
     for name in keys.data:
         if not (name.isidentifier() and name.isascii()) or (
@@ -77,57 +89,75 @@ def _centre_and_scale(keys: Keys, law: str) -> tuple[float, float]:
     return keys.number("mean", low=-1e300), spread
 
 
-def scaled_values(
-    keys: Keys, key: str, rule: Quadrature, names: Collection[str]
-) -> tuple[Floats, str | None]:
-    """The function under `key` at the rule's points, and the parameter that multiplies it."""
-    text = keys.get(key)
-    with keys.blame(key):
-        used = _parameters_in(text, names)
-    if not used:
-        return read_function(keys, key, rule.mesh)(rule), None
-    function = read_function(keys, key, rule.mesh, tuple(used))
-    if len(used) == 1:
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A function of space, times one parameter or none."""
+
+    function: Function
+    parameter: str | None
+    text: object  # the formula, for messages
+
+    def at(self, rule: Quadrature) -> Floats:
+        """The values at the rule's points, for a parameter of 1."""
+        function = self.function.on(rule.mesh)
+        if self.parameter is None:
+            return function(rule)
         values = function(rule, 1.0)
-        if all(np.allclose(function(rule, p), p * values, 1e-10, 0) for p in _TRIAL_VALUES):
-            return values, used[0]
-    raise keys.error(
-        key, f'{quoted(text)} must be one parameter times a function of space, such as "2 * k"'
-    )
+        if not all(np.allclose(function(rule, p), p * values, 1e-10, 0) for p in _TRIAL_VALUES):
+            raise self.function.place.error(self.function.key, _not_scaled(self.text))
+        return values
 
 
-def _parameters_in(text: object, names: Collection[str]) -> list[str]:
-    if not (names and isinstance(text, str)):
-        return []
-    return sorted(Formula(text, (*AXES, *names)).names.difference(AXES))
+def parse_scaled(keys: Keys, key: str) -> Scaled:
+    text, names, used = keys.get(key), keys.root.parameters, []
+    if names and isinstance(text, str):
+        with keys.blame(key):
+            used = sorted(Formula(text, (*AXES, *names)).names.difference(AXES))
+    if len(used) > 1:
+        raise keys.error(key, _not_scaled(text))
+    return Scaled(parse_function(keys, key, tuple(used)), used[0] if used else None, text)
 
 
-def read_pieces(keys: Keys, key: str, rule: Quadrature, names: Collection[str]) -> list[Piece]:
-    """A function over the cells, which may name a parameter in each of its `regions`."""
-    entries = [(keys, key, np.arange(len(rule.mesh.cells)))]
+def _not_scaled(text: object) -> str:
+    return f'{quoted(text)} must be one parameter times a function of space, such as "2 * k"'
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A function over the cells, which may have another parameter in each of its `regions`."""
+
+    entries: Mapping[str, Scaled]
+    regions: NamedPieces | None = None
+
+    def pieces(self, rule: Quadrature) -> Iterator[Piece]:
+        everywhere = {"everywhere": np.arange(len(rule.mesh.cells))}
+        for name, cells in (self.regions.cells(rule.mesh) if self.regions else everywhere).items():
+            entry = self.entries[name]
+            yield Piece(cells, entry.at(rule.on(cells)), entry.parameter)
+
+
+def parse_piecewise(keys: Keys, key: str) -> Piecewise:
     given = keys.get(key)
-    if isinstance(given, Mapping) and list(map(loose, given)) == ["regions"]:
-        regions = keys.table(key, FUNCTION_KEYS).table("regions")
-        entries = [(regions, *entry) for entry in region_cells(regions, rule.mesh).items()]
-    pieces = []
-    for table, name, cells in entries:
-        values, parameter = scaled_values(table, name, rule.on(cells), names)
-        pieces.append(Piece(cells, values, parameter))
-    return pieces
+    if not (isinstance(given, Mapping) and list(map(loose, given)) == ["regions"]):
+        return Piecewise({"everywhere": parse_scaled(keys, key)})
+    regions = keys.table(key, FUNCTION_KEYS).table("regions")
+    entries = {name: parse_scaled(regions, name) for name in regions.data}
+    return Piecewise(entries, NamedPieces.of(regions))
 
 
-def place_parameters(keys: Keys, mesh: Mesh, declared: Declared, first: int) -> Parameters | None:
-    """With the `factor` of the [coefficient] table `keys`. None if there is nothing to apply."""
-    if not (declared.names or "factor" in keys):
-        return None
-    names, cells = declared.names, len(mesh.cells)
-    scale, of_cell = np.ones(cells), np.full(cells, NO_PARAMETER)
-    if "factor" in keys:
-        for piece in read_pieces(keys, "factor", Quadrature(mesh, centroid=True), names):
+def factor_arrays(place: Place, factor: Piecewise | None, declared: Declared, mesh: Mesh) -> Arrays:
+    """The `scale` and the parameter of each cell under the coefficient's `factor`.
+
+    There are no arrays if the problem has neither a factor nor parameters.
+    """
+    if not (declared.names or factor):
+        return {}
+    scale, of_cell = np.ones(len(mesh.cells)), np.full(len(mesh.cells), NO_PARAMETER)
+    if factor:
+        for piece in factor.pieces(Quadrature(mesh, centroid=True)):
             scale[piece.cells] = piece.values[:, 0]
             if piece.parameter:
-                of_cell[piece.cells] = names.index(piece.parameter)
-        if not (scale > 0).all():
-            raise keys.error("factor", "must be above 0 everywhere")
-    items = numbered_parameters(names, declared.is_lognormal, declared.distributions, first)
-    return Parameters(items, scale, of_cell)
+                of_cell[piece.cells] = declared.names.index(piece.parameter)
+    if not (scale > 0).all():
+        raise place.error("factor", "must be above 0 everywhere")
+    return {"scale": scale, "of_cell": of_cell}

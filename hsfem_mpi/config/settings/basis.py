@@ -7,15 +7,15 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import read_function
-from hsfem_mpi.config.keys import Keys, is_list, loose
+from hsfem_mpi.config.domain.mesh import MESH_KEYS, Grid, parse_grid
+from hsfem_mpi.config.functions.read import Function, parse_function
+from hsfem_mpi.config.keys import Keys, Place, is_list, is_number, loose
 from hsfem_mpi.errors import quoted, suggestion
-from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT, probe_count_for
 from hsfem_mpi.method.settings import BasisSettings
-from hsfem_mpi.problem import Description
+from hsfem_mpi.problem import Description, Equation
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.polynomials import polynomial_count
 
@@ -31,31 +31,152 @@ _USUAL_IN_3D = 47
 # may take the place of ordinary probes, to keep the moments within the same registers.
 FEW_TERMS, _DISPLACED = 16, 4
 _ADJOINT_GB = 2.0
+# In time each probe is solved at several shifts, so fewer are taken than for a steady problem.
+_PROBES_IN_TIME, _SIZE_IN_TIME = 8, 8
 
 
-@dataclass(frozen=True)
-class Records:
-    """What the model file has room for, of arrays over all nodes and samples."""
+@dataclass(frozen=True, eq=False)
+class _Sources:
+    """Where point sources are expected: in a `region`, `where` a function is not 0, or anywhere."""
 
-    adjoint_count: int = 0
-    snapshot_count: int | None = None  # None if nothing needs them
+    place: Place
+    region: str | None
+    where: Function | None
+    count: int
+
+    def density(self, space: Space) -> Floats:
+        inside = np.ones(space.quadrature.shape)
+        if self.region is not None:
+            inside[:] = 0
+            with self.place.blame("region"):
+                inside[space.mesh.region(self.region)] = 1
+        elif self.where:
+            inside *= self.where.at(space.quadrature) != 0
+        density = space.quadrature.load(inside)[space.free]
+        if not density.any():
+            raise self.place.error(None, "holds no free node; widen it")
+        return density
 
 
-def read_basis(
-    keys: Keys,
-    space: Space,
-    distributions: Distributions | None,
-    own: list[Forcing],
-    records: Records,
-    may_include: bool,
-    shifts: int = 1,
-) -> BasisSettings:
-    """With `may_include`, a few own forcings are included unless the table says otherwise.
+@dataclass(frozen=True, eq=False)
+class BasisSpec:
+    """The keys of [basis]. None leaves a choice to the program, which needs the equation for it."""
 
-    Each probe gives `shifts` snapshots.
-    """
-    goal = keys.one_of("tolerance", "size", "threshold", "polynomial") or "tolerance"
-    target = _read_target(keys, goal, distributions)
+    place: Place
+    goal: str  # the key that sets k, whose value is `target`
+    target: float
+    finder: str
+    probes: str
+    fourier_modes: int | None
+    probe_count: int | None
+    max_probe_count: int | None
+    test_count: int
+    include: bool | list[str] | None
+    sources: _Sources | None
+    enrich: bool
+    coarse: Grid | None
+    store_samples: bool | None
+    adjoint_gb: float | None
+
+    def settings(self, equation: Equation, shifts: int = 1, probe_shifts: int = 1) -> BasisSettings:
+        """Make the open choices.
+
+        In time, an adjoint is solved at `shifts` shifts, and a probe at `probe_shifts`.
+        """
+        place, goal, space = self.place, self.goal, equation.space
+        if goal == "polynomial":
+            self._check_degree(equation.system.inputs.laws)
+        by_default = self.enrich and self.include is None
+        few = _few(equation.forcings) if by_default else []
+        terms = sum(len(forcing.terms) for forcing in few)
+        usual = _usual_probe_count(goal, self.target, space.dimension)
+        if few:
+            usual = probe_count_for(usual + terms - _DISPLACED) - terms
+        most, count = self.max_probe_count or limits.COLUMNS, 0
+        if goal != "polynomial":
+            count = self.probe_count or place.note("probe_count", min(most, usual))
+        if self.max_probe_count is None and goal == "tolerance":
+            most = max(count, _MOST_CHOSEN)
+        source_count = self.sources.count if self.sources else 0
+        has_room = count + source_count + terms <= limits.COLUMNS
+        included = few if few and has_room else self.included(equation.forcings)
+        columns = count + source_count + sum(len(forcing.terms) for forcing in included)
+        if columns > limits.COLUMNS:
+            raise place.error(None, f"{columns} probes in all pass the limit of {limits.COLUMNS}")
+        if goal == "size" and self.target > (snapshots := columns * probe_shifts):
+            raise place.error("size", f"cannot pass the {snapshots} probes; raise probe_count")
+        adjoint_count, most_stored = self._stored(equation, shifts)
+        return BasisSettings(
+            goal=goal,
+            target=self.target,
+            finder=self.finder,
+            probes=self.probes,
+            fourier_modes=self.fourier_modes,
+            probe_count=count,
+            count_is_given=self.probe_count is not None,
+            max_probe_count=min(most, limits.COLUMNS - (columns - count)),
+            test_count=self.test_count,
+            included=included,
+            includes_by_default=by_default,
+            source_density=self.sources.density(space) if self.sources else None,
+            source_count=source_count,
+            enrich=self.enrich,
+            most_stored=most_stored,
+            adjoint_count=adjoint_count,
+        )
+
+    def included(self, own: list[Forcing]) -> list[Forcing]:
+        """Those of the problem's own forcings that `include` asks for."""
+        if not isinstance(self.include, list):
+            return own if self.include else []
+        by_name = {forcing.name: forcing for forcing in own}
+        for name in self.include:
+            if name not in by_name:
+                raise self.place.error(
+                    "include", f"no forcing is named {quoted(name)}; {suggestion(name, by_name)}"
+                )
+        return [by_name[name] for name in self.include]
+
+    def _check_degree(self, laws: Distributions | None) -> None:
+        if laws is None:
+            raise self.place.error(
+                self.goal, "needs variables with laws, and realisations have none"
+            )
+        if polynomial_count(laws.count, int(self.target)) > limits.COLUMNS:
+            raise self.place.error(
+                self.goal, f"gives more than {limits.COLUMNS} functions; lower the degree"
+            )
+
+    def _stored(self, equation: Equation, shifts: int) -> tuple[int, float]:
+        """How many adjoints, and how many snapshots at most, the model keeps on every sample.
+
+        A linear quantity needs its adjoint. A maximum or minimum needs the snapshots.
+        """
+        budget, linear = self.adjoint_gb, len(equation.functionals)
+        if budget is None:
+            budget = self.place.note("adjoint_gb", _ADJOINT_GB) if equation.quantities else 0
+        room = int(1e9 * budget / (8 * equation.samples.count * (len(equation.space.free) + 1)))
+        adjoint_count = min(linear, room // shifts)
+        if self.store_samples is None and equation.extremes:
+            return adjoint_count, room - linear * shifts
+        if self.store_samples is None:
+            self.place.note("store_samples", False)
+        return adjoint_count, np.inf if self.store_samples else -1
+
+
+def parse_basis(keys: Keys, in_time: bool) -> BasisSpec:
+    most = keys.integer("max_probe_count", None, high=limits.COLUMNS)
+    if in_time:
+        keys.refuse(("threshold", "polynomial", "coarse", "enrich"), "with [time]")
+        count = keys.integer("probe_count", _PROBES_IN_TIME, high=most or limits.COLUMNS)
+        goal = "tolerance" if "tolerance" in keys else "size"
+        target = _parse_target(keys, goal, min(_SIZE_IN_TIME, count))
+    else:
+        goal = keys.one_of("tolerance", "size", "threshold", "polynomial") or "tolerance"
+        target = _parse_target(keys, goal, 0.01)
+        if goal == "polynomial":
+            keys.refuse(("probe_count", "include", "sources", "coarse"), "for a polynomial basis")
+        count = keys.integer("probe_count", None, high=most or limits.COLUMNS)
     finder = "svd"
     if goal == "threshold":
         finder = keys.choice("finder", ("svd", "gram-schmidt"), "svd")
@@ -68,90 +189,57 @@ def read_basis(
     enrich = keys.flag("enrich", can_enrich)
     if enrich and not can_enrich:
         raise keys.error("enrich", "needs probes that are solved on the problem's own mesh")
-    if goal == "polynomial":
-        keys.refuse(("probe_count", "include", "sources", "coarse"), "for a polynomial basis")
-
-    most = keys.integer("max_probe_count", None, high=limits.COLUMNS) or limits.COLUMNS
-    usual = _usual_probe_count(goal, target, space.mesh.dimension)
-    by_default = may_include and enrich and "include" not in keys
-    few = _few(own) if by_default else []
-    terms = sum(len(forcing.terms) for forcing in few)
-    if few:
-        usual = probe_count_for(usual + terms - _DISPLACED) - terms
-    usual = min(most, usual)
-    count = 0 if goal == "polynomial" else keys.integer("probe_count", usual, high=most)
-    if "max_probe_count" not in keys and goal == "tolerance":
-        most = max(count, _MOST_CHOSEN)
-    density, source_count = _read_sources(keys, space)
-    has_room = count + source_count + terms <= limits.COLUMNS
-    included = few if few and has_room else read_included(keys, own)
-    columns = count + source_count + sum(len(forcing.terms) for forcing in included)
-    if columns > limits.COLUMNS:
-        raise keys.error(None, f"{columns} probes in all pass the limit of {limits.COLUMNS}")
-    if goal == "size" and target > columns * shifts:
-        raise keys.error("size", f"cannot pass the {columns * shifts} probes; raise probe_count")
-    return BasisSettings(
+    return BasisSpec(
+        keys,
         goal=goal,
         target=target,
         finder=finder,
         probes=probes,
         fourier_modes=keys.integer("fourier_modes", None, high=limits.FOURIER_MODES),
         probe_count=count,
-        count_is_given="probe_count" in keys,
-        max_probe_count=min(most, limits.COLUMNS - (columns - count)),
+        max_probe_count=most,
         test_count=keys.integer("test_count", 5 if goal == "threshold" else 8, high=128),
-        included=included,
-        includes_by_default=by_default,
-        source_density=density,
-        source_count=source_count,
+        include=_parse_include(keys),
+        sources=_parse_sources(keys) if "sources" in keys else None,
         enrich=enrich,
-        most_stored=_read_most_stored(keys, records),
-        adjoint_count=records.adjoint_count,
+        coarse=parse_grid(keys.table("coarse", MESH_KEYS), True) if "coarse" in keys else None,
+        store_samples=keys.flag("store_samples", False) if "store_samples" in keys else None,
+        adjoint_gb=keys.number("adjoint_gb", None, low=-1e-300, high=1e9),
     )
 
 
+def _parse_target(keys: Keys, goal: str, default: float) -> float:
+    if goal == "tolerance":
+        return keys.number(goal, default, high=1)
+    if goal == "threshold":
+        return keys.number(goal)
+    if goal == "size":
+        given = keys.get(goal, default)
+        if is_number(given) and given == 0:
+            return 0.0
+        return keys.number(goal, default, high=limits.COLUMNS)
+    return keys.integer(goal, low=0, high=limits.DEGREE)
+
+
+def _parse_include(keys: Keys) -> bool | list[str] | None:
+    if is_list(keys.get("include", None)):
+        return list(dict.fromkeys(str(name).strip() for name in keys.get("include")))
+    return keys.flag("include", False) if "include" in keys else None
+
+
+def _parse_sources(keys: Keys) -> _Sources:
+    table = keys.table("sources", ("region", "where", "count"))
+    where = parse_function(table, "where") if table.one_of("region", "where") == "where" else None
+    count = table.integer("count", 32, high=limits.COLUMNS)
+    return _Sources(table, table.text("region", None), where, count)
+
+
 def _few(own: list[Forcing]) -> list[Forcing]:
-    """All of them, or else those that no table lists, if they are few enough."""
+    """All own forcings if they are few enough, or else those that no table lists, or else none."""
     for forcings in own, [forcing for forcing in own if not forcing.is_listed]:
         if sum(len(forcing.terms) for forcing in forcings) <= FEW_TERMS:
             return forcings
     return []
-
-
-def read_records(
-    keys: Keys, space: Space, samples: int, quantities: list[AnyQuantity], shifts: int = 1
-) -> Records:
-    """Linear quantities need their adjoints, at so many shifts. An extreme needs snapshots."""
-    if not (quantities or "adjoint_gb" in keys):
-        return Records()
-    budget = 1e9 * keys.number("adjoint_gb", _ADJOINT_GB, low=-1e-300, high=1e9)
-    room = int(budget / (8 * samples * (len(space.free) + 1)))
-    linear = sum(not isinstance(quantity, Extreme) for quantity in quantities)
-    return Records(
-        min(linear, room // shifts), room - linear * shifts if linear < len(quantities) else None
-    )
-
-
-def _read_most_stored(keys: Keys, records: Records) -> float:
-    if "store_samples" not in keys and records.snapshot_count is not None:
-        return records.snapshot_count
-    return np.inf if keys.flag("store_samples", False) else -1
-
-
-def _read_target(keys: Keys, goal: str, distributions: Distributions | None) -> float:
-    if goal == "tolerance":
-        return keys.number(goal, 0.01, high=1)
-    if goal == "threshold":
-        return keys.number(goal)
-    if goal == "size":
-        given = keys.get(goal)
-        return 0.0 if given == 0 and given is not False else keys.number(goal, high=limits.COLUMNS)
-    degree = keys.integer(goal, low=0, high=limits.DEGREE)
-    if distributions is None:
-        raise keys.error(goal, "needs variables with laws, and realisations have none")
-    if polynomial_count(distributions.count, degree) > limits.COLUMNS:
-        raise keys.error(goal, f"gives more than {limits.COLUMNS} functions; lower the degree")
-    return degree
 
 
 def _usual_probe_count(goal: str, target: float, dimension: int) -> int:
@@ -162,38 +250,8 @@ def _usual_probe_count(goal: str, target: float, dimension: int) -> int:
     return probe_count_for(wanted)
 
 
-def read_included(keys: Keys, own: list[Forcing]) -> list[Forcing]:
-    if not is_list(keys.data.get("include")):
-        return own if "include" in keys and keys.flag("include", False) else []
-    by_name = {forcing.name: forcing for forcing in own}
-    names = dict.fromkeys(str(name).strip() for name in keys.get("include"))
-    if unknown := [name for name in names if name not in by_name]:
-        name = unknown[0]
-        raise keys.error(
-            "include", f"no forcing is named {quoted(name)}; {suggestion(name, by_name)}"
-        )
-    return [by_name[name] for name in names]
-
-
-def _read_sources(keys: Keys, space: Space) -> tuple[Floats | None, int]:
-    if "sources" not in keys:
-        return None, 0
-    table = keys.table("sources", ("region", "where", "count"))
-    inside = np.ones(space.quadrature.shape)
-    with table.blame(kind := table.one_of("region", "where")):
-        if kind == "region":
-            inside[:] = 0
-            inside[space.mesh.region(table.text("region"))] = 1
-        elif kind == "where":
-            inside *= read_function(table, "where", space.mesh)(space.quadrature) != 0
-    density = space.quadrature.load(inside)[space.free]
-    if not density.any():
-        raise table.error(None, "holds no free node; widen it")
-    return density, table.integer("count", 32, high=limits.COLUMNS)
-
-
-def described_probes(description: Description) -> tuple[str, int | None]:
-    """The kind of probes and their Fourier modes, from the keys that a file has stored."""
+def stored_probes(description: Description) -> tuple[str, int | None]:
+    """A model's kind of probes and their Fourier modes, which only its description holds."""
     keys = Keys(description, "problem", Path()).table("basis", BASIS_KEYS, {})
     modes = keys.integer("fourier_modes", None, high=limits.FOURIER_MODES)
     return loose(keys.get("probes", None)), modes

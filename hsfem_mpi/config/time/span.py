@@ -9,7 +9,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import read_function
+from hsfem_mpi.config.functions.read import Function, parse_function
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.time.calendar import Calendar
 from hsfem_mpi.errors import InputError
@@ -20,22 +20,24 @@ from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.storage import Storage
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.problem import Equation
+from hsfem_mpi.problem import Description, Equation
 from hsfem_mpi.transient.schedule import SAME_TIME
-from hsfem_mpi.transient.timeline import LEAST_TOLERANCE, Timeline
+from hsfem_mpi.transient.timeline import DEEPEST_LEVEL, LEAST_TOLERANCE, Timeline
 
 TIME_KEYS = ("times", "initial", "start", "unit", "tolerance", "shortest")
 _USUAL_TOLERANCE, _TOLERANCES = 1e-4, (LEAST_TOLERANCE, 0.01)
 # Lags are resolved down to this share of the least step between times.
 _LAG_SHARE = 0.1
 _MOST_DECADES = 14
+# Powers of the shifts, which go as one over the time, must fit in a double.
+_LEAST_TIME = 1e-30
 # So many of a problem's own forcings are looked at for its shifts.
 _EXAMINED = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """What functions of time are read against."""
+    """The times of a problem and its calendar, which functions of time need to be read."""
 
     timeline: Timeline
     calendar: Calendar
@@ -44,16 +46,64 @@ class Span:
     def of(cls, equation: Equation) -> "Span | None":
         if equation.system.storage is None:
             return None
-        keys = Keys(equation.description["time"], equation.source, Path(), "time", TIME_KEYS)
-        return cls(equation.system.storage.timeline, Calendar.read(keys))
+        return cls(equation.system.storage.timeline, equation.calendar)
 
 
-def read_span(keys: Keys) -> Span:
+@dataclass(frozen=True, eq=False)
+class TimeSpec:
+    """The [time] table, and the storage S of the term S du/dt."""
+
+    span: Span
+    storage: Function
+    initial: Function | None  # None is u = 0, unless the problem starts steady
+    starts_steady: bool
+
+    def initial_on(self, mesh: Mesh) -> Floats | None:
+        """The state at time 0 on all nodes. None stands for each sample's steady state."""
+        if self.initial is None:
+            return None if self.starts_steady else np.zeros(len(mesh.points))
+        if self.initial.is_by_regions:
+            # A node between regions takes their average.
+            rule = Quadrature(mesh)
+            return rule.load(self.initial.at(rule)) / rule.load(1.0)
+        return self.initial.at(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
+
+    def storage_on(self, space: Space, initial: Floats | None, datum: float) -> Storage:
+        values = self.storage.at(space.quadrature)
+        if not values.min() > 0:
+            raise self.storage.place.error("storage", "must be above 0 everywhere")
+        start = None if initial is None else initial[space.free] - datum
+        timeline = _without_shifts(self.span.timeline, start is not None and bool(start.any()))
+        return Storage(space.quadrature.load(values), start, timeline)
+
+
+def parse_time(keys: Keys, equation: Keys) -> TimeSpec:
+    """From the tables [time] and [equation]."""
+    span, given = _parse_span(keys), keys.get("initial", 0)
+    is_steady = isinstance(given, str) and loose(given) == "steady"
+    initial = parse_function(keys, "initial") if "initial" in keys and not is_steady else None
+    if "storage" not in equation:
+        raise equation.error(
+            "storage", "is missing; a problem with [time] needs S, as in storage = 1e-4"
+        )
+    return TimeSpec(span, parse_function(equation, "storage"), initial, is_steady)
+
+
+def stored_calendar(description: Description, source: str) -> Calendar:
+    """The calendar of a model, whose file holds it only in the description of its problem."""
+    return Calendar.read(Keys(description["time"], source, Path(), "time", TIME_KEYS))
+
+
+def _parse_span(keys: Keys) -> Span:
     calendar = Calendar.read(keys)
     times = read_times(keys, "times", calendar)
     steps = np.diff(np.append(0, times[times > 0]))
     if not len(steps):
         raise keys.error("times", "needs a time after 0")
+    if not _LEAST_TIME <= times[-1] <= 1 / _LEAST_TIME:
+        raise keys.error(
+            "times", "the last must lie between 1e-30 and 1e30; use another unit of time"
+        )
     shortest = keys.number("shortest", _LAG_SHARE * steps.min(), high=steps[0])
     if times[-1] / shortest > 10**_MOST_DECADES:
         raise keys.error("times", f"must span at most {_MOST_DECADES} decades, with their steps")
@@ -108,38 +158,25 @@ def chosen_times(equation: Equation, given: Any) -> Floats | None:
     return times
 
 
-def read_initial(keys: Keys, mesh: Mesh) -> Floats | None:
-    """On all nodes. None is each sample's steady state."""
-    given = keys.get("initial", 0)
-    if isinstance(given, str) and loose(given) == "steady":
-        return None
-    if "initial" not in keys:
-        return np.zeros(len(mesh.points))
-    function, rule = read_function(keys, "initial", mesh), Quadrature(mesh)
-    if isinstance(given, Mapping) and "regions" in map(loose, given):
-        # A node between regions takes their average.
-        return rule.load(function(rule)) / rule.load(1.0)
-    return function(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
+def _without_shifts(timeline: Timeline, has_decay: bool) -> Timeline:
+    """A timeline of the same times, whose shifts are still to be chosen."""
+    span = timeline.times, timeline.first, timeline.last, timeline.shortest, timeline.tolerance
+    return Timeline(*span, has_decay, np.zeros(0))
 
 
-def read_storage(
-    keys: Keys, space: Space, initial: Floats | None, datum: float, span: Span
-) -> Storage:
-    """`keys` is the [equation] table."""
-    if "storage" not in keys:
-        raise keys.error(
-            "storage", "is missing; a problem with [time] needs S, as in storage = 1e-4"
-        )
-    values = read_function(keys, "storage", space.mesh)(space.quadrature)
-    if not values.min() > 0:
-        raise keys.error("storage", "must be above 0 everywhere")
-    start = None if initial is None else initial[space.free] - datum
-    timeline = replace(span.timeline, has_decay=start is not None and bool(start.any()))
-    return Storage(space.quadrature.load(values), start, timeline)
+def with_shift_count(storage: Storage, count: int) -> Storage:
+    """The storage with `count` shifts, if other schedules could have given it that many."""
+    timeline = _without_shifts(storage.timeline, storage.timeline.has_decay)
+    for level in range(DEEPEST_LEVEL + 1):
+        if (found := len(timeline.shifts(level))) == count:
+            return replace(storage, timeline=timeline.starting_at(level))
+        if found > count:
+            break
+    return storage
 
 
 def fitted_to(system: System, forcings: Sequence[Forcing]) -> System:
-    """With enough shifts for these forcings' schedules, and for the problem's own boundary data."""
+    """The system with enough shifts for these forcings' schedules and its own boundary data."""
     storage = system.storage
     if storage is None:
         return system

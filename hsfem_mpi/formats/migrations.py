@@ -1,0 +1,100 @@
+"""All that is known of earlier versions of the stored files. docs/file-formats.md describes them.
+
+The readers elsewhere are written for today's formats, and come here for whatever an earlier file
+lacks or holds in another way. A new version of a format adds its cases to this module.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.config.discretise import make_problem
+from hsfem_mpi.config.inputs.coefficient import CoefficientSpec
+from hsfem_mpi.config.spec import ProblemSpec
+from hsfem_mpi.fem.boundary import BoundaryData
+from hsfem_mpi.formats import adjoints
+from hsfem_mpi.formats.datasets import fetch
+from hsfem_mpi.formats.header import read_json
+from hsfem_mpi.kernels.banded import banded
+from hsfem_mpi.method.moments import Moments
+from hsfem_mpi.problem import Problem
+
+# The JSON that a model of format 1 lacks, by its name in its group, and what stands in for it.
+_ADDED_TO_MODELS: dict[str, type] = {"parameters": list, "changes": list, "sampling_errors": dict}
+_SLAB_VALUES = 2**19
+
+
+def model_json(group: h5py.Group, name: str) -> Any:
+    """Read JSON from a model. What format 1 did not yet have is empty there."""
+    return read_json(group, name) if name in group else _ADDED_TO_MODELS[name]()
+
+
+def earlier_boundary(space: h5py.Group, nodes: int) -> BoundaryData | None:
+    """The boundary data of a model of format 1, which has no conditions. None for a later one."""
+    if "conditions" in space:
+        return None
+    datum = float(fetch(space, "datum", 1)[0]) if "datum" in space else 0.0
+    values, load = (fetch(space, name, nodes) for name in ("fixed_values", "boundary_load"))
+    return BoundaryData(values[None], load[None, None], datum)
+
+
+def checkpoint_state(file: h5py.File) -> Any:
+    """The `state` of a checkpoint, with all of today's entries.
+
+    Formats 1 and 2 had wide sums and no pilot. `read_as` is the format that the build began in.
+    """
+    state = dict(read_json(file, "state"))
+    earlier = {"read_as": 1, "seen": state["done"], "pilot": 0, "is_wide": True, "least_size": 0}
+    return earlier | state
+
+
+def checkpoint_loads(file: h5py.File, read_as: int) -> tuple[Floats, int]:
+    """The loads that a build has included among its probes, and how many adjoints it keeps."""
+    if read_as == 1:
+        return np.zeros((0, 0)), 0
+    return fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
+
+
+def as_begun(problem: Problem, read_as: int) -> Problem:
+    """The problem as the release understood it that began a build in this format. Collective.
+
+    In format 1, u was counted from 0, and every field was expanded in modes. A build included only
+    the forcings that `basis.include` named, kept no adjoints, and followed the sampling errors of
+    the held-out probes alone.
+    """
+    if read_as != 1:
+        return problem
+    spec: ProblemSpec = problem.spec
+    basis, coefficient = spec.basis, spec.coefficient
+    if isinstance(coefficient, CoefficientSpec):
+        coefficient = replace(coefficient, modes_needed_by="a checkpoint of format 1")
+    basis = replace(
+        basis, include=basis.include or False, adjoint_gb=0, store_samples=bool(basis.store_samples)
+    )
+    spec = replace(spec, domain=replace(spec.domain, datum=0), coefficient=coefficient, basis=basis)
+    begun = make_problem(spec, problem.equation.space.mesh, problem.comm)
+    return replace(begun, inputs=problem.inputs, follows_own_errors=False)
+
+
+def read_earlier_moments(file: h5py.File, moments: Moments) -> bool:
+    """Fill `moments` from a checkpoint of format 1 or 2, and say whether it is one.
+
+    Those formats hold each node's and each entry's sums as a whole matrix.
+    """
+    if int(file.attrs["format_version"]) >= 3:
+        return False
+    layout, node_sums, entry_sums = moments.layout, moments.node_sums, moments.entry_sums
+    assert entry_sums is not None
+    size, first = node_sums.size, layout.own.start
+    for part in chunks(layout.own.stop, _SLAB_VALUES // size**2, first):
+        whole = fetch(file, "node_moments", layout.pattern.size, size, size, rows=part)
+        node_sums.values[part.start - first : part.stop - first] = banded(whole)
+    size, first = 1 + entry_sums.coupled, layout.entries.start
+    blocks = entry_sums.values.reshape(-1, size, size)
+    for part in chunks(layout.entries.stop, _SLAB_VALUES // size**2, first):
+        whole = fetch(file, "entry_moments", layout.pattern.entries, size, size, rows=part)
+        blocks[part.start - first : part.stop - first] = whole
+    return True
