@@ -39,6 +39,10 @@ def parse_point(keys: Keys, key: str) -> Callable[[Mesh], Floats]:
     return on
 
 
+def read_point(keys: Keys, key: str, mesh: Mesh) -> Floats:
+    return parse_point(keys, key)(mesh)
+
+
 def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources | None:
     """From a forcing's table. A given `rate` stands for the table's own."""
     kind = keys.one_of("point", "points")
@@ -49,7 +53,7 @@ def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources |
         return None
     if kind == "point":
         rows = np.append(
-            parse_point(keys, kind)(mesh), rate or keys.number("rate", 1.0, low=-1e300)
+            read_point(keys, kind, mesh), rate or keys.number("rate", 1.0, low=-1e300)
         )[None]
     elif isinstance(keys.get(kind), Mapping):
         rows = _named_sources(keys.table(kind), mesh)
