@@ -103,7 +103,7 @@ def choose_reading(
         if fitting and not found:
             raise InputError(
                 f"{array.name}: its dimensions {_names_text(array)} fit the mesh only against "
-                f'their names, as if axes were swapped; check the mesh, or '
+                f"their names, as if axes were swapped; check the mesh, or "
                 f'add axes = "{_key(fitting[0])}"'
             )
         if not set(names) & set(SPACE) and (flat := _flattened(array, forms, use, found)):

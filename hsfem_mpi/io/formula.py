@@ -20,9 +20,11 @@ from hsfem_mpi.io.operations import (
     Operation,
     Step,
     compare,
+    evaluated,
     whole_power,
 )
 from hsfem_mpi.io.separation import separated
+from hsfem_mpi.io.switches import switch_times
 
 Calls = Mapping[str, Callable[[list[str]], str]]
 
@@ -96,27 +98,24 @@ class Formula:
         return [step for step in self._program if isinstance(step, float)]
 
     def separated(self, name: str) -> list[tuple["Formula", "Formula"]] | None:
-        """As a sum of products of a formula without this variable, and one with no other."""
+        """Write it as a sum of products: a formula without this variable, times one in it alone."""
         products = separated(self._program, name)
         if products is None:
             return None
         return [(self._of(other), self._of(own)) for other, own in products]
 
+    def switches(self, name: str, last: float) -> Floats:
+        """Return the values of this variable, from 0 to `last`, at which the formula may jump."""
+        return switch_times(self._program, name, last)
+
     def _of(self, program: list[Step]) -> "Formula":
         return Formula(self.text, (), program=program)
 
     def __call__(self, values: Mapping[str, Array | float]) -> Floats:
-        """A new array, of the broadcast shape of the variables used. It may hold inf or nan."""
+        """Return a new array, with the broadcast shape of the variables. It may hold inf or nan."""
         inputs = {name: np.asarray(values[name], dtype=np.float64) for name in self.names}
-        stack: list[Array | float] = []
         with np.errstate(all="ignore"):
-            for step in self._program:
-                if isinstance(step, tuple):
-                    operation, count = step
-                    stack[-count:] = [operation(*stack[-count:])]
-                else:
-                    stack.append(inputs[step] if isinstance(step, str) else step)
-        result = np.asarray(stack[0], dtype=np.float64)
+            result = np.asarray(evaluated(self._program, inputs), dtype=np.float64)
         return result.copy() if any(result is given for given in inputs.values()) else result
 
 

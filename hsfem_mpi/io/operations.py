@@ -4,7 +4,7 @@ None of them writes to an argument, and all can be pickled.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -25,8 +25,29 @@ class Function(NamedTuple):
     most: float = 1
 
 
+def evaluated(program: list[Step], inputs: Mapping[str, Array]) -> Array | float:
+    """Run a program on the values of its variables."""
+    stack: list[Array | float] = []
+    for step in program:
+        if isinstance(step, tuple):
+            operation, count = step
+            stack[-count:] = [operation(*stack[-count:])]
+        else:
+            stack.append(inputs[step] if isinstance(step, str) else step)
+    return stack[0]
+
+
+def with_operands(program: list[Step]) -> Iterator[tuple[Step, list[list[Step]]]]:
+    """Yield each step with the programs of its operands, the innermost steps first."""
+    stack: list[list[Step]] = []
+    for step in program:
+        first = len(stack) - (step[1] if isinstance(step, tuple) else 0)
+        yield step, stack[first:]
+        stack[first:] = [[*(inner for steps in stack[first:] for inner in steps), step]]
+
+
 def compare(tests: tuple[Operation, ...], *operands: Array) -> Array:
-    """1 where each test holds between its two neighbouring operands, else 0."""
+    """Return 1 where each test holds between its two neighbouring operands, else 0."""
     holds = tests[0](operands[0], operands[1])
     for i in range(1, len(tests)):
         holds = holds & tests[i](operands[i], operands[i + 1])
@@ -34,7 +55,7 @@ def compare(tests: tuple[Operation, ...], *operands: Array) -> Array:
 
 
 def whole_power(exponent: int, base: Array) -> Array:
-    """base ** exponent by repeated squaring, many times faster than `np.power`."""
+    """Compute base ** exponent by repeated squaring, many times faster than `np.power`."""
     if exponent < 0:
         return np.divide(1.0, whole_power(-exponent, base))
     if exponent == 1:

@@ -12,13 +12,21 @@ from hsfem_mpi.errors import InputError
 SAME_TIME = 1e-11
 MOST_PIECES = 200_000
 _FIT_DEGREE, _FIT_TOLERANCE = 7, 1e-7
+# A piece matters if it holds this share of a schedule's integral.
+_MATTERS = 1e-5
+# Beside a tall pulse, the rest is fitted as if the largest value were this multiple of the mean.
+_TALL = 1e3
 # A fit is checked at these shares of a piece. The outer ones catch a jump near its ends.
 _CHECKS = np.array([1e-7, 0.17, 0.5, 0.83, 1 - 1e-7])
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """At a knot it has the value from before, so that a time ends a period. Time 0 starts one."""
+    """A function of time that is a polynomial on each piece between two knots.
+
+    At a knot it has the value from just before, so a result at that time does not see the jump.
+    At time 0 it has the value from just after.
+    """
 
     knots: Floats  # where each piece starts, from 0. The last piece is a constant.
     coefficients: Floats  # pieces x powers of x, which runs from 0 to 1 on each
@@ -29,7 +37,7 @@ class Schedule:
 
     @classmethod
     def of(cls, times: Floats, values: Floats, ramp: bool = False) -> "Schedule":
-        """0 before the first time. Then each value holds until the next, or runs to it."""
+        """Make steps, or with `ramp` straight lines. Before the first time, the value is 0."""
         times, values = np.append(min(times[0], 0) - 1, times), np.append(0, values)
         rises = np.append(np.diff(values), 0) * ramp
         rises[0] = 0
@@ -53,9 +61,16 @@ class Schedule:
 
     @property
     def largest_value(self) -> float:
-        """The one of largest size, among the ends of the pieces."""
+        """The value of the largest size, among those at the ends of the pieces."""
         ends = np.append(self.coefficients[:, 0], self.coefficients.sum(axis=1))
         return float(ends[np.abs(ends).argmax()])
+
+    def blurred_pulse(self, last: float) -> float | None:
+        """Return the start of a piece that matters, though its ends count as the same time."""
+        lengths = np.diff(np.minimum(self.knots, last), append=last)
+        areas = lengths * np.abs(self.coefficients).sum(axis=1)
+        is_blurred = (lengths < 2 * SAME_TIME * self.knots) & (areas > _MATTERS * areas.sum())
+        return float(self.knots[is_blurred][0]) if is_blurred.any() else None
 
     def scaled(self, factor: float, shift: float = 0.0) -> "Schedule":
         coefficients = factor * self.coefficients
@@ -63,25 +78,25 @@ class Schedule:
         return Schedule(self.knots, coefficients)
 
     def from_start(self) -> "Schedule":
-        """Less its value at time 0."""
+        """Return the schedule minus its value at time 0."""
         return self.scaled(1, -self.first_value)
 
     def until(self, end: float) -> "Schedule":
-        """0 after a time above 0."""
+        """Return the schedule up to `end`, which is above 0, and 0 from then on."""
         count = int(np.searchsorted(self.knots, end))
         share = (end - self.knots[count - 1]) / np.append(np.diff(self.knots), np.inf)[count - 1]
         coefficients = np.vstack([self.coefficients[:count], np.zeros(self.degree + 1)])
         coefficients[count - 1] *= share ** np.arange(self.degree + 1)
         return Schedule(np.append(self.knots[:count], end), coefficients)
 
-    def _places(self, times: Floats) -> tuple[Ints, Floats, Floats]:
-        """Each time's piece, its length, and x."""
-        pieces = np.maximum(np.searchsorted(self.knots, times * (1 - SAME_TIME)) - 1, 0)
+    def _places(self, times: Floats, slack: float = SAME_TIME) -> tuple[Ints, Floats, Floats]:
+        """Return the piece that holds each time, the piece's length, and x on that piece."""
+        pieces = np.maximum(np.searchsorted(self.knots, times * (1 - slack)) - 1, 0)
         lengths = np.append(np.diff(self.knots), np.inf)[pieces]
         return pieces, lengths, np.minimum((times - self.knots[pieces]) / lengths, 1)
 
     def __call__(self, times: Floats) -> Floats:
-        return values_of([self], times)[0]
+        return values_of([self], times, SAME_TIME)[0]
 
     def slope(self, times: Floats) -> Floats:
         pieces, lengths, x = self._places(times)
@@ -91,9 +106,12 @@ class Schedule:
         ) / lengths
 
 
-def values_of(schedules: list[Schedule], times: Floats) -> Floats:
-    """Schedules x times, for schedules with the same knots and degree."""
-    pieces, _, x = schedules[0]._places(times)  # noqa: SLF001
+def values_of(schedules: list[Schedule], times: Floats, slack: float = 0.0) -> Floats:
+    """Evaluate schedules that have the same knots and degree: schedules x times.
+
+    A time that lies after a knot by at most the share `slack` counts as that knot.
+    """
+    pieces, _, x = schedules[0]._places(times, slack)  # noqa: SLF001
     coefficients = np.array([schedule.coefficients for schedule in schedules])[:, pieces]
     values = coefficients[..., -1]
     for power in reversed(range(schedules[0].degree)):
@@ -102,13 +120,13 @@ def values_of(schedules: list[Schedule], times: Floats) -> Floats:
 
 
 def gauss_points(count: int) -> tuple[Floats, Floats]:
-    """Points and weights on the unit interval."""
+    """Return the points and weights of Gauss's rule on the unit interval."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 def fitted(function: Callable[[Floats], Floats], knots: Floats, most: int) -> list[Schedule]:
-    """One for each column of function(times), from at most `most` pieces.
+    """Fit a schedule to each column of function(times), with at most `most` pieces.
 
     `knots` run from 0 to the last time. A piece is halved until it fits, or is a jump.
     """
@@ -119,18 +137,22 @@ def fitted(function: Callable[[Floats], Floats], knots: Floats, most: int) -> li
     done_starts, done = list[Floats](), list[Floats]()
     while len(starts):
         if len(starts) + sum(map(len, done)) > most:
-            raise InputError("changes too often in time to be followed; give steps or ramps")
+            raise InputError(
+                "changes too often in time to be followed; give steps or ramps, or write it as a "
+                "product of a function of space and one of t"
+            )
         times = starts[:, None] + lengths[:, None] * np.append(nodes, _CHECKS)
         values = function(times.ravel()).reshape(*times.shape, -1)
         if not np.isfinite(values).all():
             when = times[~np.isfinite(values).all(axis=2)][0]
             raise InputError(f"is not finite at t = {when:.6g}")
-        size = max(size, np.abs(values).max())
+        peaks = np.abs(values).max(axis=(1, 2))
+        size = max(size, min(peaks.max(), _TALL * (peaks @ lengths) / knots[-1]))
         powers = to_powers @ values[:, : len(nodes)]
         misfit = np.abs(at_checks @ powers - values[:, len(nodes) :]).max(axis=(1, 2))
         is_tiny = lengths < 10 * SAME_TIME * np.maximum(starts, knots[1])
         powers[is_tiny, 0], powers[is_tiny, 1:] = values[is_tiny, 0], 0
-        fits = (misfit <= _FIT_TOLERANCE * size) | is_tiny
+        fits = (misfit <= _FIT_TOLERANCE * np.maximum(size, peaks)) | is_tiny
         done_starts.append(starts[fits])
         done.append(powers[fits])
         lengths = np.tile(lengths[~fits] / 2, 2)

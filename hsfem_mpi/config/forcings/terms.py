@@ -16,10 +16,9 @@ from hsfem_mpi.config.functions.read import (
 )
 from hsfem_mpi.config.inputs.coefficient import read_distributions
 from hsfem_mpi.config.keys import Keys, is_list
+from hsfem_mpi.config.time.fitting import Part, formula_parts
 from hsfem_mpi.config.time.schedules import (
-    Part,
     depends_on_time,
-    formula_parts,
     read_schedule,
     table_parts,
 )
@@ -69,7 +68,7 @@ def formula_forcing(
     try:
         inside = np.zeros((len(context.mesh.cells), 1))
         inside[context.mesh.region(region) if region else slice(None)] = 1
-        parts = formula_parts(text, context.space.quadrature, context.span)
+        parts = formula_parts(text, context.space.quadrature, context.span.timeline)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     timed = timed_loads([(inside * values, schedule) for values, schedule in parts], context)

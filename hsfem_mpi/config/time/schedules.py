@@ -1,9 +1,8 @@
 """Functions of time as a problem gives them: steps, ramps, tables and formulas in t."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,34 +11,31 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions.read import (
     AXES,
     FUNCTION_KEYS,
-    checked_values,
-    formula_function,
     read_function,
     region_cells,
 )
 from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.config.time.fitting import (
+    Part,
+    formula_parts,
+    formula_schedule,
+    function_schedule,
+    sampled_parts,
+)
 from hsfem_mpi.config.time.series import SERIES_KEYS, read_series, warn_if_outside
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import Formula
-from hsfem_mpi.transient.schedule import MOST_PIECES, SAME_TIME, Schedule, fitted
+from hsfem_mpi.parallel.collective import log
+from hsfem_mpi.transient.schedule import MOST_PIECES, SAME_TIME, Schedule
 
 _TABLE_KEYS = ("column", "sheet", *SERIES_KEYS)
 SCHEDULE_KEYS = ("times", "values", "table", *_TABLE_KEYS, "scale", "offset", "ramp", "period")
-# The values at a rule's points, times a schedule. The parts of a function add up.
-Part = tuple[Floats, Schedule]
 
 _NEEDS_TIME = "changes in time, which needs a [time] table and equation.storage"
-# A formula is first looked at on so many equal pieces, and on so many in each decade.
-_EVEN_PIECES, _PIECES_PER_DECADE = 64, 2
-# The values of a function that is no sum of products, and the share of it that may be dropped.
-_MOST_VALUES, _NEGLIGIBLE, _MOST_PARTS = 2**25, 1e-6, 256
-_ROUNDING = 1e-9
 # A list of times that starts at this multiple of the last time is hardly meant.
 _FAR_BEYOND = 100
-# The fit of a schedule is compared with it at so many times, and may miss by this share.
-_CHECKED_TIMES, _MISSED = 2**16, 1e-5
 
 
 def is_schedule(value: Any) -> bool:
@@ -47,7 +43,7 @@ def is_schedule(value: Any) -> bool:
 
 
 def depends_on_time(value: Any) -> bool:
-    """Of anything that may stand for a function."""
+    """Tell whether a value that stands for a function, in any of its forms, changes in time."""
     if isinstance(value, str):
         with suppress(InputError):
             return "t" in value.casefold() and "t" in Formula(value, (*AXES, "t")).names
@@ -70,13 +66,13 @@ def required(span: Span | None, keys: Keys, key: str) -> Span:
 
 
 def read_schedule(keys: Keys, key: str, span: Span | None) -> Schedule:
-    """A function of time alone."""
+    """Read a function of time alone: steps, a table, a formula in t or a Python function."""
     span, given = required(span, keys, key), keys.get(key)
     if not isinstance(given, Mapping):
         with keys.blame(key):
             if callable(given):
-                return _followed(lambda t: given(t) * np.ones(len(t)), span, [])
-            return _formula_schedule(Formula(keys.text(key), ("t",)), span)
+                return function_schedule(lambda t: given(t) * np.ones(len(t)), span.timeline)
+            return formula_schedule(Formula(keys.text(key), ("t",)), span.timeline)
     return _read_steps(keys.table(key, SCHEDULE_KEYS), span)[0]
 
 
@@ -118,53 +114,23 @@ def stepped(times: Floats, values: Floats, keys: Keys, span: Span) -> Schedule:
             raise keys.error("period", f"gives more than {MOST_PIECES:,} steps")
         times = np.maximum.accumulate((times + period * np.arange(cycles)[:, None]).ravel())
         values = np.tile(values, cycles)
-    return Schedule.of(times, values, is_ramp)
-
-
-def _fitted(
-    function: Callable[[Floats], Floats], span: Span, hints: list[float], most: int = MOST_PIECES
-) -> list[Schedule]:
-    """The numbers in a formula are `hints` at where it may jump."""
-    timeline = span.timeline
-    count = 2 + int(_PIECES_PER_DECADE * np.log10(timeline.last / timeline.shortest))
-    knots: list[Any] = [
-        np.linspace(0, timeline.last, _EVEN_PIECES + 1),
-        np.geomspace(timeline.shortest, timeline.last, count)[:-1],
-        [
-            abs(hint)
-            for hint in hints
-            if timeline.shortest * _NEGLIGIBLE < abs(hint) < timeline.last
-        ],
-    ]
-    return fitted(function, np.unique(np.concatenate(knots)), most)
-
-
-def _followed(function: Callable[[Floats], Floats], span: Span, hints: list[float]) -> Schedule:
-    """A fit sees few times of each piece, so it is redone with knots in the pulses it missed."""
-    # Uneven steps cannot keep in time with a cycle.
-    places = np.arange(1, _CHECKED_TIMES)
-    times = (places - places * 2**0.5 % 1) * (span.timeline.last / _CHECKED_TIMES)
-    schedule, wanted = _fitted(function, span, hints)[0], function(times)
-    if not np.isfinite(wanted).all():
-        raise InputError(f"is not finite at t = {times[np.isfinite(wanted).argmin()]:.6g}")
-    allowed = _MISSED * max(np.abs(wanted).max(), abs(schedule.largest_value))
-    is_knot = np.zeros(len(times), dtype=bool)
-    while (missed := (np.abs(schedule(times) - wanted) > allowed) & ~is_knot).any():
-        is_knot |= missed & np.diff(missed, prepend=False)
-        schedule = _fitted(function, span, [*hints, *times[is_knot]])[0]
+    schedule = Schedule.of(times, values, is_ramp)
+    if (start := schedule.blurred_pulse(span.timeline.last)) is not None:
+        log.warning(
+            "%s",
+            keys.error(
+                None,
+                f"the pulse at time {start:.10g} is so short that rounding may change or drop it; "
+                "make it longer, and its value smaller in proportion",
+            ),
+        )
     return schedule
-
-
-def _formula_schedule(formula: Formula, span: Span) -> Schedule:
-    if not formula.names:
-        return Schedule.constant(float(formula({})))
-    return _followed(lambda t: formula({"t": t}), span, formula.numbers)
 
 
 def read_parts(
     keys: Keys, key: str, rule: Quadrature, span: Span | None, before: list[Part] | None = None
 ) -> list[Part]:
-    """A function of space and time. Until the first time of a schedule, it is `before`."""
+    """Read a function of space and time. `before` holds until the first time of a schedule."""
     given = keys.get(key)
     if not depends_on_time(given):
         return [(read_function(keys, key, rule.mesh)(rule), Schedule.constant())]
@@ -183,12 +149,12 @@ def read_parts(
         return [(np.ones(rule.shape), read_schedule(keys, key, span))]
     with keys.blame(key):
         if callable(given):
-            return _sampled_parts(lambda t: given(*rule.coordinates, t), rule, span, [])
-        return formula_parts(given, rule, span)
+            return sampled_parts(lambda t: given(*rule.coordinates, t), rule, span.timeline)
+        return formula_parts(given, rule, span.timeline)
 
 
 def table_parts(keys: Keys, rule: Quadrature, span: Span | None) -> list[Part]:
-    """Of a table whose `formula`, or some of whose `regions`, change in time."""
+    """Read a table in which `formula`, or some entry of `regions`, changes in time."""
     kind = str(keys.one_of("formula", "regions", "file", "raster"))
     keys.refuse([key for key in FUNCTION_KEYS if key != kind], f"with {kind}")
     if kind == "formula":
@@ -202,60 +168,8 @@ def table_parts(keys: Keys, rule: Quadrature, span: Span | None) -> list[Part]:
     return parts
 
 
-def formula_parts(text: str, rule: Quadrature, span: Span) -> list[Part]:
-    function, formula = formula_function(text, rule.mesh, ("t",)), Formula(text, (*AXES, "t"))
-    products = formula.separated("t")
-    if products is None:
-        return _sampled_parts(partial(function, rule), rule, span, formula.numbers)
-    coordinates = dict(zip(AXES, rule.coordinates, strict=False))
-    return [
-        (checked_values(of_space(coordinates), rule), _formula_schedule(of_time, span))
-        for of_space, of_time in products
-    ]
-
-
-def _sampled_parts(
-    function: Callable[[float], Any], rule: Quadrature, span: Span, hints: list[float]
-) -> list[Part]:
-    """Shapes are gathered as they appear, and each time is kept as its multiples of them."""
-    shapes, largest = np.zeros((0, int(np.prod(rule.shape)))), 0.0
-
-    def multiples(times: Floats) -> Floats:
-        nonlocal shapes, largest
-        found = np.zeros((len(times), _MOST_PARTS))
-        for row, time in zip(found, times.tolist(), strict=True):
-            values = checked_values(function(time), rule).ravel()
-            largest = max(largest, float(np.linalg.norm(values)))
-            row[: len(shapes)] = shapes @ values
-            left = values - row[: len(shapes)] @ shapes
-            left -= (shapes @ left) @ shapes
-            if (size := float(np.linalg.norm(left))) > _ROUNDING * largest:
-                if len(shapes) == _MOST_PARTS:
-                    raise InputError(
-                        f"takes more than {_MOST_PARTS} shapes in space as it changes; write it as "
-                        "a sum of products of a function of space and one of t"
-                    )
-                row[len(shapes)], shapes = size, np.vstack([shapes, left / size])
-        return found
-
-    schedules = _fitted(multiples, span, hints, _MOST_VALUES // (16 * _MOST_PARTS))[: len(shapes)]
-    if not schedules:
-        return []
-    # The shapes that matter are far fewer than those that were gathered.
-    stacked = np.array([schedule.coefficients for schedule in schedules])
-    probes = np.linspace(0, 1, stacked.shape[2])[:, None] ** np.arange(stacked.shape[2])
-    mixes, sizes, _ = np.linalg.svd((stacked @ probes.T).reshape(len(shapes), -1), False)
-    return [
-        (
-            (mix @ shapes).reshape(rule.shape),
-            Schedule(schedules[0].knots, np.tensordot(mix, stacked, 1)),
-        )
-        for mix in mixes.T[sizes > _NEGLIGIBLE * sizes[0]]
-    ]
-
-
 def from_start(parts: list[Part], shape: tuple[int, ...]) -> tuple[Floats, list[Part]]:
-    """The values at time 0, and the parts that change them."""
+    """Split parts into the values at time 0, and the parts that are added to them later."""
     start = sum((schedule.first_value * values for values, schedule in parts), np.zeros(shape))
     changing = [(values, schedule.from_start()) for values, schedule in parts]
     return start, [(v, s) for v, s in changing if v.any() and s.coefficients.any()]
