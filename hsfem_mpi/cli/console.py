@@ -1,4 +1,4 @@
-"""Logs and warnings on stderr: a bar on a terminal, plain lines elsewhere."""
+"""The log and the warnings on stderr. Progress is a bar on a terminal, and lines elsewhere."""
 
 import logging
 import sys
@@ -14,9 +14,15 @@ class _Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self._open = False
+        self._warned: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         text, fraction = printable(record.getMessage()), getattr(record, "fraction", None)
+        if record.levelno == logging.WARNING:
+            # An estimate of the mesh error reads the inputs again, and would repeat their warnings.
+            if text in self._warned:
+                return
+            self._warned.add(text)
         if record.levelno >= logging.WARNING:
             text = f"{record.levelname.lower()}: {text}"
         start, end = "\n" if self._open else "", "\n"
