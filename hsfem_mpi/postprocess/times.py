@@ -8,9 +8,9 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.config.keys import is_number
-from hsfem_mpi.config.time.calendar import as_moment
+from hsfem_mpi.config.time.calendar import as_date
 from hsfem_mpi.errors import InputError, counted, quoted
-from hsfem_mpi.formats.dates import local_dates, time_unit
+from hsfem_mpi.formats.dates import local_date, local_dates, time_unit
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.result_axes import time_axis, time_columns
 from hsfem_mpi.postprocess.digits import Numeral, numeral
@@ -47,7 +47,7 @@ def step_at(result: Result, time: float | str | date) -> int:
         raise InputError("time: the result is steady and has no times; leave it out")
     if isinstance(time, str | date) and (dates := local_dates(times, result.problem)):
         try:
-            wanted = as_moment(time)
+            wanted = local_date(as_date(time), result.problem)
         except InputError:
             raise InputError(
                 f"time: give a number or a date such as {dates[-1]}, not {quoted(time)}"

@@ -30,12 +30,6 @@ def as_date(value: Any, style: DateStyle | None = None) -> datetime:
     )
 
 
-def as_moment(value: Any) -> datetime:
-    """Return a date without a time zone. One that has a zone is converted to UTC."""
-    found = as_date(value)
-    return found.astimezone(UTC).replace(tzinfo=None) if found.tzinfo else found
-
-
 @dataclass(frozen=True)
 class Calendar:
     """The date of time 0 and the unit of time, where a problem gives them."""
