@@ -13,6 +13,9 @@ from hsfem_mpi.mesh.mesh import Mesh
 
 # A change lies in the span of some patterns if they leave this share of it.
 _IN_SPAN = 1e-9
+# Rasters are mostly stored in single precision, which moves each of two maps by this share of its
+# level. That much is forgiven, if it is also at most a small share of how the data vary.
+_SINGLE, _SMALL_SHARE = 2.0**-22, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +53,30 @@ class Change:
             multiples[used] = patterns @ difference / (patterns**2).sum(axis=1)
             difference = difference - multiples[used] @ patterns
         rounding = SAME_DATA * np.abs(self.data).max(initial=0)
+        if not self._may_be_load:
+            rounding = max(rounding, self._storage_rounding(multiples))
         if np.abs(difference).max(initial=0) <= _IN_SPAN * np.abs(multiples).max() + rounding:
             return multiples
         return None
 
+    @property
+    def _may_be_load(self) -> bool:
+        return not (isinstance(self.condition, Dirichlet) or parameter_of(self.condition))
+
+    def _storage_rounding(self, multiples: Floats) -> float:
+        """Return how far single precision may have moved the data off a sum of lifts."""
+        own = self.condition.data + self.boundary.datum
+        if not own.size:
+            return 0.0
+        spread, given = np.ptp(own), np.asarray(self.data)
+        stretch = max(1, np.ptp(given) / spread) if spread and given.size else 1
+        level = max(np.abs(given).max(initial=0), stretch * np.abs(own).max())
+        return float(min(_SINGLE * level, _SMALL_SHARE * max(spread, np.abs(multiples).max())))
+
     def check(self) -> None:
         """Refuse a change that is neither a sum of lifts nor a load."""
         condition = self.condition
-        is_load = not (isinstance(condition, Dirichlet) or parameter_of(condition))
-        if is_load or self.multiples is not None:
+        if self._may_be_load or self.multiples is not None:
             return
         if not (condition.varies or parameter_of(condition)):
             raise InputError(
@@ -71,11 +89,11 @@ class Change:
         )
 
     def load(self) -> Floats:
-        """On all nodes, if this change is a load."""
+        """Return the load on all nodes, for a change that is no sum of lifts."""
         return self.condition.rule(self.mesh).load(self.condition.inflow(self.difference()))
 
     def inflow(self, simplices: Ints) -> float:
-        """What that load puts in through these of the condition's simplices."""
+        """Return what the load of this change puts in through some of the condition's simplices."""
         density = self.condition.inflow(self.difference())
         return float(self.condition.rule(self.mesh).integrals(density)[simplices].sum())
 

@@ -31,7 +31,7 @@ def is_change_title(title: str) -> bool:
 
 
 def change_columns(table: Table, context: ForcingContext) -> list[ChangeColumn]:
-    """A column that only looks like one is ignored, as other columns are, but not in silence."""
+    """Find the columns of boundary data, and warn of a column that only looks like one."""
     groups = [group for group in context.mesh.groups if group.dimension < context.mesh.dimension]
     parts = {loose(word) for group in groups for word in (group.name, group.number)}
     parts |= {"elsewhere", "equation"}
@@ -54,7 +54,7 @@ def change_columns(table: Table, context: ForcingContext) -> list[ChangeColumn]:
 def column_changes(
     table: Table, column: ChangeColumn, context: ForcingContext
 ) -> dict[int, Changes]:
-    """By row. Equal cells share their changes, and an empty one keeps the problem's data."""
+    """Return the changes of each row. An empty cell keeps the problem's data, and has none."""
     known: dict[str | float, Changes] = {}
     found = {}
     for row, text in enumerate(table.texts(column.place)):

@@ -36,7 +36,7 @@ class Changes:
 
 
 def read_changes(keys: Keys, context: ForcingContext) -> Changes:
-    """From a forcing's table."""
+    """Read the `boundary` and `equation` tables of a forcing."""
     found = Changes()
     if "boundary" in keys:
         parts = keys.table("boundary")
@@ -99,7 +99,7 @@ def _require_conditions(boundary: BoundaryData) -> None:
 
 
 def _part_rows(name: str, mesh: Mesh, boundary: BoundaryData) -> _Rows:
-    """An entry of [boundary] stands for its whole condition, and another part for its share."""
+    """Find the data that a part's name stands for: a whole entry of [boundary], or some rows."""
     _require_conditions(boundary)
     entries = {p: c for p, c in enumerate(boundary.conditions) if not is_reaction(c)}
     if loose(name) == "elsewhere":

@@ -1,4 +1,4 @@
-"""What forcings are read against."""
+"""The parts of a problem that are needed to read its forcings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.boundary import BoundaryData
+from hsfem_mpi.fem.conditions import Neumann, is_reaction
 from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
@@ -16,17 +17,21 @@ from hsfem_mpi.stochastic.parameters import Parameters
 
 @dataclass(frozen=True, eq=False)
 class ForcingContext:
+    """What a forcing may refer to: the mesh, the conditions, the inputs and other forcings."""
+
     space: Space
     boundary: BoundaryData
     quantities: Sequence[AnyQuantity]
     variables: int  # of the coefficient, which a forcing may share
     parameters: Parameters | None
     span: Span | None  # of a problem in time
+    has_initial: bool  # whether u starts from given values other than 0
     named: Mapping[str, Forcing] = field(default_factory=dict)  # those that others may add
 
     @classmethod
     def of(cls, equation: Equation) -> "ForcingContext":
         system, coefficient = equation.system, equation.system.coefficient
+        initial = system.storage.initial if system.storage else None
         context = cls(
             system.space,
             system.boundary,
@@ -34,6 +39,7 @@ class ForcingContext:
             coefficient.variables,
             coefficient.parameters,
             Span.of(equation),
+            initial is not None and bool((initial + system.boundary.datum).any()),
         )
         return context.knowing(equation.forcings)
 
@@ -41,7 +47,19 @@ class ForcingContext:
     def mesh(self) -> Mesh:
         return self.space.mesh
 
+    @property
+    def own_data(self) -> list[str]:
+        """The keys of the problem that drive u without any forcing, as `boundary.left.value`."""
+        keys = []
+        for condition in self.boundary.conditions:
+            datum = 0 if isinstance(condition, Neumann) else self.boundary.datum
+            if condition.timed or (condition.data + datum).any():
+                table = "equation" if is_reaction(condition) else f"boundary.{condition.name}"
+                keys.append(f"{table}.{condition.key}")
+        return [*keys, "time.initial"] if self.has_initial else keys
+
     def knowing(self, forcings: Sequence[Forcing]) -> "ForcingContext":
+        """Return the context in which later forcings may add these."""
         return replace(self, named={**self.named, **{f.name: f for f in forcings}})
 
     def check(self, forcings: Sequence[Forcing]) -> None:

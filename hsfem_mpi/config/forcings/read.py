@@ -1,5 +1,6 @@
 """The [forcings] table, and forcings as calls and commands give them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from difflib import get_close_matches
@@ -15,6 +16,7 @@ from hsfem_mpi.config.forcings.sums import (
     multiples_in,
     multiples_of,
     read_multiples,
+    warn_of_difference,
     warn_of_shadowed,
     with_added,
     without,
@@ -45,11 +47,12 @@ GivenForcings = Any
 
 _TABLE_KEYS = ("table", "prefix", "ramp", "period", "rows", *TIME_COLUMN_KEYS, *WIDE_KEYS)
 _KEYS = (*LOAD_KEYS, *_TABLE_KEYS, *RANDOM_KEYS, *CHANGE_KEYS, "add", "schedule")
+_PLACES = ("point", "points")
 _BOUNDARY_SCHEDULE = 'give a value, flux or ambient its own, as in value = "20 + t"'
 
 
 def read_forcings(keys: Keys, context: ForcingContext) -> list[Forcing]:
-    """An entry may add the context's forcings, and those above it."""
+    """Read a table of forcings. An entry may add those of the context, and those above it."""
     found: list[Forcing] = []
     named = dict(context.named)
     context = replace(context, named=named)
@@ -64,7 +67,7 @@ def read_forcings(keys: Keys, context: ForcingContext) -> list[Forcing]:
 
 
 def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
-    """The forcings that a call names, or else the problem's own."""
+    """Return the forcings that a call names, or else the problem's own."""
     found = (
         equation.forcings if given is None else given_forcings(given, ForcingContext.of(equation))
     )
@@ -76,17 +79,24 @@ def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     return found
 
 
-def given_forcings(given: GivenForcings, context: ForcingContext) -> list[Forcing]:
-    """Forcings as the Python API takes them: one, a list, a mapping by name, or a file's Path.
+def without_sources(context: ForcingContext) -> list[Forcing]:
+    """Return the one forcing of a problem that has none, but is driven by its boundary data."""
+    return given_forcings({"no sources": 0}, context) if context.own_data else []
 
-    A text is the name of one of the context's if it can be, and else a formula.
+
+def given_forcings(given: GivenForcings, context: ForcingContext) -> list[Forcing]:
+    """Read forcings as the Python API takes them: one, a list, a mapping by name, or a Path.
+
+    A text is the name of a known forcing if there is one, and otherwise a formula.
     """
     if isinstance(given, PathLike):
         return _checked(_read_file(Path(given), context))
     if is_array(given) and len(given.shape) > 1:
         return row_forcings(user_array(given, "forcings"), context.space, "f", ArrayOptions())
     if isinstance(given, Mapping):
-        if is_list(given.get("point")) or is_list(given.get("points")):
+        if any(
+            is_list(given.get(key)) or _is_place(given.get(key), key, context) for key in _PLACES
+        ):
             return given_forcings([given], context)
         return read_forcings(Keys(given, "forcings", Path()), context)
     found: list[Forcing] = []
@@ -110,6 +120,14 @@ def given_forcings(given: GivenForcings, context: ForcingContext) -> list[Forcin
     return _checked(found)
 
 
+def _is_place(value: Any, key: str, context: ForcingContext) -> bool:
+    """Tell an array of coordinates from the field of a forcing that is called "point"."""
+    if not is_array(value):
+        return False
+    dimension, shape = context.mesh.dimension, tuple(value.shape)
+    return shape == (dimension,) if key == "point" else shape[1:] == (dimension + 1,)
+
+
 def _read_unnamed(name: str, item: Any, context: ForcingContext) -> list[Forcing]:
     keys = Keys({name: item}, "forcings", Path())
     try:
@@ -117,11 +135,19 @@ def _read_unnamed(name: str, item: Any, context: ForcingContext) -> list[Forcing
             found = _read_entry(keys, name, context)
             context.check(found)
     except InputError:
-        if not get_close_matches(name, list(context.named)[:5000], 1, 0.7) or _names_one(
-            name, context
+        # Any lone word that is no formula was meant as a name, such as the key of a table.
+        is_word = isinstance(item, str) and re.fullmatch(r"[^\W\d][\w ]+", item.strip())
+        is_word = is_word and not (context.parameters and name in context.parameters.names)
+        is_like = get_close_matches(name, list(context.named)[:5000], 1, 0.7)
+        if (
+            not (context.named and (is_word or is_like))
+            or _is_formula(name, context)
+            or _names_one(name, context)
         ):
             raise
         hint = suggestion(name, context.named)
+        if not is_like and any(forcing.is_listed for forcing in context.named.values()):
+            hint = f"the forcings of a table are named by its rows, not by its key; {hint}"
         raise InputError(f"{quoted(name)} is no formula and no forcing's name; {hint}") from None
     return found
 
@@ -171,7 +197,10 @@ def _read_entry(keys: Keys, name: str, context: ForcingContext) -> list[Forcing]
     found = read_changes(table, context)
     changing = replace(_nothing(name, context), changes=found.changes, timed=found.timed)
     with table.blame("add"):
-        added = multiples_of(read_multiples(table), context) if "add" in table else []
+        multiples = read_multiples(table) if "add" in table else {}
+        added = multiples_of(multiples, context)
+    if not found.changes:
+        warn_of_difference(name, multiples, context)
     added = [without(forcing, found.changes) for forcing in added]
     if "table" in table:
         own = _read_table(table, name, context)
@@ -195,7 +224,7 @@ def _read_entry(keys: Keys, name: str, context: ForcingContext) -> list[Forcing]
 
 
 def _scheduled(forcings: list[Forcing], keys: Keys, context: ForcingContext) -> list[Forcing]:
-    """With their loads times the table's `schedule`."""
+    """Multiply the loads of the forcings by the table's `schedule`."""
     schedule, nothing = read_schedule(keys, "schedule", context.span), _nothing("", context).terms
     if any(len(forcing.terms) > 1 or forcing.timed for forcing in forcings):
         raise keys.error("schedule", "cannot multiply a load that is random, or changes already")
@@ -209,7 +238,7 @@ def _nothing(name: str, context: ForcingContext) -> Forcing:
 
 
 def _read_bare(keys: Keys, name: str, context: ForcingContext) -> Forcing:
-    """A function of space, or else a sum of named forcings."""
+    """Read an entry that is no table: a function, or else a sum of named forcings."""
     value = keys.get(name)
     is_name = isinstance(value, str) and value.strip() in context.named
     if depends_on_time(value) and not is_name:
@@ -219,9 +248,9 @@ def _read_bare(keys: Keys, name: str, context: ForcingContext) -> Forcing:
         if _is_formula(value, context):
             warn_of_shadowed(value, context)
         elif multiples := {value.strip(): 1.0} if is_name else multiples_in(value, context):
-            return with_added([_nothing(name, context)], multiples_of(multiples, context), context)[
-                0
-            ]
+            added = multiples_of(multiples, context)
+            warn_of_difference(name, multiples, context)
+            return with_added([_nothing(name, context)], added, context)[0]
     formula = str(value) if is_number(value) or isinstance(value, str) else None
     return Forcing(name, (LoadTerm(read_load(keys, name, context), formula=formula),))
 

@@ -45,7 +45,7 @@ _TELLING_COLUMNS = {"formula", "rate", "name", "scenario"}
 def read_scenarios(
     path: Path, context: ForcingContext, stem: str, options: ArrayOptions, keys: Keys
 ) -> list[Forcing]:
-    """Those without a name are called `stem` and a number.
+    """Read the forcings of a file. Those without a name are called `stem` and a number.
 
     `keys` are those beside `table`. The caller applies their `scale`.
     """
@@ -91,7 +91,7 @@ def read_scenarios(
 def row_forcings(
     array: NumberArray, space: Space, stem: str, options: ArrayOptions
 ) -> list[Forcing]:
-    """One forcing per row of an array. A single column or grid is one forcing."""
+    """Make a forcing of each row of an array. A single column or grid is one forcing."""
     fields = mesh_fields(array, space.mesh, Use.FORCINGS, options)
     if fields.rows.count > limits.FORCINGS:
         raise InputError(f"{array.name}: has more than {limits.FORCINGS:,} rows; split it")
@@ -108,7 +108,7 @@ def _listed(name: str, load: Load) -> Forcing:
 
 
 def _refuse_unnamed_columns(text: str, rows: list[str], mesh: Mesh, name: str) -> None:
-    """Rows that are too short for an array are a table's, whose header is absent or unknown."""
+    """Refuse rows that are too short for an array as a table whose header is absent or unknown."""
     width = max(len(titles_of(rows[-1], delimiter)) for delimiter in DELIMITERS)
     sizes = len(mesh.points), len(mesh.cells)
     lies_sideways = any(0 <= len(rows) - size <= 1 for size in sizes)
@@ -148,7 +148,7 @@ def _as_wide(header: str, row: str) -> bool:
 
 
 def _columns_in(line: str) -> set[str]:
-    """The known columns among a line's cells. Between spaces, they must be no few of the words."""
+    """Return the known columns in a line. If spaces part them, they must be most of its words."""
     found: set[str] = set()
     if not re.search("[a-df-zA-DF-Z]", line):
         # Spare long rows of numbers the search.
@@ -175,7 +175,7 @@ def _names_columns(line: str) -> bool:
 
 
 def _is_grid_of_numbers(rows: list[str], gaps: int = 2) -> bool:
-    """Whether the last line, or most, hold several numbers. Two may be a difference: 1 -2."""
+    """Tell whether the last line, or most lines, hold three numbers. Two may be a formula: 1 -2."""
 
     def is_numbers(line: str) -> bool:
         found = re.findall(r'[\d.](?=[,;|"\s]+[-+\u2212]?[\d.])', line)
@@ -188,7 +188,7 @@ def _is_grid_of_numbers(rows: list[str], gaps: int = 2) -> bool:
 
 
 def _is_one_field(rows: list[str], mesh: Mesh, options: ArrayOptions, name: str) -> bool:
-    """A column of numbers is a list of constant forcings, unless it cannot be or a key says so."""
+    """Tell whether a column of numbers is one field. Otherwise each is a constant forcing."""
     numbers = rows if is_entry(rows[0]) or is_numeric(rows[0]) else rows[1:]
     if not all(map(is_numeric, numbers)):
         return options.axes is not None and not all(map(is_entry, rows))

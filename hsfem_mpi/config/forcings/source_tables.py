@@ -17,7 +17,13 @@ from hsfem_mpi.config.forcings.terms import formula_forcing
 from hsfem_mpi.config.forcings.timed_tables import Track, grouped, timed_forcings
 from hsfem_mpi.config.functions.read import AXES
 from hsfem_mpi.config.keys import Keys, is_number
-from hsfem_mpi.config.time.series import TimedRows, chosen_rows, declared_marks, warn_of_units
+from hsfem_mpi.config.time.series import (
+    TimedRows,
+    chosen_rows,
+    declared_marks,
+    suspects_marks,
+    warn_of_units,
+)
 from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS, TimeColumns
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.loads import (
@@ -115,7 +121,7 @@ def _time_columns(table: Table, columns: _Columns, keys: Keys) -> TimeColumns | 
 
 
 def _without_marks(table: Table, columns: _Columns, keys: Keys) -> Table:
-    """Empty the cells that `missing` lists. Without that key, refuse a mark such as -9999."""
+    """Empty the cells that `missing` lists, and refuse any other mark such as -9999."""
     for column in columns.values:
         rows = [k for k, cell in enumerate(table.texts(column)) if is_numeric(cell)]
         if column == columns.formula:
@@ -126,10 +132,9 @@ def _without_marks(table: Table, columns: _Columns, keys: Keys) -> Table:
             values = np.array([float(table.rows[k][column]) for k in rows])
         else:
             values = np.array([table.number(k, column) for k in rows])
-        if "missing" in keys:
-            marked = np.isnan(without_marks(values, list(filter(is_number, declared_marks(keys)))))
-            table = table.emptied(np.array(rows, dtype=int)[marked].tolist(), [column])
-        elif (mark := suspected_mark(values)) is not None:
+        values = without_marks(values, list(filter(is_number, declared_marks(keys))))
+        table = table.emptied(np.array(rows, dtype=int)[np.isnan(values)].tolist(), [column])
+        if suspects_marks(keys) and (mark := suspected_mark(values)) is not None:
             raise InputError(
                 f"{table.where(rows[int((values == mark).argmax())])}: the column "
                 f"{quoted(table.header[column])} holds {mark:.10g}, which usually marks a missing "

@@ -1,6 +1,7 @@
 """Forcings as sums and multiples of named ones."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import numpy as np
 from hsfem_mpi.config.forcings.changes import check_disjoint
 from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, is_list
-from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.loads import Forcing, LoadTerm, remembered, scaled_forcing, summed_forcing
 from hsfem_mpi.io.formula import Formula
@@ -23,7 +24,7 @@ _TRIAL_SIZES = np.logspace(-6, 12, _TRIALS)
 
 
 def read_multiples(keys: Keys) -> dict[str, float]:
-    """`add`: a name, a list of names, or a table of multiples."""
+    """Read the key `add`: a name, a list of names, or a table of multiples."""
     given = keys.get("add")
     if isinstance(given, Mapping):
         table = keys.table("add")
@@ -34,7 +35,7 @@ def read_multiples(keys: Keys) -> dict[str, float]:
 
 
 def multiples_in(text: str, context: ForcingContext) -> dict[str, float] | None:
-    """Of a formula such as 2*farm + `site-9`. None if it is none in the names of forcings."""
+    """Return the multiples in a text such as 2*farm + `site-9`, or None if it names no forcing."""
     named = {name: name for name in context.named if name in text}
 
     def variable(match: re.Match[str]) -> str:
@@ -60,7 +61,7 @@ def multiples_in(text: str, context: ForcingContext) -> dict[str, float] | None:
 
 
 def warn_of_shadowed(text: str, context: ForcingContext) -> None:
-    """For a formula, which wins over a sum of forcings with such names as x and e."""
+    """Warn that a text is read as a formula, though a forcing has a name such as x or e."""
     if shadowed := [
         word for word in _WORD.findall(text) if word in context.named and len(word) < 3
     ]:
@@ -70,8 +71,23 @@ def warn_of_shadowed(text: str, context: ForcingContext) -> None:
         )
 
 
+def warn_of_difference(name: str, multiples: Mapping[str, float], context: ForcingContext) -> None:
+    """Warn that `proposal - existing` is not the difference of the two solutions."""
+    factors = np.array(list(multiples.values()))
+    is_difference = (factors > 0).any() and factors.sum() <= 1e-9 * np.abs(factors).sum()
+    if is_difference and (keys := context.own_data):
+        log.warning(
+            "%s subtracts the sources but keeps the problem's %s, so its result is not the "
+            "difference of the solutions. For that difference, such as a drawdown, give the same "
+            "forcing to `direct` or `run` with %s",
+            quoted(name),
+            "boundary and initial values" if context.has_initial else "boundary values",
+            " ".join(f"--set {shlex.quote(printable(key))}=0" for key in keys),
+        )
+
+
 def without(forcing: Forcing, changes: Sequence[Change]) -> Forcing:
-    """Without the boundary data that these replace."""
+    """Return the forcing without the boundary data that these changes replace."""
 
     def stays(own: Change | None) -> bool:
         return own is None or not any(change.covers(own) for change in changes)
@@ -90,8 +106,8 @@ def multiples_of(multiples: Mapping[str, float], context: ForcingContext) -> lis
             )
         if factor != 1 and context.named[name].changes:
             raise InputError(
-                f"{quoted(name)} has boundary data of its own, so a multiple of it could mean "
-                "two things; write the forcing that you mean"
+                f"{quoted(name)} has boundary data of its own, and a multiple of it may or may not "
+                "scale them; write a forcing with the sources and the boundary data that you mean"
             )
         found.append(scaled_forcing(context.named[name], factor))
     return found
@@ -100,7 +116,7 @@ def multiples_of(multiples: Mapping[str, float], context: ForcingContext) -> lis
 def with_added(
     forcings: Sequence[Forcing], added: Sequence[Forcing], context: ForcingContext
 ) -> list[Forcing]:
-    """Each of the forcings, on top of all that are added."""
+    """Return each of the forcings plus the sum of those that are added."""
     if not added:
         return list(forcings)
     base = summed_forcing(context.space, added[0], added[1:])

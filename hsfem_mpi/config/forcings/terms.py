@@ -39,7 +39,7 @@ RANDOM_KEYS = ("modes", "law", "range", "variables")
 
 
 def read_timed(keys: Keys, context: ForcingContext) -> tuple[Timed, ...]:
-    """The loads of a forcing's table that change in time."""
+    """Read those loads of a forcing's table that change in time."""
     timed, rule = [], context.space.quadrature
     if _function_is_timed(keys):
         timed += timed_loads(table_parts(keys, rule, context.span), context)
@@ -51,7 +51,7 @@ def read_timed(keys: Keys, context: ForcingContext) -> tuple[Timed, ...]:
 
 
 def timed_loads(parts: list[Part], context: ForcingContext) -> list[Timed]:
-    """Each load is made at once, being smaller than the values behind it."""
+    """Make the load of each part at once, since it takes less memory than the part's values."""
     return [
         Timed(schedule, context.space.quadrature.load(values).copy) for values, schedule in parts
     ]
@@ -60,7 +60,7 @@ def timed_loads(parts: list[Part], context: ForcingContext) -> list[Timed]:
 def formula_forcing(
     name: str, text: str, context: ForcingContext, where: str, region: str = ""
 ) -> Forcing:
-    """Of a table's or a list's formula, which `where` names in messages."""
+    """Make the forcing of a formula in a table or a list. `where` names it in messages."""
     if not (context.span and depends_on_time(text)):
         return Forcing(
             name, (LoadTerm(formula_load(text, context.space, where, region)),), is_listed=True
@@ -87,7 +87,7 @@ def _rate_is_timed(keys: Keys) -> bool:
 def read_terms(
     keys: Keys, context: ForcingContext, may_be_empty: bool = False
 ) -> tuple[LoadTerm, ...]:
-    """Those that are constant in time."""
+    """Read the terms of a forcing that are constant in time."""
     base = _fixed_loads(keys, context)
     if "modes" not in keys:
         keys.refuse(RANDOM_KEYS, "without modes")
@@ -113,7 +113,7 @@ def read_terms(
 
 
 def _read_variables(keys: Keys, count: int, context: ForcingContext) -> list[int]:
-    """Entries of omega, given by their numbers from 1 or as parameters."""
+    """Read `variables`, which names entries of omega by numbers from 1 or by parameters."""
     given = keys.get("variables")
     if is_list(given) and context.parameters:
         numbers = [_parameter_number(keys, k, context) if isinstance(k, str) else k for k in given]
@@ -122,8 +122,8 @@ def _read_variables(keys: Keys, count: int, context: ForcingContext) -> list[int
     if not np.isin(chosen, np.arange(1, context.variables + 1)).all():
         raise keys.error(
             "variables",
-            f"must be among the coefficient's {context.variables}, from 1 on; a whole field has "
-            "all its variables only if a forcing in the problem file uses one",
+            f"must be numbers from 1 to {context.variables}, the count of the coefficient's "
+            "variables. Those of a whole field count only if a forcing of the problem uses one",
         )
     return [int(k) - 1 for k in chosen]
 
@@ -135,10 +135,18 @@ def _parameter_number(keys: Keys, name: str, context: ForcingContext) -> int:
         hint = suggestion(name, parameters.names)
         raise keys.error("variables", f"no parameter is named {quoted(name)}; {hint}")
     place = parameters.names.index(name)
-    if parameters.is_lognormal[place] or not context.variables:
+    if parameters.is_lognormal[place]:
         raise keys.error(
             "variables",
-            f"{quoted(name)} must be normal or uniform, and the coefficient have no realisations",
+            f"the parameter {quoted(name)} is lognormal, but the factor of a forcing must be "
+            "normal or uniform; give it one of those laws",
+        )
+    if not context.variables:
+        raise keys.error(
+            "variables",
+            f"a forcing cannot use the parameter {quoted(name)} while the coefficient comes from "
+            "`realisations`; replace `variables` by a `law`, which gives the forcing a random "
+            "factor of its own",
         )
     return parameters.first + place + 1
 

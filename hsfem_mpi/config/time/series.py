@@ -90,7 +90,7 @@ class TimedRows:
     def values(self, column: int) -> Floats:
         """Return a column's numbers, with NaN for each gap. A mark such as -9999 is a gap."""
         values = _declared_values(self.table, column, self.keys)
-        while "missing" not in self.keys and (mark := suspected_mark(values)) is not None:
+        while suspects_marks(self.keys) and (mark := suspected_mark(values)) is not None:
             marked = np.flatnonzero(values == mark)
             log.warning(
                 "%s: left out %s in which the column %s holds %s",
@@ -107,7 +107,7 @@ class TimedRows:
         if len(rows) and "missing" not in self.keys:
             log.warning(
                 "%s: the column %s has no value in %s, so the rate before holds on; write 0 to "
-                "stop a well, or add `missing = []` to confirm the gaps",
+                'stop a well, or add `missing = ""` to confirm the gaps',
                 self.table.where(rows[0]),
                 quoted(self.table.header[column]),
                 counted(len(rows), "row"),
@@ -170,6 +170,11 @@ def declared_marks(keys: Keys) -> list[Any]:
     if not all(is_number(mark) or isinstance(mark, str) for mark in marks):
         raise keys.error("missing", 'must be a number, a text or a list, as in [-9999, "Ice"]')
     return marks
+
+
+def suspects_marks(keys: Keys) -> bool:
+    """Tell whether to look for undeclared marks, which `missing = []` rules out."""
+    return "missing" not in keys or bool(declared_marks(keys))
 
 
 def _declared_values(table: Table, column: int, keys: Keys) -> Floats:
