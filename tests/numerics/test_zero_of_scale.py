@@ -145,3 +145,21 @@ def test_no_advice_is_given_on_negligible_errors():
     budget = hs.estimate_errors(heated_rod(20, quantities={}), 1)
     assert budget["largest"] is None
     assert error_summary(budget).endswith("Every error is below 1e-07.")
+
+
+def test_the_tolerance_of_a_mean_field_is_the_same_in_kelvin(tmp_path):
+    """The model knows the random part of this forcing, so the mean has the larger error."""
+
+    def answers(ambient):
+        source = drawn_problem(2, ambient) | {"quantities": {}, "forcings": {"even": 1}}
+        source["basis"] = {"size": 1, "probe_count": 3}
+        source["samples"] = {"count": 512}
+        forcing = {"mixed": {"point": [0.4, 0.5], "modes": [1000]}}
+        with hs.build(source, tmp_path / f"{ambient}.h5") as model:
+            own = model.solve(forcing, refine=False).reduction_error[0]
+            refined = model.solve(forcing, tolerance=2 * own)
+        return own, refined.reduction_error[0], refined.exact_solves[0]
+
+    plain = answers(0)
+    assert 0 < plain[2] < 512
+    assert answers(318.15) == pytest.approx(plain, rel=1e-4)
