@@ -31,7 +31,7 @@ _VALUES_AT_ONCE = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """What is asked, as opposed to how it is computed. A model stores this."""
+    """The discretised question, without any choice of how to compute it. A model stores it."""
 
     source: str  # the file that messages name
     description: Description
@@ -122,7 +122,7 @@ def check_samples(equation: Equation, comm: Comm) -> None:
 
 
 def _check_multiplier(equation: Equation, multiplier: Input, omega: Floats, first: int) -> None:
-    """`omega` holds the samples from `first` on."""
+    """Refuse a parameter that is not positive. `omega` holds the samples from `first` on."""
     values = multiplier.at(omega)
     if len(faults := np.argwhere(~is_valid(values))):
         place, sample = faults[0]
@@ -134,7 +134,7 @@ def _check_multiplier(equation: Equation, multiplier: Input, omega: Floats, firs
 
 
 def _invalid(equation: Equation, a: Floats, first: int) -> InputError:
-    """`a` holds the coefficient of the samples from `first` on."""
+    """Make the error for an invalid coefficient. `a` holds the samples from `first` on."""
     sample, cell = np.argwhere(~is_valid(a))[0]
     fix = "check the samples and the size of the modes"
     if not equation.system.coefficient.exponential and a[sample, cell] <= 0:

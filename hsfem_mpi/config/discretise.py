@@ -50,11 +50,13 @@ def discretise(spec: ProblemSpec, mesh: Mesh, comm: Comm | None = None) -> Equat
         coefficient, inputs, samples = spec.coefficient.inputs(arrays, mesh, spec.samples)
         system = System(operator, boundary, coefficient, inputs, storage)
         calendar = domain.time.span.calendar if domain.time else None
-        equation = Equation(spec.place.source, {}, system, samples, [], quantities, calendar)
-        forcings = (
-            read_forcings(spec.forcings, ForcingContext.of(equation)) if spec.forcings else []
+        equation = Equation(
+            spec.place.source, spec.place.resolved, system, samples, [], quantities, calendar
         )
-        return replace(equation, system=fitted_to(system, forcings), forcings=forcings)
+        if spec.forcings:
+            forcings = read_forcings(spec.forcings, ForcingContext.of(equation))
+            equation = replace(equation, forcings=forcings)
+        return replace(equation, system=fitted_to(system, equation.forcings))
 
 
 def make_problem(spec: ProblemSpec, mesh: Mesh, comm: Comm) -> Problem:
@@ -62,11 +64,10 @@ def make_problem(spec: ProblemSpec, mesh: Mesh, comm: Comm) -> Problem:
     equation = discretise(spec, mesh, comm)
     system = equation.system
     with collective_errors(comm):
-        basis = (
-            settings_in_time(spec.basis, equation)
-            if system.storage
-            else spec.basis.settings(equation)
-        )
+        if system.storage:
+            basis = settings_in_time(spec.basis, equation)
+        else:
+            basis = spec.basis.settings(equation)
         transfer = _coarse_transfer(spec, system.operator)
     # Rank 0 has met every default, also those of the coefficient's files.
     description = json.loads(comm.bcast(json.dumps(spec.place.resolved)))

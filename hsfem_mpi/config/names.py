@@ -5,7 +5,7 @@ from hsfem_mpi.errors import InputError, quoted
 
 
 def check_name(name: str, is_quantity: bool = False) -> str:
-    """`name`, if a result file can hold it."""
+    """Return the name, or refuse it if a result file cannot hold it."""
     if is_quantity and ("/" in name or name == "."):
         raise InputError("a quantity's name cannot hold a slash or be a dot; rename it")
     unstorable = any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name)

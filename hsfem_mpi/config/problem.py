@@ -54,14 +54,14 @@ def load_problem(
 
 
 def as_problem(problem: Problem | ProblemSource) -> Problem:
-    """Collective over the world, unless the problem is loaded already."""
+    """Load the problem on all ranks of the world, unless it is loaded already."""
     return problem if isinstance(problem, Problem) else load_problem(problem)
 
 
 def read_problem(
     source: ProblemSource, overrides: Mapping[str, Any], comm: Comm, building: bool
 ) -> Problem:
-    """With `building`, a box whose moments cannot fit is refused before its mesh is made."""
+    """Load a problem. If `building`, refuse a box that is too large before making its mesh."""
     available = rank_memory(comm)
     with blas_threads(), recording(source, overrides) as inputs:
         with collective_errors(comm):
@@ -92,6 +92,7 @@ def _log_unstated_zeros(spec: ProblemSpec, system: System) -> None:
     """Say where u is drawn to 0 by default. That is a warning if the problem has other levels."""
     boundary, storage = system.boundary, system.storage
     has_levels = boundary.datum or boundary.level or (storage and storage.timeline.has_decay)
+    has_levels = has_levels or any(c.timed and c.key != "flux" for c in boundary.conditions)
     say = log.warning if has_levels else log.info
     for term in spec.domain.terms:
         for remark in term.unstated_zeros(boundary.conditions, system.space.mesh):

@@ -64,7 +64,7 @@ def parse_problem(tables: Mapping[str, Any], name: str, folder: Path, memory: fl
 
 
 def _user_of_modes(samples: SampleSpec, basis: BasisSpec) -> str | None:
-    """What, if anything, needs a field as a finite list of variables."""
+    """Name what, if anything, needs a field as a finite list of variables."""
     if samples.rule == "smolyak":
         return "a sparse grid"
     if samples.rule == "file":

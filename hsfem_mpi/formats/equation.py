@@ -36,7 +36,7 @@ def write_equation(file: h5py.File, equation: Equation, validation_points: Float
 
 
 def read_system(file: h5py.File, operator: Operator, large: Arrays) -> System:
-    """`large` holds the coefficient's arrays from `read_large_arrays`."""
+    """Read the rest of the system. `large` is what `read_large_arrays` gave for its coefficient."""
     width = fetch(file, "samples/fresh", -1, -1).shape[1]
     coefficient, inputs = read_coefficient(file["coefficient"], width, operator.space.mesh, large)
     if not {item.name for item in inputs} >= operator.factors.keys() - {COEFFICIENT}:

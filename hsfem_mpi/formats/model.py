@@ -94,7 +94,7 @@ def write_model(
     summary: BuildSummary,
     own_errors: OwnErrors,
 ) -> None:
-    """Collective."""
+    """Write a finished model, with each rank writing its own rows. Collective."""
 
     def write_common(file: h5py.File) -> None:
         write_equation(file, equation, records.validation_points)
@@ -220,7 +220,7 @@ class ModelFile:
 
     @cached_property
     def approximate_quantities(self) -> list[AnyQuantity]:
-        """Those without a stored adjoint, in the problem's order. In time, any may be."""
+        """The quantities that have no stored adjoint. In time, all count as approximate."""
         if self.equation.system.storage:
             return self.equation.quantities
         exact = self.equation.functionals[: self.adjoint_count]

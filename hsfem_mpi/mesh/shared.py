@@ -16,7 +16,7 @@ from hsfem_mpi.parallel.sharing import Arrays, once_a_host
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SharedMesh(Mesh):
-    """It reads from `arrays` what a plain mesh computes."""
+    """A mesh that reads from `arrays` what a plain mesh computes."""
 
     arrays: Arrays
 

@@ -40,7 +40,7 @@ _LARGEST_SIZE = 2
 
 @dataclass(frozen=True)
 class Budget:
-    """Sizes are in bytes on one rank."""
+    """The layout of a build, and the bytes that each of its stages takes on one rank."""
 
     strategy: Strategy
     team_size: int

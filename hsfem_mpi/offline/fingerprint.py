@@ -24,7 +24,7 @@ _AGREEMENT = 1e-8
 
 
 def fingerprints(*arrays: ArrayLike, first: int = 0) -> Fingerprints:
-    """`first` is the position of each array's first entry, if it is part of a longer one."""
+    """Fingerprint each array. `first` is where it starts, if it is part of a longer one."""
     prints = []
     for given in arrays:
         array = given
@@ -50,7 +50,7 @@ def agree(ours: Fingerprints, theirs: Fingerprints) -> bool:
 
 
 def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, Fingerprints]:
-    """What the sums of the first `done` samples depend on, by the problem's tables. Collective."""
+    """Fingerprint, table by table, all that the first `done` samples depend on. Collective."""
     system, transfer, probes = problem.equation.system, problem.transfer, sampling.probes
     space, operator, coefficient = system.space, system.operator, system.coefficient
     boundary = system.boundary
@@ -102,7 +102,7 @@ def shift_count(stored: dict[str, Fingerprints]) -> int | None:
 
 
 def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:
-    """With a draw, since a release or a machine that draws otherwise must not resume."""
+    """List each whole field with a draw, since a program that draws otherwise must not resume."""
     parts: list[ArrayLike] = []
     for term in coefficient.whole_terms:
         field, whole = term.field, term.whole

@@ -37,7 +37,7 @@ _made: list[_Private] = []
 
 
 def communicator(comm: Comm | None) -> Comm:
-    """Ours for the ranks of `comm`, or of the world if it is None. Collective."""
+    """Return our own communicator for the ranks of `comm`, or else of the world. Collective."""
     mpi, world = load_mpi(), checked_world(comm)
     given = world if comm is None else comm
     if given.size == 1:

@@ -72,6 +72,12 @@ def test_sides_without_a_condition_are_named(caplog):
     assert "('right', 'bottom', 'top')" in text
 
 
+def test_a_level_that_comes_later_makes_a_warning_too(caplog):
+    in_time = {"equation": {"storage": 1}, "time": {"times": [1]}}
+    [(level, text)] = logged(caplog, ROD | in_time | {"boundary": {"left": {"value": "8 * t"}}})
+    assert level == "WARNING" and "('right')" in text
+
+
 def test_a_zero_that_is_the_only_level_is_no_warning(caplog):
     [(level, text)] = logged(caplog, SQUARE)
     assert level == "INFO" and "held at 0 on the whole boundary" in text

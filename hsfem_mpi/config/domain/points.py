@@ -27,7 +27,7 @@ def named_point(mesh: Mesh, name: str) -> Floats:
 
 
 def parse_point(keys: Keys, key: str) -> Callable[[Mesh], Floats]:
-    """What finds the coordinates of the point under `key` on a mesh."""
+    """Return a function that finds the coordinates of the point under `key` on a mesh."""
     given: str | Numbers = keys.get(key) if isinstance(keys.get(key), str) else keys.unshaped(key)
 
     def on(mesh: Mesh) -> Floats:
@@ -44,7 +44,7 @@ def read_point(keys: Keys, key: str, mesh: Mesh) -> Floats:
 
 
 def read_sources(keys: Keys, mesh: Mesh, rate: float | None = None) -> Sources | None:
-    """From a forcing's table. A given `rate` stands for the table's own."""
+    """Read the point sources of a forcing's table. A given `rate` replaces the table's own."""
     kind = keys.one_of("point", "points")
     if kind != "point":
         keys.refuse(["rate"], "without point")

@@ -81,7 +81,7 @@ def _over_group(
 
 
 def _simplices(mesh: Mesh, name: str, part_first: bool) -> Ints:
-    """Of the whole mesh, a region or a part. One of each may have the same name or number."""
+    """Find the simplices of a region or a boundary part, which may have the same name."""
     if loose(name) == "everywhere":
         return mesh.cells
     finders = [lambda: mesh.cells[mesh.region(name)], lambda: mesh.part(name).members]

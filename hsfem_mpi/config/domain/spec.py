@@ -31,7 +31,7 @@ class TermSpec(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """What holds u on one mesh."""
+    """The conditions and the initial state on one mesh."""
 
     conditions: list[Condition]
     initial: Floats | None  # u at time 0, unless the problem is steady or starts steady
@@ -65,7 +65,7 @@ class DomainSpec:
 
 
 def parse_domain(keys: Keys, coefficient: Keys) -> DomainSpec:
-    """From the whole problem, and its [coefficient] table."""
+    """Parse the domain from the whole problem, and the anisotropy from its [coefficient] table."""
     grid = parse_grid(keys.table("mesh", MESH_KEYS))
     equation, time = keys.optional("equation", EQUATION_KEYS), None
     if "time" in keys:

@@ -150,7 +150,7 @@ def array_place(count: int, mesh: Mesh, at: str | None) -> str:
 
 
 def checked_values(values: Any, rule: Quadrature) -> Floats:
-    """`values` spread over the rule's points, if all are finite."""
+    """Spread the values over the rule's points, and refuse any that is not finite."""
     try:
         if np.ma.is_masked(values):
             values = values.astype(float, casting="same_kind").filled(np.nan)
@@ -298,7 +298,7 @@ def region_cells(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
 def _region_function(
     regions: NamedPieces, entries: Mapping[str, Function], tables: set[str], mesh: Mesh
 ) -> SpatialFunction:
-    """`tables` names the entries that are tables, which are evaluated only in their region."""
+    """Join the functions of regions. An entry among `tables` is evaluated only in its region."""
     functions = {}
     for name, entry in entries.items():
         with regions.place.blame(name):

@@ -5,19 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import (
-    Function,
-    parse_unless_default,
-)
+from hsfem_mpi.config.functions.read import Function, parse_unless_default
 from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
 from hsfem_mpi.config.inputs.field_spec import FieldSpec, parse_fields
 from hsfem_mpi.config.inputs.modes import Modes, parse_laws, parse_modes
-from hsfem_mpi.config.inputs.parameters import (
-    Declared,
-    Piecewise,
-    factor_arrays,
-    parse_piecewise,
-)
+from hsfem_mpi.config.inputs.parameters import Declared, Piecewise, factor_arrays, parse_piecewise
 from hsfem_mpi.config.inputs.random_field import field_arrays, with_fields
 from hsfem_mpi.config.inputs.samples import SampleSpec
 from hsfem_mpi.config.keys import Keys, Place
@@ -134,7 +126,10 @@ def read_distributions(keys: Keys, count: int) -> Distributions:
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
-    """Rows of omega. Without keys, a whole field's entries go with its Karhunen–Loève modes."""
+    """Read rows of omega that a user gives.
+
+    If the rows have no key for a whole field, its entries multiply its Karhunen–Loève modes.
+    """
     width, whole, first = coefficient.width, coefficient.whole_field, coefficient.mode_count
     if not whole:
         return np.atleast_2d(keys.numbers(key, (-1, width), (width,)))

@@ -210,7 +210,7 @@ def _undefined_outside(what: str) -> str:
 
 
 def _beyond_the_mesh(function: Function, rows: Boreholes) -> Floats:
-    """Numbers, formulas and Python functions hold there. Arrays and regions do not."""
+    """Evaluate a function at boreholes outside the mesh, where arrays and regions have no value."""
     if not function.is_pointwise:
         what = f"`{function.key}`, being no number or formula,"
         raise InputError(f"{rows.origins[0]}: {_undefined_outside(what)}")

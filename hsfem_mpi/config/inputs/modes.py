@@ -31,7 +31,7 @@ class Laws:
 
 
 def parse_laws(keys: Keys) -> Laws:
-    """From the keys `law` and `range`."""
+    """Parse the keys `law` and `range`."""
 
     def one(table: Keys, key: str, ranged: Keys) -> tuple[bool, float, float]:
         if isinstance(table.data.get(key), Mapping):
@@ -81,7 +81,7 @@ class Modes:
 
 
 def parse_modes(keys: Keys) -> Modes:
-    """From the [coefficient] table."""
+    """Parse the modes of the [coefficient] table, and their laws."""
     given = keys.get("modes", None)
     if given is None:
         keys.refuse(("count", "law", "range"), "without modes")

@@ -7,12 +7,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.functions.pieces import NamedPieces
-from hsfem_mpi.config.functions.read import (
-    AXES,
-    FUNCTION_KEYS,
-    Function,
-    parse_function,
-)
+from hsfem_mpi.config.functions.read import AXES, FUNCTION_KEYS, Function, parse_function
 from hsfem_mpi.config.keys import Keys, Place, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.fem.elements import Quadrature

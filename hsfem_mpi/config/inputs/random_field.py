@@ -100,7 +100,7 @@ def _summary(term: FieldTerm) -> str:
 
 
 def resolution_warning(system: System) -> str | None:
-    """What to say of the fields that vary too much within the cells."""
+    """Make a warning about the fields that vary too much within the cells, if any do."""
     coefficient, warnings = system.coefficient, []
     for number, term in enumerate(coefficient.fields, 1):
         key = f"field.{number}" if len(coefficient.fields) > 1 else "field"

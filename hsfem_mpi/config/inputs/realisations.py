@@ -8,12 +8,7 @@ from scipy import sparse
 from hsfem_mpi.config.functions.arrays import ARRAY_KEYS, complete_rows, read_fields
 from hsfem_mpi.config.functions.read import Function, parse_unless_default
 from hsfem_mpi.config.inputs.coefficient import mean_at
-from hsfem_mpi.config.inputs.parameters import (
-    Declared,
-    Piecewise,
-    factor_arrays,
-    parse_piecewise,
-)
+from hsfem_mpi.config.inputs.parameters import Declared, Piecewise, factor_arrays, parse_piecewise
 from hsfem_mpi.config.inputs.samples import SampleSpec
 from hsfem_mpi.config.keys import Keys, Place
 from hsfem_mpi.fem.elements import Quadrature

@@ -126,7 +126,7 @@ class BasisSpec:
         )
 
     def included(self, own: list[Forcing]) -> list[Forcing]:
-        """Those of the problem's own forcings that `include` asks for."""
+        """Pick the problem's own forcings that `include` asks for."""
         if not isinstance(self.include, list):
             return own if self.include else []
         by_name = {forcing.name: forcing for forcing in own}

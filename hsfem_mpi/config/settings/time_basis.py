@@ -7,10 +7,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.settings.basis import (
-    FEW_TERMS,
-    BasisSpec,
-)
+from hsfem_mpi.config.settings.basis import FEW_TERMS, BasisSpec
 from hsfem_mpi.fem.courses import Course, signals_of
 from hsfem_mpi.fem.loads import Forcing, LoadTerm
 from hsfem_mpi.fem.system import System
@@ -45,7 +42,7 @@ def _own_loads(spec: BasisSpec, system: System, forcings: list[Forcing]) -> list
 
 
 def _independent(system: System, forcings: Sequence[Forcing], most: int) -> list[Floats]:
-    """Their loads and the initial state's, without any that is a sum of others. Up to most + 1."""
+    """List the independent loads of these forcings and the initial state, up to `most` + 1."""
     free = system.space.free
     kept, span = list[Floats](), np.zeros((0, len(free)))
     for load in _loads(system, forcings):

@@ -78,7 +78,7 @@ class TimeSpec:
 
 
 def parse_time(keys: Keys, equation: Keys) -> TimeSpec:
-    """From the tables [time] and [equation]."""
+    """Parse the [time] table, and the storage from the [equation] table."""
     span, given = _parse_span(keys), keys.get("initial", 0)
     is_steady = isinstance(given, str) and loose(given) == "steady"
     initial = parse_function(keys, "initial") if "initial" in keys and not is_steady else None
