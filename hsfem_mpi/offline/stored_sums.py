@@ -7,9 +7,9 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.formats.datasets import fetch, put
+from hsfem_mpi.formats.migrations import read_earlier_moments
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.io.hdf5 import reading
-from hsfem_mpi.kernels.banded import banded
 from hsfem_mpi.method.pilot import Carried
 from hsfem_mpi.method.range_finders import Candidates
 from hsfem_mpi.offline.sampling import SamplingPass
@@ -82,18 +82,10 @@ def _read_moments(sampling: SamplingPass, file: h5py.File) -> None:
     nodes, node_sums, entry_sums = layout.pattern.size, moments.node_sums, moments.entry_sums
     assert entry_sums is not None
     _read_rows(file, "sketched", nodes, layout.own, sampling.sketch_sums)
-    if int(file.attrs["format_version"]) >= 3:
+    if not read_earlier_moments(file, moments):
         _read_rows(file, "node_moments", nodes, layout.own, node_sums.values)
         rows, count = sampling.sums.entry_rows
         _read_rows(file, "entry_moments", count, rows, entry_sums.values)
-        return
-    # Formats 1 and 2 hold whole matrices.
-    size, first = node_sums.size, layout.own.start
-    for part in chunks(layout.own.stop, _SLAB_VALUES // size**2, first):
-        whole = fetch(file, "node_moments", nodes, size, size, rows=part)
-        node_sums.values[part.start - first : part.stop - first] = banded(whole)
-    blocks = entry_sums.values.reshape(-1, *(1 + entry_sums.coupled,) * 2)
-    _read_rows(file, "entry_moments", layout.pattern.entries, layout.entries, blocks)
 
 
 def _read_error_sums(sampling: SamplingPass, file: h5py.File, marks: list[int]) -> None:
