@@ -5,7 +5,12 @@ from dataclasses import replace
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.discretise import discretise
 from hsfem_mpi.config.forcings.context import ForcingContext
-from hsfem_mpi.config.forcings.read import GivenForcings, given_forcings, read_forcings
+from hsfem_mpi.config.forcings.read import (
+    GivenForcings,
+    given_forcings,
+    read_forcings,
+    without_sources,
+)
 from hsfem_mpi.config.inputs.coefficient import CoefficientSpec
 from hsfem_mpi.config.inputs.samples import SampleSpec
 from hsfem_mpi.config.keys import Place
@@ -30,6 +35,8 @@ def refined_equation(problem: Problem, mesh: RefinedMesh, given: GivenForcings) 
     forcings = read_forcings(spec.forcings, context) if spec.forcings else []
     if given is not None:
         forcings = given_forcings(given, context.knowing(forcings))
+    elif not forcings:
+        forcings = without_sources(context)
     return replace(equation, forcings=forcings)
 
 
