@@ -20,6 +20,7 @@ LAYERS = [
         "mesh",
         "fem",
         "method",
+        "time_scheme",
         "problem",
         "io",
         "importers",

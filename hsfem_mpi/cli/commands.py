@@ -4,6 +4,7 @@ import re
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -106,9 +107,8 @@ def run(arguments: Namespace) -> Report:
     with collective_errors(comm):
         if comm.rank == 0:
             check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
-    if storage := problem.equation.system.storage:
-        rows = len(forcings) * len(storage.timeline.times)
-        require_disk(comm, folder / "result.h5", problem.equation, rows, fields=True)
+    rows = len(forcings) * prod(problem.equation.time.shape)
+    require_disk(comm, folder / "result.h5", problem.equation, rows, fields=True)
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()

@@ -11,6 +11,9 @@ from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.courses import Instant
 from hsfem_mpi.fem.history import History
 from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
+from hsfem_mpi.fem.sample_solver import RightHandSides
+from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.transient_solver import TransientLoads
 from hsfem_mpi.kernels.native import padded
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.rules import monte_carlo
@@ -25,15 +28,15 @@ class Batch:
 
     forcings: Sequence[Forcing]
     loads: Floats  # N x width
-    history: History | None = None  # if the forcings are instants
 
     @classmethod
     def of(cls, forcings: Sequence[Forcing]) -> "Batch":
+        """Compute the loads of some forcings, or of some instants of forcings in time."""
         count = sum(len(forcing.terms) for forcing in forcings)
         width = 1 if count == 1 else padded(count)
         if instants := [forcing for forcing in forcings if isinstance(forcing, Instant)]:
             history = History.of(instants, width)
-            return cls(forcings, history.loads, history)
+            return TransientBatch(forcings, history.loads, history)
         columns = [load for forcing in forcings for load in forcing.loads()]
         loads = np.zeros((len(columns[0]), width))
         loads[:, : len(columns)] = np.array(columns).T
@@ -77,15 +80,11 @@ class Batch:
     @cached_property
     def changes(self) -> list[tuple[int, Change, float]]:
         """The forcings' changes to the boundary data, each with its column and its multiple."""
-        if self.history:
-            return self.history.changes
         pairs = zip(self.first_columns.tolist(), self.forcings, strict=True)
         return [(column, change, 1.0) for column, forcing in pairs for change in forcing.changes]
 
     def lifted(self, count: int) -> Floats:
         """Each column's multiple of each of the `count` sets of boundary data: count x width."""
-        if self.history:
-            return self.history.lifted[:count]
         multiples = np.zeros((count, self.width))
         multiples[:1, self.first_columns] = 1
         for column, change, _ in self.changes:
@@ -96,11 +95,14 @@ class Batch:
     @cached_property
     def wells(self) -> list[tuple[int, Sources]]:
         """The point sources of those columns that have one with a radius."""
-        if self.history:
-            return self.history.wells
         terms = (term for forcing in self.forcings for term in forcing.terms)
         found = enumerate(sources_of([term.load]) for term in terms)
         return [(column, sources) for column, sources in found if sources and sources.radii.any()]
+
+    def right_hand_sides(self, system: System) -> RightHandSides | TransientLoads:
+        """Add the lifts to the loads on the free nodes, in the form that the solver takes."""
+        lifts = zip(self.lifted(len(system.lifts)), system.lifts, strict=True)
+        return RightHandSides(self.loads[system.space.free], list(lifts))
 
     @cached_property
     def independent(self) -> Array:
@@ -143,6 +145,27 @@ class Batch:
             factors = monte_carlo(factor, indices, seed, _FIRST_STREAM + int(term))[:, 0]
             values[..., column] = (values[..., column].T * factors).T
         return self.added(values)
+
+
+@dataclass(frozen=True, eq=False)
+class TransientBatch(Batch):
+    """A batch whose columns are forcings at given times. `loads` are those at these times."""
+
+    history: History
+
+    @cached_property
+    def changes(self) -> list[tuple[int, Change, float]]:
+        return self.history.changes
+
+    def lifted(self, count: int) -> Floats:
+        return self.history.lifted[:count]
+
+    @cached_property
+    def wells(self) -> list[tuple[int, Sources]]:
+        return self.history.wells
+
+    def right_hand_sides(self, system: System) -> TransientLoads:
+        return TransientLoads(system, self.history)
 
 
 def batch_slices(forcings: Sequence[Forcing], columns: int) -> Iterator[slice]:

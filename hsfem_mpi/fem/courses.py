@@ -1,6 +1,5 @@
 """A forcing over time, as a few fixed loads and lifts with a weight for each shift and time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -58,24 +57,6 @@ class Instant(Forcing):
 
     course: Course | None = None
     step: int = 0
-
-
-def instants_of(
-    system: System, forcings: Sequence[Forcing], times: Floats | None = None
-) -> list[Forcing]:
-    """Each forcing at each time in turn. Those of a steady system stay as they are."""
-    storage = system.storage
-    if storage is None:
-        return list(forcings)
-    if times is not None:
-        storage = Storage(storage.mass, storage.initial, storage.timeline.at(times))
-    labels = [f" at t = {time:.10g}" for time in storage.timeline.times]
-    courses = [Course(forcing, system, storage) for forcing in forcings]
-    return [
-        Instant(c.forcing.name + label, c.forcing.terms, timed=c.forcing.timed, course=c, step=step)
-        for c in courses
-        for step, label in enumerate(labels)
-    ]
 
 
 def shape_of(load: Floats) -> tuple[bytes, Floats, float]:

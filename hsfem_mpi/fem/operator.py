@@ -20,7 +20,7 @@ from hsfem_mpi.parallel.sharing import Arrays, named_arrays, side_by_side
 # Operations per entry of the factor, above which dense fronts beat vectors across samples.
 _THIN_FLOPS = 150
 # Entries of the factor, above which a vector of factors no longer fits in the caches.
-_THIN_FILL = 1.2e6
+THIN_FILL = 1.2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ class Operator:
     def is_thin(self) -> bool:
         """Whether samples are best factored several at a time, without dense fronts."""
         symbolic = self.symbolic
-        return symbolic.flops < _THIN_FLOPS * symbolic.fill and symbolic.fill < _THIN_FILL
+        return symbolic.flops < _THIN_FLOPS * symbolic.fill and symbolic.fill < THIN_FILL
 
     @cached_property
     def fronts(self) -> Frontal:

@@ -12,6 +12,7 @@ from hsfem_mpi.arrays import Floats, chunks, even_split
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.native import LANES, aligned, padded
 from hsfem_mpi.kernels.simplicial import Simplicial
@@ -25,7 +26,7 @@ from hsfem_mpi.parallel.sharing import once_a_host
 PREFIX = "offline_"
 # Bytes for each entry of the factor, with its indices and work arrays. A thin one holds two vectors
 # of samples. Multigrid's bytes are for each entry of the matrix.
-_THIN_BYTES, _FRONTAL_BYTES, _MULTIGRID_BYTES = 180, 24, 300.0
+THIN_BYTES, FRONTAL_BYTES, _MULTIGRID_BYTES = 180, 24, 300.0
 # A pivot this far below its diagonal entry has lost as many digits to cancellation.
 _SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
 
@@ -94,7 +95,7 @@ def choose_team(
 
     Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
     """
-    factor = operator.symbolic.fill * (_THIN_BYTES if operator.is_thin else _FRONTAL_BYTES)
+    factor = operator.symbolic.fill * (THIN_BYTES if operator.is_thin else FRONTAL_BYTES)
     size = settings.ranks_per_sample or max(1, ranks // samples)
     if settings.split == "probes" or (settings.split is None and factor <= room):
         return min(size, ranks), "probes", factor
@@ -104,12 +105,10 @@ def choose_team(
 
 
 class SampleSolver:
-    """Solves A(a) u = loads for a = coefficient(omega), on the kernels or as options say."""
+    """Solves A(v) u = loads, on the C kernels or as the user's PETSc options say."""
 
-    def __init__(
-        self, operator: Operator, coefficient: Callable[[Floats], Floats], team: Team | None = None
-    ) -> None:
-        self._operator, self._coefficient = operator, coefficient
+    def __init__(self, operator: Operator, team: Team | None = None) -> None:
+        self._operator = operator
         self._team = team or Team(load_mpi().COMM_SELF)
         self._factor = self._taken = np.empty(0)
         self._kept: dict[int, tuple[Floats, Floats]] = {}
@@ -133,16 +132,16 @@ class SampleSolver:
     def _sweep(self, loads: Floats, solutions: Floats) -> None:
         self._kernel.solve(self._factor, loads, solutions)
 
-    def _factorise(self, a: Floats, values: Floats, diagonals: Floats | None = None) -> Floats:
-        """The factors of `values`, which include any `diagonals`. Without those they are reused."""
+    def _factorise(self, a: Floats, entries: Floats, diagonals: Floats | None = None) -> Floats:
+        """Factor `entries`, which include any `diagonals`. Without those the buffer is reused."""
         kernel = self._kernel
         reused = diagonals is None
-        factors = self._factors[: len(values)] if reused else np.empty((len(values), kernel.size))
-        pivot = kernel.factor(values, factors)
+        factors = self._factors[: len(entries)] if reused else np.empty((len(entries), kernel.size))
+        pivot = kernel.factor(entries, factors)
         usable = pivot > _LEAST_PIVOT
         if isinstance(kernel, Simplicial) and not pivot > _SAFE_PIVOT:
             sums = self._operator.row_sums.at(a).T + (0 if diagonals is None else diagonals)
-            usable = all(map(kernel.factor_by_sums, values, sums, factors))
+            usable = all(map(kernel.factor_by_sums, entries, sums, factors))
         if not usable:
             raise HsfemError(
                 f"a sample's coefficient runs from {a.min():.1e} to {a.max():.1e}, which makes its "
@@ -151,34 +150,39 @@ class SampleSolver:
         return factors
 
     def solve(
-        self, omega: Floats, loads: RightHandSides, out: Floats, stiffness: Floats | None = None
+        self,
+        values: SampleValues,
+        loads: RightHandSides,
+        out: Floats,
+        stiffness: Floats | None = None,
     ) -> None:
-        """Fill out (s x n x width) and stiffness (s x entries). Collective over the team."""
+        """Fill out (s x n x width) and stiffness (s x entries). The whole team must call it."""
         if self._team.comm.size > 1 or self._plain:
-            self._solve_shared(omega, loads, out)
+            self._solve_shared(values, loads, out)
             if stiffness is not None:
-                self.assemble(omega, stiffness)
+                self.assemble(values, stiffness)
             return
-        for part in chunks(len(omega), self._kernel.at_once):
+        for part in chunks(len(values), self._kernel.at_once):
             if part.start in self._kept:
                 a, factors = self._kept[part.start]
             else:
-                a, values = self._values(omega[part])
-                factors = self._factorise(a, values)
+                a = values[part]
+                entries = self._entries(a)
+                factors = self._factorise(a, entries)
                 if stiffness is not None:
-                    stiffness[part] = values
+                    stiffness[part] = entries
             for factor, sample, solutions in zip(factors, a.T, out[part], strict=True):
                 self._factor = factor
                 self._stacked.solve(self._sweep, loads.at(sample), solutions)
 
-    def keep(self, omega: Floats, memory: float) -> None:
+    def keep(self, values: SampleValues, memory: float) -> None:
         """Hold as many factors as fit, for the next solves, which must be at these samples."""
         self._kept.clear()
         if self._plain is None and self._team.comm.size == 1:
             fitting = int(memory / (8 * self._kernel.size * self._kernel.at_once))
-            for part in list(chunks(len(omega), self._kernel.at_once))[:fitting]:
-                a, values = self._values(omega[part])
-                self._kept[part.start] = a, self._factorise(a, values).copy()
+            for part in list(chunks(len(values), self._kernel.at_once))[:fitting]:
+                a = values[part]
+                self._kept[part.start] = a, self._factorise(a, self._entries(a)).copy()
 
     @property
     def factor_bytes(self) -> float:
@@ -186,60 +190,64 @@ class SampleSolver:
 
     def shifted(self, a: Floats, diagonals: Floats) -> list[BlockMap]:
         """For one sample, a solver of A plus each of these diagonals. Not for teams."""
-        values = np.repeat(self._operator.stiffness.at(a[:, None]).T, len(diagonals), axis=0)
-        values[:, self._operator.pattern.diagonal] += diagonals
-        factors = [np.empty(0)] * len(values)
+        entries = np.repeat(self._operator.stiffness.at(a[:, None]).T, len(diagonals), axis=0)
+        entries[:, self._operator.pattern.diagonal] += diagonals
+        factors = [np.empty(0)] * len(entries)
         if self._plain is None or self._plain.uses_kernel:
-            for part in chunks(len(values), self._kernel.at_once):
-                factors[part] = self._factorise(a[:, None], values[part], diagonals[part])
-        return [partial(self._solve_with, *pair) for pair in zip(values, factors, strict=True)]
+            for part in chunks(len(entries), self._kernel.at_once):
+                factors[part] = self._factorise(a[:, None], entries[part], diagonals[part])
+        return [partial(self._solve_with, *pair) for pair in zip(entries, factors, strict=True)]
 
-    def _solve_with(self, values: Floats, factor: Floats, loads: Floats, out: Floats) -> None:
+    def _solve_with(self, entries: Floats, factor: Floats, loads: Floats, out: Floats) -> None:
         self._factor = factor
         if self._plain is None:
             self._stacked.solve(self._sweep, loads, out)
             return
-        if self._taken is not values:
-            self._take(values, slice(None))
+        if self._taken is not entries:
+            self._take(entries, slice(None))
         out[:] = self._plain.solve(loads, self._sweep)
 
-    def _take(self, values: Floats, rows: slice) -> None:
+    def _take(self, entries: Floats, rows: slice) -> None:
         assert self._plain is not None
         matrix, shared = self._symmetric[rows], self._team.split == "mesh"
-        matrix.data, self._taken = values[matrix.data - 1], values
+        matrix.data, self._taken = entries[matrix.data - 1], entries
         self._plain.take(aij(self._team.comm if shared else load_mpi().COMM_SELF, matrix))
 
-    def assemble(self, omega: Floats, stiffness: Floats) -> None:
-        for part in chunks(len(omega), LANES):
-            stiffness[part] = self._values(omega[part])[1]
+    def assemble(self, values: SampleValues, stiffness: Floats) -> None:
+        """Fill stiffness (s x entries) with the entries of A, without solving."""
+        for part in chunks(len(values), LANES):
+            stiffness[part] = self._entries(values[part])
 
-    def _values(self, omega: Floats) -> tuple[Floats, Floats]:
-        a = self._coefficient(omega)
-        return a, np.ascontiguousarray(self._operator.stiffness.at(a).T)
+    def _entries(self, a: Floats) -> Floats:
+        return np.ascontiguousarray(self._operator.stiffness.at(a).T)
 
-    def _solve_shared(self, omega: Floats, loads: RightHandSides, out: Floats) -> None:
+    def _solve_shared(self, values: SampleValues, loads: RightHandSides, out: Floats) -> None:
         """The team takes its members' samples in turn, and hands each solution to its owner."""
         comm, by_rows = self._team.comm, self._team.split == "mesh"
         bounds = even_split(len(self._operator.space.free) if by_rows else loads.width, comm.size)
         mine = slice(*bounds[comm.rank : comm.rank + 2].tolist())
-        for owner, points in enumerate(comm.allgather(omega)):
-            for place, point in enumerate(points):
-                a, values = self._values(point[None])
-                block = loads.at(a[:, 0])
+        for owner, count in enumerate(comm.allgather(len(values))):
+            for place in range(count):
+                own = values[place : place + 1].T if comm.rank == owner else None
+                a = gather_rows(comm, np.zeros((0, self._operator.size)) if own is None else own).T
+                entries, block = self._entries(a), loads.at(a[:, 0])
                 if by_rows:
-                    whole = gather_rows(comm, self._solve_one(a, values, block[mine], mine), owner)
+                    part = self._solve_one(a, entries, block[mine], mine)
+                    whole = gather_rows(comm, part, owner)
                 else:
-                    whole = gather_rows(comm, self._solve_one(a, values, block[:, mine]).T, owner).T
+                    whole = gather_rows(
+                        comm, self._solve_one(a, entries, block[:, mine]).T, owner
+                    ).T
                 if comm.rank == owner:
                     out[place] = whole
 
     def _solve_one(
-        self, a: Floats, values: Floats, block: Floats, rows: slice = slice(None)
+        self, a: Floats, entries: Floats, block: Floats, rows: slice = slice(None)
     ) -> Floats:
         if self._plain is None or self._plain.uses_kernel:
-            self._factor = self._factorise(a, values)[0]
+            self._factor = self._factorise(a, entries)[0]
         if self._plain:
-            self._take(values[0], rows)
+            self._take(entries[0], rows)
             return self._plain.solve(block, self._sweep)
         loads = RightHandSides(block if block.size else np.zeros((len(block), 1)))
         solutions = aligned(len(block), loads.width)

@@ -12,6 +12,7 @@ from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.storage import Storage
 from hsfem_mpi.fem.terms import COEFFICIENT
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.inputs import Input, Inputs
 
@@ -39,6 +40,12 @@ class System:
         names = self.operator.factors
         parts = [a if name == COEFFICIENT else self.inputs[name].at(omega) for name in names]
         return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    def at(self, omega: Floats, a: Floats | None = None) -> SampleValues:
+        """Give the same values as `values` does, in the form that the solvers take."""
+        return SampleValues(
+            omega, lambda run: self.values(omega[run], None if a is None else a[:, run])
+        )
 
     @property
     def multipliers(self) -> list[Input]:

@@ -9,6 +9,7 @@ from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.fem.history import History
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
 from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.linalg.ksp import BlockMap
 from hsfem_mpi.transient.chain import ShiftedSolve
@@ -41,36 +42,38 @@ class ShiftedSample:
 
 
 class TransientSolver:
-    """As `SampleSolver`, for a system with storage. Each rank solves its samples alone."""
+    """Solves M u' + A(v) u = b(t) by solves with A + shift M. No team shares a sample."""
 
     def __init__(self, system: System) -> None:
         assert system.storage is not None
-        self._system, self._storage = system, system.storage
-        self._steady = SampleSolver(system.operator, system.values)
+        self._storage = system.storage
+        self._steady = SampleSolver(system.operator)
         self.mass = system.storage.mass[system.space.free]
         self._kept: dict[int, ShiftedSample] = {}
         self._room = 0
 
-    def keep(self, omega: Floats, memory: float) -> None:
+    def keep(self, values: SampleValues, memory: float) -> None:
         """Hold as many factors as fit, for the next solves, which must be at these samples."""
         self._kept.clear()
         each = self._steady.factor_bytes * len(np.unique(self._storage.shifts()))
-        self._room = min(len(omega), int(memory / each))
+        self._room = min(len(values), int(memory / each))
 
-    def assemble(self, omega: Floats, stiffness: Floats) -> None:
-        self._steady.assemble(omega, stiffness)
+    def assemble(self, values: SampleValues, stiffness: Floats) -> None:
+        self._steady.assemble(values, stiffness)
 
-    def samples(self, omega: Floats, shifts: Floats) -> Iterator[tuple[Floats, ShiftedSolve]]:
-        """Each one's coefficient, and its solver for these shifts."""
+    def samples(
+        self, values: SampleValues, shifts: Floats
+    ) -> Iterator[tuple[Floats, ShiftedSolve]]:
+        """Yield each sample's values, with a function that solves at any of these shifts."""
         distinct = np.unique(shifts).tolist()
-        for part in chunks(len(omega), LANES):
+        for part in chunks(len(values), LANES):
             is_known = all(place in self._kept for place in range(part.start, part.stop))
-            values = None if is_known else self._system.values(omega[part]).T
+            rows = None if is_known else values[part].T
             for place in range(part.start, part.stop):
                 sample = self._kept.get(place)
                 if sample is None:
-                    assert values is not None
-                    sample = ShiftedSample(values[place - part.start].copy(), {})
+                    assert rows is not None
+                    sample = ShiftedSample(rows[place - part.start].copy(), {})
                 if missing := [shift for shift in distinct if shift not in sample.solvers]:
                     solvers = self._steady.shifted(sample.a, np.outer(missing, self.mass))
                     sample.solvers.update(zip(missing, solvers, strict=True))
@@ -78,10 +81,10 @@ class TransientSolver:
                     self._kept[place] = sample
                 yield sample.a, sample.solve
 
-    def solve(self, omega: Floats, loads: TransientLoads, out: Floats) -> None:
+    def solve(self, values: SampleValues, loads: TransientLoads, out: Floats) -> None:
         """Fill out (s x n x width)."""
         weights, initial = loads.weights, self._storage.initial
-        for (a, solve), u in zip(self.samples(omega, weights.shifts), out, strict=True):
+        for (a, solve), u in zip(self.samples(values, weights.shifts), out, strict=True):
             weights.respond(solve, self.mass, loads.channels.at(a), u, loads.runs)
         if initial is not None:
             out[:, :, loads.is_start] += initial[:, None]

@@ -13,6 +13,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.mesh.mesh import gradients
 from hsfem_mpi.mesh.refine import RefinedMesh, node_prolongation
@@ -36,24 +37,26 @@ def expected_iterations(operator: Operator) -> float:
 class TwoGridSolver(SampleSolver):
     """`coarse` is the operator on the parent of the mesh of `fine`."""
 
-    def __init__(
-        self, fine: Operator, coefficient: Callable[[Floats], Floats], coarse: Operator
-    ) -> None:
-        super().__init__(fine, coefficient)
+    def __init__(self, fine: Operator, coarse: Operator) -> None:
+        super().__init__(fine)
         mesh = fine.space.mesh
         assert isinstance(mesh, RefinedMesh)
         self._coarse_cells = len(coarse.space.mesh.cells)
-        self._coarse_solver = SampleSolver(coarse, np.transpose)
+        self._coarse_solver = SampleSolver(coarse)
         self._prolong = node_prolongation(mesh)[fine.space.free][:, coarse.space.free]
         self._restrict = sparse.csr_array(self._prolong.T)
 
     def solve(
-        self, omega: Floats, loads: RightHandSides, out: Floats, stiffness: Floats | None = None
+        self,
+        values: SampleValues,
+        loads: RightHandSides,
+        out: Floats,
+        stiffness: Floats | None = None,
     ) -> None:
-        for point, solutions in zip(omega, out, strict=True):
-            a, values = self._values(point[None])
+        for place, solutions in enumerate(out):
+            a = values[place : place + 1]
             matrix = self._symmetric.copy()
-            matrix.data = values[0, matrix.data - 1]
+            matrix.data = self._entries(a)[0, matrix.data - 1]
             block = loads.at(a[:, 0])
             used = block.any(axis=0)
             solutions[:] = 0
@@ -61,13 +64,14 @@ class TwoGridSolver(SampleSolver):
                 cycle = self._cycle(matrix, a[:, 0], int(used.sum()))
                 solutions[:, used] = _conjugate_gradients(matrix, cycle, block[:, used].copy("C"))
         if stiffness is not None:
-            self.assemble(omega, stiffness)
+            self.assemble(values, stiffness)
 
     def _cycle(self, matrix: sparse.csr_array, a: Floats, width: int) -> Callable[[Floats], Floats]:
         """Smooth, correct on the coarse mesh, and smooth again."""
         # The mean of each cell's children gives the coarse matrix of Galerkin's method.
         on_cells, parameters = np.split(a, [len(self._operator.space.mesh.cells)])
-        means = np.append(on_cells.reshape(self._coarse_cells, -1).mean(axis=1), parameters)[None]
+        on_parents = on_cells.reshape(self._coarse_cells, -1).mean(axis=1)
+        means = SampleValues.given(np.append(on_parents, parameters)[:, None])
         self._coarse_solver.keep(means, sys.maxsize)
         step = (_DAMPING / abs(matrix).sum(axis=1))[:, None]
 

@@ -12,7 +12,6 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
 from hsfem_mpi.config.settings.basis import stored_probes
-from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.formats import adjoints
@@ -33,17 +32,15 @@ from hsfem_mpi.mesh.shared import shared_mesh
 from hsfem_mpi.method.enrichment import Enrichment
 from hsfem_mpi.method.reduced_model import ReducedModel
 from hsfem_mpi.method.snapshots import Snapshots
-from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.sharing import Arrays, named_arrays
 from hsfem_mpi.problem import Description, Equation
+from hsfem_mpi.time_scheme import time_scheme
 
 # By a forcing's name, the sampling errors of its SD field and of that field's peak.
 OwnErrors = dict[str, tuple[float, float]]
-# The name there of the boundary data alone, which no forcing can have.
-NO_LOAD = ""
 
 
 class BuildSummary(TypedDict):
@@ -104,7 +101,7 @@ def write_model(
             write_operator(file.create_group("coarse"), snapshots.transfer.coarse)
         group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
         write_json(group, "settings", {"degree": snapshots.degree})
-        if isinstance(snapshots, TransientSnapshots):
+        if equation.system.storage:
             put(group, own_count=np.array([snapshots.own_count]))
         put(group, sizes=reduced.matrix.sizes - 1)
         if reduced.enrichment:
@@ -154,9 +151,8 @@ class ModelFile:
                 self.file, "basis/sizes", self.snapshots.count + 1, size
             )
             self.read("basis/means", size, self.snapshots.count, rows=slice(1))
-            storage = equation.system.storage
-            # In time, a quantity has an adjoint for each shift.
-            self.adjoints_each = len(storage.shifts()) if storage else 1
+            # A quantity has an adjoint for each shift.
+            self.adjoints_each = len(equation.time.shifts)
             self.adjoint_count = self._count_adjoints(size)
             self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
@@ -182,12 +178,12 @@ class ModelFile:
             transfer = Transfer.between(space, read_operator(coarse, read_mesh(coarse)))
         if len(probes) != len((transfer.coarse.space if transfer else space).free):
             raise ValueError("its probes do not fit its mesh")
+        own = 0
         if system.storage:
             own = int(fetch_indices(self.file, "basis/own_count", probes.shape[1], 1)[0])
-            return TransientSnapshots(system, probes, own_count=own)
         degree = read_json(self.file, "basis/settings")["degree"]
         degree = None if degree is None else range(limits.DEGREE + 1)[degree]
-        return Snapshots(system, probes, degree, transfer)
+        return time_scheme(system).snapshots(probes, own, degree, transfer)
 
     def probe_kind(self) -> tuple[str, int | None]:
         """The `basis.probes` and `basis.fourier_modes` that the model was built with."""
@@ -217,14 +213,6 @@ class ModelFile:
         if (entries != np.arange(len(rows))).any() or (rows == columns).sum() != size:
             raise ValueError("the coupled matrix has no valid pattern")
         return pattern
-
-    @cached_property
-    def approximate_quantities(self) -> list[AnyQuantity]:
-        """The quantities that have no stored adjoint. In time, all count as approximate."""
-        if self.equation.system.storage:
-            return self.equation.quantities
-        exact = self.equation.functionals[: self.adjoint_count]
-        return [quantity for quantity in self.equation.quantities if quantity not in exact]
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:
@@ -286,6 +274,5 @@ class ModelFile:
             ragged("basis/functions", self.sizes - 1, own, count),
             self.read("basis/means", size, count, rows=own),
             self.read("basis/covariance", size, count, count, rows=own),
-            self.snapshots.lift_count,
             enrichment,
         )

@@ -5,40 +5,41 @@ kept on every sample, the quantity is exact for any load b.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Ints
+from hsfem_mpi.fem.affine import Affine
 from hsfem_mpi.fem.functionals import Functional
-from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.method.sketch import unloaded_values
-from hsfem_mpi.method.snapshots import Snapshots
 
 
-class AdjointColumns:
-    """The first `kept` quantities keep their adjoints.
+@dataclass(frozen=True, eq=False)
+class AdjointProblems:
+    """For each shift in turn, the solver has a column for each quantity in `solved`."""
 
-    The solver's columns from `first` on are those of all integrals and flows, which the sketch
-    needs, and then those of the kept point values.
-    """
+    solved: list[Functional]
+    kept: list[Functional]  # the model stores the adjoints of these
+    regressed: list[Functional]  # the first of `solved`: regression.py serves them
+    shift_count: int
 
-    def __init__(
-        self, snapshots: Snapshots, quantities: Sequence[Functional], kept: int, first: int
-    ) -> None:
-        self._snapshots, self._kept = snapshots, quantities[:kept]
-        solved = [q for q in quantities if not q.is_point] + [q for q in self._kept if q.is_point]
-        self.loads = [quantity.weights for quantity in solved]
-        self._columns = [first + solved.index(quantity) for quantity in self._kept]
-        self._nodes = len(snapshots.system.space.free)
-        self.shape = (kept, self._nodes + snapshots.system.boundary.count)
+    @classmethod
+    def of(
+        cls, kept: Sequence[Functional], regressed: Sequence[Functional], shift_count: int
+    ) -> "AdjointProblems":
+        solved = [*regressed, *(quantity for quantity in kept if quantity not in regressed)]
+        return cls(solved, list(kept), list(regressed), shift_count)
 
-    def rows(self, omega: Floats, y: Floats) -> Floats:
-        """s x kept x (n + L): psi, and then the value under each set of boundary data alone."""
-        rows = np.empty((len(y), *self.shape))
-        if self._kept:
-            for part in chunks(len(y), LANES):
-                rows[part, :, : self._nodes] = y[part][:, :, self._columns].transpose(0, 2, 1)
-                rows[part, :, self._nodes :] = unloaded_values(
-                    self._snapshots, self._kept, omega[part], y[part]
-                )
-        return rows
+    @property
+    def loads(self) -> list[Affine]:
+        return [quantity.weights for quantity in self.solved]
+
+    @property
+    def column_count(self) -> int:
+        return len(self.solved) * self.shift_count
+
+    @property
+    def kept_columns(self) -> Ints:
+        """The columns of the kept adjoints: for each quantity in turn, all its shifts."""
+        places = np.array([self.solved.index(quantity) for quantity in self.kept], dtype=np.int64)
+        return (places[:, None] + len(self.solved) * np.arange(self.shift_count)).ravel()

@@ -6,11 +6,11 @@ the extreme ones that refinement does not solve.
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.kernels.dense import matmul
-from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import gather_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
 from hsfem_mpi.stochastic.ensemble import Ensemble
@@ -26,7 +26,6 @@ def source_covariate(comm: Comm, system: System, samples: Ensemble, loads: Float
     Its mean over the samples is 1. Collective.
     """
     operator, coefficient = system.operator, system.coefficient
-    first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
     with collective_errors(comm):
         shares = _source_shares(loads, system.space.mass)
         nodes = np.flatnonzero(shares.any(axis=1))
@@ -34,11 +33,14 @@ def source_covariate(comm: Comm, system: System, samples: Ensemble, loads: Float
         # A covariate need not be exact, so this one leaves out the operator's random terms.
         cells = np.unique(diagonal.slope.indices)
         cells = cells[cells < len(coefficient.mean)]
-        slope, found = diagonal.slope[:, cells], [np.zeros((0, loads.shape[1]))]
-        for part in chunks(last, _VALUES_AT_ONCE // (len(cells) + coefficient.width + 1), first):
-            a = coefficient.on_cells(samples.points(np.arange(part.start, part.stop)), cells)
-            found.append(matmul((1 / (slope @ a + diagonal.constant[:, None])).T, shares[nodes]))
-    values = gather_rows(comm, np.concatenate(found))
+        slope = diagonal.slope[:, cells]
+
+    def at_sources(omega: Floats, _: Ints) -> Floats:
+        entries = slope @ coefficient.on_cells(omega, cells) + diagonal.constant[:, None]
+        return matmul((1 / entries).T, shares[nodes])
+
+    share = _VALUES_AT_ONCE // (len(cells) + system.inputs.width + 1)
+    values = gather_samples(comm, samples.count, share, samples.points, at_sources)
     mean, std = values.mean(axis=0), values.std(axis=0)
     is_random = std > NOT_RANDOM * mean
     return np.where(is_random, ((values - mean) / np.where(is_random, std, 1)) ** 2, 1)

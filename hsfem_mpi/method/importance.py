@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks, even_split
-from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import gather_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.ensemble import Ensemble
@@ -34,16 +34,16 @@ def importance(comm: Comm, coefficient: Coefficient, samples: Ensemble) -> Float
     def inverses(part: slice) -> Floats:
         return 1 / coefficient.on_cells(samples.points(np.arange(part.start, part.stop)), cells)
 
-    first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
     with collective_errors(comm):
         known = np.hstack([inverses(p) for p in chunks(min(samples.count, _CALIBRATING), step)])
         mean, std = known.mean(axis=1, keepdims=True), known.std(axis=1, keepdims=True)
         scale = 1 / np.where(std > 1e-12 * mean, std, np.inf)
-        found = [np.zeros(0)]
-        for part in chunks(last, step, first):
-            squares = ((inverses(part) - mean) * scale) ** 2
-            found.append((squares**2).mean(axis=0) ** 0.25)
-    return gather_rows(comm, np.concatenate(found))
+
+    def norms(omega: Floats, _: Ints) -> Floats:
+        squares = ((1 / coefficient.on_cells(omega, cells) - mean) * scale) ** 2
+        return (squares**2).mean(axis=0) ** 0.25
+
+    return gather_samples(comm, samples.count, step, samples.points, norms)
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,7 +59,7 @@ class Moments:
         self, layout: Layout, mass: Floats, shift: Floats, snapshots: Snapshots, test_count: int
     ) -> None:
         self.layout, self.shift, self.snapshot_count = layout, shift, snapshots.count
-        self.mass, self._coupled = mass[layout.own], snapshots.coupled_count
+        self.mass, self._coupled = mass[layout.own], snapshots.layout.coupled_count
         self.node_sums = BandedSums.zeros(layout.count, 1 + snapshots.count + test_count)
         self.entry_sums: EntrySums | None = None
 

@@ -16,8 +16,6 @@ from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import Candidates
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.method.snapshots import Snapshots
-from hsfem_mpi.method.transient_model import TransientModel
-from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.ensemble import Ensemble
@@ -59,15 +57,7 @@ class GalerkinProjection:
 
         layout, snapshots = self.moments.layout, self.snapshots
         tests = self.probes.tests[layout.own]
-        if isinstance(snapshots, TransientSnapshots):
-            solution = TransientModel(reduced, snapshots, make_solver).at_shift(
-                snapshots.test_shift, tests
-            )
-        else:
-            solver = make_solver(reduced.matrix)
-            if self.enrich:
-                reduced = reduced.enriched(solver, snapshots.probes[layout.own])
-            solution = reduced.solve(solver, tests, np.zeros((reduced.lift_count, tests.shape[1])))
+        reduced, solution = snapshots.solve_tests(reduced, make_solver, tests, self.enrich)
         error = float(self._held_out_errors(reduced, solution).max())
         solvers[0].close()
         average = reduced.matrix.sizes.mean() - 1
@@ -100,7 +90,6 @@ class GalerkinProjection:
             functions,
             np.ascontiguousarray(covariances.means[:, : snapshots.count]),
             CovarianceStack(self.moments.node_sums, snapshots.count),
-            snapshots.lift_count,
         )
 
     def _held_out_errors(self, reduced: ReducedModel, solution: ReducedSolution) -> Floats:

@@ -37,7 +37,6 @@ class ReducedModel:
     functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
     means: Floats  # nodes x snapshots: E y
     covariance: Stack  # nodes x snapshots x snapshots
-    lift_count: int
     enrichment: Enrichment | None = None
 
     def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
@@ -57,9 +56,12 @@ class ReducedModel:
         return replace(self, enrichment=enrichment)
 
     def solve(self, solver: CoupledSolver, loads: Floats, lifted: Floats) -> ReducedSolution:
-        """`lifted` holds each column's multiple of each lift."""
+        """Solve SM c = b for these loads b (owned nodes x F), and find the mean and variance.
+
+        `lifted` holds each column's multiple of each lift. The lifts are the last snapshots.
+        """
         alpha = np.zeros((self.means.shape[1], loads.shape[1]))
-        alpha[len(alpha) - self.lift_count :] = lifted
+        alpha[len(alpha) - len(lifted) :] = lifted
         if self.enrichment:
             of_probes, loads = self.enrichment.project(self.matrix.layout.comm, loads)
             alpha[: len(of_probes)] = of_probes

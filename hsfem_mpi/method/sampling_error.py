@@ -11,26 +11,20 @@ from hsfem_mpi.kernels.banded import banded_size, places_of
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.moments import Moments
-from hsfem_mpi.method.probes import Probes
-from hsfem_mpi.method.snapshots import Snapshots
-from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length, std_of_sums
 from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
 
 
-def followed_solutions(snapshots: Snapshots, probes: Probes, with_own: bool) -> Floats:
-    """Each as a combination of the snapshots and the held-out probes: one column for each."""
-    identity = np.eye(snapshots.count + probes.tests.shape[1])
-    tests = identity[:, snapshots.count :]
-    if isinstance(snapshots, TransientSnapshots):
-        return np.hstack([tests, identity[:, : snapshots.count] @ snapshots.step_responses()])
-    if not with_own or snapshots.transfer:
-        return tests
-    lift = identity[:, snapshots.basis_count : snapshots.count][:, :1].sum(axis=1, keepdims=True)
-    first = snapshots.basis_count - probes.included.shape[1]
-    return np.hstack([tests, identity[:, first : snapshots.basis_count] + lift, lift])
+def followed_solutions(own: Floats, test_count: int) -> Floats:
+    """Combine the snapshots and the held-out probes into each followed solution, a column each.
+
+    `own` is `Snapshots.own_solutions`.
+    """
+    followed = np.zeros((len(own) + test_count, test_count + own.shape[1]))
+    followed[len(own) :, :test_count], followed[: len(own), test_count:] = np.eye(test_count), own
+    return followed
 
 
 class SamplingErrorSums:

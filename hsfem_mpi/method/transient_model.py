@@ -19,7 +19,6 @@ from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
-from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.parallel.collective import allreduce_sum
 
 # What the local bases leave of some snapshots is rounding, below this share of their squared norm.
@@ -50,13 +49,17 @@ class TransientModel:
     def __init__(
         self,
         reduced: ReducedModel,
-        snapshots: TransientSnapshots,
+        node_mass: Floats,
+        basis_count: int,
+        relation: Callable[[], tuple[Ints, Floats, Floats]],
         make_solver: Callable[[CoupledMatrix], CoupledSolver],
     ) -> None:
-        self._reduced, self._snapshots, self._make_solver = reduced, snapshots, make_solver
+        """`node_mass` is M on the free nodes. `TransientSnapshots.model` makes one of these."""
+        self._reduced, self._make_solver = reduced, make_solver
+        self._basis_count, self._relation = basis_count, relation
         layout = reduced.matrix.layout
         self._comm, self._start = layout.comm, reduced.matrix.start
-        self._node_mass = snapshots.storage.mass[snapshots.system.space.free[layout.own]]
+        self._node_mass = node_mass[layout.own]
         self._mass = np.repeat(self._node_mass, np.diff(self._start))
         self._shifted: dict[float, _Shifted] = {}
 
@@ -71,7 +74,7 @@ class TransientModel:
 
     def _local_parts(self, columns: Ints) -> Floats:
         """Each of these snapshots' coefficients in the local bases."""
-        reduced, start, count = self._reduced, self._start, self._snapshots.basis_count
+        reduced, start, count = self._reduced, self._start, self._basis_count
         parts = np.empty((start[-1], len(columns)))
         parts[start[:-1]] = reduced.means[:, columns]
         for part in parts_of(reduced.covariance):
@@ -84,7 +87,7 @@ class TransientModel:
     @cached_property
     def _border(self) -> _Border:
         comm, reduced, mass = self._comm, self._reduced, self._mass[:, None]
-        columns, loads, recurrence = self._snapshots.relation()
+        columns, loads, recurrence = self._relation()
         projection, means = self._local_parts(columns), reduced.means[:, columns]
         size = len(reduced.means.T)
         whole = np.zeros((size, size))
@@ -138,7 +141,7 @@ class TransientModel:
         count = loads.shape[1]
         weights = Weights(np.array([shift]), lanes_of(np.eye(count))[:, None])
         return self.solve(
-            np.zeros((self._snapshots.count, weights.values.shape[2])), loads, weights
+            np.zeros((self._reduced.means.shape[1], weights.values.shape[2])), loads, weights
         )
 
     def solve(self, alpha: Floats, loads: Floats, weights: Weights) -> ReducedSolution:

@@ -5,8 +5,8 @@ shifts, and the local bases draw on those. Each of the problem's own loads and l
 chain of solves, which makes it exact under any schedule.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +14,24 @@ from scipy import linalg
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.affine import Affine
+from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.history import lanes_of
+from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.sample_solver import RightHandSides, Team
 from hsfem_mpi.fem.storage import Storage
+from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transient_solver import TransientSolver
-from hsfem_mpi.kernels.native import aligned, padded
-from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.fem.values import SampleValues
+from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
+from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.method.adjoints import AdjointProblems
+from hsfem_mpi.method.probes import Probes
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.method.sketch import QuantitySketch, TransientSketch
+from hsfem_mpi.method.snapshot_layout import SnapshotLayout
+from hsfem_mpi.method.snapshots import Snapshots, SnapshotSolver
+from hsfem_mpi.method.transient_model import TransientModel
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.transient.chain import chain, recurrence
@@ -36,12 +48,22 @@ def probe_shifts(storage: Storage) -> Floats:
     return distinct[np.unique(np.linspace(0, last, _MOST_PROBE_SHIFTS).round().astype(int))]
 
 
+def transient_layout(
+    system: System, storage: Storage, probe_count: int, own_count: int
+) -> SnapshotLayout:
+    """Lay out the ordinary probes for each of `probe_shifts`, and then the channels for each shift.
+
+    The *channels* are the own loads, which are the last `own_count` probes, and then the lifts.
+    """
+    count = (probe_count - own_count) * len(probe_shifts(storage))
+    return SnapshotLayout(count, (own_count + len(system.lifts)) * len(storage.shifts()), count)
+
+
 @dataclass(frozen=True, eq=False)
 class TransientSnapshots(Snapshots):
-    """For each of `probe_shifts`, the ordinary probes. Then for each shift of the chain, the own
-    loads, which are the last `own_count` probes, and the lifts."""
-
-    own_count: int = 0
+    @cached_property
+    def layout(self) -> SnapshotLayout:
+        return transient_layout(self.system, self.storage, self.probes.shape[1], self.own_count)
 
     @property
     def storage(self) -> Storage:
@@ -70,24 +92,8 @@ class TransientSnapshots(Snapshots):
         return float(self.probe_shifts[len(self.probe_shifts) // 2])
 
     @property
-    def basis_count(self) -> int:
-        return self.ordinary.shape[1] * len(self.probe_shifts)
-
-    @property
-    def coupled_count(self) -> int:
-        return self.basis_count
-
-    @property
     def channel_count(self) -> int:
         return self.own_count + len(self.system.lifts)
-
-    @property
-    def lift_count(self) -> int:
-        return 0
-
-    @property
-    def count(self) -> int:
-        return self.basis_count + self.channel_count * len(self.shifts)
 
     def alpha(self, weights: Floats) -> Floats:
         """From channels x shifts x columns to each snapshot's weight in each column."""
@@ -96,12 +102,11 @@ class TransientSnapshots(Snapshots):
         )
         return np.vstack([np.zeros((self.basis_count, weights.shape[2])), chained])
 
-    def step_responses(self) -> Floats:
-        """Snapshots x channels: each one's solution at the last time, if it starts at time 0."""
+    def own_solutions(self) -> Floats:
+        """These are each channel's solution at the last time, if it starts at time 0."""
         timeline = self.storage.timeline.at(np.array([self.storage.timeline.last]))
-        weights = timeline.fit(responses([Schedule.constant()], timeline.times, timeline.rates), 0)[
-            0
-        ]
+        step = responses([Schedule.constant()], timeline.times, timeline.rates)
+        weights, _ = timeline.fit(step, 0)
         weights = np.append(np.zeros(len(self.shifts) - weights.size), weights)
         return self.alpha(np.eye(self.channel_count)[:, None] * weights[:, None])
 
@@ -116,28 +121,63 @@ class TransientSnapshots(Snapshots):
         first = np.diag(np.repeat(self.probe_shifts, self.ordinary.shape[1]))
         return columns, loads, linalg.block_diag(first, np.kron(recurrence(self.shifts), each))
 
+    def own_places(self, forcings: Sequence[Forcing]) -> dict[str, int]:
+        """The channels go by their numbers."""
+        return {str(place): place for place in range(self.channel_count)}
+
     def solver(
         self,
         team: Team | None = None,
-        tests: Floats | None = None,
-        coarse_tests: bool = False,
+        probes: Probes | None = None,
         adjoints: Sequence[Affine] = (),
-    ) -> "TransientSnapshotSolver":
-        return TransientSnapshotSolver(self, tests, adjoints)
+    ) -> SnapshotSolver:
+        return TransientSnapshotSolver(self, probes, adjoints)
+
+    def sketch(
+        self,
+        layout: SnapshotLayout,
+        adjoints: AdjointProblems,
+        quantities: Sequence[Functional],
+        test_loads: Floats,
+    ) -> QuantitySketch:
+        return TransientSketch(self.system, layout, adjoints, quantities, self.storage.initial)
+
+    def emphasis(self, probes: Probes) -> Floats:
+        return np.ones(self.basis_count)
+
+    def model(
+        self, reduced: ReducedModel, make_solver: Callable[[CoupledMatrix], CoupledSolver]
+    ) -> TransientModel:
+        """Set up the Galerkin system in time on the bases of `reduced`."""
+        mass = self.storage.mass[self.system.space.free]
+        return TransientModel(reduced, mass, self.basis_count, self.relation, make_solver)
+
+    def solve_tests(
+        self,
+        reduced: ReducedModel,
+        make_solver: Callable[[CoupledMatrix], CoupledSolver],
+        tests: Floats,
+        enrich: bool,
+    ) -> tuple[ReducedModel, ReducedSolution]:
+        """In time the snapshots always join the trial space, so `enrich` has nothing to add."""
+        return reduced, self.model(reduced, make_solver).at_shift(self.test_shift, tests)
 
 
-class TransientSnapshotSolver:
-    """As `SnapshotSolver`. After the tests comes each adjoint's chain."""
+class TransientSnapshotSolver(SnapshotSolver):
+    """Each sample is factored once for each shift. An adjoint gets the whole chain of solves."""
 
     def __init__(
-        self, snapshots: TransientSnapshots, tests: Floats | None, adjoints: Sequence[Affine]
+        self, snapshots: TransientSnapshots, probes: Probes | None, adjoints: Sequence[Affine]
     ) -> None:
-        self._snapshots, system = snapshots, snapshots.system
-        nodes, self._adjoints = len(system.space.free), len(adjoints)
-        tests = np.zeros((nodes, 0)) if tests is None else tests
-        self._tests = slice(snapshots.count, snapshots.count + tests.shape[1])
-        self.stride = padded(max(1, self._tests.stop + len(adjoints) * len(snapshots.shifts)))
-        self.fine = TransientSolver(system)
+        super().__init__(system := snapshots.system)
+        self._snapshots, nodes, self._adjoints = snapshots, len(system.space.free), len(adjoints)
+        tests = probes.tests if probes else np.zeros((nodes, 0))
+        self.layout = replace(
+            snapshots.layout,
+            test_count=tests.shape[1],
+            adjoint_count=len(adjoints) * len(snapshots.shifts),
+        )
+        self.exact = self._fine = TransientSolver(system)
         self._probes, self._tested = lanes_of(snapshots.ordinary), lanes_of(tests)
         varying = [*system.lifts, *adjoints]
         places = np.eye(snapshots.own_count + max(1, len(varying)))[snapshots.own_count :]
@@ -151,41 +191,28 @@ class TransientSnapshotSolver:
         return RightHandSides(self._fixed_loads(), self._varying)
 
     def share_loads(self, comm: Comm) -> None:
-        """Hold the loads once on each host. Collective."""
         shared = once_a_host(comm, lambda: {"probes": self._probes, "tested": self._tested})
         self._probes, self._tested = shared["probes"], shared["tested"]
         self._chained = RightHandSides.shared(comm, self._fixed_loads, self._varying)
 
-    def solve(self, omega: Floats, out: Floats, stiffness: Floats | None = None) -> None:
-        snapshots, tests = self._snapshots, self._tests
-        count, channels, shifts = (
-            snapshots.ordinary.shape[1],
-            snapshots.channel_count,
-            snapshots.shifts,
-        )
+    def solve(self, values: SampleValues, out: Floats, stiffness: Floats | None = None) -> None:
+        snapshots, layout, adjoints = self._snapshots, self.layout, self._adjoints
+        count, channels = snapshots.ordinary.shape[1], snapshots.channel_count
         probed, tested = aligned(*self._probes.shape), aligned(*self._tested.shape)
-        for (a, solve), y in zip(self.fine.samples(omega, shifts), out, strict=True):
+        for (a, solve), y in zip(self._fine.samples(values, snapshots.shifts), out, strict=True):
             for place, shift in enumerate(snapshots.probe_shifts.tolist()):
                 solve(shift, self._probes, probed)
                 y[:, place * count : (place + 1) * count] = probed[:, :count]
-            if tests.stop > tests.start:
+            if layout.test_count:
                 solve(snapshots.test_shift, self._tested, tested)
-                y[:, tests] = tested[:, : tests.stop - tests.start]
-            if not channels + self._adjoints:
+                y[:, layout.tests] = tested[:, : layout.test_count]
+            if not channels + adjoints:
                 continue
-            for place, found in enumerate(
-                chain(solve, self.fine.mass, shifts, self._chained.at(a))
-            ):
-                first = snapshots.basis_count + place * channels
+            links = chain(solve, self._fine.mass, snapshots.shifts, self._chained.at(a))
+            for place, found in enumerate(links):
+                first = layout.responses.start + place * channels
                 y[:, first : first + channels] = found[:, :channels]
-                first = tests.stop + place * self._adjoints
-                y[:, first : first + self._adjoints] = found[
-                    :, channels : channels + self._adjoints
-                ]
+                first = layout.adjoints.start + place * adjoints
+                y[:, first : first + adjoints] = found[:, channels : channels + adjoints]
         if stiffness is not None:
-            self.fine.assemble(omega, stiffness)
-
-    def at(self, omega: Floats) -> Floats:
-        out = aligned(len(omega), len(self._snapshots.system.space.free), self.stride)
-        self.solve(omega, out)
-        return out
+            self._fine.assemble(values, stiffness)

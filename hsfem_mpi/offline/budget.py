@@ -8,9 +8,10 @@ from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.banded import banded_size
-from hsfem_mpi.kernels.native import LANES, padded
-from hsfem_mpi.method.sketch import WHITE_COUNT
-from hsfem_mpi.offline.strategy import Columns, Strategy
+from hsfem_mpi.kernels.native import LANES
+from hsfem_mpi.method.regression import WHITE_COUNT
+from hsfem_mpi.offline.parts import adjoint_problems, planned_layout
+from hsfem_mpi.offline.strategy import Strategy
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.sharing import sharing_ranks
 from hsfem_mpi.problem import Equation, Problem
@@ -63,35 +64,43 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     equation, memory = problem.equation, problem.parallel.memory
     operator, coefficient = equation.system.operator, equation.system.coefficient
     space, nodes = equation.space, len(equation.space.free)
-    ranks, columns = planned_ranks or problem.comm.size, Columns.of(problem, strategy.probe_count)
+    ranks, columns = (
+        planned_ranks or problem.comm.size,
+        planned_layout(problem, strategy.probe_count),
+    )
+
+    time, adjoints = equation.time, adjoint_problems(problem)
+    regressed = len(adjoints.regressed)
 
     def require(needed: float) -> None:
         if planned_ranks is None:
             require_memory(needed, memory, f"{equation.source}: the build", SMALLER_BUILD)
 
-    if columns.of_node > _MOST_COLUMNS:
+    if columns.node_size > _MOST_COLUMNS:
         raise InputError(
-            f"{equation.source}: its loads and lifts at all shifts make {columns.of_node} "
+            f"{equation.source}: its loads and lifts at all shifts make {columns.node_size} "
             f"snapshots, over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
         )
-    carried = min(strategy.carried_size(problem), columns.basis)
-    entry_size = columns.of_entry if strategy.is_wide else 1 + carried
-    per_node = banded_size(columns.of_node) + columns.sketched * (columns.of_entry + WHITE_COUNT)
-    finding = 8.0 * nodes * columns.basis * (columns.basis + problem.basis.test_count) / ranks
+    carried = min(strategy.carried_size(problem), columns.basis_count)
+    entry_size = columns.entry_size if strategy.is_wide else 1 + carried
+    per_node = banded_size(columns.node_size) + regressed * (columns.entry_size + WHITE_COUNT)
+    finding = (
+        8.0 * nodes * columns.basis_count * (columns.basis_count + problem.basis.test_count) / ranks
+    )
     # The first check comes before the pattern and its ordering, which take time.
     require(8.0 * nodes * (per_node + 2 * entry_size**2) / ranks + finding)
 
     entries = operator.pattern.entries
     sums = 8.0 * (nodes * per_node + entries * entry_size**2)
-    functions = 8.0 * nodes * carried * columns.basis
+    functions = 8.0 * nodes * carried * columns.basis_count
     moments, finishing = sums / ranks, (1 + 2 * _LARGEST_SIZE) * functions / ranks
     if strategy.is_wide:
         finishing += finding
     if strategy.is_wide and strategy.has_pilot:
-        moments += 8.0 * nodes * banded_size(columns.of_node) / ranks + finding
+        moments += 8.0 * nodes * banded_size(columns.node_size) / ranks + finding
         finding, finishing = 0.0, finishing - finding
-    sample = 8.0 * nodes * padded(columns.of_node - 1 + columns.adjoints)
-    copies = _LOAD_COPIES + _SKETCH_COPIES if columns.sketched else _LOAD_COPIES
+    sample = 8.0 * nodes * columns.stride
+    copies = _LOAD_COPIES + _SKETCH_COPIES if regressed else _LOAD_COPIES
     own = _own_bytes(equation)
     shared = _KEPT_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
     shared += coefficient.nbytes + copies * sample - own
@@ -100,16 +109,18 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
         host_ranks = min(ranks, os.cpu_count() or 1)
     replicated = _PROGRAM_BYTES + own + shared / host_ranks
     # A rank holds its own samples, and its rows of those of the others in its pool.
-    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * columns.kept
+    per_sample = (sample + 8.0 * entries) * (2 - 1 / ranks) + 8.0 * nodes * len(
+        adjoints.kept_columns
+    )
     least = replicated + moments + max(per_sample, finding, finishing)
     require(least)
 
     team_size, split, solver = choose_team(
         operator, equation.samples.count, problem.parallel, ranks, memory - least
     )
-    if equation.system.storage:
+    if not time.allows_other_solvers:
         team_size, split = 1, "probes"
-        solver += 8.0 * columns.factors * operator.symbolic.fill
+        solver += 8.0 * time.factor_count * operator.symbolic.fill
     replicated += solver
     require(least + solver)
 
@@ -120,9 +131,10 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     if pool_size < ranks:
         sampling += held / pool_size
 
-    sweep_flops = 4 * operator.symbolic.fill * columns.of_node
+    sweep_flops = 4 * operator.symbolic.fill * columns.node_size
     flops = (
-        _FACTOR_SLOWNESS * columns.factors * operator.symbolic.flops + _SWEEP_SLOWNESS * sweep_flops
+        _FACTOR_SLOWNESS * time.factor_count * operator.symbolic.flops
+        + _SWEEP_SLOWNESS * sweep_flops
     )
     flops += 2.0 * (entries * entry_size**2 + nodes * per_node)
     count = min(_ROUND, max(_LEAST_ROUND, _ROUND_BYTES // sample))

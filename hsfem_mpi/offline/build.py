@@ -1,15 +1,18 @@
 """Running the offline stage to its end: budgets, checkpoints, stops and fresh starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hsfem_mpi.arrays import Ints
 from hsfem_mpi.errors import HsfemError, Stopped, counted
-from hsfem_mpi.formats.model import BuildSummary, write_model
+from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.formats.model import BuildSummary, OwnErrors, write_model
 from hsfem_mpi.formats.shared import SharedOutput
+from hsfem_mpi.formats.spool import write_with_room
 from hsfem_mpi.io.atomic import beside
 from hsfem_mpi.method.pilot import SPARE, pilot_size
 from hsfem_mpi.method.projection import TestedModel
@@ -20,7 +23,6 @@ from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stage import offline_stage
 from hsfem_mpi.offline.stopping import Clock
 from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates, TooFewProbes
-from hsfem_mpi.offline.summary import general_sampling_error, own_sampling_errors
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import is_shared
 from hsfem_mpi.parallel.machine import blas_threads, size_text
@@ -107,11 +109,8 @@ class _Attempt:
                 self._rescue()
             raise
         sampling, model, shortfall = outcome.sampling, outcome.model, outcome.shortfall
-        errors = sampling.error_sums.errors(sampling.done)
-        summary = self._summary(
-            sampling, model, shortfall, general_sampling_error(sampling.probes, errors)
-        )
-        own = own_sampling_errors(equation, sampling.probes, errors)
+        general, own = _sampling_errors(sampling, equation.forcings)
+        summary = self._summary(sampling, model, shortfall, general)
         write_model(
             output, equation, sampling.snapshots, model.reduced, outcome.records, summary, own
         )
@@ -177,9 +176,8 @@ class _Attempt:
             len(self._problem.equation.functionals),
         )
         if kept < quantities:
-            storage = self._problem.equation.system.storage
             each = 8.0 * sampling.samples.count * sampling.layout.pattern.size
-            each *= len(storage.shifts()) if storage else 1
+            each *= len(self._problem.equation.time.shifts)
             log_once(
                 comm,
                 f"{kept} of {quantities} quantities will be exact for any forcing; each takes "
@@ -215,7 +213,7 @@ class _Attempt:
 
     def _save(self) -> None:
         if self._sampling and (self._sampling.done, self._sampling.piloted) != self._saved:
-            self._checkpoint.save(self._sampling)
+            write_with_room(self._comm, partial(self._checkpoint.save, self._sampling))
             self._saved = (self._sampling.done, self._sampling.piloted)
             log_once(self._comm, f"checkpoint at {_place(self._sampling)}")
         self._clock.mark_saved()
@@ -240,6 +238,19 @@ class _Attempt:
             "sampling_seconds": self._sampling_seconds,
             "build_ranks": self._comm.size,
         }
+
+
+def _sampling_errors(
+    sampling: SamplingPass, forcings: Sequence[Forcing]
+) -> tuple[float | None, OwnErrors]:
+    """Find the sampling error of the held-out probes, and those of the problem's own data."""
+    errors, tests = sampling.error_sums.errors(sampling.done), sampling.probes.tests.shape[1]
+    if errors is None:
+        return None, {}
+    own = list(zip(errors.field[tests:].tolist(), errors.peak[tests:].tolist(), strict=True))
+    places = sampling.snapshots.own_places(forcings) if own else {}
+    general = float(np.sqrt(np.mean(errors.field[:tests] ** 2)))
+    return general, {name: own[place] for name, place in places.items()}
 
 
 def _place(sampling: SamplingPass) -> str:

@@ -72,8 +72,7 @@ class Checkpoint:
         problem = as_begun(problem, read_as)
         with collective_errors(comm):
             problem = _with_shifts(problem, shifts)
-        if storage := problem.equation.system.storage:
-            kept //= len(storage.shifts())
+        kept //= len(problem.equation.time.shifts)
         basis = replace(
             problem.basis,
             probe_count=_resumed_probe_count(problem.basis, probe_count),

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hsfem_mpi.arrays import chunks, even_split
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.collective import allreduce_sum
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.coefficient import Coefficient
 
@@ -122,11 +122,11 @@ def _parameter_parts(system: System) -> list[ArrayLike]:
 def _sample_fingerprints(problem: Problem, done: int) -> Fingerprints:
     comm, samples = problem.comm, problem.equation.samples
     width = problem.equation.system.inputs.width
-    first, last = even_split(done, comm.size)[comm.rank : comm.rank + 2]
-    sums = np.zeros((2, 3))
-    with collective_errors(comm):
-        for part in chunks(last, 2**18 // (width + 1), first):
-            indices = np.arange(part.start, part.stop)
-            sums[:1] += fingerprints(samples.points(indices), first=part.start * width)
-            sums[1:] += fingerprints(samples.weights(indices), first=part.start)
-    return allreduce_sum(comm, sums).tolist()
+
+    def of_run(omega: Floats, indices: Ints) -> Floats:
+        first = int(indices[0]) if len(indices) else 0
+        prints = fingerprints(omega, first=first * width)
+        return np.array(prints + fingerprints(samples.weights(indices), first=first))
+
+    rounds = map_samples(comm, done, 2**18 // (width + 1), samples.points, of_run)
+    return allreduce_sum(comm, sum((prints for _, prints in rounds), np.zeros((2, 3)))).tolist()

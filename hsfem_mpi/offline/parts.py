@@ -1,18 +1,22 @@
-"""The parts of a build that differ between a steady problem and one in time."""
+"""What a build solves for on every sample, and what it keeps of the quantities."""
 
-from hsfem_mpi.method.adjoints import AdjointColumns
+from dataclasses import replace
+
+import numpy as np
+
+from hsfem_mpi.method.adjoints import AdjointProblems
 from hsfem_mpi.method.probes import Probes, make_probes
-from hsfem_mpi.method.sketch import QuantitySketch, sketch_loads
+from hsfem_mpi.method.regression import regression_loads
+from hsfem_mpi.method.sketch import QuantitySketch
+from hsfem_mpi.method.snapshot_layout import SnapshotLayout
 from hsfem_mpi.method.snapshots import Snapshots
-from hsfem_mpi.method.transient_snapshots import TransientSnapshots
-from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.sharing import named_arrays, once_a_host
 from hsfem_mpi.problem import Problem
 
 
 def probes_and_snapshots(problem: Problem, count: int) -> tuple[Probes, Snapshots]:
-    """Collective."""
+    """Draw `count` probes, and describe their snapshots. All ranks must call it."""
     space, seed = problem.equation.space, problem.equation.samples.seed
     made = once_a_host(
         problem.comm,
@@ -21,26 +25,36 @@ def probes_and_snapshots(problem: Problem, count: int) -> tuple[Probes, Snapshot
     made |= {"count": count, "coarse_tests": bool(made["coarse_tests"])}
     probes = Probes(**made)
     with collective_errors(problem.comm):
-        return probes, _snapshots_of(problem, probes)
+        own, degree = probes.included.shape[1], problem.basis.degree
+        return probes, problem.equation.time.snapshots(probes.loads, own, degree, problem.transfer)
 
 
-def _snapshots_of(problem: Problem, probes: Probes) -> Snapshots:
-    system = problem.equation.system
-    if system.storage:
-        return TransientSnapshots(system, probes.loads, own_count=probes.included.shape[1])
-    return Snapshots(system, probes.loads, problem.basis.degree, problem.transfer)
+def adjoint_problems(problem: Problem) -> AdjointProblems:
+    equation = problem.equation
+    return equation.time.adjoints(equation.functionals, problem.basis.adjoint_count)
 
 
-def quantity_records(
-    problem: Problem, snapshots: Snapshots
-) -> tuple[QuantitySketch, AdjointColumns] | tuple[TransientTraces, TransientAdjoints]:
-    """What each sample keeps of the quantities: a few numbers, and some adjoints. Collective."""
-    quantities, kept = problem.equation.functionals, problem.basis.adjoint_count
-    first = snapshots.count + problem.basis.test_count
-    if isinstance(snapshots, TransientSnapshots):
-        traces = TransientTraces(snapshots, quantities)
-        return traces, TransientAdjoints(snapshots, quantities, kept, first)
-    seed = problem.equation.samples.seed
-    made = once_a_host(problem.comm, lambda: {"loads": sketch_loads(snapshots, quantities, seed)})
-    sketch = QuantitySketch(snapshots, quantities, made["loads"], first)
-    return sketch, AdjointColumns(snapshots, quantities, kept, first)
+def planned_layout(problem: Problem, probe_count: int) -> SnapshotLayout:
+    """Lay out a sample's solutions before the probes are drawn. Own loads that repeat count."""
+    basis = problem.basis
+    own = sum(len(forcing.terms) for forcing in basis.included)
+    count = probe_count + basis.source_count + own
+    return _with_extras(problem, problem.equation.time.layout(count, own, basis.degree))
+
+
+def _with_extras(problem: Problem, layout: SnapshotLayout) -> SnapshotLayout:
+    adjoints = adjoint_problems(problem).column_count
+    return replace(layout, test_count=problem.basis.test_count, adjoint_count=adjoints)
+
+
+def quantity_sketch(problem: Problem, snapshots: Snapshots) -> QuantitySketch:
+    """Decide what each sample keeps of the quantities. All ranks must call it."""
+    equation, adjoints = problem.equation, adjoint_problems(problem)
+    space, seed = equation.space, equation.samples.seed
+    loads = np.zeros((len(space.free), 0))
+    if adjoints.regressed:
+        probes = snapshots.probes if not snapshots.transfer and snapshots.degree is None else None
+        made = once_a_host(problem.comm, lambda: {"loads": regression_loads(space, probes, seed)})
+        loads = made["loads"]
+    layout = _with_extras(problem, snapshots.layout)
+    return snapshots.sketch(layout, adjoints, equation.functionals, loads)

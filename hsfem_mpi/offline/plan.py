@@ -18,11 +18,12 @@ from hsfem_mpi.linalg.coupled_solver import FACTOR_SHARE, MUMPS_OVERHEAD
 from hsfem_mpi.method.pilot import pilot_indices
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import svd_range_finder
+from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.budget import Budget, make_budget
-from hsfem_mpi.offline.parts import probes_and_snapshots, quantity_records
+from hsfem_mpi.offline.parts import planned_layout, probes_and_snapshots, quantity_sketch
 from hsfem_mpi.offline.solving import pilot_cache_bytes
-from hsfem_mpi.offline.strategy import Columns, Strategy, expected_size
+from hsfem_mpi.offline.strategy import Strategy, expected_size
 from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
@@ -84,13 +85,13 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     with blas_threads():
         check_samples(equation, comm)
         probes, snapshots = probes_and_snapshots(problem, basis.probe_count)
+        sketch = quantity_sketch(problem, snapshots)
         with collective_errors(comm):
-            sketch, adjoints = quantity_records(problem, snapshots)
-            solving, stride = _try_samples(problem, probes, snapshots, budget)
+            solving, stride = _try_samples(problem, probes, snapshots, sketch, budget)
             summing, eigen = _sum_seconds(problem, snapshots, budget)
             rate = _flop_rate()
 
-    size = expected_size(problem, Columns.of(problem, basis.probe_count))
+    size = expected_size(problem, planned_layout(problem, basis.probe_count))
     factor_bytes, flops = factor_size(operator.symbolic, np.full(nodes, round(size) + 1))
     piloted = len(pilot_indices(equation.samples, snapshots.basis_count)) * strategy.has_pilot
     seconds = (count + piloted) * (solving + summing) + eigen + _FACTOR_SLOWNESS * flops / rate
@@ -100,7 +101,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     peak = max(budget.peak, budget.replicated + budget.moments + budget.finishing + coupled)
 
     per_sample = sketch.width + (nodes * snapshots.count if basis.stores(snapshots.count) else 0)
-    per_sample += adjoints.shape[0] * nodes
+    per_sample += sketch.adjoint_shape[0] * nodes
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
     bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
     inputs = coefficient.modes.size + count * coefficient.width
@@ -123,17 +124,16 @@ def _seconds(action: Callable[[], object]) -> float:
 
 
 def _try_samples(
-    problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget
+    problem: Problem, probes: Probes, snapshots: Snapshots, sketch: QuantitySketch, budget: Budget
 ) -> tuple[float, int]:
     """Return the seconds to solve one sample, and the number of its values at each node."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
     team = Team(load_mpi().COMM_SELF, budget.split)
-    sketch, adjoints = quantity_records(problem, snapshots)
-    solver = snapshots.solver(team, probes.tests, probes.coarse_tests, adjoints.loads)
+    solver = snapshots.solver(team, probes, sketch.adjoints.loads)
     count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
-    omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.stride)
-    solving = _seconds(lambda: solver.solve(omega, y))
-    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count, solver.stride
+    omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.layout.stride)
+    solving = _seconds(lambda: solver.solve(snapshots.system.at(omega), y))
+    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count, y.shape[2]
 
 
 def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tuple[float, float]:
@@ -145,7 +145,7 @@ def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tupl
     rows = Pattern(pattern.indptr[: some + 1], pattern.columns[: pattern.indptr[some]])
     values = np.random.default_rng(0).random((count, some, padded(node_size - 1)))
     segment = Segment(values, np.arange(some), np.ones((count, rows.entries)), np.ones(count))
-    coupled = size = snapshots.coupled_count
+    coupled = size = snapshots.layout.coupled_count
     if not is_wide:
         size = min(coupled, round(budget.strategy.carried_size(problem)))
     functions = None if is_wide else np.ones((some * size, coupled))

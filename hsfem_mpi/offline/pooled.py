@@ -9,10 +9,11 @@ from hsfem_mpi.arrays import Floats, Ints, offsets_of
 from hsfem_mpi.kernels.moments import Segment
 from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.method.pilot import Carried
-from hsfem_mpi.parallel.collective import Round, gather_rows
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Exchange, Halo, Layout, runs_of
 from hsfem_mpi.parallel.pools import Pool
+from hsfem_mpi.parallel.rounds import Round
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +38,20 @@ class RoundExchange:
         self._nodes = Exchange(layout.comm, layout.needed)
         self._entries = Exchange(layout.comm, runs_of(layout.pattern.indptr[layout.bounds]))
 
-    def __call__(self, dealt: Round, y: Floats, stiffness: Floats | None) -> PooledRound:
+    def __call__(self, taken: Round, y: Floats, stiffness: Floats | None) -> PooledRound:
         layout, ranks = self._pool.layout, self._pool.ranks
-        bounds, counts = offsets_of(dealt.counts), dealt.counts[ranks]
-        others = np.setdiff1d(dealt.indices[bounds[ranks.start] : bounds[ranks.stop]], dealt.mine)
+        bounds, counts = offsets_of(taken.counts), taken.counts[ranks]
+        others = np.setdiff1d(taken.indices[bounds[ranks.start] : bounds[ranks.stop]], taken.mine)
         my_entries, their_entries = np.zeros((len(y), 0)), np.zeros((len(others), 0))
         if stiffness is not None:
             my_entries, their_entries = (
                 stiffness[:, layout.entries],
                 self._entries(stiffness, counts),
             )
-        mine = Segment(y, layout.local, my_entries, self._weights(dealt.mine))
+        mine = Segment(y, layout.local, my_entries, self._weights(taken.mine))
         places = np.arange(len(layout.local))
         theirs = Segment(self._nodes(y, counts), places, their_entries, self._weights(others))
-        return PooledRound((mine, theirs), (dealt.mine, others))
+        return PooledRound((mine, theirs), (taken.mine, others))
 
 
 class PooledMoments:

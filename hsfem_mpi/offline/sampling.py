@@ -1,8 +1,10 @@
 """The pilot, and then one pass over all samples: solve and accumulate. The paper's section 5.4."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,28 +12,28 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.formats.spool import Spool
-from hsfem_mpi.method.adjoints import AdjointColumns
 from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.method.pilot import Carried, pilot_indices
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.sampling_error import SamplingErrorSums, followed_solutions
-from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
-from hsfem_mpi.method.transient_traces import TransientAdjoints, TransientTraces
 from hsfem_mpi.offline.budget import Budget
-from hsfem_mpi.offline.parts import quantity_records
+from hsfem_mpi.offline.parts import quantity_sketch
 from hsfem_mpi.offline.pooled import PooledMoments, PooledRound, RoundExchange
 from hsfem_mpi.offline.solving import RoundSolver
-from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.pools import Pool
+from hsfem_mpi.parallel.rounds import Round, gather_samples, map_samples
 from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.problem import Problem
 from hsfem_mpi.stochastic.coefficient import is_valid
 from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +58,9 @@ class SamplingPass:
         self._team = team = Team(subcommunicator(comm, budget.team_size), budget.split)
         # The samples taken by the pass and by the pilot, and the end of all that either has seen.
         self.done = self.piloted = self.seen = 0
-        self.sketch: QuantitySketch | TransientTraces
-        self._adjoints: AdjointColumns | TransientAdjoints
-        self.sketch, self._adjoints = quantity_records(problem, snapshots)
+        self.sketch = quantity_sketch(problem, snapshots)
         with collective_errors(comm):
-            self._solver = snapshots.solver(
-                team, probes.tests, probes.coarse_tests, self._adjoints.loads
-            )
+            self._solver = snapshots.solver(team, probes, self.sketch.adjoints.loads)
         self._solver.share_loads(comm)
         with collective_errors(comm), lockstep(team.comm):
             shift = self._solver.at(self.samples.points(np.arange(1)))[0]
@@ -81,28 +79,34 @@ class SamplingPass:
             self.pilot = Pilot(indices, PooledMoments(self._pool, moments))
         self.carried: Carried | None = None
         with collective_errors(comm):
-            self.sketch_sums = np.zeros((layout.count, *self.sketch.shape))
-            self._held_sketches = np.zeros((self._pool.layout.count, *self.sketch.shape))
+            self.sketch_sums = np.zeros((layout.count, *self.sketch.regression.shape))
+            self._held_sketches = np.zeros((self._pool.layout.count, *self.sketch.regression.shape))
             self.error_sums = _error_sums(problem, probes, snapshots, self.sums.owned)
         self._held_marks: dict[int, Floats] = {}
         self.sketch_rows = Spool(folder, self.sketch.width)
-        self.adjoint_rows = Spool(folder, *self._adjoints.shape)
+        self.adjoint_rows = Spool(folder, *self.sketch.adjoint_shape)
         stored_nodes = layout.pattern.size if problem.basis.stores(snapshots.count) else 0
         self.snapshot_rows = Spool(folder, stored_nodes, snapshots.count)
         self._rounds = RoundSolver(equation, self._solver, team, folder)
         self._exchange = RoundExchange(self._pool, self.samples.weights)
         self._keeps_pilot: bool | None = None
 
+    def _one_round(self, indices: Ints, work: Callable[[Floats, Ints], T]) -> tuple[Round, T]:
+        comm, points = self.layout.comm, self.samples.points
+        return next(map_samples(comm, indices, len(indices), points, work, self._team.comm))
+
     def add_to_pilot(self, indices: Ints) -> None:
         """Take a round: the pilot's next samples, in order."""
-        comm, pilot = self.layout.comm, self.pilot
+        pilot = self.pilot
         assert pilot is not None
-        dealt = Round.of(comm, indices)
-        with collective_errors(comm), lockstep(self._team.comm):
+
+        def solve(omega: Floats, mine: Ints) -> Floats:
             if self._keeps_pilot is None:
                 self._keeps_pilot = self._rounds.is_worth_keeping(len(pilot.indices))
-            y = self._rounds.solve_pilot(dealt.mine, self._keeps_pilot)
-        pilot.sums.add(self._exchange(dealt, y, None).segments)
+            return self._rounds.solve_pilot(omega, mine, self._keeps_pilot)
+
+        taken, y = self._one_round(indices, solve)
+        pilot.sums.add(self._exchange(taken, y, None).segments)
         self.piloted += len(indices)
         self.seen = max(self.seen, int(indices[-1]) + 1)
 
@@ -116,19 +120,22 @@ class SamplingPass:
 
     def add(self, indices: Ints) -> None:
         """Take a round: the next samples, in order."""
-        dealt, team = Round.of(self.layout.comm, indices), self._team.comm
-        with collective_errors(self.layout.comm), lockstep(team):
-            omega, y, stiffness = self._rounds.solve(dealt.mine)
-            with collective_errors(team):
-                sketch_rows = self.sketch.rows(omega, y, self.shift)
-                first = int(dealt.mine[0]) if len(y) else 0
-                self.sketch_rows.append(first, sketch_rows)
-                self.adjoint_rows.append(first, self._adjoints.rows(omega, y))
+
+        def solve(omega: Floats, mine: Ints) -> tuple[Floats, Floats, Floats]:
+            y, stiffness = self._rounds.solve(omega, mine)
+            with collective_errors(self._team.comm):
+                sketches = self.sketch.rows(omega, y, self.shift)
+                first = int(mine[0]) if len(mine) else 0
+                self.sketch_rows.append(first, sketches)
+                self.adjoint_rows.append(first, self.sketch.adjoint_rows(omega, y))
                 self.snapshot_rows.append(first, y[:, :, : self.snapshots.count])
-        pooled = self._exchange(dealt, y, stiffness)
+            return y, stiffness, sketches
+
+        taken, (y, stiffness, sketch_rows) = self._one_round(indices, solve)
+        pooled = self._exchange(taken, y, stiffness)
         self._add_moments(pooled, self.done + len(indices))
-        self.error_sums.add(dealt.mine, y)
-        if self.sketch.sketched:
+        self.error_sums.add(taken.mine, y)
+        if self.sketch.regression.count:
             self._add_sketches(pooled, gather_rows(self._pool.layout.comm, sketch_rows))
         self.done += len(indices)
         self.seen = max(self.seen, self.done)
@@ -145,14 +152,18 @@ class SamplingPass:
 
     def _add_sketches(self, pooled: PooledRound, rows: Floats) -> None:
         """`rows` are those of the pool's samples, in order."""
-        layout, columns, (mine, theirs) = self._pool.layout, self.sketch.columns, pooled.segments
+        layout, columns, (mine, theirs) = (
+            self._pool.layout,
+            self.sketch.regression.columns,
+            pooled.segments,
+        )
         psi = np.concatenate(
             [mine.values[:, layout.own, columns], theirs.values[:, layout.ghosts :, columns]]
         )
         psi -= self.shift[layout.own, columns]
         if len(indices := np.concatenate(pooled.indices)):
             weights = np.append(mine.weights, theirs.weights)
-            self._held_sketches += self.sketch.cross_sums(
+            self._held_sketches += self.sketch.regression.cross_sums(
                 psi, rows[indices - indices.min()], weights
             )
 
@@ -190,14 +201,15 @@ class SamplingPass:
         with collective_errors(comm):
             points = self._validation_points()
         rows = np.zeros((len(points), self.sketch.width))
-        if self.sketch.width:
-            for dealt in rounds(comm, len(points), 2):
-                with collective_errors(comm), lockstep(self._team.comm):
-                    omega = points[dealt.mine]
-                    mine = self.sketch.rows(omega, self._solver.at(omega), self.shift)
-                rows[dealt.indices] = gather_rows(comm, mine)
+
+        def sketches(omega: Floats, _: Ints) -> Floats:
+            return self.sketch.rows(omega, self._solver.at(omega), self.shift)
+
+        if rows.size:
+            team = self._team.comm
+            rows = gather_samples(comm, len(points), 2, points.__getitem__, sketches, team)
         cross_means = self.sketch_sums / self.samples.total_weight
-        regression = self.sketch.regression(self.layout, cross_means, self.shift)
+        regression = self.sketch.regression.fitted(self.layout, cross_means, self.shift)
         return SampleRecords(
             self.sketch_rows, self.adjoint_rows, self.snapshot_rows, points, rows, regression
         )
@@ -215,6 +227,6 @@ def _error_sums(
     samples, with_own = problem.equation.samples, problem.follows_own_errors
     distributions = snapshots.system.inputs.laws
     lower = LowerGrid.of(samples, distributions) if with_own else None
-    return SamplingErrorSums(
-        moments, followed_solutions(snapshots, probes, with_own), samples, lower
-    )
+    own = snapshots.own_solutions() if with_own else np.zeros((snapshots.count, 0))
+    followed = followed_solutions(own, probes.tests.shape[1])
+    return SamplingErrorSums(moments, followed, samples, lower)

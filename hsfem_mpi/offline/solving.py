@@ -2,7 +2,6 @@
 
 import shutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.spool import Cache
 from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.method.snapshots import SnapshotSolver
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Equation
 
@@ -34,50 +34,55 @@ class RoundSolver:
     The returned arrays are buffers, which the next call overwrites.
     """
 
-    def __init__(self, equation: Equation, solver: Any, team: Team, folder: Path) -> None:
+    def __init__(
+        self, equation: Equation, solver: SnapshotSolver, team: Team, folder: Path
+    ) -> None:
         self._equation, self._solver, self._team = equation, solver, team
         pattern = equation.system.operator.pattern
-        self._y, self._stiffness = np.empty((0, pattern.size, solver.stride)), np.empty((0, 0))
-        self._kept, self._folder = Cache(folder, pattern.size, solver.stride), folder
+        self._y = np.empty((0, pattern.size, solver.layout.stride))
+        self._stiffness = np.empty((0, 0))
+        self._kept, self._folder = Cache(folder, pattern.size, solver.layout.stride), folder
 
     def is_worth_keeping(self, count: int) -> bool:
         """Decide whether to cache `count` pilot samples on disk, so as not to solve them twice."""
-        size = pilot_cache_bytes(self._equation, self._team.comm.size, count, self._solver.stride)
+        size = pilot_cache_bytes(
+            self._equation, self._team.comm.size, count, self._solver.layout.stride
+        )
         return bool(0 < size < _DISK_SHARE * shutil.disk_usage(self._folder).free)
 
-    def solve_pilot(self, indices: Ints, keep: bool) -> Floats:
-        omega, y = self._prepare(indices)
-        self._solver.solve(omega, y)
+    def solve_pilot(self, omega: Floats, indices: Ints, keep: bool) -> Floats:
+        values, y = self._equation.system.at(omega), self._buffer(len(omega))
+        self._solver.solve(values, y)
         if keep:
             with collective_errors(self._team.comm):
                 for index, solutions in zip(indices.tolist(), y, strict=True):
                     self._kept.append(index, solutions[None])
         return y
 
-    def solve(self, indices: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return the samples' points, their solutions and their stiffness matrices' entries."""
-        omega, y = self._prepare(indices)
+    def solve(self, omega: Floats, indices: Ints) -> tuple[Floats, Floats]:
+        """Give the solutions and the stiffness entries of the samples omega, with these indices."""
+        values, y = self._equation.system.at(omega), self._buffer(len(omega))
         with collective_errors(self._team.comm):
             if len(self._stiffness) < len(y):
                 entries = self._equation.system.operator.pattern.entries
                 self._stiffness = np.empty((len(y), entries))
         stiffness = self._stiffness[: len(y)]
         if not any(map(self._kept.holds, indices.tolist())):
-            self._solver.solve(omega, y, stiffness)
-            return omega, y, stiffness
-        self._solver.fine.assemble(omega, stiffness)
+            self._solver.solve(values, y, stiffness)
+            return y, stiffness
+        self._solver.exact.assemble(values, stiffness)
         for place, index in enumerate(indices.tolist()):
             if (kept := self._kept.get(index)) is not None:
                 y[place] = kept
             else:
-                self._solver.solve(omega[[place]], y[place : place + 1])
-        return omega, y, stiffness
+                self._solver.solve(self._equation.system.at(omega[[place]]), y[place : place + 1])
+        return y, stiffness
 
     def free_buffers(self) -> None:
         self._y, self._stiffness = self._y[:0].copy(), np.empty((0, 0))
 
-    def _prepare(self, indices: Ints) -> tuple[Floats, Floats]:
+    def _buffer(self, count: int) -> Floats:
         with collective_errors(self._team.comm):
-            if len(self._y) < len(indices):
-                self._y = aligned(len(indices), *self._y.shape[1:])
-            return self._equation.samples.points(indices), self._y[: len(indices)]
+            if len(self._y) < count:
+                self._y = aligned(count, *self._y.shape[1:])
+            return self._y[:count]

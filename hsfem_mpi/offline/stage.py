@@ -49,7 +49,11 @@ class Outcome:
 def offline_stage(
     problem: Problem, budget: Budget, folder: Path, supervisor: Supervisor
 ) -> Outcome:
-    """Collective."""
+    """Build the reduced model (section 5.1). All ranks must call it.
+
+    It solves for the probes on every sample, chooses each node's basis, and assembles the coupled
+    matrix. `folder` takes the scratch files.
+    """
     probes, snapshots = probes_and_snapshots(problem, budget.strategy.probe_count)
     sampling = SamplingPass(problem, probes, snapshots, budget, folder)
     supervisor.resume(sampling)
@@ -79,10 +83,7 @@ def offline_stage(
 
 
 def _candidates(problem: Problem, sampling: SamplingPass, covariances: Covariances) -> Candidates:
-    emphasis = np.ones(sampling.snapshots.basis_count)
-    if problem.basis.degree is None and problem.equation.system.storage is None:
-        emphasis = sampling.probes.emphasis
-    return find_candidates(covariances, problem.basis, emphasis)
+    return find_candidates(covariances, problem.basis, sampling.snapshots.emphasis(sampling.probes))
 
 
 def _carried(problem: Problem, sampling: SamplingPass) -> Carried | None:

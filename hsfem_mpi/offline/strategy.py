@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from hsfem_mpi.kernels.banded import banded_size
 from hsfem_mpi.method.pilot import SPARE, pilot_size
-from hsfem_mpi.method.transient_snapshots import probe_shifts
+from hsfem_mpi.method.snapshot_layout import SnapshotLayout
+from hsfem_mpi.offline.parts import planned_layout
 from hsfem_mpi.problem import Problem
-from hsfem_mpi.stochastic.polynomials import polynomial_count
 
 # A tolerance leaves k open. This share of the snapshots is usual.
 _USUAL_SIZE = 0.25
@@ -32,37 +32,6 @@ class TooFewCandidates(Exception):
 
 
 @dataclass(frozen=True)
-class Columns:
-    """How many solutions a sample has, of each kind."""
-
-    basis: int  # on which the bases draw
-    of_entry: int  # in the wide sums of a stiffness entry, with the constant
-    of_node: int
-    sketched: int  # quantities
-    adjoints: int  # solved for
-    kept: int  # of those
-    factors: int  # of a sample
-
-    @classmethod
-    def of(cls, problem: Problem, probe_count: int) -> "Columns":
-        equation, basis, system = problem.equation, problem.basis, problem.equation.system
-        probes, own = probe_count + basis.source_count, sum(len(f.terms) for f in basis.included)
-        if system.storage:
-            shifts, count = system.storage.shifts(), probes * len(probe_shifts(system.storage))
-            node = 1 + count + (own + len(system.lifts)) * len(shifts) + basis.test_count
-            kept = basis.adjoint_count * len(shifts)
-            return cls(count, 1 + count, node, 0, kept, kept, len(set(shifts)))
-        count = probes + own
-        if basis.degree is not None:
-            count = polynomial_count(system.coefficient.variables, basis.degree)
-        sketched = sum(not quantity.is_point for quantity in equation.functionals)
-        points = sum(q.is_point for q in equation.functionals[: basis.adjoint_count])
-        entry = 1 + count + system.boundary.count
-        node = entry + basis.test_count
-        return cls(count, entry, node, sketched, sketched + points, basis.adjoint_count, 1)
-
-
-@dataclass(frozen=True)
 class Strategy:
     probe_count: int
     has_pilot: bool  # without one, the bases come from all samples
@@ -74,31 +43,32 @@ class Strategy:
         cls, problem: Problem, probe_count: int, is_kept: bool, least_size: float = 0.0
     ) -> "Strategy":
         """With `is_kept`, for a checkpoint from which any other basis can be built."""
-        equation, columns = problem.equation, Columns.of(problem, probe_count)
+        equation, columns = problem.equation, planned_layout(problem, probe_count)
         nodes, dimension = len(equation.space.free), equation.space.dimension
         # A node has at least d + 1 stiffness entries.
-        wide = (dimension + 1) * columns.of_entry**2
-        is_all_pilot = equation.samples.count <= pilot_size(columns.basis)
+        wide = (dimension + 1) * columns.entry_size**2
+        is_all_pilot = equation.samples.count <= pilot_size(columns.basis_count)
         has_pilot = (
             problem.basis.goal in ("size", "tolerance")
             # A part of a sparse grid is no rule.
             and not equation.samples.order
-            and wide > banded_size(columns.of_node)
-            and max(least_size, expected_size(problem, columns)) < _MOST_CARRIED * columns.basis
+            and wide > banded_size(columns.node_size)
+            and max(least_size, expected_size(problem, columns))
+            < _MOST_CARRIED * columns.basis_count
             and not (is_all_pilot and (is_kept or 8.0 * nodes * wide < _SMALL_SUMS))
         )
         return cls(probe_count, has_pilot, is_kept or not has_pilot, least_size)
 
     def carried_size(self, problem: Problem) -> float:
         """The average number of candidates that narrow sums may be expected to carry."""
-        size = expected_size(problem, Columns.of(problem, self.probe_count))
+        size = expected_size(problem, planned_layout(problem, self.probe_count))
         return max(self.least_size, SPARE * size if problem.basis.goal == "tolerance" else size)
 
 
-def expected_size(problem: Problem, columns: Columns) -> float:
+def expected_size(problem: Problem, columns: SnapshotLayout) -> float:
     """The average k."""
     if problem.basis.goal == "size":
         return problem.basis.target
     if problem.basis.goal == "polynomial":
-        return columns.basis
-    return _USUAL_SIZE * columns.basis
+        return columns.basis_count
+    return _USUAL_SIZE * columns.basis_count

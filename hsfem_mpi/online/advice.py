@@ -27,7 +27,7 @@ def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities:
         return (
             "a new build with room for all quantities in basis.adjoint_gb would spare much of that"
         )
-    if equation.system.storage:
+    if equation.time.times is not None:
         return (
             "a build with their loads in [forcings] and basis.include would spare that, as "
             "basis.sources may for wells, and a lower time.shortest for changes just before a time"

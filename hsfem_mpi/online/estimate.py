@@ -1,12 +1,13 @@
 """The error estimate: each forcing is also solved exactly, at the validation samples."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.method.comparison import Comparison, Sums, ratio
@@ -14,8 +15,9 @@ from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.validation import Validation
-from hsfem_mpi.parallel.collective import Round, allreduce_maxima, allreduce_sum, gather_rows
-from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.collective import allreduce_maxima, allreduce_sum, gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import Round, map_samples
 
 # The share of the free memory for the factors of the validation samples.
 _FACTOR_SHARE = 0.2
@@ -45,6 +47,7 @@ class Estimator:
         reduced: ReducedModel,
         evaluator: Evaluator,
         validation: Validation,
+        quantities: Sequence[AnyQuantity],
         memory: float,
     ) -> None:
         equation, layout = stored.equation, evaluator.layout
@@ -52,11 +55,11 @@ class Estimator:
         self._mass, self._datum = equation.space.mass[layout.own], equation.system.boundary.datum
         self._system = equation.system
         self.validation, self._omega = validation, validation.points
-        self._dealt = Round.of(self._comm, np.arange(len(self._omega)))
-        self._exact = ExactSolver(equation.system, stored.approximate_quantities, evaluator.team)
+        self._forward = replace(equation, quantities=list(quantities)).forward(evaluator.team)
+        mine = self._omega[Round.of(self._comm, np.arange(len(self._omega))).mine]
         with collective_errors(self._comm):
-            self._exact.solver.keep(self._omega[self._dealt.mine], _FACTOR_SHARE * memory)
-        self.snapshots = evaluator.snapshots_at(self._omega[self._dealt.mine], self._dealt)
+            self._forward.solver.keep(equation.system.at(mine), _FACTOR_SHARE * memory)
+        self.snapshots = evaluator.snapshots_at(self._omega)
         self._reference_kurtosis = None
         if stored.snapshots.degree is None:
             count = min(_REFERENCE_SNAPSHOTS, stored.snapshots.basis_count)
@@ -80,9 +83,16 @@ class Estimator:
     ) -> ModelErrors:
         """`mean` and `variance` are those of the merged columns, at the owned nodes."""
         comm, reduced, count = self._comm, self._reduced, len(self._omega)
-        with collective_errors(comm), lockstep(self._evaluator.team.comm):
-            exact, quantities = self._exact.solve(batch, self._omega[self._dealt.mine])
-        exact = self._evaluator.exchange.in_order(exact, self._dealt.counts)
+        # One round takes all the samples, so each rank has those whose factors it keeps.
+        ((taken, (exact, quantities)),) = map_samples(
+            comm,
+            count,
+            count,
+            self._omega.__getitem__,
+            lambda omega, _: self._forward.at(batch, omega),
+            self._evaluator.team.comm,
+        )
+        exact = self._evaluator.exchange.in_order(exact, taken.counts)
         sizes = allreduce_maxima(comm, np.abs(exact[0]).max(axis=0, initial=0))
         comparison = Comparison.of(batch, solution, mean, variance, sizes)
         sums = comparison.zeros()

@@ -1,21 +1,22 @@
 """u_h at single samples, put together by the ranks that own the nodes."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
-from hsfem_mpi.parallel.collective import Round
-from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.method.snapshots import SnapshotSolver
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import fitting_count
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.parallel.runtime import load_mpi
 
 _LARGEST_SHARE = 16
@@ -39,11 +40,11 @@ class Evaluator:
             stored.read("fields", *shape, rows=slice(0))
 
     @cached_property
-    def _lone_solver(self) -> Any:
+    def _lone_solver(self) -> SnapshotSolver:
         return self._stored.snapshots.solver(Team(load_mpi().COMM_SELF, self.team.split))
 
     @cached_property
-    def _solver(self) -> Any:
+    def _solver(self) -> SnapshotSolver:
         """Collective."""
         with collective_errors(self.layout.comm):
             solver = self._stored.snapshots.solver(self.team)
@@ -64,24 +65,26 @@ class Evaluator:
         with reading(stored.path):
             return np.array([stored.file["fields"][index, nodes] for index in indices], dtype=float)
 
-    def snapshots_at(self, omega: Floats, dealt: Round) -> Floats:
-        """y - E y (owned nodes x s x snapshots) at any points, of which `omega` are this rank's."""
+    def snapshots_at(self, omega: Floats) -> Floats:
+        """Solve for y - E y (owned nodes x s x snapshots) at any samples. All ranks call it."""
         solver, (nodes, count) = self._solver, self._reduced.means.shape
-        step = max(1, _SOLVED_VALUES // (self.layout.pattern.size * solver.stride))
-        centred, starts = np.empty((nodes, len(dealt.indices), count)), offsets_of(dealt.counts)
-        for first in range(0, dealt.counts.max(), step):
-            with collective_errors(self.layout.comm), lockstep(self.team.comm):
-                y = solver.at(omega[first : first + step])
-            counts = (dealt.counts - first).clip(0, step)
-            owned = self._centred(self.exchange.in_order(y, counts))
-            if step >= dealt.counts.max():
-                return owned
-            centred[:, ranges(starts[:-1] + first, counts)] = owned
+        share = _SOLVED_VALUES // (self.layout.pattern.size * solver.layout.stride)
+        centred = np.empty((nodes, len(omega), count))
+        for taken, y in map_samples(
+            self.layout.comm,
+            len(omega),
+            share,
+            omega.__getitem__,
+            lambda rows, _: solver.at(rows),
+            self.team.comm,
+        ):
+            run = slice(taken.indices[0], taken.indices[-1] + 1)
+            self._centred(self.exchange.in_order(y, taken.counts), centred[:, run])
         return centred
 
-    def _centred(self, y: Floats) -> Floats:
+    def _centred(self, y: Floats, out: Floats | None = None) -> Floats:
         nodes, count = self._reduced.means.shape
-        centred = np.empty((nodes, len(y), count))
+        centred = np.empty((nodes, len(y), count)) if out is None else out
         by_node = y[:, :, :count].transpose(1, 0, 2)
         return np.subtract(by_node, self._reduced.means[:, None], out=centred)
 
@@ -98,17 +101,20 @@ class Evaluator:
         values += solution.mean[nodes, None]
         return batch.merge(values.transpose(1, 0, 2), omega)
 
-    def snapshots_on(self, dealt: Round) -> tuple[Floats, Floats]:
-        """As `snapshots_at`, on some of the model's samples; and their points. Collective."""
+    def snapshots_on(self, indices: Ints) -> tuple[Floats, Floats]:
+        """Give y - E y on some of the model's samples, and their omega. All ranks call it."""
         with collective_errors(self.layout.comm):
-            omega = self._stored.equation.samples.points(dealt.indices)
+            omega = self._stored.equation.samples.points(indices)
             if self.is_stored:
-                snapshots = self._centred(self.snapshots(dealt.indices, self.layout.own))
-        if not self.is_stored:
-            first = dealt.counts[: self.layout.comm.rank].sum()
-            snapshots = self.snapshots_at(omega[first : first + len(dealt.mine)], dealt)
-        return snapshots, omega
+                return self._centred(self.snapshots(indices, self.layout.own)), omega
+        return self.snapshots_at(omega), omega
 
-    def on_samples(self, batch: Batch, solution: ReducedSolution, dealt: Round) -> Floats:
-        """u_h (s x owned nodes x merged columns) on some of the model's samples. Collective."""
-        return self.combine(batch, solution, *self.snapshots_on(dealt))
+    def on_samples(self, batch: Batch, solution: ReducedSolution, indices: Ints) -> Floats:
+        """Give u_h (s x owned nodes x merged columns) on these samples. All ranks call it."""
+        return self.combine(batch, solution, *self.snapshots_on(indices))
+
+    def runs(self, batch: Batch, count: int | None = None) -> Iterator[Ints]:
+        """Cut the model's samples, or `count` others, into runs that `on_samples` has room for."""
+        count = self._stored.equation.samples.count if count is None else count
+        for part in chunks(count, self.share(batch) * self.layout.comm.size):
+            yield np.arange(part.start, part.stop)

@@ -7,7 +7,7 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.parallel.collective import Round, allreduce_maxima
+from hsfem_mpi.parallel.collective import allreduce_maxima
 
 # The share of the memory that may hold the snapshots of all samples.
 _CACHE_SHARE = 0.25
@@ -39,8 +39,7 @@ class ExtremeModel:
     def _snapshots(self, part: slice) -> tuple[Floats, Floats]:
         if part.start in self._kept:
             return self._kept[part.start]
-        dealt = Round.of(self._evaluator.layout.comm, np.arange(part.start, part.stop))
-        found = self._evaluator.snapshots_on(dealt)
+        found = self._evaluator.snapshots_on(np.arange(part.start, part.stop))
         if self._keep:
             self._kept[part.start] = found
         return found

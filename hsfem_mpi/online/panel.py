@@ -6,7 +6,6 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.exact import right_hand_sides
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import aligned
@@ -29,7 +28,7 @@ class Panel:
     ) -> None:
         self.covariate = covariate
         self.places, self.batch, self.solution = places, batch, solution
-        self.loads = right_hand_sides(system, batch)
+        self.loads = batch.right_hand_sides(system)
         sizes = np.abs(solution.mean).max(axis=0) + np.sqrt(np.abs(solution.variance).max(axis=0))
         self.comparison = Comparison.of(batch, solution, solution.mean, solution.variance, sizes)
         self.certain, self.others = self.comparison.zeros(), self.comparison.zeros()

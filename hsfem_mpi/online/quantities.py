@@ -1,28 +1,21 @@
 """The model's quantities on the samples: by adjoints where it has them, and else approximately."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.extremes import AnyQuantity
-from hsfem_mpi.fem.system import System
-from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.fem.wells import Well
 from hsfem_mpi.formats.model import ModelFile
-from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.adjoints import Adjoints
 from hsfem_mpi.online.estimate import Estimator
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.extremes import ExtremeModel
 from hsfem_mpi.online.sketches import Sketches
-from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import gather_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.results.datasets import Datasets
 
 _VALUES_AT_ONCE = 2**18
 
@@ -33,7 +26,7 @@ class QuantityModel:
     def __init__(
         self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
     ) -> None:
-        self._stored, self._equation, self._layout = stored, stored.equation, evaluator.layout
+        self._equation, self._layout = stored.equation, evaluator.layout
         self._sketches = Sketches(stored, reduced, memory)
         self.adjoints = Adjoints(stored, self._layout, memory)
         self._extremes = ExtremeModel(stored, evaluator, memory)
@@ -41,7 +34,8 @@ class QuantityModel:
         equation = stored.equation
         self._linear = [equation.quantities.index(q) for q in equation.functionals]
         self._nonlinear = [equation.quantities.index(q) for q in equation.extremes]
-        self._approximate = [equation.quantities.index(q) for q in stored.approximate_quantities]
+        exact = self._linear[: stored.adjoint_count]
+        self.is_exact = np.isin(np.arange(len(equation.quantities)), exact)
 
     def on_samples(
         self, batch: Batch, solution: ReducedSolution | None, with_extremes: bool = True
@@ -87,41 +81,7 @@ class QuantityModel:
         if self._nonlinear:
             found = self._extremes.at(batch, solution, estimator.snapshots, points)
             values[:, self._nonlinear] = found
-        return values[:, self._approximate]
-
-    def errors(self, batch: Batch, errors: Floats, answers: Datasets) -> tuple[Floats, Floats]:
-        """From the errors of `at_validation`, two Q x F arrays of relative errors. Not collective.
-
-        The first is that of each mean. The second is that of single values, over the SD.
-        """
-        of_means, of_values = np.zeros((2, len(self._equation.quantities), len(batch.forcings)))
-        if self._approximate:
-            found = relative_errors(
-                self._equation.system, batch, errors, self._stored.approximate_quantities, answers
-            )
-            of_means[self._approximate], of_values[self._approximate] = found
-        return of_means, of_values
-
-
-def relative_errors(
-    system: System,
-    batch: Batch,
-    errors: Floats,
-    quantities: Sequence[AnyQuantity],
-    answers: Datasets,
-) -> tuple[Floats, Floats]:
-    """As `QuantityModel.errors`, for these quantities alone."""
-    squares, shape = (errors**2).mean(axis=0), (len(quantities), len(batch.forcings))
-    mean, std = (
-        np.reshape([answers[f"quantities/{q.name}/{part}"] for q in quantities], shape)
-        for part in ("mean", "std")
-    )
-    bias = (errors.mean(axis=0) ** 2 + squares / len(errors))[:, batch.first_columns]
-    weights = np.array([quantity.total_weight for quantity in quantities])[:, None]
-    variation = DataRange.of(system, batch.forcings).variation(mean, weights) ** 2
-    return relative_error(bias, variation, variation), relative_error(
-        batch.added(squares), std**2, mean**2
-    )
+        return values[:, ~self.is_exact]
 
 
 class SampleTerms:
@@ -148,12 +108,12 @@ class SampleTerms:
     def _coefficient_at(self, well: Well) -> Floats:
         """On all samples."""
         if well not in self._well_coefficients:
-            comm, samples = self._comm, self._equation.samples
-            first, last = even_split(samples.count, comm.size)[comm.rank : comm.rank + 2]
-            coefficient, found = self._equation.system.coefficient, [np.zeros(0)]
-            with collective_errors(comm):
-                for part in chunks(last, _VALUES_AT_ONCE // len(coefficient.mean), first):
-                    omega = samples.points(np.arange(part.start, part.stop))
-                    found.append(well.weights @ coefficient.at(omega)[well.cells])
-            self._well_coefficients[well] = gather_rows(comm, np.concatenate(found))
+            samples, coefficient = self._equation.samples, self._equation.system.coefficient
+            self._well_coefficients[well] = gather_samples(
+                self._comm,
+                samples.count,
+                _VALUES_AT_ONCE // len(coefficient.mean),
+                samples.points,
+                lambda omega, _: well.weights @ coefficient.at(omega)[well.cells],
+            )
         return self._well_coefficients[well]

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.config.inputs.coefficient import read_points
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import Round, gather_rows, rounds
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.results.interpolant import sparse_grid
@@ -45,21 +45,20 @@ def realisations(
         require_memory(needed, stage.settings.memory, "this", "ask for fewer realisations")
 
     solver, batch, solution = stage.single(forcing)
-    evaluator, share = solver.evaluator, solver.evaluator.share(batch)
+    evaluator = solver.evaluator
     values = np.zeros((len(indices), *solution.mean.shape))
     if grid and points is not None:
         matrix = grid.interpolation(points)
-        for dealt in rounds(comm, count, share):
-            known = evaluator.on_samples(batch, solution, dealt).reshape(len(dealt.indices), -1)
-            values += matmul(matrix[:, dealt.indices], known).reshape(values.shape)
+        for run in evaluator.runs(batch):
+            known = evaluator.on_samples(batch, solution, run).reshape(len(run), -1)
+            values += matmul(matrix[:, run], known).reshape(values.shape)
     else:
-        for part in chunks(len(indices), share * comm.size):
-            dealt = Round.of(comm, indices[part])
+        for run in evaluator.runs(batch, len(indices)):
             if points is None:
-                values[part] = evaluator.on_samples(batch, solution, dealt)
+                values[run] = evaluator.on_samples(batch, solution, indices[run])
             else:
-                snapshots = evaluator.snapshots_at(points[dealt.mine], dealt)
-                values[part] = evaluator.combine(batch, solution, snapshots, points[part])
+                snapshots = evaluator.snapshots_at(points[run])
+                values[run] = evaluator.combine(batch, solution, snapshots, points[run])
     owned = batch.drawn(values, indices, equation.samples.seed)[..., 0]
     lifted = batch.lifted(equation.system.boundary.count)[:, :1]
     return equation.system.nodal(gather_rows(comm, owned.T).T, lifted)

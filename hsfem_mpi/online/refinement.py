@@ -3,14 +3,15 @@
 The ranks share out the samples, and each sample is factored once for all forcings of a batch.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, Ints, chunks, offsets_of
+from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import LANES, aligned
 from hsfem_mpi.method.comparison import Sums
@@ -21,10 +22,11 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.panel import PANEL_WIDTH, Panel, regrouped
 from hsfem_mpi.online.solver import GroupSolver
 from hsfem_mpi.online.tolerance import refined_bound
-from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds
+from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import BUFFER_SHARE, fitting_count
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.parallel.sharing import once_a_host
@@ -41,8 +43,6 @@ _FIRST_DRAWS, _GROWTH = 32, 1.4
 # The control variate costs a solve for each snapshot. Up to this many of those for each of the
 # model's samples, giving up and solving all samples stays within 1.3 times plain sampling.
 _SNAPSHOT_SOLVES, _LARGEST_SHARE = 13, 1 / 3
-# In time, a plain solve takes a chain too, and so stands for more snapshots.
-_DEARER_IN_TIME = 3
 # From this many draws on, an error foretells the draws needed. It is then right to a factor of
 # 1 + _DOUBT / draws.
 _FORETELLING, _DOUBT = 64, 100
@@ -54,7 +54,7 @@ def most_draws(stored: ModelFile) -> int:
     # A sparse grid's weights are large and cancel, so that no part of it stands for the whole.
     if samples.grid_weights is not None:
         return 0
-    allowed = _SNAPSHOT_SOLVES * (_DEARER_IN_TIME if stored.equation.system.storage else 1)
+    allowed = _SNAPSHOT_SOLVES * stored.equation.time.solve_cost
     share = min(_LARGEST_SHARE, allowed / max(stored.snapshots.count, 1))
     most = int(share * samples.count)
     return most if most >= _FIRST_DRAWS else 0
@@ -88,7 +88,7 @@ class Refinement:
         self._free_buffers()
 
     def _free_buffers(self) -> None:
-        self._buffer, self._y = np.empty(0), np.empty((0, self._nodes, self._solver.stride))
+        self._buffer, self._y = np.empty(0), np.empty((0, self._nodes, self._solver.layout.stride))
 
     @cached_property
     def _design(self) -> Design:
@@ -109,7 +109,7 @@ class Refinement:
                 progress.update(done)
                 yield some, rows
         self._free_buffers()
-        self._solver.fine.keep(np.zeros(0), 0)
+        self._solver.exact.keep(SampleValues.given(np.zeros((0, 0))), 0)
 
     def _panels(
         self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints
@@ -177,46 +177,60 @@ class Refinement:
             panel.needs_all |= ~(bound**2 * last / now < tolerance**2 * (1 + _DOUBT / count))
         return trying & (bound <= tolerance)
 
-    def _solved(self, panel: Panel, omega: Floats) -> Floats:
+    def _solved(self, panel: Panel, values: SampleValues) -> Floats:
         """The panel's exact solutions at these samples, valid until the next call."""
-        shape = len(omega), self._nodes, panel.batch.width
+        shape = len(values), self._nodes, panel.batch.width
         size = int(np.prod(shape))
         if self._buffer.size < size:
             self._buffer = aligned(size)
         u = self._buffer[:size].reshape(shape)
-        self._solver.fine.solve(omega, panel.loads, u)
+        self._solver.exact.solve(values, panel.loads, u)
         if len(u):
             panel.plain.add(u, np.ones(len(u)))
         return u
 
-    def _centred_snapshots(self, omega: Floats) -> Floats:
+    def _centred_snapshots(self, values: SampleValues) -> Floats:
         """Nodes x samples x snapshots, valid until the next call."""
-        if len(self._y) < len(omega):
-            self._y = aligned(len(omega), self._nodes, self._solver.stride)
-        y = self._y[: len(omega)]
-        self._solver.solve(omega, y)
+        if len(self._y) < len(values):
+            self._y = aligned(len(values), self._nodes, self._solver.layout.stride)
+        y = self._y[: len(values)]
+        self._solver.solve(values, y)
         y[:, :, : self._means.shape[1]] -= self._means
         return y.transpose(1, 0, 2)
 
     def _compare(self, panels: list[Panel], indices: Ints, weights: Floats | None) -> None:
         """Add these samples to the sums. Without weights, they are the certain ones."""
-        dealt = Round.of(self._comm, np.arange(len(indices)))
-        with collective_errors(self._comm), lockstep(self._team.comm):
-            # A team's members solve together, even those that have run out of samples.
-            for part in chunks(int(dealt.counts.max()), self._at_once):
-                mine = dealt.mine[part]
-                omega = self._samples.points(indices[mine])
-                self._solver.fine.keep(omega, BUFFER_SHARE * self._memory)
-                centred = self._centred_snapshots(omega)
-                factors = np.ones(len(omega)) if weights is None else weights[mine]
-                for panel in panels:
-                    sums = panel.certain if weights is None else panel.others
-                    u, covariate = self._solved(panel, omega), panel.covariate[indices[mine]]
-                    if len(mine):
-                        panel.comparison.add(
-                            sums, self._start, self._functions, centred, u, omega, factors,
-                            covariate,
-                        )  # fmt: skip
+
+        def add(omega: Floats, places: Ints) -> None:
+            values = self._system.at(omega)
+            self._solver.exact.keep(values, BUFFER_SHARE * self._memory)
+            centred = self._centred_snapshots(values)
+            factors = np.ones(len(omega)) if weights is None else weights[places]
+            for panel in panels:
+                sums = panel.certain if weights is None else panel.others
+                u, covariate = self._solved(panel, values), panel.covariate[indices[places]]
+                if len(places):
+                    panel.comparison.add(
+                        sums, self._start, self._functions, centred, u, omega, factors, covariate
+                    )
+
+        self._for_samples(indices, self._at_once, add)
+
+    def _for_samples(
+        self,
+        indices: Ints,
+        share: int,
+        work: Callable[[Floats, Ints], None],
+        progress: Progress | None = None,
+    ) -> None:
+        """Call `work` with this rank's samples among these, and their places in `indices`."""
+
+        def points(places: Ints) -> Floats:
+            return self._samples.points(indices[places])
+
+        comm, team = self._comm, self._team.comm
+        for _ in map_samples(comm, len(indices), share, points, work, team, progress):
+            pass
 
     def _estimate(self, panel: Panel, drawn: Drawn) -> Estimate:
         certain, others = panel.certain, panel.others
@@ -245,14 +259,14 @@ class Refinement:
         comm, total = self._comm, self._samples.count
         progress = Progress(comm, "sample solves", total, total - len(indices))
         room = BUFFER_SHARE * self._memory if len(panels) > 1 else 0
-        for dealt in rounds(comm, len(indices), min(LANES, self._at_once)):
-            with collective_errors(comm):
-                omega = self._samples.points(indices[dealt.mine])
-            with collective_errors(comm), lockstep(self._team.comm):
-                self._solver.fine.keep(omega, room)
-                for panel in panels:
-                    self._solved(panel, omega)
-            progress.update(total - len(indices) + dealt.indices[-1] + 1)
+
+        def add(omega: Floats, _: Ints) -> None:
+            values = self._system.at(omega)
+            self._solver.exact.keep(values, room)
+            for panel in panels:
+                self._solved(panel, values)
+
+        self._for_samples(indices, min(LANES, self._at_once), add, progress)
         for panel in panels:
             panel.plain.sums = allreduce_sum(comm, panel.plain.sums)
             fields = panel.batch.collect(*panel.plain.statistics(total))

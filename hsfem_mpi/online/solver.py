@@ -3,21 +3,34 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
+from typing import ClassVar
+
+import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.reduced_model import ReducedSolution
-from hsfem_mpi.online.estimate import Estimator
+from hsfem_mpi.online.estimate import Estimator, ModelErrors
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.footprint import estimate_bytes, model_bytes, require_room
+from hsfem_mpi.online.tolerance import (
+    DEFAULT_TOLERANCE,
+    Exactness,
+    Need,
+    fields_are_met,
+    needs,
+    quantities_are_met,
+    quantity_errors,
+)
 from hsfem_mpi.online.validation import Validation
-from hsfem_mpi.parallel.collective import rounds
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.results.datasets import Datasets
+from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.plain_sampling import sample_team
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics
 
@@ -31,8 +44,25 @@ class Request:
     fields: bool = True
 
 
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    """The model's own answer to a batch, and how it compares with exact solves."""
+
+    fields: tuple[Floats, Floats] | None  # the mean and variance at the owned nodes
+    values: Floats  # samples x Q x merged columns
+    checks: list[ModelErrors]  # one for each estimator that was asked
+    gaps: Floats  # validation samples x Q x merged columns: the quantities' errors
+    is_left: Array  # F: whether some quantity is left to exact solves
+
+
 class GroupSolver(ABC):
-    """What steady models and those in time share. All methods are collective over the group."""
+    """Answers batches, and judges the answers by one rule. All ranks of the group call each method.
+
+    A subclass supplies the Galerkin solve and the quantities, steady or in time.
+    """
+
+    # Whether the model can know a field to be exact, and so has an estimate of its own for it.
+    has_exact_fields: ClassVar[bool]
 
     def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self._stored, self._settings = comm, stored, settings
@@ -67,16 +97,137 @@ class GroupSolver(ABC):
         """The model's own solution."""
 
     @abstractmethod
-    def rows(self, batch: Batch, request: Request) -> Datasets:
-        """The batch's rows of the result, on the group's first rank."""
-
-    @abstractmethod
-    def quantity_values(self, batch: Batch, tolerance: float) -> tuple[Floats, Array]:
-        """Samples x Q x merged columns, and which forcings have them within the tolerance."""
-
-    @abstractmethod
     def batch_width(self, request: Request) -> int:
         """How many loads to take at once: enough for BLAS-3, within memory."""
+
+    @property
+    @abstractmethod
+    def _is_approximate(self) -> Array:
+        """For each quantity, whether it can have an error."""
+
+    @abstractmethod
+    def _exactness(self, batch: Batch, tolerance: float) -> Exactness:
+        """Say which of the batch's answers need no check."""
+
+    @abstractmethod
+    def _on_samples(
+        self, batch: Batch, solution: ReducedSolution | None, from_fields: bool
+    ) -> Floats:
+        """Give the quantities on all samples, as samples x Q x merged columns.
+
+        Without `from_fields`, those that need u_h on every sample are left out.
+        """
+
+    @abstractmethod
+    def _at_validation(
+        self, batch: Batch, solution: ReducedSolution, estimator: Estimator
+    ) -> Floats:
+        """Give the approximate quantities of u_h at the estimator's samples."""
+
+    @abstractmethod
+    def _measured_sampling_errors(self, batch: Batch, exact: Exactness) -> Floats:
+        """Give the field and peak errors (2 x F) that the build measured, and NaN for others."""
+
+    def rows(self, batch: Batch, request: Request) -> Datasets:
+        """Answer a batch, and give its rows of the result on the group's first rank."""
+        equation, comm, count = self._equation, self.comm, len(batch.forcings)
+        exact = self._exactness(batch, request.tolerance or DEFAULT_TOLERANCE)
+        answer = self._answer(batch, request, exact)
+        fields = [gather_rows(comm, field, root=0) for field in answer.fields or ()]
+        with collective_errors(comm):
+            if comm.rank:
+                return {}
+            rows = self.statistics.rows(batch, answer.values)
+            rows["exact_solves"] = np.zeros(count, dtype=np.int64)
+            if fields:
+                collected = batch.collect(*fields)
+                rows |= field_rows(equation.system, equation.samples, batch, *collected)
+                rows |= self._sampling_rows(batch, exact, answer)
+            else:
+                rows |= dict.fromkeys(("mean", "std"), np.zeros((count, 0)))
+            if request.estimate:
+                rows |= self._error_rows(batch, request, exact, answer, rows)
+            return rows
+
+    def quantity_values(self, batch: Batch, tolerance: float) -> tuple[Floats, Array]:
+        """Give samples x Q x merged columns, and which forcings have them within the tolerance."""
+        request, exact = Request(True, tolerance, fields=False), self._exactness(batch, tolerance)
+        answer = self._answer(batch, request, exact)
+        if not answer.checks:
+            return answer.values, ~answer.is_left
+        with collective_errors(self.comm):
+            answers = self.statistics.rows(batch, answer.values)
+            need = self._error_rows(batch, request, exact, answer, answers)[NEED]
+        return answer.values, self.comm.bcast(need == Need.NOTHING)
+
+    def _answer(self, batch: Batch, request: Request, exact: Exactness) -> _Answer:
+        # Without stored snapshots, u_h on every sample costs more than the exact u.
+        from_fields = self._stored.has_snapshots or request.tolerance is None
+        is_left = exact.needs_fields & (not from_fields)
+        is_settled = exact.fields if request.fields else exact.quantities | is_left
+        is_checked = request.estimate and not is_settled.all()
+        gaps = np.zeros((1, len(self._equation.quantities), batch.width))
+        if not (request.fields or is_checked or (from_fields and not exact.is_recorded.all())):
+            return _Answer(None, self._on_samples(batch, None, False), [], gaps, is_left)
+
+        solution = self.solve(batch)
+        fields = solution.mean, solution.variance
+        if request.fields and batch.dependent:
+            fields = self._merged(batch, solution)
+        checks = []
+        if is_checked:
+            estimators = self._estimators if request.fields else self._estimators[:1]
+            checks = [estimator.compare(batch, solution, *fields) for estimator in estimators]
+        if checks and not exact.quantities.all():
+            ours = self._at_validation(batch, solution, self._estimators[0])
+            gaps = np.zeros((len(ours), *gaps.shape[1:]))
+            gaps[:, self._is_approximate] = ours - checks[0].exact_quantities
+            gaps *= ~exact.quantities[:, batch.owners]
+        values = self._on_samples(batch, solution, from_fields)
+        return _Answer(fields if request.fields else None, values, checks, gaps, is_left)
+
+    def _sampling_rows(self, batch: Batch, exact: Exactness, answer: _Answer) -> Datasets:
+        """Take what the build measured, or else the probes' error scaled by the answer's tails."""
+        general = self._stored.summary["sampling_error"]
+        if general is None:
+            return {}
+        measured = self._measured_sampling_errors(batch, exact)
+        scaled = general * (answer.checks[0].tails if answer.checks else 1)
+        field, peak = np.where(np.isnan(measured), scaled, measured)
+        return {"sampling_error": field, PEAK_SAMPLING_ERROR: peak}
+
+    def _error_rows(
+        self, batch: Batch, request: Request, exact: Exactness, answer: _Answer, answers: Datasets
+    ) -> Datasets:
+        """Give the estimated errors, and with a tolerance what each forcing still needs."""
+        means, values = quantity_errors(self._equation, batch, answer.gaps, answers)
+        rows: Datasets = {
+            f"quantities/{quantity.name}/error_estimate": np.where(error, error, exact.time_errors)
+            for quantity, error in zip(self._equation.quantities, values, strict=True)
+        }
+        has_fields = np.ones(len(batch.forcings), dtype=bool)
+        if request.fields:
+            rows |= self._field_errors(exact, answer.checks)
+            if answer.checks and request.tolerance is not None:
+                has_fields = exact.fields | fields_are_met(answer.checks[0], request.tolerance)
+            # A negative variance is a sparse grid's, unless exact solves say otherwise.
+            has_fields &= ~np.isnan(answers["std"]).any(axis=1)
+        if request.tolerance is not None:
+            has_quantities = quantities_are_met(means, values, request.tolerance)
+            rows[NEED] = needs(has_fields, has_quantities & ~answer.is_left)
+        return rows
+
+    def _field_errors(self, exact: Exactness, checks: list[ModelErrors]) -> Datasets:
+        names = "error_estimate", "reduction_error", PEAK_ERROR
+        if not checks:
+            return dict.fromkeys(names, exact.time_errors)
+        first = checks[0]
+        errors = checks[-1].realisations, np.maximum(first.mean, first.std), first.peak
+        rows = dict(zip(names, np.where(exact.fields, exact.time_errors, errors), strict=True))
+        # A user's realisations give a fair E only on rows that the build has not seen.
+        if self._is_realised and len(checks) == 1 and not self.has_exact_fields:
+            del rows["error_estimate"]
+        return rows
 
     @cached_property
     def _estimators(self) -> list[Estimator]:
@@ -89,7 +240,11 @@ class GroupSolver(ABC):
                 validations.append(Validation.stored(stored))
         left = self._settings.memory - model_bytes(stored, self.comm.size)
         memory = max(0, left / len(validations) - estimate_bytes(stored, self.comm.size))
-        return [Estimator(stored, self.reduced, self.evaluator, v, memory) for v in validations]
+        quantities = list(compress(stored.equation.quantities, self._is_approximate))
+        return [
+            Estimator(stored, self.reduced, self.evaluator, validation, quantities, memory)
+            for validation in validations
+        ]
 
     @property
     def _is_realised(self) -> bool:
@@ -98,9 +253,8 @@ class GroupSolver(ABC):
     def _merged(self, batch: Batch, solution: ReducedSolution) -> tuple[Floats, Floats]:
         """Forcings that share the coefficient's variables need moments that the model lacks."""
         samples, moments = self._equation.samples, RunningMoments(solution.mean)
-        for dealt in rounds(self.comm, samples.count, self.evaluator.share(batch)):
-            values = self.evaluator.on_samples(batch, solution, dealt)
-            moments.add(values, samples.weights(dealt.indices))
+        for run in self.evaluator.runs(batch):
+            moments.add(self.evaluator.on_samples(batch, solution, run), samples.weights(run))
         return moments.statistics(samples.total_weight)
 
     @property

@@ -1,7 +1,7 @@
 """The online stage of section 5.1: an open model on some ranks, with the solvers it has set up."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,6 @@ from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
@@ -34,7 +33,13 @@ from hsfem_mpi.problem import require_steady
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets
 from hsfem_mpi.results.over_time import by_instants
-from hsfem_mpi.results.plain_sampling import sample_plainly
+from hsfem_mpi.results.plain_sampling import PlainSampler
+from hsfem_mpi.time_scheme import Steady, Transient
+
+_GROUP_SOLVERS: dict[type, Callable[[ModelFile, Comm, ParallelSettings, int], GroupSolver]] = {
+    Steady: SteadySolver,
+    Transient: TransientGroupSolver,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class OnlineStage:
         solves = -(-solves // groups)
         if size not in self.solvers:
             group = subcommunicator(self.comm, size)
-            kind = TransientGroupSolver if self.equation.system.storage else SteadySolver
+            kind = _GROUP_SOLVERS[type(self.equation.time)]
             with collective_errors(self.comm), lockstep(group):
                 solver = kind(self.stored, group, self.settings, solves)
             self.solvers[size] = solver
@@ -117,7 +122,7 @@ class OnlineStage:
     ) -> Answers:
         """The model answers all forcings. Then exact solves improve those that need it."""
         comm, stored = self.comm, self.stored
-        forcings = instants_of(self.equation.system, asked, times)
+        forcings = self.equation.time.instants(asked, times)
         steps = len(forcings) // len(asked)
         basis_size = np.zeros(self.equation.space.size, dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
@@ -164,11 +169,10 @@ class OnlineStage:
         for_quantities: bool,
     ) -> None:
         comm, hard, total = self.comm, np.flatnonzero(needs), self.equation.samples.count
-        what = "answer" if self.equation.system.storage else "forcing"
+        every = counted(len(forcings), self.equation.time.noun)
         log_once(
             comm,
-            f"refining {len(hard)} of {counted(len(forcings), what)} by exact solves, "
-            f"to a tolerance of {tolerance:g}",
+            f"refining {len(hard)} of {every} by exact solves, to a tolerance of {tolerance:g}",
         )
         started, solves = time.monotonic(), [np.zeros(0)]
         for places, rows in self._refined_rows(solver, forcings, needs, tolerance):
@@ -209,7 +213,7 @@ class OnlineStage:
         equation, chosen = self.equation, [forcings[place] for place in places]
         errors = [f"quantities/{quantity.name}/error_estimate" for quantity in equation.quantities]
         errors.append("reduction_error")
-        for run, rows in sample_plainly(equation, chosen, self.comm, self.settings):
+        for run, rows in PlainSampler(equation, self.comm, self.settings).rows(chosen):
             count = len(places[run])
             rows["exact_solves"] = np.full(count, equation.samples.count)
             yield places[run], rows | dict.fromkeys(errors, np.zeros(count))

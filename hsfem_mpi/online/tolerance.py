@@ -5,13 +5,19 @@ SD fields have relative L2 errors within t, and so have each quantity's mean and
 any node is within 5 t of the peak SD.
 """
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.fem.batches import Batch
+from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.method.control_variate import Estimate
+from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.online.estimate import ModelErrors
+from hsfem_mpi.problem import Equation
+from hsfem_mpi.results.datasets import Datasets
 
 DEFAULT_TOLERANCE = 0.02
 PEAK_ALLOWANCE = 5
@@ -28,6 +34,51 @@ class Need(IntEnum):
     NOTHING = 0
     SOME_SAMPLES = 1
     ALL_SAMPLES = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Exactness:
+    """What a model knows of its answers to F forcings before it compares any with exact solves."""
+
+    fields: Array  # F: whether the fields are exact
+    quantities: Array  # Q x F: whether each quantity is exact
+    is_recorded: Array  # Q x F: whether the model's records give it, so that it needs no u_h
+    needs_fields: Array  # F: whether some quantity needs u_h on every sample
+    time_errors: Floats  # F: the error that an exact answer has from too few shifts
+
+
+def quantity_errors(
+    equation: Equation, batch: Batch, gaps: Floats, answers: Datasets
+) -> tuple[Floats, Floats]:
+    """Estimate the relative errors (Q x F) of the quantities' means, and of their single values.
+
+    `gaps` holds the model's values less the exact ones: validation samples x Q x columns.
+    """
+    quantities, squares = equation.quantities, (gaps**2).mean(axis=0)
+    mean, std = (
+        np.reshape(
+            [answers[f"quantities/{q.name}/{part}"] for q in quantities],
+            (len(quantities), len(batch.forcings)),
+        )
+        for part in ("mean", "std")
+    )
+    if not gaps.any():
+        return np.zeros(mean.shape), np.zeros(mean.shape)
+    bias = (gaps.mean(axis=0) ** 2 + squares / len(gaps))[:, batch.first_columns]
+    weights = np.array([quantity.total_weight for quantity in quantities])[:, None]
+    variation = DataRange.of(equation.system, batch.forcings).variation(mean, weights) ** 2
+    of_means = relative_error(bias, variation, variation)
+    return of_means, relative_error(batch.added(squares), std**2, mean**2)
+
+
+def needs(has_fields: Array, has_quantities: Array) -> Array:
+    """Say what each forcing needs, from whether its fields and its quantities are good enough.
+
+    Refinement improves only fields, so a quantity that misses takes exact solves on all samples.
+    """
+    return np.where(
+        has_quantities, np.where(has_fields, Need.NOTHING, Need.SOME_SAMPLES), Need.ALL_SAMPLES
+    )
 
 
 def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:

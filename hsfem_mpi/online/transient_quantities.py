@@ -6,17 +6,17 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, chunks
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.exact import merged_with_quantities
+from hsfem_mpi.fem.forward import observe
 from hsfem_mpi.fem.history import History, Weights
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.method.sketch import TransientSketch
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
-from hsfem_mpi.method.transient_traces import TransientTraces
 from hsfem_mpi.online.adjoints import Adjoints
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.quantities import SampleTerms
-from hsfem_mpi.parallel.collective import gather_rows, rounds
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import BUFFER_SHARE
 
@@ -45,10 +45,11 @@ class TransientQuantities:
         assert isinstance(snapshots, TransientSnapshots)
         self._stored, self._equation, self._snapshots = stored, equation, snapshots
         self._reduced, self._evaluator, self._layout = reduced, evaluator, evaluator.layout
-        self._traces = TransientTraces(snapshots, equation.functionals)
+        self._each = TransientSketch.width_of_one(equation.system, snapshots.layout)
+        self._width = self._each * len(equation.functionals)
         self._adjoints = Adjoints(stored, self._layout, memory)
         self._terms = SampleTerms(equation, self._layout.comm)
-        self._keep = 8.0 * equation.samples.count * self._traces.width < BUFFER_SHARE * memory
+        self._keep = 8.0 * equation.samples.count * self._width < BUFFER_SHARE * memory
         self._kept: dict[int, Floats] = {}
         self._sizes = np.linalg.norm(snapshots.own, axis=0)
         self._inverse = np.linalg.pinv(snapshots.own / self._sizes) / self._sizes[:, None]
@@ -68,7 +69,7 @@ class TransientQuantities:
         weights = of_loads.of_channels(is_new)
         return Split(alpha, loads[:, is_new], weights, weights.values.any(axis=(0, 1)))
 
-    def are_exact(self, batch: Batch, split: Split) -> Array:
+    def are_recorded(self, batch: Batch, split: Split) -> Array:
         """Quantities x forcings: whether `on_samples` gives them."""
         equation, is_new = self._equation, batch.added(split.is_new.astype(int)) > 0
         adjoints = equation.functionals[: self._stored.adjoint_count]
@@ -81,20 +82,20 @@ class TransientQuantities:
         if part.start in self._kept:
             return self._kept[part.start]
         count = self._equation.samples.count
-        rows = self._stored.read("traces/samples", count, self._traces.width, rows=part)
+        rows = self._stored.read("traces/samples", count, self._width, rows=part)
         if self._keep:
             self._kept[part.start] = rows
         return rows
 
     def on_samples(self, batch: Batch, history: History, split: Split) -> Floats:
-        equation, each, used = self._equation, self._traces.each, slice(batch.term_count)
+        equation, each, used = self._equation, self._each, slice(batch.term_count)
         # The samples run fastest, as the statistics want them.
         values = np.zeros((batch.term_count, len(equation.quantities), equation.samples.count))
         places = [equation.quantities.index(quantity) for quantity in equation.functionals]
         chained = split.alpha[self._snapshots.basis_count :]
         factors = np.vstack([chained, history.is_start, history.lifted])[:, used].T
         with collective_errors(self._layout.comm):
-            for part in chunks(values.shape[2], _VALUES_AT_ONCE // (self._traces.width + 1)):
+            for part in chunks(values.shape[2], _VALUES_AT_ONCE // (self._width + 1)):
                 rows = self._rows(part) if places else np.zeros(0)
                 for number, place in enumerate(places):
                     values[:, place, part] = matmul(factors, rows[:, number * each :][:, :each].T)
@@ -126,13 +127,13 @@ class TransientQuantities:
         owned += solution.mean[:, None]
         u = np.ascontiguousarray(gather_rows(self._layout.comm, owned).transpose(1, 0, 2))
         with collective_errors(self._layout.comm):
-            return merged_with_quantities(equation.quantities, equation.system, batch, omega, u)[1]
+            return observe(equation.quantities, batch, equation.system.at(omega), u)
 
     def of_fields(self, batch: Batch, solution: ReducedSolution) -> Floats:
         """As `at`, on all samples. Without stored snapshots, this solves each."""
-        evaluator, count = self._evaluator, self._equation.samples.count
+        evaluator = self._evaluator
         parts = [
-            self.at(batch, solution, *evaluator.snapshots_on(dealt))[..., : batch.term_count]
-            for dealt in rounds(self._layout.comm, count, evaluator.share(batch))
+            self.at(batch, solution, *evaluator.snapshots_on(run))[..., : batch.term_count]
+            for run in evaluator.runs(batch)
         ]
         return np.concatenate(parts)

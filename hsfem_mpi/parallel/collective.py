@@ -4,12 +4,11 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, Ints, chunks, even_split, offsets_of
+from hsfem_mpi.arrays import Array, Floats, chunks, offsets_of
 from hsfem_mpi.errors import AccuracyWarning
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
@@ -77,26 +76,6 @@ def scatter_rows(comm: Comm, whole: Array, count: int) -> Array:
             source = [whole, (counts, offsets_of(counts)[:-1].tolist()), row]
             comm.Scatterv(source if comm.rank == 0 else None, [rows, count, row], 0)
     return rows
-
-
-@dataclass(frozen=True, eq=False)
-class Round:
-    """Some samples, dealt to the ranks in runs."""
-
-    indices: Ints
-    counts: Ints
-    mine: Ints
-
-    @classmethod
-    def of(cls, comm: Comm, indices: Ints) -> "Round":
-        bounds = even_split(len(indices), comm.size)
-        return cls(indices, np.diff(bounds), indices[bounds[comm.rank] : bounds[comm.rank + 1]])
-
-
-def rounds(comm: Comm, count: int, share: int) -> Iterator[Round]:
-    """The samples 0..count, at most `share` to a rank at a time. This does not communicate."""
-    for part in chunks(count, max(1, share) * comm.size):
-        yield Round.of(comm, np.arange(part.start, part.stop))
 
 
 def log_once(comm: Comm, message: str) -> None:

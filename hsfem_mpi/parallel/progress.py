@@ -17,11 +17,14 @@ class Progress:
 
     def __init__(self, comm: Comm, label: str, count: int, done: int = 0) -> None:
         self._quiet = comm.rank != 0
-        self._label, self._count, self._first = label, count, done
+        self._label, self._count, self._first, self._done = label, count, done, done
         self._start = self._shown = time.monotonic()
 
+    def advance(self, count: int) -> None:
+        self.update(self._done + count)
+
     def update(self, done: int) -> None:
-        now = time.monotonic()
+        now, self._done = time.monotonic(), done
         spent = now - self._start
         if self._quiet or (done < self._count and now - self._shown < min(60, 1 + spent / 5)):
             return

@@ -59,12 +59,11 @@ class ResultCollector(ExitStack):
         self._names = [forcing.name for forcing in forcings]
         self._arrays: dict[str, Array | h5py.Dataset] = {}
         self._notes: dict[str, Floats] = {}
-        storage, self._has_fields = equation.system.storage, fields
-        if storage is None and not fields:
+        self._has_fields, self._times = fields, equation.time.times if times is None else times
+        if self._times is None and not fields:
             raise InputError("only a problem with [time] can leave out its fields")
         if not (fields or equation.quantities):
             raise InputError("without fields the result would be empty; add a [quantities] table")
-        self._times = storage.timeline.times if storage and times is None else times
         self._shape = (len(forcings),) if self._times is None else (len(forcings), len(self._times))
         self._count = int(np.prod(self._shape))
         self._passages = Passages(len(forcings), self._shape[-1])
@@ -86,8 +85,7 @@ class ResultCollector(ExitStack):
             each = _COPIES * space.size * fields + _QUANTITY_DOUBLES * len(equation.quantities)
             require_memory(8.0 * self._count * each, memory, "the result", "give an output file")
         else:
-            if storage:
-                require_disk(comm, path, equation, self._count, fields)
+            require_disk(comm, path, equation, self._count, fields)
             self._output = self.enter_context(
                 SharedOutput(comm, path, "result", equation.description)
             )
@@ -219,7 +217,8 @@ def require_disk(comm: Comm, path: Path, equation: Equation, rows: int, fields: 
             if (needed := 8.0 * rows * each) > (free := shutil.disk_usage(folder).free):
                 raise InputError(
                     f"{path}: the result would take {size_text(needed)}, and the disk has "
-                    f"{size_text(free)} free; ask for fewer times or forcings, or for --no-fields"
+                    f"{size_text(free)} free; ask for fewer forcings, or in a problem with [time] "
+                    "for fewer times or for --no-fields"
                 )
 
 

@@ -7,23 +7,20 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints, chunks
 from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.fem.loads import Forcing
-from hsfem_mpi.fem.sample_solver import Team, choose_team
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import gather_rows, rounds
-from hsfem_mpi.parallel.communicators import subcommunicator
-from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.problem import Problem
+from hsfem_mpi.results.plain_sampling import sample_team
 from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
 from hsfem_mpi.stochastic.pick_freeze import PickFreeze
 from hsfem_mpi.stochastic.sobol_indices import BLOCKS, PickFreezeSums
 
 _WIDEST = 256
-# The share of the memory for a sample's factor.
-_FACTOR_SHARE = 0.7
 # On a small mesh, a rank solves this many vectors of samples between two exchanges.
 _MOST_VECTORS = 16
 # Copies of the values of some base samples that are alive while they are summed.
@@ -87,15 +84,8 @@ class _Solver:
     def __init__(self, problem: Problem, solves: int) -> None:
         equation, settings = problem.equation, problem.parallel
         self._comm, self._memory = problem.comm, settings.memory
-        size, split, _ = choose_team(
-            equation.system.operator,
-            solves,
-            settings,
-            self._comm.size,
-            _FACTOR_SHARE * self._memory,
-        )
-        self._team = Team(subcommunicator(self._comm, size), split)
-        self._exact = ExactSolver(equation.system, equation.quantities, self._team)
+        self._team = sample_team(equation, self._comm, settings, solves)
+        self._forward = equation.forward(self._team)
         self._nodes = len(equation.space.free)
         self._coefficient_doubles = equation.system.operator.size + equation.system.inputs.width
 
@@ -106,12 +96,12 @@ class _Solver:
         comm = self._comm
         doubles = LANES * (self._nodes * batch.width + self._coefficient_doubles)
         share = LANES * fitting_count(self._memory, doubles, _MOST_VECTORS)
-        for dealt in rounds(comm, len(indices), share):
-            with collective_errors(comm):
-                omega = points(indices[dealt.mine])
-            with collective_errors(comm), lockstep(self._team.comm):
-                quantities = self._exact.solve(batch, omega)[1]
-            yield gather_rows(comm, quantities[..., : batch.term_count])
+
+        def solve(omega: Floats, _: Ints) -> Floats:
+            return self._forward.at(batch, omega)[1][..., : batch.term_count]
+
+        for _, quantities in map_samples(comm, indices, share, points, solve, self._team.comm):
+            yield gather_rows(comm, quantities)
 
 
 def _pilot(solver: _Solver, batch: Batch, design: PickFreeze) -> tuple[Floats, Floats]:

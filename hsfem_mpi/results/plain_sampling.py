@@ -1,21 +1,22 @@
 """Plain sampling: one exact solve for each sample. All other answers are measured against it."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.sample_solver import Team, choose_team
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows, rounds
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import Round, map_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.problem import Equation
@@ -32,81 +33,97 @@ _FACTOR_SHARE = 0.7
 _ARRAYS_PER_COLUMN = LANES + 14
 
 
-def sample_team(equation: Equation, comm: Comm, settings: ParallelSettings) -> Team:
-    """The ranks that share a sample's solve with this one. Collective."""
-    if equation.system.storage:
+def sample_team(
+    equation: Equation, comm: Comm, settings: ParallelSettings, solves: int | None = None
+) -> Team:
+    """Find the ranks that share each of so many solves with this one. All ranks must call it."""
+    if not equation.time.allows_other_solvers:
         return Team(subcommunicator(comm, 1))
     operator, room = equation.system.operator, _FACTOR_SHARE * settings.memory
-    size, split, _ = choose_team(operator, equation.samples.count, settings, comm.size, room)
+    solves = solves or equation.samples.count
+    size, split, _ = choose_team(operator, solves, settings, comm.size, room)
     return Team(subcommunicator(comm, size), split)
 
 
-def plain_batches(equation: Equation, forcings: Sequence[Forcing], memory: float) -> list[slice]:
-    column = _ARRAYS_PER_COLUMN * len(equation.space.free) + doubles_per_column(equation)
-    return list(batch_slices(forcings, fitting_count(2 * memory, column, _WIDEST)))
+class PlainSampler:
+    """Solves forcings on all samples: for `direct`, and for what a model cannot answer.
 
+    All ranks must call each method.
+    """
 
-def sample_plainly(
-    equation: Equation, forcings: Sequence[Forcing], comm: Comm, settings: ParallelSettings
-) -> Iterator[tuple[slice, Datasets]]:
-    """The rows of one batch of forcings after another, on rank 0. Collective."""
-    system, samples, memory = equation.system, equation.samples, settings.memory
-    team = sample_team(equation, comm, settings)
-    exact = ExactSolver(system, equation.quantities, team)
-    with collective_errors(comm):
-        statistics = QuantityStatistics(equation, memory)
-        lower = LowerGrid.of(samples, system.inputs.laws)
-    runs = plain_batches(equation, forcings, memory)
-    progress = Progress(comm, "sample solves", len(runs) * samples.count)
+    def __init__(self, equation: Equation, comm: Comm, settings: ParallelSettings) -> None:
+        self._equation, self._comm, self._memory = equation, comm, settings.memory
+        self._team = sample_team(equation, comm, settings)
+        self._forward = equation.forward(self._team)
 
-    for number, run in enumerate(runs):
+    @cached_property
+    def _statistics(self) -> QuantityStatistics:
+        with collective_errors(self._comm):
+            return QuantityStatistics(self._equation, self._memory)
+
+    def _batches(self, forcings: Sequence[Forcing]) -> Iterator[tuple[slice, Batch, Progress]]:
+        equation = self._equation
+        column = _ARRAYS_PER_COLUMN * len(equation.space.free) + doubles_per_column(equation)
+        runs = list(batch_slices(forcings, fitting_count(2 * self._memory, column, _WIDEST)))
+        progress = Progress(self._comm, "sample solves", len(runs) * equation.samples.count)
+        for run in runs:
+            with collective_errors(self._comm):
+                batch = Batch.of(forcings[run])
+            yield run, batch, progress
+
+    def _solved(
+        self, batch: Batch, progress: Progress
+    ) -> Iterator[tuple[Round, tuple[Floats, Floats]]]:
+        """Yield each round, with this rank's solutions and quantities."""
+        samples, team = self._equation.samples, self._team.comm
+
+        def solve(omega: Floats, _: Ints) -> tuple[Floats, Floats]:
+            u, quantities = self._forward.at(batch, omega)
+            return u, quantities[..., : batch.term_count]
+
+        return map_samples(self._comm, samples.count, LANES, samples.points, solve, team, progress)
+
+    def rows(self, forcings: Sequence[Forcing]) -> Iterator[tuple[slice, Datasets]]:
+        """Yield the result's rows for one batch of forcings after another, on rank 0."""
+        equation, comm, statistics = self._equation, self._comm, self._statistics
+        system, samples = equation.system, equation.samples
         with collective_errors(comm):
-            batch = Batch.of(forcings[run])
-            shape = batch.term_count, len(equation.quantities), samples.count
-            values = np.empty(shape).T if comm.rank == 0 else np.empty(0)
-        with collective_errors(comm), lockstep(team.comm):
-            first = exact.solve(batch, samples.points(np.arange(1)))[0][0]
-        fields = _FieldMoments(comm, batch, samples, lower, first)
-        for dealt in rounds(comm, samples.count, LANES):
+            lower = LowerGrid.of(samples, system.inputs.laws)
+        for run, batch, progress in self._batches(forcings):
             with collective_errors(comm):
-                omega = samples.points(dealt.mine)
-            with collective_errors(comm), lockstep(team.comm):
-                u, quantities = exact.solve(batch, omega)
-            done = int(dealt.indices[-1]) + 1
-            fields.add(u, dealt.mine, done)
-            if equation.quantities:
-                gathered = gather_rows(comm, quantities[..., : batch.term_count], root=0)
+                shape = batch.term_count, len(equation.quantities), samples.count
+                values = np.empty(shape).T if comm.rank == 0 else np.empty(0)
+            with collective_errors(comm), lockstep(self._team.comm):
+                first = self._forward.at(batch, samples.points(np.arange(1)))[0][0]
+            fields = _FieldMoments(comm, batch, samples, lower, first)
+            for taken, (u, quantities) in self._solved(batch, progress):
+                done = int(taken.indices[-1]) + 1
+                fields.add(u, taken.mine, done)
+                if equation.quantities:
+                    gathered = gather_rows(comm, quantities, root=0)
+                    if comm.rank == 0:
+                        values[taken.indices[0] : done] = gathered
+            mean, variance, squares = fields.statistics()
+            rows: Datasets = {}
+            with collective_errors(comm):
                 if comm.rank == 0:
-                    values[dealt.indices[0] : done] = gathered
-            progress.update(number * samples.count + done)
-        mean, variance, squares = fields.statistics()
-        rows: Datasets = {}
-        with collective_errors(comm):
-            if comm.rank == 0:
-                rows = field_rows(system, samples, batch, mean, variance) | statistics.rows(
-                    batch, values
-                )
-                if squares is not None:
-                    errors = SamplingErrors.of(squares, _std(variance), mean, system.space.mass)
-                    rows |= {"sampling_error": errors.field, PEAK_SAMPLING_ERROR: errors.peak}
-        yield run, rows
+                    rows = field_rows(system, samples, batch, mean, variance)
+                    rows |= statistics.rows(batch, values)
+                    if squares is not None:
+                        errors = SamplingErrors.of(squares, _std(variance), mean, system.space.mass)
+                        rows |= {"sampling_error": errors.field, PEAK_SAMPLING_ERROR: errors.peak}
+            yield run, rows
 
+    def quantities(self, batch: Batch, progress: Progress | None = None) -> Floats:
+        """Give every rank the quantities, as samples x Q x merged columns."""
+        comm = self._comm
+        progress = progress or Progress(comm, "sample solves", self._equation.samples.count)
+        return np.concatenate([gather_rows(comm, q) for _, (_, q) in self._solved(batch, progress)])
 
-def exact_quantities(
-    equation: Equation, batch: Batch, comm: Comm, settings: ParallelSettings
-) -> Floats:
-    """Samples x quantities x merged columns, on every rank. Collective."""
-    samples, team = equation.samples, sample_team(equation, comm, settings)
-    exact = ExactSolver(equation.system, equation.quantities, team)
-    progress, parts = Progress(comm, "sample solves", samples.count), []
-    for dealt in rounds(comm, samples.count, LANES):
-        with collective_errors(comm):
-            omega = samples.points(dealt.mine)
-        with collective_errors(comm), lockstep(team.comm):
-            values = exact.solve(batch, omega)[1]
-        parts.append(gather_rows(comm, values[..., : batch.term_count]))
-        progress.update(dealt.indices[-1] + 1)
-    return np.concatenate(parts)
+    def equally_likely(self, forcings: Sequence[Forcing]) -> Iterator[tuple[slice, Floats]]:
+        """Yield equally likely values of the quantities (F x Q x count), batch after batch."""
+        for run, batch, progress in self._batches(forcings):
+            yield run, self._statistics.equally_likely(batch, self.quantities(batch, progress))
 
 
 def _std(variance: Floats) -> Floats:

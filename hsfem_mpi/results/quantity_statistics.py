@@ -32,7 +32,7 @@ class QuantityStatistics:
     def __init__(self, equation: Equation, memory: float) -> None:
         self._quantities, self._samples = equation.quantities, equation.samples
         samples, distributions = equation.samples, equation.system.inputs.laws
-        self._is_in_time = equation.system.storage is not None
+        self._is_in_time = equation.time.times is not None
         self._lower_resampler = self._lower = None
         self._resampler = resampler_of(equation, memory) if equation.quantities else None
         self._system = equation.system

@@ -6,24 +6,25 @@ from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, Ints, chunks, even_split
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.functionals import Functional
-from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
+from hsfem_mpi.fem.sample_solver import RightHandSides
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.kernels.native import LANES, aligned
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import gather_rows, rounds
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.problem import Equation, Problem, check_samples, require_steady
@@ -31,7 +32,7 @@ from hsfem_mpi.results.capture_sums import CaptureSums
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
 from hsfem_mpi.results.interpolant import RESAMPLED
-from hsfem_mpi.results.plain_sampling import exact_quantities, sample_team
+from hsfem_mpi.results.plain_sampling import PlainSampler, sample_team
 from hsfem_mpi.results.warnings import warn_of_sampling
 
 _VALUES_AT_ONCE = 2**20
@@ -142,26 +143,29 @@ def _by_solves(
     settings: ParallelSettings,
 ) -> CaptureSums:
     system, samples, free = equation.system, equation.samples, equation.space.free
-    without = exact_quantities(replace(equation, quantities=[quantity]), batch, comm, settings)
+    alone = replace(equation, quantities=[quantity])
+    without = PlainSampler(alone, comm, settings).quantities(batch)
     team, kept = sample_team(equation, comm, settings), list[Floats]()
     with collective_errors(comm):
         sums = CaptureSums(equation, quantity, rate, batch, without[:, 0], settings.memory)
-        solver = SampleSolver(system.operator, system.values, team)
+        solver = equation.time.solver(team)
         load = RightHandSides(np.zeros((len(free), 1)), [(np.ones(1), quantity.weights)])
         if sums.needs_all_samples:
             needed = 16.0 * samples.count * len(free)
             require_memory(needed, settings.memory, "this map", 'use samples.rule = "sobol"')
+
+    def adjoints(omega: Floats, _: Ints) -> Floats:
+        psi = aligned(len(omega), len(free), 1)
+        solver.solve(system.at(omega), load, psi)
+        return psi[..., 0]
+
     progress = Progress(comm, "adjoint solves", samples.count)
-    for dealt in rounds(comm, samples.count, LANES):
-        with collective_errors(comm):
-            omega, psi = samples.points(dealt.mine), aligned(len(dealt.mine), len(free), 1)
-        with collective_errors(comm), lockstep(team.comm):
-            solver.solve(omega, load, psi)
+    rounds = map_samples(comm, samples.count, LANES, samples.points, adjoints, team.comm, progress)
+    for taken, psi in rounds:
         if sums.needs_all_samples:
-            kept.append(gather_rows(comm, psi[..., 0]))
+            kept.append(gather_rows(comm, psi))
         else:
-            sums.add(free, dealt.mine, psi[..., 0].T)
-        progress.update(dealt.indices[-1] + 1)
+            sums.add(free, taken.mine, psi.T)
     if kept:
         whole = np.concatenate(kept).T
         first, last = even_split(len(free), comm.size)[comm.rank : comm.rank + 2]

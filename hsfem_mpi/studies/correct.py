@@ -1,22 +1,24 @@
 """The Monte Carlo correction of E[g(u)] for a model. method/correction.py has the procedure."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.fem.exact import ExactSolver, merged_with_quantities
+from hsfem_mpi.fem.forward import observe
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.correction import correction_steps
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.stage import OnlineStage
-from hsfem_mpi.parallel.collective import Round, gather_rows, log_once
+from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
+from hsfem_mpi.parallel.rounds import gather_samples
 from hsfem_mpi.studies.goals import Goal
 
 _COVERS = (
@@ -114,7 +116,7 @@ class _GoalValues:
         self._comm, self._goal = stage.comm, goal
         self._system, self._samples = stage.equation.system, stage.equation.samples
         self._solver, self._batch, self._solution = stage.single(forcing)
-        self._exact = ExactSolver(self._system, goal.quantities)
+        self._exact = replace(stage.equation, quantities=list(goal.quantities)).forward()
         self.name = self._batch.forcings[0].name
 
     def _g(self, indices: Ints, quantities: Floats, u: Floats | None = None) -> Floats:
@@ -124,18 +126,23 @@ class _GoalValues:
         lifted = self._batch.lifted(self._system.boundary.count)[:, :1]
         return self._goal(drawn(quantities), None if u is None else drawn(u), lifted)
 
-    def _shared_out(self, indices: Ints, solve: Callable[[Ints], tuple[Floats, Floats]]) -> Floats:
-        mine, values = Round.of(self._comm, indices).mine, [np.zeros(0)]
-        with collective_errors(self._comm):
-            for part in chunks(len(mine), self._solver.evaluator.share(self._batch)):
-                u, quantities = solve(mine[part])
-                values.append(self._g(mine[part], quantities, u))
-        return gather_rows(self._comm, np.concatenate(values))
+    def _shared_out(
+        self, indices: Ints, solve: Callable[[Floats, Ints], tuple[Floats, Floats]]
+    ) -> Floats:
+        def g(omega: Floats, mine: Ints) -> Floats:
+            if not len(mine):
+                return np.zeros(0)
+            u, quantities = solve(omega, mine)
+            return self._g(mine, quantities, u)
+
+        if not len(indices):
+            return np.zeros(0)
+        share = self._solver.evaluator.share(self._batch)
+        return gather_samples(self._comm, indices, share, self._samples.points, g)
 
     def exact(self, indices: Ints) -> Floats:
-        return self._shared_out(
-            indices, lambda some: self._exact.solve(self._batch, self._samples.points(some))
-        )
+        """Evaluate g(u) on these samples."""
+        return self._shared_out(indices, lambda omega, _: self._exact.at(self._batch, omega))
 
     def reduced(self) -> Floats:
         """g(u_h) on all samples."""
@@ -153,9 +160,9 @@ class _GoalValues:
         z = gather_rows(comm, solver.reduced.z(solution))
         mean, means = gather_rows(comm, solution.mean), gather_rows(comm, solver.reduced.means)
 
-        def solve(indices: Ints) -> tuple[Floats, Floats]:
-            y, omega = solver.evaluator.snapshots(indices) - means, self._samples.points(indices)
+        def solve(omega: Floats, indices: Ints) -> tuple[Floats, Floats]:
+            y = solver.evaluator.snapshots(indices) - means
             u = matmul(y.transpose(1, 0, 2), z).transpose(1, 0, 2) + mean
-            return merged_with_quantities(self._goal.quantities, self._system, batch, omega, u)
+            return u, observe(self._goal.quantities, batch, self._system.at(omega), u)
 
         return self._shared_out(everyone, solve)

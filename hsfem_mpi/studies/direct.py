@@ -4,7 +4,6 @@ from os import PathLike
 
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
@@ -14,7 +13,7 @@ from hsfem_mpi.problem import Problem, check_forcings, check_samples
 from hsfem_mpi.results.collector import ResultCollector
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR
 from hsfem_mpi.results.over_time import by_instants
-from hsfem_mpi.results.plain_sampling import sample_plainly
+from hsfem_mpi.results.plain_sampling import PlainSampler
 from hsfem_mpi.results.warnings import warn_of_sampling
 
 
@@ -52,9 +51,9 @@ def direct(
         path = None if output is None else checked_output(comm, output)
         check_samples(equation, comm)
         check_forcings(chosen, comm)
-        columns = instants_of(equation.system, chosen)
+        columns = equation.time.instants(chosen)
         with ResultCollector(comm, equation, chosen, path, memory, fields=fields) as collector:
-            for run, rows in sample_plainly(equation, columns, comm, problem.parallel):
+            for run, rows in PlainSampler(equation, comm, problem.parallel).rows(columns):
                 if comm.rank == 0:
                     collector.add(run, rows)
                 if collector.failed():

@@ -15,7 +15,6 @@ from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
 from hsfem_mpi.fem.batches import batch_slices
-from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.loads import Forcing, Sources
 from hsfem_mpi.fem.space import Space
@@ -37,7 +36,6 @@ from hsfem_mpi.studies.pairs.extrapolation import (
 )
 from hsfem_mpi.studies.pairs.levels import Level
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
-from hsfem_mpi.studies.times import studied_times
 
 _COLUMNS = 16  # of a batch of forcings
 # At effort 1, the shares of a build's time for the first refinement, the second, and the field.
@@ -90,7 +88,7 @@ def discretisation_errors(
     with blas_threads(), lockstep(problem.comm):
         with collective_errors(problem.comm):
             chosen = chosen_forcings(equation, given)[:count]
-            forcings = instants_of(equation.system, chosen, studied_times(equation))
+            forcings = equation.time.instants(chosen, equation.time.studied_times)
             sources = [_sources(forcing, equation.space) for forcing in forcings]
         if not forcings:
             return [], []
@@ -152,7 +150,7 @@ class _Study:
         self._problem, self._draws = problem, Draws(equation)
         terms = enumerate(equation.system.coefficient.fields)
         self._cuts = {number: CutField(equation, term) for number, term in terms if not term.whole}
-        self._own = Level(equation, forcings, equation.system.coefficient.variables)
+        self._own = Level(equation, forcings)
         self._runs = list(batch_slices(forcings, _COLUMNS))
         columns = max(sum(len(forcing.terms) for forcing in forcings[run]) for run in self._runs)
         self._costs = [Costs(equation, refinements, columns) for refinements in range(3)]
@@ -223,8 +221,8 @@ class _Study:
             equation = refined_equation(problem, refine(level.mesh), given)
             coarse = level.equation.system.operator if self._costs[refinements].iterates else None
             forcings = equation.forcings[: len(own.forcings)]
-            forcings = instants_of(equation.system, forcings, studied_times(equation))
-            finer = Level(equation, forcings[: len(own.forcings)], own.variables, coarse)
+            forcings = equation.time.instants(forcings, equation.time.studied_times)
+            finer = Level(equation, forcings[: len(own.forcings)], coarse)
             for forcing in finer.forcings:
                 if len(forcing.terms[0].load()) != len(finer.mesh.points):
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")

@@ -43,7 +43,6 @@ from hsfem_mpi.stochastic.intervals import REACH
 from hsfem_mpi.studies.direct import direct
 from hsfem_mpi.studies.discretisation import ForcingErrors, discretisation_errors
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Items, ratio
-from hsfem_mpi.studies.times import studied_steps, studied_times
 
 # The sampling error is measured on at most this many samples, and scaled to the problem's count.
 _MOST_SAMPLES = 2048
@@ -145,7 +144,7 @@ def _at_studied_times(
     """Return the two results at each studied time. A steady problem has one such pair."""
     return [
         (at_time(sampled, step), None if reduced is None else at_time(reduced, step))
-        for step in studied_steps(equation).tolist() or [0]
+        for step in equation.time.studied_steps.tolist() or [0]
     ]
 
 
@@ -295,7 +294,7 @@ def _budget(
     missing = _not_estimated(equation, shares)
     notes = _source_notes(names[:count], found[::steps]) + notes
     notes += [_MISSING_NOTES[kind] for kind in missing if kind in _MISSING_NOTES]
-    if (times := studied_times(equation)) is not None:
+    if (times := equation.time.studied_times) is not None:
         listed = ", ".join(f"{time:g}" for time in times)
         notes.append(f"each error is a root mean square over the times {listed}")
     if len(names) > count:

@@ -11,7 +11,6 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.solver import Request
@@ -21,8 +20,7 @@ from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem, check_samples
 from hsfem_mpi.results.interpolant import RESAMPLED, is_resampled
-from hsfem_mpi.results.plain_sampling import exact_quantities, plain_batches
-from hsfem_mpi.results.quantity_statistics import QuantityStatistics
+from hsfem_mpi.results.plain_sampling import PlainSampler
 
 
 def quantity_samples(
@@ -63,7 +61,7 @@ def quantity_samples(
             if not equation.quantities:
                 raise InputError(f"{equation.source}: there is no quantity; add [quantities]")
             asked = chosen_forcings(equation, forcings)
-            chosen = instants_of(equation.system, asked)
+            chosen = equation.time.instants(asked)
             count = RESAMPLED if is_resampled(equation) else equation.samples.count
             shape = len(equation.quantities), len(chosen), count
             needed = 8.0 * np.prod(shape, dtype=float)
@@ -76,15 +74,10 @@ def quantity_samples(
             check_samples(equation, comm)
         rest = np.flatnonzero(~is_done)
         if len(rest):
-            with collective_errors(comm):
-                statistics = QuantityStatistics(equation, settings.memory)
-            for run in plain_batches(equation, [chosen[k] for k in rest], settings.memory):
-                with collective_errors(comm):
-                    batch = Batch.of([chosen[k] for k in rest[run]])
-                exact = exact_quantities(equation, batch, comm, settings)
-                values[:, rest[run]] = statistics.equally_likely(batch, exact).transpose(1, 0, 2)
-    if equation.system.storage:
-        values = values.reshape(len(values), len(asked), -1, count)
+            sampler = PlainSampler(equation, comm, settings)
+            for run, rows in sampler.equally_likely([chosen[place] for place in rest]):
+                values[:, rest[run]] = rows.transpose(1, 0, 2)
+    values = values.reshape(len(values), len(asked), *equation.time.shape, count)
     return {quantity.name: rows for quantity, rows in zip(equation.quantities, values, strict=True)}
 
 

@@ -11,7 +11,6 @@ from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError, counted, quoted
-from hsfem_mpi.fem.courses import instants_of
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
@@ -23,7 +22,6 @@ from hsfem_mpi.results.warnings import FEW_SAMPLES
 from hsfem_mpi.stochastic.pick_freeze import PickFreeze
 from hsfem_mpi.stochastic.sobol_indices import Indices
 from hsfem_mpi.studies.sensitivity_inputs import pick_freeze_design
-from hsfem_mpi.studies.times import studied_times
 
 # The input that stands for all random factors of a forcing's own.
 _FORCING_MODES = "forcing modes"
@@ -79,7 +77,7 @@ def sensitivity(
             count = keys.integer("count")
             base = _base_samples(equation, keys.integer("samples", None, high=limits.SAMPLES))
             chosen = chosen_forcings(equation, forcings)
-            first = instants_of(equation.system, chosen[:count], studied_times(equation))
+            first = equation.time.instants(chosen[:count], equation.time.studied_times)
             design = pick_freeze_design(problem, base)
             _require_a_question(equation, first, design)
         solves = base * design.solves_per_sample

@@ -3,16 +3,16 @@
 Section 4.1 of the paper defines it, and section 6.2.1 draws them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, Ints, even_split
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
+from hsfem_mpi.fem.sample_solver import RightHandSides
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.native import aligned
@@ -20,11 +20,11 @@ from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.method.pod import StreamingPod, subspace_samples
 from hsfem_mpi.method.probes import fourier_factors, tensor_series
 from hsfem_mpi.online.model import Model
-from hsfem_mpi.parallel.collective import Round, rounds
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.layout import Exchange, runs_of
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory, require_memory
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.problem import Problem, check_samples, require_steady
 
 # The samples that span the Ritz space at least, and those on each rank in a round.
@@ -72,32 +72,27 @@ def spectrum(
         if not isinstance(source, Model):
             check_samples(equation, comm)
         size = len(space.free) if basis is None else basis.shape[1]
-        solver = SampleSolver(equation.system.operator, equation.system.values)
+        solver = equation.time.solver()
         exchange = Exchange(comm, runs_of(even_split(size, comm.size)))
 
-        def responses(dealt: Round) -> Floats:
+        def respond(omega: Floats, _: Ints) -> Floats:
             """By symmetry, the solution for a point load holds the response to every forcing."""
-            with collective_errors(comm):
-                green = aligned(len(dealt.mine), len(space.free), 1)
-                solver.solve(samples.points(dealt.mine), loads, green)
-            mine = (
-                green[..., 0] * np.sqrt(space.mass)
-                if basis is None
-                else matmul(green[..., 0], basis)
-            )
-            return exchange.in_order(mine, dealt.counts)
+            green = aligned(len(omega), len(space.free), 1)
+            solver.solve(equation.system.at(omega), loads, green)
+            if basis is None:
+                return green[..., 0] * np.sqrt(space.mass)
+            return matmul(green[..., 0], basis)
+
+        def responses(
+            chosen: int | Ints, progress: Progress | None = None
+        ) -> Iterator[tuple[Ints, Floats]]:
+            rounds = map_samples(comm, chosen, _SHARE, samples.points, respond, None, progress)
+            return ((taken.indices, exchange.in_order(y, taken.counts)) for taken, y in rounds)
 
         picked = subspace_samples(samples.count, max(_SUBSPACE, 4 * count))
-        first = [
-            responses(Round.of(comm, picked[p])) for p in chunks(len(picked), _SHARE * comm.size)
-        ]
-        pod, progress = (
-            StreamingPod(comm, np.concatenate(first).T),
-            Progress(comm, "samples", samples.count),
-        )
-        for dealt in rounds(comm, samples.count, _SHARE):
-            pod.add(responses(dealt), samples.weights(dealt.indices))
-            progress.update(dealt.indices[-1] + 1)
+        pod = StreamingPod(comm, np.concatenate([y for _, y in responses(picked)]).T)
+        for indices, y in responses(samples.count, Progress(comm, "samples", samples.count)):
+            pod.add(y, samples.weights(indices))
         values = pod.eigenvalues()[:count]
     return np.sqrt(values[values > 0])
 

@@ -1,24 +1,25 @@
 """A model's true errors, against direct solves on its own samples."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings
 from hsfem_mpi.fem.batches import Batch, batch_slices
-from hsfem_mpi.fem.courses import instants_of
-from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.kernels.moments import RunningMoments, squared_distances
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.pod import SUBSPACE_SAMPLES, StreamingPod, subspace_samples
 from hsfem_mpi.online.model import Model
 from hsfem_mpi.online.solver import GroupSolver
-from hsfem_mpi.parallel.collective import Round, allreduce_sum, rounds, warn_once
-from hsfem_mpi.parallel.failures import collective_errors, lockstep
+from hsfem_mpi.parallel.collective import allreduce_sum, warn_once
+from hsfem_mpi.parallel.failures import lockstep
 from hsfem_mpi.parallel.machine import blas_threads, fitting_count
 from hsfem_mpi.parallel.progress import Progress
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.problem import Equation, check_forcings
 
 _WIDEST = 64
@@ -64,7 +65,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
     with lockstep(comm), blas_threads():
         chosen = stage.forcings(forcings)
         check_forcings(chosen, comm)
-        chosen = instants_of(stage.equation.system, chosen)
+        chosen = stage.equation.time.instants(chosen)
         solver = stage.solver(comm.size, len(chosen))
         column = SUBSPACE_SAMPLES * (3 * len(sizes) / comm.size + SUBSPACE_SAMPLES)
         for run in batch_slices(chosen, fitting_count(stage.settings.memory, column, _WIDEST)):
@@ -77,45 +78,50 @@ class _Pass:
 
     def __init__(self, equation: Equation, solver: GroupSolver, batch: Batch) -> None:
         self._equation, self._solver, self._batch = equation, solver, batch
-        self._exact, self._comm = ExactSolver(equation.system, []), solver.comm
+        self._exact, self._comm = replace(equation, quantities=[]).forward(), solver.comm
         self._mass = equation.space.mass[solver.evaluator.layout.own]
 
-    def _solutions(self, dealt: Round) -> Floats:
-        with collective_errors(self._comm):
-            u, _ = self._exact.solve(self._batch, self._equation.samples.points(dealt.mine))
-        return self._solver.evaluator.exchange.in_order(u, dealt.counts)
+    def _solutions(
+        self, samples: int | Ints, progress: Progress | None = None
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Yield runs of the samples, with their exact solutions at the owned nodes."""
+        batch, evaluator, points = (
+            self._batch,
+            self._solver.evaluator,
+            self._equation.samples.points,
+        )
+        for taken, (u, _) in map_samples(
+            self._comm,
+            samples,
+            evaluator.share(batch),
+            points,
+            lambda omega, _: self._exact.at(batch, omega),
+            progress=progress,
+        ):
+            yield taken.indices, evaluator.exchange.in_order(u, taken.counts)
 
-    def _scaled(self, u: Floats, dealt: Round) -> Floats:
+    def _scaled(self, u: Floats, indices: Ints) -> Floats:
         """F x samples x nodes, in which the L2 norm is the Euclidean one."""
-        drawn = self._batch.drawn(u, dealt.indices, self._equation.samples.seed)
+        drawn = self._batch.drawn(u, indices, self._equation.samples.seed)
         return np.ascontiguousarray(drawn.transpose(2, 0, 1)) * np.sqrt(self._mass)
 
     def errors(self, size: float) -> list[ForcingErrors]:
         batch, comm, samples, mass = self._batch, self._comm, self._equation.samples, self._mass
         evaluator, solution = self._solver.evaluator, self._solver.solve(self._batch)
-        share, picked = evaluator.share(batch), subspace_samples(samples.count)
-        first = [Round.of(comm, picked[part]) for part in chunks(len(picked), share * comm.size)]
-        vectors = np.concatenate([self._scaled(self._solutions(d), d) for d in first], axis=1)
+        first = self._solutions(subspace_samples(samples.count))
+        vectors = np.concatenate([self._scaled(u, indices) for indices, u in first], axis=1)
         expansions = [StreamingPod(comm, part.T) for part in vectors]
         del vectors
 
         exact, reduced = RunningMoments(solution.mean), RunningMoments(solution.mean)
-        squares, progress = (
-            np.zeros(solution.mean.shape[1]),
-            Progress(comm, "samples", samples.count),
-        )
-        for dealt in rounds(comm, samples.count, share):
-            u_h, weights = (
-                evaluator.on_samples(batch, solution, dealt),
-                samples.weights(dealt.indices),
-            )
-            u = self._solutions(dealt)
+        squares = np.zeros(solution.mean.shape[1])
+        for indices, u in self._solutions(samples.count, Progress(comm, "samples", samples.count)):
+            u_h, weights = evaluator.on_samples(batch, solution, indices), samples.weights(indices)
             exact.add(u, weights)
             reduced.add(u_h, weights)
             squares += squared_distances(weights / samples.total_weight, mass, u, u_h)
-            for expansion, values in zip(expansions, self._scaled(u, dealt), strict=True):
+            for expansion, values in zip(expansions, self._scaled(u, indices), strict=True):
                 expansion.add(values, weights)
-            progress.update(dealt.indices[-1] + 1)
 
         mean, variance = batch.collect(*exact.statistics(samples.total_weight))
         mean_h, variance_h = batch.collect(*reduced.statistics(samples.total_weight))

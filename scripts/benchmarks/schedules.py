@@ -53,7 +53,7 @@ def stepping_seconds(problem: hs.Problem, columns: int) -> float:
 
     def step_some() -> None:
         u, moments = lanes_of(loads), RunningMoments(loads)
-        for _, solve in solver.samples(samples.points(np.arange(32)), np.array([shift])):
+        for _, solve in solver.samples(system.at(samples.points(np.arange(32))), np.array([shift])):
             for step in range(STEPS):
                 solve(shift, lanes_of(loads + shift * solver.mass[:, None] * u), u)
                 if step % (STEPS // TIMES) == 0:

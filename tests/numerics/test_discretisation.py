@@ -12,6 +12,7 @@ import hsfem_mpi as hs
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.fem.sample_solver import RightHandSides, SampleSolver
 from hsfem_mpi.fem.two_grid import TwoGridSolver
+from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.locate import interpolation
@@ -309,8 +310,8 @@ def test_two_grids_solve_as_a_factor_does():
     a = np.exp(random.normal(size=(2, len(fine.space.mesh.cells))))
     loads = RightHandSides(random.normal(size=(len(fine.space.free), 3)))
     found, wanted = (aligned(2, len(fine.space.free), loads.width) for _ in range(2))
-    TwoGridSolver(fine, np.transpose, coarse).solve(a, loads, found)
-    SampleSolver(fine, np.transpose).solve(a, loads, wanted)
+    TwoGridSolver(fine, coarse).solve(SampleValues.given(a.T), loads, found)
+    SampleSolver(fine).solve(SampleValues.given(a.T), loads, wanted)
     assert np.abs(found - wanted).max() < 1e-6 * np.abs(wanted).max()
 
 

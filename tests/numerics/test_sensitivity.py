@@ -6,7 +6,6 @@ from sobol_rods import RODS, field_variation, layers, lognormal, of_product, pro
 
 import hsfem_mpi as hs
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.exact import ExactSolver
 from hsfem_mpi.studies.sensitivity_inputs import pick_freeze_design
 
 pytestmark = pytest.mark.filterwarnings("error::hsfem_mpi.AccuracyWarning", "error::RuntimeWarning")
@@ -158,8 +157,7 @@ def test_salib_agrees_on_a_plate():
     omega = sample(inputs, 1024, calc_second_order=False, seed=1)
 
     equation = hs.load_problem(plate).equation
-    solver = ExactSolver(equation.system, equation.quantities)
-    values = solver.solve(Batch.of(equation.forcings), omega)[1][:, 0, 0]
+    values = equation.forward().at(Batch.of(equation.forcings), omega)[1][:, 0, 0]
     theirs = analyze(inputs, values, calc_second_order=False, num_resamples=2, seed=1)
     exact = {
         kind: dict(zip(names.tolist(), theirs[key], strict=True))

@@ -243,9 +243,7 @@ def test_both_meshes_of_a_pair_honour_the_data_under_a_regional_and_a_global_fie
     equation, indices = problem.equation, np.arange(64)
     terms = enumerate(equation.system.coefficient.fields)
     cuts = {number: CutField(equation, term) for number, term in terms if not term.whole}
-    levels = [
-        Level(each, [], 0) for each in (equation, refined_equation(problem, refine(mesh), None))
-    ]
+    levels = [Level(each, []) for each in (equation, refined_equation(problem, refine(mesh), None))]
     coarse, fine = on_meshes(problem, cuts, levels)(indices, Draws(equation).points(indices))
     # A triangle shares its centroid with its last child.
     assert gap(fine[3::4], coarse) < 0.005 and coarse.std(axis=1).mean() > 50

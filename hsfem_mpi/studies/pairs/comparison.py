@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks, even_split
+from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.studies.pairs.draws import Coefficients, Draws
 from hsfem_mpi.studies.pairs.levels import Level
@@ -33,10 +34,12 @@ class Yardstick:
     def of(cls, own: Level, run: slice) -> "Yardstick":
         equation = own.equation
         batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
-        a = equation.system.values(omega)
+        a = equation.system.coefficient.at(omega)
         centre = own.solve(batch, omega, a)[0]
         items = Items.of(equation, batch.forcings)
-        return cls(run, centre, items, own.magnitudes(batch, a, centre))
+        return cls(
+            run, centre, items, own.magnitudes(batch, equation.system.values(omega, a), centre)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +79,20 @@ class Comparison:
         self, totals: tuple[GroupSums, GroupSums], batches: list[Batch], start: int, stop: int
     ) -> None:
         comm = self.comm
-        first, last = start + even_split(stop - start, comm.size)[comm.rank : comm.rank + 2]
-        with collective_errors(comm):
-            if comm.rank:
-                # The reduction below must count the earlier samples once.
-                for total in totals:
-                    total.clear()
-            for part in chunks(last, LANES, first):
-                indices = np.arange(part.start, part.stop)
-                omega, groups = self.draws.points(indices), indices // 2 % GROUPS
-                plain, *changed = self.coefficients(indices, omega)
+        if comm.rank:
+            # The reduction below must count the earlier samples once.
+            for total in totals:
+                total.clear()
+
+        def add(omega: Floats, indices: Ints) -> None:
+            if len(indices):
+                groups, (plain, *changed) = indices // 2 % GROUPS, self.coefficients(indices, omega)
                 totals[0].add(self.before.solve(batches[0], omega, plain), groups)
                 for a in changed:
                     totals[1].add(self.after.solve(batches[1], omega, a), groups)
+
+        for _ in map_samples(comm, np.arange(start, stop), LANES, self.draws.points, add):
+            pass
         for total in totals:
             total.sums = allreduce_sum(comm, total.sums)
             total.counts = allreduce_sum(comm, total.counts)

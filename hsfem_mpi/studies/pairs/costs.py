@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
-from hsfem_mpi.fem.sample_solver import PREFIX
+from hsfem_mpi.fem.operator import THIN_FILL
+from hsfem_mpi.fem.sample_solver import FRONTAL_BYTES, PREFIX, THIN_BYTES
 from hsfem_mpi.fem.two_grid import expected_iterations
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.linalg.options import has_options
@@ -27,8 +28,6 @@ _CALL, _CELL, _ENTRY, _FLOP, _VALUE = 1e-4, 4e-8, 4e-9, 4e-11, 1e-8
 # An iteration: for the call, each entry of the coarse factor, each node and each value of u.
 _ITERATION_CALL, _ITERATION_ENTRY, _ITERATION_NODE, _ITERATION_VALUE = 4e-4, 2e-9, 3e-8, 2e-8
 _MODE_VALUE, _DRAWN_VALUE = 2e-10, 2e-7
-# Bytes for each entry of a factor. Thin factors hold two vectors of samples, but are small.
-_FACTOR_BYTES, _THIN_BYTES, _MOST_THIN_FILL = 24, 180, 1.2e6
 # Arrays of a vector of samples that a solve holds, on the cells and on the nodes.
 _CELL_ARRAYS, _NODE_ARRAYS = 8, 3
 # Arrays of the size of one group's sums: before and after, two moments, and a copy to reduce.
@@ -67,7 +66,7 @@ class Costs:
         """Whether two grids beat a factor. A user's own choice of solver is respected."""
         if self.refinements != 1 or self._dimension == 1 or has_options(PREFIX):
             return False
-        if self.equation.system.storage:
+        if not self.equation.time.allows_other_solvers:
             return False
         return self._iterating < self.factoring
 
@@ -78,7 +77,7 @@ class Costs:
         modes = coefficient.first_field_entry if coefficient.fields else coefficient.variables
         cell = 8 * (_CELL_ARRAYS * LANES + modes + 2 * NEIGHBOURS[self._dimension])
         fill = self._parent.fill if self.iterates else self.fill
-        factor = max(_FACTOR_BYTES * fill, _THIN_BYTES * min(fill, _MOST_THIN_FILL))
+        factor = max(FRONTAL_BYTES * fill, THIN_BYTES * min(fill, THIN_FILL))
         column = 8 * (_NODE_ARRAYS * LANES * self._nodes + _SUM_ARRAYS * rows)
         cells = (BYTES_PER_CELL[self._dimension] + cell) * self._cells
         return cells + factor + padded(self.columns) * column
@@ -120,7 +119,6 @@ class Costs:
     def solve(self) -> float:
         modes = _MODE_VALUE * self.equation.system.coefficient.modes.size
         rest = _CALL + _CELL * self._cells + _VALUE * self.columns * self._nodes + modes
-        if storage := self.equation.system.storage:
-            shifts = storage.shifts()
-            return rest * len(shifts) + self.factoring * (len(set(shifts)) + len(shifts) / 4)
+        if (solves := len(self.equation.time.shifts)) > 1:
+            return rest * solves + self.factoring * (self.equation.time.factor_count + solves / 4)
         return rest + (self._iterating if self.iterates else self.factoring)

@@ -1,16 +1,15 @@
 """A problem on its own mesh or on a refinement, solved for any coefficient."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.fem.batches import Batch
-from hsfem_mpi.fem.exact import ExactSolver
+from hsfem_mpi.fem.forward import ForwardMap
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.operator import Operator
@@ -18,7 +17,7 @@ from hsfem_mpi.fem.two_grid import TwoGridSolver
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import unrefined
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.stochastic.coefficient import Coefficient, is_valid
+from hsfem_mpi.stochastic.coefficient import is_valid
 
 # The share of a value's own size that counts among its terms: a datum adds rounding, but no error.
 _DATUM_SHARE = 1e-3
@@ -30,7 +29,6 @@ class Level:
 
     equation: Equation
     forcings: Sequence[Forcing]
-    variables: int  # of omega, which the forcings may share
     coarse: Operator | None = None  # on the parent mesh, if the solves are to iterate with it
 
     @property
@@ -38,17 +36,12 @@ class Level:
         return self.equation.space.mesh
 
     @cached_property
-    def _solver(self) -> ExactSolver:
-        """Its points are the shared variables, followed by the coefficient's values."""
-        size = len(self.mesh.cells)
-        shape = self.variables + size, size
-        copy = sparse.csr_array(sparse.eye(*shape, k=-self.variables))
-        given = Coefficient(False, np.zeros(size), copy)
-        system = replace(self.equation.system, coefficient=given)
-        exact = ExactSolver(system, self.equation.quantities)
-        if self.coarse:
-            exact.solver = TwoGridSolver(system.operator, system.values, self.coarse)
-        return exact
+    def _forward(self) -> ForwardMap:
+        equation = self.equation
+        if self.coarse is None:
+            return equation.forward()
+        solver = TwoGridSolver(equation.system.operator, self.coarse)
+        return ForwardMap(equation.system, equation.quantities, solver)
 
     def smooth_part(self, omega: Floats) -> Floats:
         """The coefficient before its transform and without its fields: cells x samples."""
@@ -66,7 +59,7 @@ class Level:
     def solve(self, batch: Batch, omega: Floats, a: Floats) -> Floats:
         """From a (cells x samples) to samples x rows x width."""
         system, nodes = self.equation.system, len(unrefined(self.mesh).points)
-        u, quantities = self._solver.solve(batch, np.hstack([omega[:, : self.variables], a.T]))
+        u, quantities = self._forward.solve(batch, system.at(omega, a))
         free = system.space.free
         values = np.zeros((len(u), nodes + quantities.shape[1], batch.width))
         values[:, free[free < nodes]] = u[:, free < nodes]
@@ -77,14 +70,14 @@ class Level:
         values[:, nodes:] = quantities
         return values
 
-    def magnitudes(self, batch: Batch, a: Floats, values: Floats) -> Floats:
+    def magnitudes(self, batch: Batch, factors: Floats, values: Floats) -> Floats:
         """The size of the terms of the field and of each quantity, from one of its own samples."""
         system, nodes = self.equation.system, len(self.mesh.points)
         datum = system.boundary.datum * batch.lifted(1)
         u = np.abs(values[:nodes] - datum)[system.space.free].max(axis=0)
         u = np.maximum(u, system.boundary.level * batch.lifted(1)[0])
         weights = [
-            np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
+            np.abs(quantity.weights.at(factors)).sum() if isinstance(quantity, Functional) else 1.0
             for quantity in self.equation.quantities
         ]
         sizes = np.vstack([np.abs(values[:nodes]).max(axis=0), np.abs(values[nodes:])])
