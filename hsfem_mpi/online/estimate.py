@@ -14,7 +14,7 @@ from hsfem_mpi.method.comparison import Comparison, Sums, ratio
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.online.validation import Validation
+from hsfem_mpi.online.validation import ValidationSamples
 from hsfem_mpi.parallel.collective import allreduce_maxima, allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.rounds import Round, map_samples
@@ -46,7 +46,7 @@ class Estimator:
         stored: ModelFile,
         reduced: ReducedModel,
         evaluator: Evaluator,
-        validation: Validation,
+        validation: ValidationSamples,
         quantities: Sequence[AnyQuantity],
         memory: float,
     ) -> None:

@@ -25,7 +25,7 @@ from hsfem_mpi.online.tolerance import (
     quantities_are_met,
     quantity_errors,
 )
-from hsfem_mpi.online.validation import Validation
+from hsfem_mpi.online.validation import ValidationSamples
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
@@ -235,9 +235,9 @@ class GroupSolver(ABC):
         stored = self._stored
         require_room(stored, self.comm, self._settings, estimate=True)
         with collective_errors(self.comm):
-            validations = [Validation.deciding(stored)]
+            validations = [ValidationSamples.deciding(stored)]
             if self._is_realised and len(stored.equation.samples.validation_points()):
-                validations.append(Validation.stored(stored))
+                validations.append(ValidationSamples.stored(stored))
         left = self._settings.memory - model_bytes(stored, self.comm.size)
         memory = max(0, left / len(validations) - estimate_bytes(stored, self.comm.size))
         quantities = list(compress(stored.equation.quantities, self._is_approximate))

@@ -10,18 +10,18 @@ from hsfem_mpi.stochastic.ensemble import spread_indices
 
 
 @dataclass(frozen=True, eq=False)
-class Validation:
+class ValidationSamples:
     points: Floats
     sketches: Floats  # of the quantities, a row for each point
 
     @classmethod
-    def stored(cls, stored: ModelFile) -> "Validation":
+    def stored(cls, stored: ModelFile) -> "ValidationSamples":
         """Those that the build chose. For realisations they are the rows held back, if any."""
         points = stored.equation.samples.validation_points()
         return cls(points, stored.read("traces/fresh", len(points), -1))
 
     @classmethod
-    def deciding(cls, stored: ModelFile) -> "Validation":
+    def deciding(cls, stored: ModelFile) -> "ValidationSamples":
         """Those that tell whether an answer meets its tolerance.
 
         A tolerance concerns the model's own samples. Fresh points of a law stand for those, but the

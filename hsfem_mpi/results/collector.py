@@ -26,7 +26,7 @@ from hsfem_mpi.parallel.machine import require_memory, size_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import NEGATIVE, NOTES, PASSED, Datasets
-from hsfem_mpi.results.over_time import Passages, blocks_of
+from hsfem_mpi.results.over_time import ThresholdCrossings, blocks_of
 
 # A result in memory has two fields, and each is copied once on its way to the other ranks.
 _COPIES = 4
@@ -66,7 +66,7 @@ class ResultCollector(ExitStack):
             raise InputError("without fields the result would be empty; add a [quantities] table")
         self._shape = (len(forcings),) if self._times is None else (len(forcings), len(self._times))
         self._count = int(np.prod(self._shape))
-        self._passages = Passages(len(forcings), self._shape[-1])
+        self._crossings = ThresholdCrossings(len(forcings), self._shape[-1])
         self._negative_variances = np.zeros(self._count, dtype=np.int64)
         self._output = None
         self._reserved: dict[str, Reserved] = {}
@@ -134,7 +134,7 @@ class ResultCollector(ExitStack):
         )
         for name in filter(_is_note, rows):
             if name == PASSED:
-                self._passages.add(places, rows[name])
+                self._crossings.add(places, rows[name])
             else:
                 self._notes.setdefault(name, np.zeros(self._count))[places] = rows[name]
         stored = {name: part for name, part in rows.items() if not _is_note(name)}
@@ -159,7 +159,7 @@ class ResultCollector(ExitStack):
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> Any:
         if error is None:
-            chances = self._passages.datasets(self._equation.quantities)
+            chances = self._crossings.datasets(self._equation.quantities)
             if self._output:
                 self._output.write(lambda file: put(file, **chances))
             else:

@@ -37,7 +37,7 @@ def blocks_of(places: slice | Ints, steps: int) -> Iterator[tuple[Any, slice, tu
         first = last
 
 
-class Passages:
+class ThresholdCrossings:
     """For each forcing and threshold, the samples that pass it at some time, and at all times."""
 
     def __init__(self, forcings: int, steps: int) -> None:

@@ -23,7 +23,7 @@ from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem
-from hsfem_mpi.studies.pairs.comparison import Comparison, Yardstick
+from hsfem_mpi.studies.pairs.comparison import CommonScale, PairedSolves
 from hsfem_mpi.studies.pairs.costs import Costs
 from hsfem_mpi.studies.pairs.cut_field import CutField
 from hsfem_mpi.studies.pairs.draws import Draws, on_meshes, with_dropped_part
@@ -54,7 +54,7 @@ _SAME_POINT = 1e-6  # in barycentric coordinates
 
 
 @dataclass(frozen=True)
-class Errors:
+class MeshAndFieldErrors:
     """Relative errors. None where one does not apply or could not be estimated."""
 
     mesh: float | None
@@ -62,12 +62,12 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class ForcingErrors:
+class DiscretisationErrors:
     """Of one forcing's mean field and SD field, and of each quantity's mean and SD."""
 
-    mean: Errors
-    std: Errors
-    quantities: dict[str, tuple[Errors, Errors]]
+    mean: MeshAndFieldErrors
+    std: MeshAndFieldErrors
+    quantities: dict[str, tuple[MeshAndFieldErrors, MeshAndFieldErrors]]
     # Values at one of the point sources, in 2D and 3D. They have no limit: their mesh error is inf.
     at_source: list[str]
     has_point_source: bool  # in 2D or 3D, so that the peak of the fields has no limit either
@@ -77,7 +77,7 @@ class ForcingErrors:
 
 def discretisation_errors(
     problem: Problem, given: GivenForcings, count: int | None = None, effort: float = 1.0
-) -> tuple[list[ForcingErrors], list[str]]:
+) -> tuple[list[DiscretisationErrors], list[str]]:
     """The errors of the first `count` forcings, and notes for the user. Collective.
 
     In time, they are those of each forcing at each of the studied times.
@@ -105,16 +105,23 @@ def discretisation_errors(
         quantities = {q.name: row for q, row in zip(equation.quantities, rows[1:], strict=True)}
         for name in at_source:
             mean, std = quantities[name]
-            quantities[name] = Errors(math.inf, mean.field), Errors(math.inf, std.field)
+            quantities[name] = (
+                MeshAndFieldErrors(math.inf, mean.field),
+                MeshAndFieldErrors(math.inf, std.field),
+            )
         unknown = np.full((3, 2, len(rows)), np.nan)
         measured = np.array([unknown if p is None else p[..., place] for p in (mesh, field)])
         measured[0, :2, :, [1 + list(quantities).index(name) for name in at_source]] = math.inf
-        found.append(ForcingErrors(*rows[0], quantities, at_source, len(own.rows) > 0, measured))
+        found.append(
+            DiscretisationErrors(*rows[0], quantities, at_source, len(own.rows) > 0, measured)
+        )
     return found, study.notes
 
 
-def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> Errors:
-    return Errors(*(None if part is None else float(part[0][where]) for part in (mesh, field)))
+def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> MeshAndFieldErrors:
+    return MeshAndFieldErrors(
+        *(None if part is None else float(part[0][where]) for part in (mesh, field))
+    )
 
 
 def _sources(forcing: Forcing, space: Space) -> Sources:
@@ -164,9 +171,9 @@ class _Study:
             second, most_second = self._third_level(first.after, given)
             errors, noisy, stalled = [], [], []
             for run in self._runs:
-                yardstick = self._yardstick(run)
-                shift = first.shift(yardstick, most)
-                further = second.shift(yardstick, most_second) if second else None
+                common = self._common_scale(run)
+                shift = first.shift(common, most)
+                further = second.shift(common, most_second) if second else None
                 ratios = expected_ratios(self._problem.equation, singular[run])
                 errors.append(shift.measured(extrapolated(shift, further, ratios, singular[run])))
                 noisy += self._noisy(shift, errors[-1][0], run)
@@ -197,10 +204,10 @@ class _Study:
             with collective_errors(comm):
                 self._require_memory(0, "a sample's solve")
                 coefficients = with_dropped_part(own, cuts)
-            comparison = Comparison(comm, self._draws, own, own, coefficients, math.inf)
+            comparison = PairedSolves(comm, self._draws, own, own, coefficients, math.inf)
             errors, noisy = [], []
             for run in self._runs:
-                shift = comparison.shift(self._yardstick(run), most)
+                shift = comparison.shift(self._common_scale(run), most)
                 errors.append(shift.measured(shift.denoised))
                 noisy += self._noisy(shift, errors[-1][0], run)
         except HsfemError as error:
@@ -209,11 +216,11 @@ class _Study:
         self._note("field", noisy, _NOISY_REMARK)
         return np.concatenate(errors, axis=-1)
 
-    def _yardstick(self, run: slice) -> Yardstick:
+    def _common_scale(self, run: slice) -> CommonScale:
         with collective_errors(self._problem.comm):
-            return Yardstick.of(self._own, run)
+            return CommonScale.of(self._own, run)
 
-    def _refined(self, level: Level, refinements: int, given: GivenForcings) -> Comparison:
+    def _refined(self, level: Level, refinements: int, given: GivenForcings) -> PairedSolves:
         """`level` against its refinement."""
         problem, own = self._problem, self._own
         with collective_errors(problem.comm):
@@ -228,9 +235,9 @@ class _Study:
                     raise HsfemError(f"the forcing {quoted(forcing.name)} is tied to its mesh")
             coefficients = on_meshes(problem, self._cuts, [level, finer])
         draws = self._draws
-        return Comparison(problem.comm, draws, level, finer, coefficients, draws.population)
+        return PairedSolves(problem.comm, draws, level, finer, coefficients, draws.population)
 
-    def _third_level(self, second: Level, given: GivenForcings) -> tuple[Comparison | None, int]:
+    def _third_level(self, second: Level, given: GivenForcings) -> tuple[PairedSolves | None, int]:
         """It only sharpens the order, so it is left out where it is dear or fails."""
         most = self._affordable(*self._costs[2].refinement, _THIRD_SHARE)
         if most < min(_FEWEST_THIRD_SAMPLES, self._draws.population):

@@ -41,7 +41,7 @@ from hsfem_mpi.stochastic.batch_means import NOT_RANDOM
 from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.intervals import REACH
 from hsfem_mpi.studies.direct import direct
-from hsfem_mpi.studies.discretisation import ForcingErrors, discretisation_errors
+from hsfem_mpi.studies.discretisation import DiscretisationErrors, discretisation_errors
 from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Items, ratio
 
 # The sampling error is measured on at most this many samples, and scaled to the problem's count.
@@ -309,7 +309,7 @@ def _budget(
     )
 
 
-def _all_errors(known: _SolverErrors, found: Sequence[ForcingErrors]) -> Floats:
+def _all_errors(known: _SolverErrors, found: Sequence[DiscretisationErrors]) -> Floats:
     """Return (relative, absolute) x the four errors x (mean, SD) x items x forcings."""
     shares, sizes, scales = np.stack([own.measured for own in found], axis=-1).swapaxes(0, 1)
     # The few samples of the pairs know an error's share of a statistic better than the statistic.
@@ -355,7 +355,7 @@ def _by_name(equation: Equation, names: Sequence[str], errors: Floats) -> list[F
     return budgets
 
 
-def _source_notes(names: Sequence[str], found: Sequence[ForcingErrors]) -> list[str]:
+def _source_notes(names: Sequence[str], found: Sequence[DiscretisationErrors]) -> list[str]:
     notes = [
         f"{quoted(name)} is a value at a point source of {quoted(forcing)}: it has no limit "
         "as the mesh is refined, so its mesh error is unbounded; give the source a radius, move "

@@ -19,7 +19,7 @@ from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.stochastic.covariance import Covariance
 from hsfem_mpi.stochastic.extension import kriging_matrix
-from hsfem_mpi.studies.discretisation import Errors, discretisation_errors
+from hsfem_mpi.studies.discretisation import MeshAndFieldErrors, discretisation_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
@@ -216,8 +216,11 @@ def test_a_problem_with_nothing_random():
     source = {"mesh": {"cells": [8]}, "coefficient": {}, "quantities": {"u": {"integral": 1}}}
     found = estimate(source, 1)
     # The nodes are exact, and the trapezoidal rule misses h^2 of the integral.
-    assert found.mean == found.std == Errors(0, None)
-    assert found.quantities["u"] == (Errors(pytest.approx(1 / 64), None), Errors(0, None))
+    assert found.mean == found.std == MeshAndFieldErrors(0, None)
+    assert found.quantities["u"] == (
+        MeshAndFieldErrors(pytest.approx(1 / 64), None),
+        MeshAndFieldErrors(0, None),
+    )
 
 
 def test_arrays_and_grids_give_the_errors_of_their_formulas(tmp_path):
@@ -282,7 +285,7 @@ def test_what_cannot_be_estimated_gives_a_note():
     found, notes = notes_of(cube | {"parallel": {"memory_gb": 0.006}})
     assert found.mean.mesh is None and found.mean.field > 0 and "memory" in notes
     found, notes = notes_of(cube, effort=1e-4)
-    assert found.mean == Errors(None, None) and "hsfem errors" in notes
+    assert found.mean == MeshAndFieldErrors(None, None) and "hsfem errors" in notes
     short = {"covariance": "exponential", "length": 0.01, "keep": 1}
     found, notes = notes_of({"mesh": {"cells": [4, 4]}, "coefficient": {"field": short}}, 0.05)
     assert found.std.mesh > 0.5 and "does not resolve" in notes

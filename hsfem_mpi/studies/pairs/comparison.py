@@ -22,7 +22,7 @@ _RESOLVED, _NEGLIGIBLE = 0.12, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class CommonScale:
     """What all comparisons of one batch of forcings share."""
 
     run: slice  # of the forcings
@@ -31,7 +31,7 @@ class Yardstick:
     magnitudes: Floats  # items x F: the size of the terms that make up each
 
     @classmethod
-    def of(cls, own: Level, run: slice) -> "Yardstick":
+    def of(cls, own: Level, run: slice) -> "CommonScale":
         equation = own.equation
         batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
         a = equation.system.coefficient.at(omega)
@@ -43,7 +43,7 @@ class Yardstick:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class PairedSolves:
     """A sample is solved on `before` with its first coefficient, and on `after` with the others."""
 
     comm: Comm
@@ -53,22 +53,18 @@ class Comparison:
     coefficients: Coefficients
     population: float  # how many different samples there are
 
-    def shift(self, yardstick: Yardstick, most: int) -> Shift:
+    def shift(self, common: CommonScale, most: int) -> Shift:
         """From at most `most` samples. Collective."""
         most = int(min(most, self.population))
         with collective_errors(self.comm):
-            batches = [
-                Batch.of(level.forcings[yardstick.run]) for level in (self.before, self.after)
-            ]
-            totals = GroupSums(yardstick.centre), GroupSums(yardstick.centre)
+            batches = [Batch.of(level.forcings[common.run]) for level in (self.before, self.after)]
+            totals = GroupSums(common.centre), GroupSums(common.centre)
         done = 0
         while True:
             count = min(most, max(_FIRST_SAMPLES, 2 * done))
             self._add(totals, batches, done, count)
             unsampled = 1 - count / self.population
-            shift = Shift.between(
-                *totals, batches[0], yardstick.items, yardstick.magnitudes, unsampled
-            )
+            shift = Shift.between(*totals, batches[0], common.items, common.magnitudes, unsampled)
             resolved = shift.noise <= np.maximum(_RESOLVED * shift.size, _NEGLIGIBLE * shift.scale)
             # One rank decides, so that rounding cannot part them.
             if self.comm.bcast(count == most or bool(resolved.all())):
