@@ -6,7 +6,8 @@ Name some cases to run them alone. effort=0.3 gives the estimates that `run` mak
 import sys
 import time
 import warnings
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from common import EXAMPLES, show
 
 import hsfem_mpi as hs
 from hsfem_mpi.arrays import Floats, chunks
-from hsfem_mpi.config.problem import read_again
+from hsfem_mpi.config.discretise import make_problem
+from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.mesh.locate import interpolation, nearest_cells
 from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.studies.discretisation import discretisation_errors
+from hsfem_mpi.studies.pairs.shifts import Items
 
 ROUGH = {"covariance": "exponential", "length": 0.2, "std": 1.4}
 WAVES = {"modes": "(sin(k*pi*x) + cos((13-k)*pi*y)) / 4", "count": 12}
@@ -82,7 +85,7 @@ def nearer_problem(case: Case) -> hs.Problem:
     for _ in range(case.refinements):
         mesh = refine(mesh)
     # A field is expanded anew on this mesh.
-    return replace(problem, equation=read_again(problem, replace(problem.origin, mesh=mesh)))
+    return make_problem(problem.spec, mesh, problem.comm)
 
 
 def coupled_problem(case: Case, problem: hs.Problem, nearer: hs.Problem) -> hs.Problem:
@@ -121,14 +124,18 @@ def true_errors(case: Case, problem: hs.Problem) -> list[float]:
     nearer, mesh = nearer_problem(case), problem.equation.space.mesh
     found = hs.direct(coupled_problem(case, problem, nearer), case.forcing)
     limit = hs.direct(nearer, case.forcing)
-    mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
+    items = Items.of(problem.equation, chosen_forcings(problem.equation, case.forcing))
     at_nodes = interpolation(nearer.equation.space.mesh, mesh.points)
-    errors = []
-    for own, finer in ((found.mean, limit.mean), (found.std, limit.std)):
-        wanted = at_nodes @ finer[0]
-        errors.append(np.sqrt(mass @ (own[0] - wanted) ** 2 / (mass @ wanted**2)))
-    first, last = (next(iter(result.quantities.values())) for result in (found, limit))
-    return [*errors, abs(first.mean[0] / last.mean[0] - 1), abs(first.std[0] / last.std[0] - 1)]
+
+    def statistics(result: hs.Result, on_mesh: Callable[[Floats], Floats]) -> Floats:
+        """A row of means and a row of SDs: first at the nodes, then of the quantities."""
+        quantities = result.quantities.values()
+        means = np.append(on_mesh(result.mean[0]), [q.mean[0] for q in quantities])
+        stds = np.append(on_mesh(result.std[0]), [q.std[0] for q in quantities])
+        return np.array([means, stds])[..., None]
+
+    own, wanted = statistics(found, np.asarray), statistics(limit, at_nodes.dot)
+    return (items.norms(own - wanted) / items.scales(wanted))[:, :2, 0].T.ravel().tolist()
 
 
 def row(name: str, case: Case, effort: float) -> list[str]:
