@@ -34,7 +34,7 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's error value, such as #N/A, is data and not a comment."""
+    """Tell whether a line is a comment. A spreadsheet's error value, such as #N/A, is data."""
     text = line.lstrip()
     return text.startswith(("#", "//", "% ")) and not _MISSING.match(text)
 
@@ -44,7 +44,7 @@ def uncommented(line: str) -> str:
 
 
 def lines_text(numbers: list[int]) -> str:
-    """Such as "2 whole rows (lines 4, 7)"."""
+    """Return a text such as "2 whole rows (lines 4, 7)"."""
     listed = ", ".join(map(str, numbers[:_LISTED_LINES]))
     if len(numbers) > _LISTED_LINES:
         listed += ", ..."
@@ -52,18 +52,18 @@ def lines_text(numbers: list[int]) -> str:
 
 
 def unambiguous(number: str) -> str:
-    """A number with a decimal point, written so that the point cannot separate thousands."""
+    """Write a number so that its decimal point cannot be taken to separate thousands."""
     return f"{number}0" if _AMBIGUOUS.fullmatch(number) else number
 
 
 def declared_delimiter(line: str) -> str | None:
-    """The delimiter that a line such as `sep=;` announces."""
+    """Return the delimiter that a line such as `sep=;` announces."""
     match = _DECLARATION.fullmatch(line)
     return match[1] if match else None
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
-    """The cells of a line, without quotes and stray spaces."""
+    """Return the cells of a line, without quotes and stray spaces."""
     if '"' not in line:
         if delimiter != " ":
             return [cell.strip() for cell in line.split(delimiter)]
@@ -81,7 +81,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """The cells without the empty ones that trailing delimiters leave."""
+    """Return the cells without the empty ones that trailing delimiters leave."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
@@ -89,7 +89,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether a cell holds a number, or stands where one is missing."""
+    """Tell whether a cell holds a number, or stands where one is missing."""
     text = cell.translate(_SIGNS)
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text) or _MISSING.fullmatch(cell))
 
@@ -132,7 +132,7 @@ class Notation:
         return cls(marks.pop() if len(marks) == 1 else "", grouped)
 
     def number(self, cell: str) -> float:
-        """The finite value of a cell. The caller adds the place to the error's message."""
+        """Return the finite value of a cell. The caller adds the place to the error's message."""
         text = cell.translate(_SIGNS)
         doubt = _AMBIGUOUS.fullmatch(text)
         if doubt and doubt[1] != self.mark:
@@ -157,7 +157,7 @@ class Notation:
 
 
 def _fix(cell: str) -> str:
-    """The advice for a cell that holds no number."""
+    """Return the advice for a cell that holds no number."""
     if _DATE.fullmatch(cell):
         return "it is a date, which a spreadsheet may have made of one; retype it as a number"
     if cell.startswith("="):

@@ -1,6 +1,7 @@
 """The names that tables give their columns in practice."""
 
 import re
+import unicodedata
 
 # In order of preference. They are compared without letter case, punctuation and unit.
 _OTHER_NAMES = {
@@ -40,17 +41,22 @@ _LONGEST_TITLE = 200
 
 
 def title_key(title: str) -> str:
-    """A title without letter case and spaces."""
+    """Return a title without letter case and spaces."""
     return "".join(title.replace("\u200b", "").split()).casefold()
 
 
+def name_key(name: str) -> str:
+    """Return what two spellings of one name share: no case, spaces, wide letters or full stop."""
+    return title_key(unicodedata.normalize("NFKC", name)).rstrip(".")
+
+
 def title_stem(title: str) -> str:
-    """A title's key without a unit in brackets."""
+    """Return a title's key without a unit in brackets."""
     return _UNIT_IN_BRACKETS.sub("", title_key(title[:_LONGEST_TITLE]))
 
 
 def title_word(title: str) -> str:
-    """A title's letters and digits, without a unit in any notation."""
+    """Return a title's letters and digits, without a unit in any notation."""
     bare = _BARE_UNIT.sub("", title[:_LONGEST_TITLE].strip().casefold())
     return re.sub(r"[_.:#-]", "", title_stem(bare))
 
@@ -60,7 +66,7 @@ def names_of(word: str) -> tuple[str, ...]:
 
 
 def meanings(titles: list[str], words: tuple[str, ...]) -> set[str]:
-    """Those of the words that some title stands for."""
+    """Return those of the words that some title stands for."""
     present = set(map(title_word, titles))
     return {word for word in words if present.intersection(names_of(word))}
 

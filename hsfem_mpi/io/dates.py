@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from hsfem_mpi.errors import InputError, quoted
@@ -136,7 +137,7 @@ class DateStyle:
     @classmethod
     def of(cls, texts: Iterable[str], near_year: int, format: str | None = None) -> "DateStyle":
         """Take the order of day and month from the first date with a number above 12."""
-        for text in texts:
+        for text in filter(re.compile(r"(?<![\d:/.-])\d\d?[-/.] ?\d\d?[-/.]").search, texts):
             fields = _day_fields(text) or {}
             if "one" in fields and max(int(fields["one"]), int(fields["two"])) > 12:
                 return cls(int(fields["one"]) > 12, near_year, format)
@@ -209,11 +210,13 @@ class DateStyle:
 
 def _day_fields(text: str) -> dict[str, str] | None:
     for pattern in _DAYS:
-        if (match := pattern.fullmatch(text)) and _month(match.groupdict().get("name", "may")):
-            return match.groupdict()
+        fields = match.groupdict() if (match := pattern.fullmatch(text)) else None
+        if fields and ("name" not in fields or _month(fields["name"])):
+            return fields
     return None
 
 
+@lru_cache(maxsize=256)
 def _month(name: str) -> int:
     """Return the number of the month with this name, or 0."""
     found = [

@@ -40,7 +40,7 @@ def read_entries(text: str, source: str) -> list[Entry]:
 
 
 def parse_entry(line: str, number: int = 0) -> Entry:
-    """A spreadsheet may quote the whole line, and add the delimiters of empty cells."""
+    """Split a line into name and formula. A spreadsheet may have added quotes and delimiters."""
     line = _unquoted(line.strip().rstrip(",; \t"))
     named = None
     if len(line) <= limits.FORMULA_LENGTH + limits.NAME_LENGTH:

@@ -173,7 +173,10 @@ class _Shape:
     def _is_data(self, cells: list[str]) -> bool:
         own = cells[self.column] if len(cells) > self.column else ""
         is_note = bool(cells) and cells[0].endswith((":", "="))
-        return is_note or any(map(_is_date, cells)) or _is_value(own) or bool(re.match(r"\d", own))
+        is_mistyped = re.match(r"\d", own) or (
+            re.search(r"\d", own) and any(map(is_numeric, cells))
+        )
+        return is_note or any(map(_is_date, cells)) or _is_value(own) or bool(is_mistyped)
 
 
 def _rows_above(texts: list[str], first: int, shape: _Shape) -> list[int]:
@@ -182,7 +185,7 @@ def _rows_above(texts: list[str], first: int, shape: _Shape) -> list[int]:
     for k in reversed(range(first)):
         cells = split_cells(texts[k], shape.delimiter)
         if not is_comment(texts[k]):
-            if len(cells) < shape.width or not re.match(r"[-+.]?\d", cells[shape.column]):
+            if len(cells) < shape.width or not re.search(r"\d", cells[shape.column]):
                 break
             found.append(k)
     return found

@@ -62,8 +62,13 @@ class Table:
     def decimal_comma(self) -> bool:
         return self.notation.mark == ","
 
+    @property
+    def starts_with_notes(self) -> bool:
+        """Whether the first of several rows holds no number and no date, as a row of units."""
+        return len(self) > 1 and not any(is_numeric(c) or looks_like_date(c) for c in self.rows[0])
+
     def where(self, row: int | None = None) -> str:
-        """The place of a row in messages, or else that of the header."""
+        """Return the file and the line of a row for a message, or else those of the header."""
         return f"{self.name}, line {self.header_line if row is None else self.lines[row]}"
 
     def titled(self, word: str) -> int | None:
@@ -103,7 +108,7 @@ class Table:
         return [row[i] for row in self.rows]
 
     def numbers(self, i: int, default: float | None = None) -> Floats:
-        """A column's finite values. An empty cell takes the default, if there is one."""
+        """Return a column's finite values. An empty cell takes the default, if there is one."""
         known: dict[str, float] = {} if default is None else {"": default}
         for k, cell in enumerate(texts := self.texts(i)):
             if cell not in known:
@@ -115,7 +120,7 @@ class Table:
             return self.notation.number(self.rows[row][i])
         except InputError as error:
             cause = str(error)
-            if row == 0 and not any(map(is_numeric, self.rows[0])) and len(self) > 1:
+            if row == 0 and self.starts_with_notes:
                 cell = quoted(self.rows[row][i])
                 cause = f"{cell} is no number; start a row of units or notes with #"
             raise InputError(
@@ -259,7 +264,7 @@ def _warn_of_skipped(
     delimiter: str,
     name: str,
 ) -> None:
-    """Name the lines that are no rows, yet have a row's cells, with numbers where it has them."""
+    """Warn of skipped lines that look like rows: as many cells, and numbers in the same ones."""
     sample = rows[:_SEARCHED_LINES]
     numeric = [i for i in range(len(header)) if _holds_numbers([row[i] for row in sample])]
     dated = [i for i in range(len(header)) if sample and all(looks_like_date(r[i]) for r in sample)]
@@ -302,7 +307,7 @@ def _reads_as_value(cell: str) -> bool:
 
 
 def _records(text: str) -> Iterator[_Record]:
-    """The lines that are not blank, with their numbers. A quoted cell may span several."""
+    """Yield the lines that are not blank, with their numbers. A quoted cell may span several."""
     lines, k = text.split("\n"), 0
     while k < len(lines):
         end = k + 1
@@ -330,7 +335,7 @@ def titles_of(line: str, delimiter: str) -> list[str]:
 def _by_words(
     lines: list[str], delimiters: Sequence[str], expected: Sequence[str]
 ) -> tuple[int, str] | None:
-    """The header's place and delimiter. NumPy writes its header as a comment."""
+    """Find the header's line and delimiter by its words. NumPy writes a header as a comment."""
     words = tuple(expected)
     best, found = (0, False, False), None
     if not words:
@@ -355,7 +360,7 @@ def _by_words(
 
 
 def _by_shape(lines: list[str], delimiters: Sequence[str]) -> tuple[int, str]:
-    """The first line as wide as most, by the delimiter that splits most lines alike."""
+    """Find the delimiter that splits most lines alike, and the first line that is as wide."""
     content = [k for k, line in enumerate(lines) if not is_comment(line)] or [0]
     best, found = len(content) // 2, (content[0], delimiters[0])
     for delimiter in delimiters:
@@ -400,7 +405,7 @@ def _row(line: str, delimiter: str, width: int, where: str) -> list[str]:
 
 
 def _sums_up(rows: list[list[str]], delimiter: str) -> bool:
-    """Whether the last row holds the sum of some column."""
+    """Tell whether the last row holds the sum of some column."""
     for column in zip(*rows, strict=True):
         notation = Notation.of(column, delimiter)
         with suppress(InputError):

@@ -93,7 +93,8 @@ def is_like_time(title: str) -> bool:
 
 def date_part(title: str) -> str | None:
     """Return the part of a date that a column holds, such as "hour" for `HH`."""
-    word = "".join(_words(_BRACKETS.sub("", title)))
+    first, *others = _words(_BRACKETS.sub("", title)) or [""]
+    word = "".join([first, *(own for own in others if own != "local" and not zone_of(own))])
     return next((part for part, words in _PARTS.items() if word in words.split()), None)
 
 

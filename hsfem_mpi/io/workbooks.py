@@ -21,7 +21,7 @@ _UNCOMPUTED = re.compile(rb"fullCalcOnLoad=\"(1|true)\"")
 
 @dataclass(frozen=True)
 class Sheet:
-    """`text` has a line for each row, and `name` names the file and the sheet in messages."""
+    """A sheet as text with a line for each row. `name` gives the file and sheet in messages."""
 
     name: str
     text: str
@@ -43,7 +43,7 @@ def refuse_sheet(path: Path, sheet: str | None) -> None:
 
 
 def read_sheet(path: Path, wanted: str | None, suits: Callable[[str], bool]) -> Sheet:
-    """The wanted sheet, or else the only one with content, or else the only one that suits."""
+    """Read the wanted sheet, or else the only one with content, or the only one that suits."""
     name = printable(path)
     try:
         import openpyxl
@@ -134,7 +134,7 @@ def _in_quotes(cell: str) -> str:
 
 
 def _check_computed(values: Any, formulas: Any, stale: bool, name: str) -> None:
-    """Programs that write a formula store no result with it, or a 0 and a request to compute."""
+    """Refuse a formula that was never computed. Libraries store no result with it, or a 0."""
     results = [
         (source.coordinate, cell)
         for row, sources in zip(_rows(values), _rows(formulas), strict=True)

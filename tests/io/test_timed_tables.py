@@ -29,6 +29,7 @@ def about(value):
         ("a,W1,.3,1,0\na,W1,.3,0,-1\na,W1,.3,1,0", -1, ""),
         ("a,W1,.3333,0,-1\na,W1,.33333,1,0", -1, "place of its first row"),
         ("North,W1,.3,0,-1\nnorth,W1,.3,1,0", -1, "read as one scenario"),
+        ("base.,W1,.3,0,-1\nbase,W1,.3,1,0", -1, "read as one scenario"),
         ("a,W1,.3,0,-1\na,W-1,.3,1,0", -4, "does not stop the well"),
         ("a,,.3333,0,-1\na,,.33333,1,0", -4, "read as two wells"),
         ("a,W1,.3,0,-1\na,W1,.3,1,NA\na,W1,.3,2,0", -2, "the rate before holds on"),
@@ -49,6 +50,7 @@ def test_numbers_of_rows_are_no_names_of_wells(warned):
     ("rows", "cause"),
     [
         ("a,W1,.3,0,-1\na,W1,.6,1,0", "line 3: the well 'W1' lies at .* on line 2"),
+        (",,m,d,m3/d\na,W1,.3,0,-1", "line 2, .*row of units"),
         ("a,W1,.3,0,-1\na,,.3,1,0", "line 3: the column 'well' is empty"),
         ("a,W1,.3,0,-1\n#N/A,W1,.3,1,0", "line 3: .*spreadsheet's error"),
     ],

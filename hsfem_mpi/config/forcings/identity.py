@@ -11,7 +11,7 @@ from hsfem_mpi.config.forcings.source_rows import SourceRows
 from hsfem_mpi.config.forcings.timed_tables import grouped
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.columns import meanings, title_key, title_word
+from hsfem_mpi.io.columns import meanings, name_key, title_word
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
@@ -31,7 +31,7 @@ def scenario_names(table: Table, column: int, is_timed: bool) -> list[str]:
     for row, name in enumerate(names):
         if name in chosen:
             continue
-        first = spellings.setdefault(title_key(_checked(name, table.where(row))), name)
+        first = spellings.setdefault(name_key(_checked(name, table.where(row))), name)
         chosen[name] = first if is_timed else name
         if first != name:
             log.warning(
@@ -73,7 +73,7 @@ class Wells:
         named = [i for i in labels if _WELL_TITLE.fullmatch(title_word(table.header[i]))]
         self._name = named[0] if named else None
         self._label = labels[0] if labels else None
-        self._names = [title_key(text) for text in table.texts(named[0])] if named else []
+        self._names = [name_key(text) for text in table.texts(named[0])] if named else []
 
     def of_scenario(self, rows: Ints) -> list[Ints]:
         """Return the rows of each well, among those of one scenario."""

@@ -136,7 +136,7 @@ def _read_unnamed(name: str, item: Any, context: ForcingContext) -> list[Forcing
             context.check(found)
     except InputError:
         # Any lone word that is no formula was meant as a name, such as the key of a table.
-        is_word = isinstance(item, str) and re.fullmatch(r"[^\W\d][\w ]+", item.strip())
+        is_word = isinstance(item, str) and bool(re.fullmatch(r"[^\W\d][\w ]+", item.strip()))
         is_word = is_word and not (context.parameters and name in context.parameters.names)
         is_like = get_close_matches(name, list(context.named)[:5000], 1, 0.7)
         if (

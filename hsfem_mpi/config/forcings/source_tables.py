@@ -74,6 +74,9 @@ def table_forcings(table: Table, context: ForcingContext, stem: str, keys: Keys)
     table = chosen_rows(table, keys)
     changing = change_columns(table, context)
     columns = _find_columns(table, context, [column.place for column in changing])
+    if columns.source and table.starts_with_notes and table.rows[0][columns.source[-1]]:
+        # This refuses a row of units as such, before its empty name is blamed.
+        table.number(0, columns.source[-1])
     when = _time_columns(table, columns, keys) if context.span else None
     columns = replace(columns, times=when.all if when else ())
     _check_other_columns(table, columns)
@@ -287,7 +290,7 @@ def _misspelt(title: str, words: list[str]) -> list[str]:
 
 
 def _check_other_columns(table: Table, columns: _Columns) -> None:
-    """Other columns are ignored, which must not drop an optional one in silence."""
+    """Refuse or warn of an ignored column that may be an optional one under another title."""
     used = {columns.name, columns.formula, columns.region, columns.radius, columns.point}
     used |= {*columns.source, *columns.changes, *columns.times}
     used |= {table.titled(word) for word in COLUMNS} | {table.column("name")}
@@ -365,7 +368,7 @@ def _warn_of_ignored_times(
 
 
 def _with_points(formula: str, table: Table, where: str) -> str:
-    """A comma between digits is a decimal comma, unless it may part a function's arguments."""
+    """Turn decimal commas into points, unless a comma may part a function's arguments."""
     if not re.search(r"\d,\d", formula):
         return formula
     if ";" in formula or not _SEVERAL_ARGUMENTS.search(formula):

@@ -10,7 +10,12 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.keys import Keys, is_list, is_number, loose
 from hsfem_mpi.config.time.span import Span
-from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS, TimeColumns, named_column
+from hsfem_mpi.config.time.time_columns import (
+    TIME_COLUMN_KEYS,
+    TimeColumns,
+    counts_rows,
+    named_column,
+)
 from hsfem_mpi.errors import InputError, counted, printable, quoted, suggestion
 from hsfem_mpi.io.cells import is_gap, is_numeric
 from hsfem_mpi.io.columns import is_label, is_station
@@ -18,7 +23,7 @@ from hsfem_mpi.io.dates import looks_like_clock, looks_like_date
 from hsfem_mpi.io.missing import mark_advice, suspected_mark, without_marks
 from hsfem_mpi.io.series_layout import read_series_table
 from hsfem_mpi.io.tables import Table, position_title
-from hsfem_mpi.io.time_titles import rate_unit_in, small_unit_in
+from hsfem_mpi.io.time_titles import is_like_time, rate_unit_in, small_unit_in
 from hsfem_mpi.parallel.collective import log
 
 # The keys beside `table` that say how its rows are read.
@@ -37,7 +42,7 @@ def read_series(keys: Keys, span: Span) -> tuple[Floats, Floats]:
         column = taken[0] if taken else _only_values(table, columns)
         values = rows.values(column)
         warn_of_units(table, [column], keys, span)
-        _warn_of_stations(table, [*columns.all, column])
+        _warn_of_other_columns(table, [*columns.all, column], keys)
         filled = np.flatnonzero(~np.isnan(values))
         if not len(filled):
             raise InputError(f"{table.where()}: the column {quoted(table.header[column])} is empty")
@@ -204,7 +209,7 @@ def value_columns(table: Table, taken: tuple[int, ...]) -> list[int]:
         if looks_like_date(table.rows[0][i]) or looks_like_clock(table.rows[0][i]):
             return False
         if table.header[i] == position_title(0) and len(table.header) > 1:
-            return table.texts(i) not in [[str(k + n) for k in range(len(table))] for n in (0, 1)]
+            return not counts_rows(table, i)
         return all(map(is_gap, cells)) or any(re.match(r"[-+−<>]?[.,]?\d", cell) for cell in cells)
 
     others = [i for i in range(len(table.header)) if i not in taken]
@@ -259,9 +264,17 @@ def warn_if_outside(times: Floats, span: Span, name: str) -> None:
     )
 
 
-def _warn_of_stations(table: Table, taken: list[int]) -> None:
+def _warn_of_other_columns(table: Table, taken: list[int], keys: Keys) -> None:
+    """Warn of an unused column that varies, if it seems to hold times or stations."""
     for i, title in enumerate(table.header):
-        if i not in taken and is_station(title) and len(set(table.texts(i)) - {""}) > 1:
+        if i in taken or len(set(table.texts(i)) - {""}) < 2:
+            continue
+        if is_like_time(title) and "time_column" not in keys:
+            log.warning(
+                "%s: the column %s is ignored; `time_column` can list the columns of times",
+                *(table.where(), quoted(title)),
+            )
+        elif is_station(title):
             log.warning(
                 "%s: the column %s has several names, whose rows are read as one series; to "
                 'choose one, add rows = { "%s" = "%s" }',

@@ -139,7 +139,7 @@ class TimeColumns:
         days = table.texts(self.day[0])
         if len(self.day) > 1:
             cells = [[_whole(row[i]) for i in self.day] for row in table.rows]
-            days = ["-".join([*own, "1"][:3]) for own in cells]
+            days = ["-".join(cell.zfill(2) for cell in own) for own in cells]
         pieces = [days]
         if self.clock:
             pieces = [[re.sub(r"[ T]0?0:00(:00)?$", "", day) for day in days], self._clocks(table)]
@@ -195,10 +195,17 @@ def _day_columns(
     counted = [i for i in free if names_a_unit(header[i])]
     if len(counted) == 1 and not _all(table, counted[0], _is_year):
         return (counted[0],)
-    # pandas numbers the rows in an untitled column too, but titles the other columns.
+    if len(header) < 2 or untitled[:1] != [0]:
+        return ()
     has_titles = any(title != position_title(i) for i, title in enumerate(header))
-    is_counter = has_titles and table.texts(0) == list(map(str, range(len(table))))
-    return (0,) if untitled[:1] == [0] and len(header) > 1 and not is_counter else ()
+    # pandas and R number the rows in an untitled column too, but they title the other columns.
+    return () if has_titles and (len(header) > 2 or counts_rows(table, 0)) else (0,)
+
+
+def counts_rows(table: Table, column: int) -> bool:
+    """Tell whether a column numbers the rows, from 0 or from 1."""
+    texts = table.texts(column)
+    return any(texts == [str(k + first) for k in range(len(table))] for first in (0, 1))
 
 
 def _undecided(table: Table, first: list[int], second: list[int]) -> InputError:
