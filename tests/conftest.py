@@ -1,5 +1,6 @@
 import itertools
 import os
+import sys
 
 import pytest
 import support  # noqa: F401  (saves the environment before any test starts MPI)
@@ -17,6 +18,26 @@ def pytest_configure(config):
         cores = sorted(os.sched_getaffinity(0))
         own = cores[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
         os.sched_setaffinity(0, own or cores)
+
+
+_quick_tests = []  # holds the running test, unless that is marked slow
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    _quick_tests[:] = [] if item.get_closest_marker("slow") else [item]
+    return (yield)
+
+
+def refuse_mpiexec(event, details):
+    """Keep `scripts/test --quick` free of mpiexec. Python calls this before it starts a process."""
+    if event == "subprocess.Popen" and _quick_tests:
+        words = [os.path.basename(str(word)) for word in details[1]]
+        if "mpiexec" in words and "--version" not in words:
+            pytest.fail("a test that starts mpiexec needs the mark @pytest.mark.slow")
+
+
+sys.addaudithook(refuse_mpiexec)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,14 @@ def tolerates(*messages):
     import pytest  # here, because scripts/refresh-docs uses this module without pytest
 
     return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(messages)}):hsfem_mpi.AccuracyWarning")
+
+
+def tolerate_in_script(*messages):
+    """The rule of `tolerates`, for a script that runs outside pytest."""
+    from hsfem_mpi import AccuracyWarning
+
+    warnings.simplefilter("error", AccuracyWarning)
+    warnings.filterwarnings("ignore", f".*({'|'.join(messages)})", AccuracyWarning)
 
 
 def small(**tables):

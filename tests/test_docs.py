@@ -68,6 +68,7 @@ def test_a_slip_in_a_fragment_is_found(block, right, wrong, tmp_path):
         load_block(page.replace("{}", block.replace(right, wrong)), 0, tmp_path / "wrong")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page not in RUNNABLE]
 )
@@ -87,6 +88,7 @@ def ran(tmp_path_factory):
     return run_once
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("page", RUNNABLE)
 def test_commands_print_what_the_page_shows(page, ran):
@@ -118,6 +120,7 @@ def assert_agrees_with_direct(folder, name):
         assert found.quantities[key].quantiles == pytest.approx(quantity.quantiles, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_aquifer_tutorial_reads_its_results_rightly(ran):
     page = "tutorial-aquifer.md"
@@ -132,6 +135,7 @@ def test_the_aquifer_tutorial_reads_its_results_rightly(ran):
     assert_agrees_with_direct(folder, "wellfield.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_heat_tutorial_reads_its_results_rightly(ran):
     page = "tutorial-heat.md"
@@ -144,6 +148,7 @@ def test_the_heat_tutorial_reads_its_results_rightly(ran):
     assert_agrees_with_direct(folder, "module.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_tutorial_in_time_reads_its_results_rightly(ran):
     page = "tutorial-time.md"
@@ -159,8 +164,8 @@ def test_the_tutorial_in_time_reads_its_results_rightly(ran):
         ("tilt   0.01685  0.0013", "tilt 0.01686 0.0014\n", True),
         ("in 2.6 s, 380 MB\nseconds 3.1", "in 41 s, 1.2 GB\nseconds  9", True),
         ("tilt 0.01685", "tilt 0.0169", False),
-        ("rounding", "3e-09", True),
-        ("rounding", "3e-06", False),
+        ("<1e-10", "3e-09", True),
+        ("<1e-10", "3e-06", False),
         ("0.01", "0.013", False),
         ("2.7e-05", "2.7e-04", False),
         ("-435.1", "435.1", False),
@@ -239,6 +244,7 @@ def test_the_pip_route_names_this_version_and_no_script():
     assert "scripts/" not in route
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("missing", "fix"), [("petsc4py", "python3-petsc4py"), ("h5py", "pip"), ("kernels", "pip")]
 )

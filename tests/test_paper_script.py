@@ -7,6 +7,8 @@ import sys
 import pytest
 from support import ROOT, run
 
+pytestmark = pytest.mark.slow
+
 MAIN = [sys.executable, ROOT / "scripts/paper_study/main.py", "--quick"]
 # The other two rows run the same code, and their maps are slow to draw.
 ROWS = {"line": 26.2, "gauss": 16.5}

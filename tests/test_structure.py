@@ -68,9 +68,9 @@ def test_nothing_evaluates_text():
         )
 
 
-def test_only_what_a_rank_has_just_packed_is_unpickled():
+def test_no_module_imports_pickle():
     users = {p.name for p in SOURCES if {"pickle", "cloudpickle"} & set(imports(p))}
-    assert users == {"sharing.py"}
+    assert users == set()
 
 
 @pytest.mark.parametrize("name", [*hs.__all__, "Model.solve", "Model.realisations"])
@@ -104,7 +104,7 @@ def test_help_names_every_parameter_and_the_result(name):
     assert ("Returns:" in text) == (signature.return_annotation is not None)
 
 
-@pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CALLS, "Problem", "Model", "Result", "Quantity"])
 def test_the_example_in_help_is_true(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,11 +8,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, assert_same_result, gap, small, write_problem
+from support import FEW_SAMPLES, ROOT, assert_same_result, gap, small, tolerates, write_problem
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 EXAMPLES = Path(hs.__file__).parent / "examples"
 ALONG_X = {"left": {"value": 1}, "right": {"value": 0}, "elsewhere": {"flux": 0}}
@@ -129,6 +127,8 @@ def save(path, array):
     return {"file": str(path)} | ({"dataset": "fields/k"} if path.suffix == ".h5" else {})
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("suffix", [".npy", ".h5", ".csv"])
 @pytest.mark.parametrize("width", [6, 7], ids=["cells", "nodes"])
 def test_realisations_on_a_line(tmp_path, built, suffix, width):
@@ -272,6 +272,7 @@ def test_a_list_of_formulas(tmp_path):
     assert_same_result(on_square(tmp_path / "f.txt"), wanted, 1e-12)
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_model_outlives_its_inputs(tmp_path, strip):
     inputs = tmp_path / "inputs"
     inputs.mkdir()
@@ -299,6 +300,8 @@ def sd_errors(found, wanted):
     return np.linalg.norm(found.std - wanted.std, axis=1) / np.linalg.norm(wanted.std, axis=1)
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_aquifer_drawdown(built):
     few = {"samples.count": 64, "basis.size": 6, "basis.sources.count": 16}
     few["coefficient.field.count"] = 30
@@ -311,6 +314,8 @@ def test_aquifer_drawdown(built):
     assert gap(found.mean, heads.mean[0] - heads.mean[1:]) < 0.01
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_heat_leaves_through_plate_and_air(built):
     problem, model = built(EXAMPLES / "heat.toml", {"samples.count": 64, "mesh.cells": [16, 12, 6]})
     found = model.solve(refine=False)
@@ -323,5 +328,5 @@ def test_the_references_examples_are_valid():
     text = (ROOT / "docs" / "problem-file.md").read_text("utf-8")
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
         tables = tomllib.loads(block)
-        if not block.startswith("# fragment"):
+        if {"mesh", "coefficient"} <= set(tables):
             assert np.isfinite(hs.direct(hs.load_problem(tables)).std).all()

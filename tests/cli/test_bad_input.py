@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from fuzzing import fuzz
 from hypothesis import strategies as st
-from support import hsfem, small, write_problem
+from support import COARSE_MESH, FEW_SAMPLES, hsfem, small, tolerates, write_problem
 
 import hsfem_mpi as hs
 
@@ -57,6 +57,7 @@ def test_bad_keys_are_named(tmp_path, setting):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "words", "cause"),
     [
@@ -89,6 +90,7 @@ def test_one_message_on_any_ranks(tmp_path, ranks, words, cause):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["petsc4py", "mpi4py", "h5py"])
 def test_a_failed_import_names_its_fix(tmp_path, package):
     (tmp_path / f"{package}.py").write_text("raise ImportError('no such library')")
@@ -197,6 +199,8 @@ def answer_with(change):
     assert np.isfinite(result.mean).all() and np.isfinite(result.std).all()
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES, COARSE_MESH)
 def test_any_value_gives_an_answer_or_a_refusal():
     answer_with((("samples", "seed"), 2))
     changes = st.tuples(st.sampled_from(list(places(FULL))), st.none() | SCALARS | VALUES)

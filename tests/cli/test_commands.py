@@ -14,6 +14,8 @@ from support import ENVIRONMENT, HSFEM, gap, hsfem, run, small, write_problem
 
 import hsfem_mpi as hs
 
+pytestmark = pytest.mark.slow
+
 NAME = "=wéll <1> $a_b$"
 
 

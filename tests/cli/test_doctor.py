@@ -93,6 +93,7 @@ def test_a_fault_of_other_ranks_is_named_once():
     assert [finding.text for finding in found] == [fine.text, f"rank 2: {missing.text}"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "error", "topic", "cause", "fix"),
     [
@@ -111,6 +112,7 @@ def test_a_failed_import_is_a_finding(tmp_path, module, error, topic, cause, fix
     assert found["kernels"].ok
 
 
+@pytest.mark.slow
 def test_this_installation_on_two_ranks():
     root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     found = report(

@@ -4,11 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from support import hsfem, small, write_problem
+from support import FEW_SAMPLES, hsfem, small, tolerates, write_problem
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 PARTS = ["reduction", "sampling", "mesh", "field"]
 # u(1) is the mean of 1/a, whose expectation under the whole field is exp(1/2).
@@ -23,6 +21,7 @@ ROD = {
 }
 
 
+@pytest.mark.slow
 def test_the_dropped_variance_is_named_by_errors_and_by_run(tmp_path):
     problem = write_problem(tmp_path / "p.toml", ROD)
     done = hsfem("run", problem, "-o", tmp_path, "--json")
@@ -40,6 +39,8 @@ def test_the_dropped_variance_is_named_by_errors_and_by_run(tmp_path):
         assert "field.keep" in budget["largest"]["fix"]
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_a_value_at_a_point_source_says_that_it_has_no_limit(tmp_path):
     quantities = {"at": {"point": [0.5, 0.5]}, "near": {"point": [0.25, 0.5]}}
     source = small(forcings={"well": {"point": [0.5, 0.5]}}, quantities=quantities)
@@ -52,6 +53,7 @@ def test_a_value_at_a_point_source_says_that_it_has_no_limit(tmp_path):
     assert found["near"]["mean"]["field"] is None
 
 
+@pytest.mark.slow
 def test_the_reduction_error_is_that_of_a_model_or_else_of_the_tolerance(built):
     source = small(samples={"count": 512}, basis={"size": 1, "probe_count": 3, "include": False})
     true = hs.validate(built(source)[1], "bump")["forcings"][0]["std_error"]

@@ -24,6 +24,7 @@ def numbers(report):
     return np.hstack([value for f in found for kind in f.values() for value in kind.values()])
 
 
+@pytest.mark.slow
 def test_the_ranks_do_not_matter(tmp_path):
     problem, picture = write_problem(tmp_path / "p.toml", PLATE), tmp_path / "s.png"
     runs = [
@@ -46,6 +47,7 @@ def test_the_ranks_do_not_matter(tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "ranks", "message"),
     [

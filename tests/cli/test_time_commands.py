@@ -8,13 +8,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from support import assert_same_result, gap, write_problem
+from support import FEW_SAMPLES, assert_same_result, gap, tolerates, write_problem
 
 import hsfem_mpi as hs
 from hsfem_mpi.cli.main import main
 from hsfem_mpi.parallel.collective import log
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 ROD = {
     "mesh": {"cells": [8]},
@@ -115,6 +113,7 @@ def test_bad_input_leaves_nothing(monkeypatch, capfd, line, cause):
     assert set(Path().rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_a_stopped_build_resumes():
     source, model, stops = ROD | {"samples": {"count": 1024}}, None, 0
     while model is None:
@@ -126,6 +125,8 @@ def test_a_stopped_build_resumes():
     assert_same_result(model.solve(), hs.direct(source))
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_a_power_cycle_on_a_layered_block():
     # Heat enters the left face, and the storage is 1,000 times as large in the right half.
     cycle = {"times": [0, 0.25], "values": [4, 0], "period": 1}

@@ -12,20 +12,20 @@ import numpy as np
 import pytest
 from support import (
     ENVIRONMENT,
+    FEW_SAMPLES,
     HSFEM,
     assert_same_result,
     hsfem,
     launcher,
     run,
     small,
+    tolerates,
     write_problem,
 )
 
 import hsfem_mpi as hs
 from hsfem_mpi.formats.describe import describe
 from hsfem_mpi.offline.sampling import SamplingPass
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 QUANTITIES = {"p": {"point": [0.4, 0.5]}, "out": {"flow": "left"}}
 RICH = small(boundary={"left": {"value": "y"}}, quantities=QUANTITIES, samples={"count": 1024})
@@ -76,6 +76,7 @@ def unbroken(tmp_path_factory):
     return hs.build(hs.load_problem(LONG), tmp_path_factory.mktemp("whole") / "m.h5").solve()
 
 
+@pytest.mark.slow
 def test_twenty_kills_resume_to_the_unbroken_answer(tmp_path, unbroken):
     problem, model = write_problem(tmp_path / "p.toml", LONG), tmp_path / "m.h5"
     checkpoint = tmp_path / "m.h5.checkpoint"
@@ -110,6 +111,7 @@ def test_twenty_kills_resume_to_the_unbroken_answer(tmp_path, unbroken):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.h5", "p.toml"]
 
 
+@pytest.mark.slow
 def test_signals_and_the_time_limit_stop_with_a_checkpoint(tmp_path, unbroken):
     problem, model = write_problem(tmp_path / "p.toml", LONG), tmp_path / "m.h5"
     done = []
@@ -125,6 +127,7 @@ def test_signals_and_the_time_limit_stop_with_a_checkpoint(tmp_path, unbroken):
     assert_same_result(hs.build(hs.load_problem(problem), model).solve(), unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [
@@ -147,6 +150,7 @@ def test_stopping_after_every_round_changes_nothing(built, tmp_path, basis):
     assert np.allclose(model.realisations("tilt", [3, 900]), whole.realisations("tilt", [3, 900]))
 
 
+@pytest.mark.slow
 def test_a_kept_build_solves_no_sample_twice(built, tmp_path, monkeypatch):
     more = {"samples.count": 4096, "basis.tolerance": 0.003}
     wanted = built(RICH, more)[1]
@@ -189,6 +193,8 @@ def test_a_checkpoint_of_another_problem_is_refused(tmp_path, key, value, cause)
     assert (tmp_path / "m.h5.checkpoint").read_bytes() == before
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("name", ["m.h5", "m.h5.checkpoint", "r.h5"])
 def test_a_damaged_file_is_refused_or_gives_the_right_answer(tmp_path, name):
     problem = hs.load_problem(RICH, {"samples.count": 64})
@@ -217,6 +223,7 @@ def test_a_damaged_file_is_refused_or_gives_the_right_answer(tmp_path, name):
     assert refused >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "words"),
     [
@@ -244,6 +251,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path, ranks, words):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -262,6 +270,7 @@ def test_a_diverged_solve_ends_the_build(tmp_path, options):
     assert list(tmp_path.iterdir()) == [problem]
 
 
+@pytest.mark.slow
 def test_two_jobs_cannot_share_an_output(tmp_path):
     problem = write_problem(tmp_path / "p.toml", LONG | {"samples": {"count": 10**6}})
     first = start("build", problem, "-o", tmp_path / "m.h5")

@@ -7,7 +7,8 @@ from support import HSFEM, ROOT, assert_same_result, run, small, write_problem
 
 import hsfem_mpi as hs
 
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+pytestmark = pytest.mark.slow
+
 
 CANNOT_MAKE_HOSTS = 3
 

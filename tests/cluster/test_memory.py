@@ -10,8 +10,6 @@ from support import hsfem, run, small
 import hsfem_mpi as hs
 from hsfem_mpi.online.footprint import estimate_bytes, model_bytes
 
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
-
 
 @pytest.fixture
 def model(built):
@@ -30,6 +28,7 @@ def test_the_count_is_that_of_the_arrays(model):
     assert estimate_bytes(stored, 1) == solver._estimators[0].snapshots.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_model_too_large_for_the_host_is_refused(model, ranks, tmp_path):
     stored, output = model.stage.stored, tmp_path / "r.h5"
@@ -49,6 +48,7 @@ def test_without_room_for_the_estimate_the_advice_works(model, monkeypatch):
         np.testing.assert_allclose(tight.solve("1", estimate=False).std, wanted.std, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 def test_a_freed_array_goes_back_to_the_system_once_petsc_is_loaded():
     script = """

@@ -13,8 +13,6 @@ from hsfem_mpi.method import pilot
 from hsfem_mpi.offline import build, strategy
 from hsfem_mpi.offline.solving import RoundSolver
 
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
-
 SOURCE = small(
     coefficient={"modes": "sin(k*pi*x + k*k*y) / 4", "count": 12},
     boundary={"left": {"value": "y"}},

@@ -125,6 +125,7 @@ class Chain:
         return " ".join(re.search(rf"\b{key}=(\S+)", record)[1] for key in keys)
 
 
+@pytest.mark.slow
 def test_a_signalled_build_requeues_and_gives_the_unbroken_answer(slurm, tmp_path):
     chain = Chain(slurm, tmp_path)
     chain.wait(chain.listening, 30)
@@ -146,6 +147,7 @@ def test_a_signalled_build_requeues_and_gives_the_unbroken_answer(slurm, tmp_pat
         np.testing.assert_allclose(answer, reference, rtol=0, atol=1e-6 * np.abs(reference).max())
 
 
+@pytest.mark.slow
 def test_a_cancelled_build_stays_cancelled(slurm, tmp_path):
     chain = Chain(slurm, tmp_path)
     chain.wait(chain.listening, 30)
@@ -154,6 +156,7 @@ def test_a_cancelled_build_stays_cancelled(slurm, tmp_path):
     assert not list(chain.output.glob("solve-*"))
 
 
+@pytest.mark.slow
 def test_restarts_have_a_cap(slurm, tmp_path):
     chain = Chain(slurm | {"HSFEM_MOST_RESTARTS": "0"}, tmp_path, "--time-limit", "0.1")
     assert chain.outcome() == "FAILED 0 75:0", chain.logs()
@@ -161,6 +164,7 @@ def test_restarts_have_a_cap(slurm, tmp_path):
     assert not list(chain.output.glob("solve-*"))
 
 
+@pytest.mark.slow
 def test_jobs_need_none_of_the_submitter_s_variables(slurm, tmp_path):
     jobs = Path(shutil.copytree(ROOT / "jobs", tmp_path / "site"))
     # A stand-in for `module load`, and a program that works only where it has had its effect.
@@ -196,6 +200,7 @@ def at_prompt(env, folder, options, line):
     return shown.decode(errors="replace")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pmi", ["none", "pmix"])
 def test_a_serial_run_works_at_the_prompt_of_a_step(slurm, tmp_path, pmi):
     (tmp_path / "p.toml").write_text("[mesh]\ncells = [4]\n[coefficient]\n")
@@ -204,6 +209,7 @@ def test_a_serial_run_works_at_the_prompt_of_a_step(slurm, tmp_path, pmi):
     assert load_result(tmp_path / "r.h5").mean[0].max() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_step_started_at_that_prompt_are_counted(slurm, tmp_path):
     (tmp_path / "size.py").write_text(
         "from hsfem_mpi.parallel.launcher import launcher_size\nprint(f'<{launcher_size()}>')"

@@ -4,12 +4,10 @@ import logging
 import shutil
 
 import pytest
-from support import ROOT, assert_same_result, gap
+from support import FEW_SAMPLES, ROOT, assert_same_result, gap, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.formats.header import FORMAT_VERSIONS
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 FIXTURES = ROOT / "tests" / "fixtures"
 V1, V2, V3 = (FIXTURES / f"v{version}" for version in (1, 2, 3))
@@ -21,6 +19,7 @@ def test_every_version_has_a_fixture():
             assert (FIXTURES / f"v{version}" / f"{kind}.h5").exists()
 
 
+@tolerates(FEW_SAMPLES)
 def test_result(tmp_path):
     result = hs.load_result(V1 / "result.h5")
     assert result.forcings == ["tilt", "puits é", "noisy"]
@@ -31,6 +30,7 @@ def test_result(tmp_path):
     assert (tmp_path / "table.csv").read_text("utf-8-sig").count("puits é") == 2
 
 
+@tolerates(FEW_SAMPLES)
 def test_model():
     found, wanted = (
         hs.load_model(V1 / "model.h5").solve(refine=False),
@@ -41,6 +41,7 @@ def test_model():
     assert gap(found.quantities["out"].quantiles, wanted.quantities["out"].quantiles) < 1e-9
 
 
+@tolerates(FEW_SAMPLES)
 def test_checkpoint(tmp_path, caplog):
     shutil.copy(V1 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
     with caplog.at_level(logging.INFO, "hsfem"):
@@ -49,12 +50,14 @@ def test_checkpoint(tmp_path, caplog):
     assert_same_result(model.solve(refine=False), hs.load_result(V1 / "result.h5"))
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_model_of_format_1_refines_a_new_well():
     well = {"well": {"point": [0.7, 0.3], "rate": 5}}
     found = hs.load_model(V1 / "model.h5").solve(well, tolerance=1e-4)
     assert_same_result(found, hs.direct(V1 / "problem.toml", well), 1e-9)
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_checkpoint_of_format_1_is_saved_and_resumed_again(tmp_path):
     shutil.copy(V1 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
     for count in (96, 160):
@@ -77,6 +80,7 @@ def test_format_2(tmp_path, caplog):
         assert gap(found.sampling_error, wanted.sampling_error) < 1e-5
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("kind", ["site", "time"])
 def test_the_optional_groups_of_format_2(tmp_path, caplog, kind):
     problem, wanted = V2 / kind / "problem.toml", hs.load_result(V2 / kind / "result.h5")

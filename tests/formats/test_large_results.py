@@ -50,6 +50,7 @@ def test_a_stored_field_cannot_be_changed():
         STORED.sort()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", [None, "r.h5"])
 def test_a_large_covariance_stays_on_disk(tmp_path, output):
     quantities = {f"q{k}": {"point": [0.1 + k / 700, 0.5]} for k in range(500)}

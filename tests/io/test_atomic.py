@@ -141,6 +141,7 @@ def test_a_missing_fsync_is_forgiven_and_a_failed_one_is_not(tmp_path, monkeypat
     assert names(tmp_path) == ["r.h5"]
 
 
+@pytest.mark.slow
 def test_ranks_wait_for_a_file_that_appears_late(tmp_path):
     (tmp_path / "old-r.h5").write_text("an earlier result")
     done = run([sys.executable, "-c", LATE_FILES], ranks=2, cwd=tmp_path)

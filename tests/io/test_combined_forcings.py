@@ -4,11 +4,9 @@ import logging
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_result, gap, small
+from support import FEW_SAMPLES, ROOT, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 STAGE = {"boundary": {"left": {"value": 3}}}
 SOURCE = small(
@@ -37,6 +35,7 @@ def same(found, wanted):
     assert_same_result(hs.direct(SOURCE, found), hs.direct(SOURCE, wanted), 1e-11)
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize(
     "entry",
     [
@@ -53,6 +52,7 @@ def test_sums_and_multiples(entry):
     same({"f": entry}, {"f": {"formula": "1 + x", "point": [0.3, 0.6], "rate": -2}})
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_table_on_top_of_other_forcings(tmp_path):
     (tmp_path / "w.csv").write_text("Well,x,y,Q,radius\nA,0.3,0.6,1,0.01\nB,0.7,0.2,2,\n")
     entry = {"table": tmp_path / "w.csv", "scale": -1, "add": "rain", "prefix": "wet "}
@@ -68,6 +68,7 @@ def test_a_table_on_top_of_other_forcings(tmp_path):
     ]
 
 
+@tolerates(FEW_SAMPLES)
 def test_named_forcings_stay_exact_beside_a_long_table(tmp_path):
     rows = np.random.default_rng(0).random((20, 90))
     forcings = {"rain": "x*y > 0.3", "many": {"table": rows}}
@@ -75,6 +76,7 @@ def test_named_forcings_stay_exact_beside_a_long_table(tmp_path):
     assert model.solve("-2*rain", refine=False).error_estimate < 1e-7
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize(
     "text",
     [
@@ -89,6 +91,7 @@ def test_boundary_data_in_a_table(tmp_path, text):
     same(tmp_path / "s.csv", {"a": a, "b": {"boundary": {"top": {"ambient": -1}}}})
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_column_that_looks_like_boundary_data_draws_a_warning(tmp_path, caplog):
     (tmp_path / "s.csv").write_text("name,formula,left stage\na,1,3\n")
     with caplog.at_level(logging.WARNING, "hsfem"):
@@ -166,6 +169,7 @@ def test_bad_problems_are_refused(tables, cause):
         hs.direct(SOURCE | tables)
 
 
+@tolerates(FEW_SAMPLES)
 def test_an_entry_replaces_the_boundary_data_that_it_adds():
     high = {"boundary": {"left": {"value": 5}}}
     same({"f": {"add": ["flood", "rain"]} | high}, {"f": {"formula": "1 + x"} | high})
@@ -187,6 +191,7 @@ def test_a_shared_random_forcing_is_one_variable(tmp_path):
         assert q.quantiles[2] == pytest.approx([0.1, 1, 1.9], abs=0.04)
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_gauge_on_the_wall_reads_the_well():
     quantities = {str(x): {"point": [x, 0.5]} for x in (0.5, 0.503, 0.497)}
     well = {"point": [0.5, 0.5], "radius": 0.003}
@@ -232,6 +237,7 @@ def test_named_points(squares, tmp_path):
         assert gap(hs.direct(squares, given).mean, wanted.mean) < 1e-14
 
 
+@pytest.mark.slow
 def test_materials_and_a_river_on_an_inner_line(squares, built):
     # Clay conducts 2 k along x. The river's bed is in series with it, and the sand is still.
     squares["parameters"] = {"k": {"law": "uniform", "range": [1, 2]}}

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from support import gap
+from support import FEW_SAMPLES, gap, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
@@ -15,8 +15,6 @@ from hsfem_mpi.io.arrays import given_array, open_array
 from hsfem_mpi.io.axes import Axes, Use
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import Mesh
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 ALONG_X = {"left": {"value": 1}, "right": {"value": 0}, "elsewhere": {"flux": 0}}
 RUNS = 7
@@ -168,6 +166,7 @@ def test_a_grid_is_found_whatever_the_numbering():
     assert gap(fields.values(1), field(1, *mesh.points.T)) < 1e-12
 
 
+@pytest.mark.slow
 @NETCDF
 @pytest.mark.parametrize("counts", [[3, 3], [3, 3, 3], [3]])
 def test_named_dimensions_and_their_coordinates_decide(tmp_path, warned, save, counts):
@@ -341,6 +340,7 @@ def test_a_count_stays_within_the_finished_rows(tmp_path):
     )
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("kind", ["contiguous", "one chunk", "npy"])
 def test_rows_that_look_unwritten_get_a_warning(tmp_path, warned, kind):
     values = np.multiply.outer([1, 1, 1, 1, 1, 0, 0, 0], LAYERS)
@@ -382,6 +382,7 @@ def test_values_that_nothing_uses_may_be_missing():
     )
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("place", ["nodes", "cells"])
 def test_a_grid_equals_its_formula_in_every_place(tmp_path, warned, place):
     values = gridded([4, 4], place, runs=1)[0][0] / 20

@@ -11,14 +11,12 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from support import hsfem, write_problem
+from support import FEW_SAMPLES, hsfem, tolerates, write_problem
 
 import hsfem_mpi as hs
 from hsfem_mpi.cli import serial
 from hsfem_mpi.cli.main import main
 from hsfem_mpi.io.inputs import recording
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 ROD = {"mesh": {"cells": [4]}, "coefficient": {"modes": [0.5]}, "samples": {"count": 16}}
 FIELDS = np.random.default_rng(0).uniform(1, 2, (64, 4))
@@ -44,7 +42,8 @@ def original(tmp_path_factory):
         np.save(folder / f"{name}.npy", np.arange(5.0))
     (folder / "wells.csv").write_text("name,x,y,rate\nw,0.5,0.4,1\n")
     (folder / "more.toml").write_text('snow = { file = "snow.npy" }\n')
-    hs.build(write_problem(folder / "p.toml", SITE), folder / "m.h5").solve(1, folder / "r.h5")
+    with pytest.warns(hs.AccuracyWarning, match=FEW_SAMPLES):
+        hs.build(write_problem(folder / "p.toml", SITE), folder / "m.h5").solve(1, folder / "r.h5")
     return folder
 
 
@@ -160,6 +159,7 @@ def test_arrays_that_live_in_a_file_count(site):
     assert_refused(lambda: hs.load_model("m.h5").solve(hs.load_result("r.h5").mean, "r.h5"))
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_change_of_folder_hides_nothing(site, monkeypatch):
     problem, model = hs.load_problem("p.toml"), hs.load_model("m.h5")
     Path("inner").mkdir()
@@ -169,6 +169,7 @@ def test_a_change_of_folder_hides_nothing(site, monkeypatch):
     assert model.solve(1, "m.h5").forcings == ["1"]
 
 
+@tolerates(FEW_SAMPLES)
 def test_what_another_call_read_can_be_replaced(site):
     old = hs.load_result("r.h5")
     new = hs.load_model("m.h5").solve(2, "r.h5")
@@ -177,6 +178,7 @@ def test_what_another_call_read_can_be_replaced(site):
     assert hs.build(ROD, "fields.h5").info["samples"] == 16
 
 
+@pytest.mark.slow
 def test_two_ranks_refuse_with_one_message(site):
     before = contents()
     done = hsfem("build", "p.toml", "-o", "fields.h5", ranks=2, status=2)

@@ -22,9 +22,7 @@ rasterio = pytest.importorskip("rasterio")
 xarray = pytest.importorskip("xarray")
 Affine = rasterio.Affine
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hsfem_mpi.AccuracyWarning", "ignore:Use `@` matmul"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul")
 
 WEST, SOUTH = 500_000.0, 5_600_000.0
 # 24 x 16 pixels of 10 m, with a margin of 20 m around the site of 200 x 120 m.
@@ -116,6 +114,7 @@ def test_a_node_takes_the_pixel_that_rasterio_gives(transform, key):
     assert np.array_equal(values_of({key: "a.tif"}, nodes(mesh)), wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [NORTH_UP, ROTATED])
 @pytest.mark.parametrize("counts", [(3, 2), (31, 23), (3, 2, 2)])
 def test_a_plane_is_reproduced_by_every_rule(transform, counts):

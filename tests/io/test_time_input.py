@@ -5,11 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import gap
+from support import FEW_SAMPLES, gap, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 STEPS = {"times": [0, 1.5], "values": [2.5, 0]}
 
@@ -95,6 +93,7 @@ def test_a_workbook_with_date_cells():
     assert gap(heads(well({"table": "q.xlsx", "column": "Q"})), heads(well(STEPS))) < 1e-12
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("keys", [{}, {"ramp": True}, {"period": 2}], ids=str)
 def test_a_table_of_forcings_in_any_order(keys):
     text = "scenario,x,time,rate,left.value\na,.5,1.5,0,\nidle,,0,,\na,,1,,3\na,.5,0,2.5,1\n"
@@ -125,12 +124,14 @@ def test_equivalent_forcings(given, plain):
     assert gap(heads(given), heads(plain)) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_formula_of_short_pulses():
     year = rod({"times": [100.02, 200.02, 300.02]})
     wanted = heads(well({"times": [0, 0.02], "values": [1, 0], "period": 1}), year)
     assert gap(heads(well("where(mod(t, 1) < 0.02, 1, 0)"), year), wanted) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "plain"),
     [
@@ -145,6 +146,7 @@ def test_sums_of_forcings(given, plain):
     assert gap(heads(given, rod(forcings={"rain": "x", "rising": "t"})), heads(plain)) < 3e-4
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("own", ["1 + t", {"times": [0, 4], "values": [1, 5], "ramp": True}])
 def test_boundary_data_are_the_problems_until_a_scenario_starts(built, own):
     problem, model = built(rod(**left(own)))

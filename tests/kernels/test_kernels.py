@@ -92,7 +92,13 @@ def test_frontal_solves_block_matrices(rng, definite, largest):
 
 
 @pytest.mark.parametrize(
-    ("narrow", "wide"), [(1, 2), (5, 9), (32, 40), (33, 41), (9, 97), (5, 150)]
+    ("narrow", "wide"),
+    [
+        (1, 2),
+        (5, 9),
+        (33, 41),
+        *(pytest.param(*sizes, marks=pytest.mark.slow) for sizes in [(32, 40), (9, 97), (5, 150)]),
+    ],
 )
 @pytest.mark.parametrize("is_wide", [True, False])
 def test_moments_are_the_sums(rng, narrow, wide, is_wide):

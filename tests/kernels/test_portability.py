@@ -22,6 +22,7 @@ print(native()._name, trials._kernel_error(), trials.model_error(), sep="\\n")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("clang"), reason="needs clang")
 def test_the_package_builds_and_runs_with_clang(tmp_path):
     pytest.importorskip("setuptools")
@@ -36,6 +37,7 @@ def test_the_package_builds_and_runs_with_clang(tmp_path):
     assert all(float(error) < 1e-10 for error in errors)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     platform.machine() != "x86_64" or platform.libc_ver()[0] != "glibc" or not shutil.which("nm"),
     reason="clones need x86-64 and glibc",

@@ -13,8 +13,6 @@ from hsfem_mpi.linalg.ksp import PlainKsp, aij, has_package
 from hsfem_mpi.linalg.options import has_options
 from hsfem_mpi.parallel.runtime import load_mpi, load_petsc
 
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
-
 # Rank 1 has no address space left for its share of the factor.
 STARVED = """
 import resource, numpy as np
@@ -79,6 +77,7 @@ def test_which_options_change_the_solver(options, name, changes):
     assert has_options("trial_") == changes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shown"),
     [
@@ -156,6 +155,7 @@ def test_a_singular_matrix_is_not_called_a_lack_of_memory(with_mumps):
         solve_by_mumps(np.ones((2, 2)))
 
 
+@pytest.mark.slow
 def test_mumps_out_of_memory_on_one_rank_is_named_on_all(with_mumps):
     lines = run([sys.executable, "-c", STARVED], ranks=2, timeout=60).stdout.splitlines()
     assert len(lines) == 2

@@ -87,7 +87,7 @@ def repeated(problem, exact, samples, repeats):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", hs.AccuracyWarning)
+    warnings.filterwarnings("ignore", "heavy tails", hs.AccuracyWarning)
     print("rod | RMS error | mean half-width | coverage | of the worst index")
     for name, case in RODS.items():
         errors, widths, covers = repeated(*case, *map(int, sys.argv[1:]))

@@ -5,12 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_result, gap, small
+from support import ROOT, UNREFINED, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
 
 EXAMPLES = ROOT / "hsfem_mpi" / "examples"
-quiet = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 MEDIUM = small(mesh={"cells": [16, 16]}, samples={"count": 512})
 
 
@@ -18,6 +17,7 @@ def errors(model, forcings=None):
     return np.array([row["error"] for row in hs.validate(model, forcings)["forcings"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "paper"),
     [
@@ -34,6 +34,7 @@ def test_a_tenth_of_the_papers_error(built, name, size, paper):
     assert found["forcings"][0]["error"] <= paper / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 2e-4])
 def test_tolerance_is_verified_on_the_true_error(built, tolerance):
     with warnings.catch_warnings():
@@ -71,7 +72,7 @@ def test_a_hard_forcing_is_warned_of_and_exact_once_included(built):
     assert_same_result(model.solve("well", refine=False), hs.direct(problem, "well"))
 
 
-@quiet
+@pytest.mark.slow
 def test_a_family_of_sources_helps_its_members(built):
     rng = np.random.default_rng(0)
     wells = [{"point": point} for point in rng.uniform(0.15, 0.4, (8, 2)).tolist()]
@@ -80,7 +81,8 @@ def test_a_family_of_sources_helps_its_members(built):
     assert errors(fitted, wells).mean() < errors(plain, wells).mean() / 2
 
 
-@quiet
+@pytest.mark.slow
+@tolerates(UNREFINED)
 @pytest.mark.parametrize("name", ["line", "gauss", "m36"])
 def test_estimate_is_within_a_factor_of_two(built, name):
     from mixed import mixed_forcings
@@ -98,7 +100,7 @@ def test_estimate_is_within_a_factor_of_two(built, name):
     assert np.count_nonzero((ratios > 0.5) & (ratios < 2)) >= 95
 
 
-@quiet
+@pytest.mark.slow
 def test_sampling_error_matches_the_scatter_of_seeds(built):
     runs = [
         built(small(samples={"rule": "mc", "count": 256, "seed": s}))[1].solve("tilt", refine=False)
@@ -111,8 +113,7 @@ def test_sampling_error_matches_the_scatter_of_seeds(built):
 
 def test_negative_variance_is_reported_and_not_clipped(built):
     overrides = {"mesh.cells": [12, 12], "samples.order": 2, "basis.size": 3}
-    with warnings.catch_warnings(action="ignore"):
-        problem, model = built(EXAMPLES / "jump-printed.toml", overrides)
+    problem, model = built(EXAMPLES / "jump-printed.toml", overrides)
     for solve in (lambda: hs.direct(problem), model.solve):
         with pytest.warns(hs.AccuracyWarning) as caught:
             assert np.isnan(solve().std).any()
@@ -152,6 +153,7 @@ def test_printed_fourier_modes_are_not_orthonormal():
         assert gap(modes.T * space.mass @ modes, np.diag([1] + [norm] * 10)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_finer_coarse_mesh_gives_a_smaller_error(built):
     found = [
         errors(built(MEDIUM, {"basis.size": 12, "basis.enrich": False} | more)[1])[0]
@@ -165,7 +167,6 @@ def test_a_finer_coarse_mesh_gives_a_smaller_error(built):
     assert found[0] > found[1] > found[2] == pytest.approx(found[3], rel=1e-6)
 
 
-@quiet
 def test_realisations_from_storage_solves_and_interpolation(built):
     source = small(samples={"rule": "smolyak", "order": 5}, boundary={"left": {"value": "y"}})
     problem, model = built(source)
@@ -186,7 +187,7 @@ def test_realisations_from_storage_solves_and_interpolation(built):
     )
 
 
-@quiet
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_iterations_grow_by_less_than_half_when_h_halves(built, dimension):
     counts = []
@@ -199,7 +200,6 @@ def test_iterations_grow_by_less_than_half_when_h_halves(built, dimension):
     assert 1 < counts[1] < 1.5 * counts[0]
 
 
-@quiet
 def test_too_little_memory_for_the_factor_picks_the_iterative_solver(built, caplog):
     _, model = built(MEDIUM)
     with caplog.at_level(logging.INFO, "hsfem"):

@@ -4,11 +4,9 @@ import brute
 import h5py
 import numpy as np
 import pytest
-from support import gap, small
+from support import COARSE_GRID, FEW_SAMPLES, gap, small, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 CASES = {
     "line-grid": ([12], {"rule": "smolyak", "order": 3}),
@@ -46,6 +44,7 @@ class Snapshots:
         self.load = self.problem.equation.space.mass
 
 
+@tolerates(FEW_SAMPLES, COARSE_GRID)
 @pytest.mark.parametrize("case", CASES)
 def test_coupled_matrix_is_the_papers(built, case):
     s = Snapshots(built, *CASES[case], enrich=False)
@@ -66,6 +65,7 @@ def test_coupled_matrix_is_the_papers(built, case):
     assert gap(s.model.realisations()[:, s.free], values) < 1e-7
 
 
+@tolerates("nodes miss basis.threshold")
 @pytest.mark.parametrize("case", CASES)
 def test_bases_are_orthonormal_and_best(built, case):
     s = Snapshots(

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
-from support import assert_same_result, gap, small
+from support import FEW_SAMPLES, UNREFINED, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 SIGMA = 0.4
 # For a = exp(sigma omega), u = u0 exp(-sigma omega).
@@ -99,6 +97,7 @@ def test_layered_flow_cell(built, across, cells):
             assert found.std[0] == pytest.approx(abs(sign) * flow.std(), rel=1e-8)
 
 
+@tolerates(FEW_SAMPLES)
 def test_flows_balance_the_sources(built):
     sides = ("left", "right", "bottom", "top")
     problem, model = built(
@@ -140,6 +139,8 @@ def test_flux_robin_and_anisotropy_keep_a_linear_solution(built):
         assert result.std.max() < 1e-12
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize(("a", "length"), [(1e-12, 1), (1e6, 1), (1, 1e-12), (1, 1e6)])
 @pytest.mark.parametrize("basis", [{}, {"size": 6, "probes": "white"}], ids=["default", "white"])
 def test_scaling_only_scales_the_answer(built, a, length, basis):
@@ -193,12 +194,14 @@ def energies(built, meshes):
     return found
 
 
+@pytest.mark.slow
 def test_stochastic_ifiss_square(built):
     coarse, fine = energies(built, [{"cells": [n, n]} for n in (32, 64)])
     assert 0 < 0.190117 - fine < fine - coarse
     assert fine + (fine - coarse) / 3 == pytest.approx(0.190117, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_stochastic_ifiss_l_shape(built):
     def shape(count):
         box = hs.load_problem(small(mesh={"cells": [count] * 2, "bounds": [[-1, 1]] * 2}))
@@ -211,6 +214,7 @@ def test_stochastic_ifiss_l_shape(built):
     assert fine == pytest.approx(0.470149, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_um_bridge_cookies(built):
     centres = [(x, y) for x in (0.2, 0.5, 0.8) for y in (0.2, 0.5, 0.8) if (x, y) != (0.5, 0.5)]
     core = "(abs(x-0.5) < 0.1) * (abs(y-0.5) < 0.1)"
@@ -260,6 +264,7 @@ def test_random_forcings_have_closed_forms(built):
     assert max(row["error"] for row in hs.validate(model)["forcings"]) < 1e-6
 
 
+@tolerates(UNREFINED)
 def test_polynomial_basis_is_polynomial_chaos(built):
     # For a = 1 + omega/2, Galerkin on degree p is the Gauss rule of p + 1 points.
     coefficient = {"transform": "identity", "modes": [0.5], "law": "uniform", "range": [-1, 1]}
@@ -301,6 +306,7 @@ def test_a_contrast_past_the_digits_of_a_large_3d_factor_is_refused():
         direct(mesh={"cells": [20] * 3}, coefficient=coefficient, forcings={"one": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("datum", [0, 1000, -1e7])
 @pytest.mark.parametrize("outlet", [{"value": 0}, {"robin": 1e-2, "ambient": 0}])
 def test_flows_keep_their_digits_far_from_zero(built, datum, outlet):

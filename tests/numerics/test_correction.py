@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from support import ROOT, small
+from support import FEW_SAMPLES, ROOT, UNREFINED, small, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 CRUDE = {"size": 2, "probes": "white", "probe_count": 8, "enrich": False, "adjoint_gb": 0}
 QUANTITIES = {"p": {"point": [0.5, 0.5]}, "whole": {"integral": 1}}
@@ -18,6 +16,7 @@ def crude(built, samples, **basis):
     return model, p.mean[0] ** 2 + p.std[0] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "samples", [{"count": 2048}, {"rule": "smolyak", "order": 6}], ids=["sobol", "grid"]
 )
@@ -56,6 +55,7 @@ def test_outcomes(built):
     assert (last["outcome"], last["value"]) == ("exact", pytest.approx(truth, rel=1e-10))
 
 
+@tolerates(UNREFINED)
 @pytest.mark.parametrize("stored", [False, True])
 def test_formula_and_callable_agree(built, stored):
     model, _ = crude(built, {"count": 256}, store_samples=stored)
@@ -70,6 +70,7 @@ def test_formula_and_callable_agree(built, stored):
     assert twice == pytest.approx(2 * once, rel=1e-10)
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize(
     ("g", "cause"),
     [
@@ -86,6 +87,8 @@ def test_bad_goals_are_refused(built, g, cause):
         hs.correct(model, g, "tilt")
 
 
+@pytest.mark.slow
+@tolerates("nodes miss basis.threshold")
 def test_interval_covers_when_a_few_samples_hold_the_error(built):
     overrides = {"mesh.cells": [128], "basis.coarse.cells": [64], "samples.count": 8000}
     problem, model = built(ROOT / "hsfem_mpi" / "examples" / "correction.toml", overrides)

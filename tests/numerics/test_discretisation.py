@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import run, small, write_problem
+from support import COARSE_MESH, run, small, tolerates, write_problem
 
 import hsfem_mpi as hs
 from hsfem_mpi.config.refined import refined_equation
@@ -20,8 +20,6 @@ from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.stochastic.covariance import Covariance
 from hsfem_mpi.stochastic.extension import kriging_matrix
 from hsfem_mpi.studies.discretisation import MeshAndFieldErrors, discretisation_errors
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 ROD = {
     "mesh": {"cells": [100]},
@@ -99,6 +97,7 @@ def test_the_field_error_of_a_rod_is_that_of_its_closed_form(samples):
     assert near(found.mean.field, wanted[0], 1.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[8, 3], [8, 2, 2], [24, 1, 1]])
 def test_the_field_error_of_a_layered_bar_is_that_of_its_closed_form(cells):
     lengths = [0.3, 1e8, 1e8][: len(cells)]
@@ -117,6 +116,7 @@ def test_the_field_error_of_a_layered_bar_is_that_of_its_closed_form(cells):
     assert near(mean.field, wanted[0]) and near(std.field, wanted[1], 2)
 
 
+@tolerates(COARSE_MESH)
 def test_the_mesh_error_of_a_whole_field_is_that_of_its_closed_form():
     field = {"covariance": "exponential", "length": 0.1, "std": 0.5, "keep": 1}
     found = estimate(ROD | {"mesh": {"cells": [3]}, "coefficient": {"field": field}}, effort=1)
@@ -275,6 +275,7 @@ def test_a_field_with_an_uneven_sd_and_a_forcing_that_shares_its_variables():
     assert 0 < found.mean.mesh < 0.01 and 0 < shared.std.mesh < 0.02
 
 
+@tolerates(COARSE_MESH)
 def test_what_cannot_be_estimated_gives_a_note():
     def notes_of(source, effort=0.3):
         (found, *_), notes = discretisation_errors(hs.load_problem(source), 1, effort=effort)
@@ -333,6 +334,8 @@ def test_kriging_from_near_cells_is_nystroms_formula(kind, length):
     assert np.linalg.norm(kriging @ vectors[:, -3:] - nystrom) < 0.02 * np.linalg.norm(nystrom)
 
 
+@pytest.mark.slow
+@tolerates(COARSE_MESH)
 def test_two_ranks_give_the_same_answer(tmp_path):
     field = {"covariance": "exponential", "length": 0.3}
     source = small(coefficient={"field": field}, quantities={"out": {"flow": "left"}})

@@ -4,11 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from support import gap, hsfem, small, write_problem
+from support import COARSE_GRID, FEW_SAMPLES, gap, hsfem, small, tolerates, write_problem
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 SOURCE = small(
     boundary={"left": {"value": 2, "vary": True}, "right": {"value": 1}, "elsewhere": {"flux": 0}},
@@ -26,6 +24,8 @@ BASES = {
 }
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES, COARSE_GRID)
 @pytest.mark.parametrize("samples", [{"count": 128}, {"rule": "smolyak", "order": 3}], ids=str)
 @pytest.mark.parametrize("base", BASES)
 def test_a_capture_map_is_a_well_at_each_node(built, base, samples):
@@ -44,6 +44,7 @@ def test_a_capture_map_is_a_well_at_each_node(built, base, samples):
             assert 0 < found.sampling_error[0] < 0.3
 
 
+@pytest.mark.slow
 def test_the_capture_command(tmp_path):
     write_problem(tmp_path / "p.toml", SOURCE)
     hs.build(tmp_path / "p.toml", tmp_path / "m.h5")
@@ -71,6 +72,7 @@ def test_bad_capture_maps_are_refused(arguments, cause):
         hs.capture_map(SOURCE, *arguments)
 
 
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("basis", [{}, {"adjoint_gb": 0}, {"store_samples": False}], ids=str)
 def test_quantities_on_all_samples(built, basis):
     problem, model = built(SOURCE | {"basis": basis})

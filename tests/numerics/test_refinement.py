@@ -4,12 +4,10 @@ import logging
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same_result, gap, small
+from support import COARSE_MESH, ROOT, UNREFINED, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.method.importance import Design
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 EXAMPLES = ROOT / "hsfem_mpi" / "examples"
 ROUGH = {"field": {"covariance": "exponential", "length": 0.1, "std": 1, "count": 150}}
@@ -68,6 +66,8 @@ def hard(tmp_path_factory):
     return problem, hs.build(problem, tmp_path_factory.mktemp("hard") / "m.h5")
 
 
+@pytest.mark.slow
+@tolerates(UNREFINED, COARSE_MESH)
 @pytest.mark.parametrize("site", SITES)
 def test_wells_anywhere_meet_the_default_tolerance(built, site):
     problem, model = built(*SITES[site])
@@ -104,6 +104,8 @@ def test_an_answer_does_not_depend_on_its_company(hard, tmp_path):
         assert gap(alone.std[0], together.std[row]) < 1e-8
 
 
+@pytest.mark.slow
+@tolerates(COARSE_MESH)
 def test_a_well_under_recharge_keeps_its_peak(built):
     source = {"mesh": {"cells": [24, 24]}, "coefficient": ROUGH, "samples": {"count": 512}}
     problem, model = built(source, {"coefficient.field.std": 1.4, "basis.size": 12})
@@ -114,6 +116,7 @@ def test_a_well_under_recharge_keeps_its_peak(built):
         assert model.solve(forcing, refine=False).std.max() < 0.9 * wanted
 
 
+@pytest.mark.slow
 def test_random_rates_are_refined(hard):
     problem, model = hard
     well = {"point": [0.3, 0.6]}
@@ -126,6 +129,7 @@ def test_random_rates_are_refined(hard):
     assert misses(problem, found, hs.direct(problem, forcings)).max() <= 0.02
 
 
+@pytest.mark.slow
 def test_the_log_gives_the_cost_and_the_build_that_avoids_it(hard, caplog):
     problem, model = hard
     rng = np.random.default_rng(0)
@@ -154,6 +158,7 @@ def test_quantities_are_exact_for_any_load(hard, memory):
                 assert gap(getattr(found.quantities[name], part), getattr(quantity, part)) < 1e-9
 
 
+@pytest.mark.slow
 def test_quantities_beyond_the_disk_budget_are_refined(built):
     each = 8 * 2048 * (11**2 + 1) / 1e9
     order = {"quantities": {name: QUANTITIES[name] for name in ("out", "head")}}
@@ -176,6 +181,7 @@ def test_a_few_own_forcings_are_exact_and_know_their_sampling_error(tmp_path):
     assert found.sampling_error == pytest.approx(wanted.sampling_error, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_forcings_may_change_before_a_build_resumes(tmp_path):
     with pytest.raises(hs.Stopped):
         hs.build(HARD | {"forcings": {"a": {"point": [0.3, 0.4]}}}, tmp_path / "m.h5", time_limit=0)
@@ -193,6 +199,7 @@ def test_realisations_with_none_held_back_are_refined(built):
     assert misses(problem, found, hs.direct(problem)).max() <= 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint_gb", [0, 1])
 def test_the_last_realisations_need_not_stand_for_the_rest(built, adjoint_gb):
     rng = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.stats import norm
-from support import small
+from support import FEW_SAMPLES, small, tolerates
 
 import hsfem_mpi as hs
 
@@ -37,6 +37,7 @@ def covers(quantity, truth):
     return [low <= value <= high for (low, high), value in zip(intervals, truth, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["mc", "sobol"])
 @pytest.mark.parametrize("sigma", [0.3, 1.4])
 def test_intervals_cover_or_heavy_tails_are_warned_of(rule, sigma):
@@ -59,7 +60,8 @@ def test_intervals_are_not_needlessly_long():
     assert np.ptp(sobol.mean_interval) < np.ptp(random.mean_interval) / 5
 
 
-@pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_each_answer_has_its_own_sampling_error(tmp_path):
     # Boundary data alone give a bounded solution, and a source gives one with the tails of 1/a.
     forcings = {"none": 0, "strong": 1000}

@@ -8,7 +8,7 @@ import hsfem_mpi as hs
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.studies.sensitivity_inputs import pick_freeze_design
 
-pytestmark = pytest.mark.filterwarnings("error::hsfem_mpi.AccuracyWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def indices(problem, quantity="end", **options):
@@ -27,6 +27,7 @@ def test_closed_forms(name):
     assert_near(indices(problem, samples=2048), exact, 0.04)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_and_are_no_wider_than_a_few_errors():
     errors, widths, covers = repeated(*product(0.3, [0.2]), samples=256, repeats=20)
     assert covers.mean() >= 0.9
@@ -41,6 +42,7 @@ def test_a_lone_input_has_everything_and_an_idle_one_nothing():
     assert found["first_interval"]["k"] == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [{"keep": 1}, {"count": 30}])
 def test_modes_are_told_from_the_field_without_a_parameter_between(cut):
     field = {"covariance": "exponential", "length": 0.5, "std": 0.4} | cut

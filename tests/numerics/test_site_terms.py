@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay
 from scipy.special import k0
-from support import assert_same_result, gap, small
+from support import FEW_SAMPLES, UNREFINED, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 GRID = {"rule": "smolyak", "order": 7}
 
@@ -84,6 +82,7 @@ def test_thiems_level_in_a_well(built, mesh, point):
         assert result.quantities["level"].std == pytest.approx(level * moments(0.4)[1], rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("anisotropy", [[1, 1], [6, 1], [1, 1, 1], [4, 4, 1]], ids=str)
 def test_the_level_in_a_well_does_not_depend_on_the_mesh(anisotropy):
     point, levels = [0.51, 0.47, 0.52][: len(anisotropy)], []
@@ -166,6 +165,8 @@ def as_own_problem(source, change):
     }
 
 
+@pytest.mark.slow
+@tolerates(UNREFINED, FEW_SAMPLES)
 @pytest.mark.parametrize(
     "basis",
     [{}, {"adjoint_gb": 0}, {"coarse": {"cells": [6, 6]}, "size": 8}, {"polynomial": 1}],
@@ -196,6 +197,8 @@ def test_a_scenario_is_the_problem_with_those_data(built, basis):
         assert rough.quantities[key].mean == pytest.approx(quantity.mean, abs=0.3)
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_scenarios_that_vary_are_exact_and_stored(tmp_path):
     cases = {name: CHANGES[name] for name in ("stage", "rise", "air", "lake")}
     source = site(forcings=CHANGES | {"both": {"add": ["stage", "power"], "point": [0.3, 0.3]}})
@@ -255,6 +258,8 @@ def test_parameters_beside_realisations(built):
         assert (result.mean[0, 2], result.std[0, 2]) == pytest.approx(moments(0.4), rel=0.01)
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_the_mesh_error_of_a_site():
     source, forcings = site(), {"power": CHANGES["power"]}
     found = hs.estimate_errors(source, forcings)["forcings"][0]["quantities"]["right"]["mean"]
@@ -265,6 +270,8 @@ def test_the_mesh_error_of_a_site():
     assert 0.5 < found["mesh"] / abs(ours / limit - 1) < 2
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_a_well_with_a_radius_has_a_mesh_error():
     source = small(quantities={"level": {"point": [0.4, 0.6]}, "low": {"min": "everywhere"}})
     well = {"point": [0.4, 0.6], "rate": -1}

@@ -6,12 +6,10 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 from scipy.spatial import Delaunay
-from support import gap, small
+from support import COARSE_GRID, FEW_SAMPLES, UNREFINED, gap, small, tolerates
 from test_site_terms import lognormal
 
 import hsfem_mpi as hs
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 
 def in_time(times, initial=0, **tables):
@@ -40,6 +38,7 @@ def pumping_test(times, **equation):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reaction", [0, 0.003], ids=["Theis", "Hantush"])
 def test_a_pumping_test_over_five_decades(tmp_path, reaction):
     times = np.array([1e-3, 1e-2, 0.1, 1, 1.001, 1.1, 10])
@@ -66,6 +65,7 @@ def test_theis_agrees_with_anaflow():
     assert np.transpose([found["30"].mean[0], found["90"].mean[0]]) == pytest.approx(wanted, 0.01)
 
 
+@tolerates(COARSE_GRID)
 def test_a_slab_cools_by_its_series(built):
     # It starts at 100, and one face is held at 20. The diffusivity is lognormal.
     times = np.array([0, 1e-3, 0.01, 0.1, 1])
@@ -105,6 +105,7 @@ def dense_system(result, omega):
     return [brute.stiffness(points, cells, a) for a in np.exp(omega @ modes)], mass
 
 
+@tolerates(FEW_SAMPLES)
 def test_each_sample_is_its_matrix_exponential(tmp_path):
     omega, times = np.random.default_rng(0).normal(size=(12, 4)), [0.002, 0.05, 0.101, 0.3, 2]
     steps = {"times": [0, 0.1, 0.25], "values": [3, -1, 0.5]}
@@ -189,6 +190,7 @@ SITE = {
 }
 
 
+@tolerates(FEW_SAMPLES)
 def test_the_steady_limit_and_a_steady_start(tmp_path):
     steady = small(samples={"count": 64}, **SITE)
     steady["equation"] = {key: value for key, value in SITE["equation"].items() if key != "storage"}
@@ -249,6 +251,7 @@ def field(tmp_path_factory):
     return source, hs.build(source, tmp_path_factory.mktemp("time") / "m.h5")
 
 
+@pytest.mark.slow
 def test_known_wells_are_exact_under_any_schedule(field):
     source, model = field
     given = schedules(2, [[0.3, 0.3], [0.7, 0.6]])
@@ -261,6 +264,7 @@ def test_known_wells_are_exact_under_any_schedule(field):
     assert quick.quantities["p"].quantiles == pytest.approx(wanted.quantities["p"].quantiles)
 
 
+@pytest.mark.slow
 def test_other_times_need_no_build(field):
     source, model = field
     given, times = schedules(1, [[0.3, 0.3]]), [0.12, 0.2501, 0.77]
@@ -272,6 +276,8 @@ def test_other_times_need_no_build(field):
     assert gap(found.quantities["out"].std, wanted.quantities["out"].std) < 0.02
 
 
+@pytest.mark.slow
+@tolerates(UNREFINED)
 def test_new_loads_go_through_the_local_bases(field):
     source, model = field
     given = schedules(1, [[0.5, 0.7], [0.2, 0.55]]) | {"smooth": "(1 + x*y) * cos(3*t)"}
@@ -292,6 +298,8 @@ def test_new_loads_go_through_the_local_bases(field):
     assert max(row["error"] for row in true) < 0.02
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize(
     "basis", [{"adjoint_gb": 0}, {"store_samples": True, "adjoint_gb": 0}, {}], ids=str
 )
@@ -312,6 +320,8 @@ def test_quantities_without_adjoints(tmp_path, basis):
             )
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_the_errors_in_time():
     source = in_time([0.02, 0.2], quantities={"p": {"point": [0.5, 0.5]}})
     found = hs.estimate_errors(source, "1 + x*t")["forcings"][0]["quantities"]["p"]["mean"]

@@ -2,11 +2,11 @@
 
 import json
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from support import COARSE_GRID, COARSE_MESH, FEW_SAMPLES, UNREFINED, tolerate_in_script
 
 import hsfem_mpi as hs
 
@@ -95,7 +95,7 @@ REFINED = [name for name in CASES if name.startswith("refined")]
 
 
 def main(folder):
-    warnings.simplefilter("ignore", hs.AccuracyWarning)
+    tolerate_in_script(COARSE_GRID, COARSE_MESH, FEW_SAMPLES, UNREFINED)
     figures = {}
     for name, source in CASES.items():
         plain = name not in ("polynomial", "own forcings")

@@ -2,17 +2,13 @@
 
 import json
 import logging
-import mmap
-import os
 import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
-import numpy as np
 from cases import HARD, MANY, RICH, WELLS_AND_NONE
 from mpi4py import MPI
+from support import FEW_SAMPLES, UNREFINED, tolerate_in_script
 
 import hsfem_mpi as hs
 from hsfem_mpi.fem import sample_solver
@@ -20,8 +16,6 @@ from hsfem_mpi.io.places import PlaceWriter
 from hsfem_mpi.linalg import coupled_matrix, coupled_solver
 from hsfem_mpi.offline import build
 from hsfem_mpi.online import evaluator
-from hsfem_mpi.parallel.communicators import communicator
-from hsfem_mpi.parallel.sharing import side_by_side
 
 WORLD = MPI.COMM_WORLD
 PILOTED = RICH | {
@@ -32,43 +26,6 @@ PILOTED = RICH | {
 }
 FEW_WELLS = HARD | {"samples": {"count": 200}, "forcings": WELLS_AND_NONE}
 FEW_WELLS["basis"] = HARD["basis"] | {"include": False}
-
-
-def is_mapped(array):
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return isinstance(getattr(array, "obj", None), mmap.mmap)
-
-
-def sharing(folder):
-    own, calls = object(), []
-
-    def make(number):
-        calls.append(number)
-        return {"even": np.arange(2e4)[::2], "own": own, "add": lambda x: x + number}
-
-    def share():
-        with open(os.devnull, "rb") as file:
-            makers = [lambda: make(0), lambda: make(1), lambda: [file.fileno(), file]]
-            first, second, (_, unshared) = side_by_side(communicator(None), makers, [own])
-            assert unshared is file
-        first["even"][0] = WORLD.rank
-        WORLD.barrier()
-        assert first["even"].tolist() == [WORLD.rank, *range(2, 20_000, 2)]
-        assert second["even"][0] == 0 and second["own"] is own and second["add"](2) == 3
-        return is_mapped(first["even"])
-
-    found = {"mapped": share(), "calls": list(calls)}
-    problem = hs.load_problem(RICH | {"mesh": {"cells": [60, 60]}, "samples": {"count": 8}})
-    for name, equation in (
-        ("problem", problem.equation),
-        ("model", hs.build(problem, folder / "m.h5").stage.equation),
-    ):
-        system = equation.system
-        arrays = system.space.mesh.cells, system.coefficient.modes, system.operator.symbolic.order
-        found[name] = all(map(is_mapped, arrays))
-    with mock.patch("hsfem_mpi.parallel.sharing._memory_file", side_effect=OSError):
-        return found | {"mapped without memory files": share()}
 
 
 def pools(folder):
@@ -131,7 +88,7 @@ def without_factors(folder):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", hs.AccuracyWarning)
+    tolerate_in_script(FEW_SAMPLES, UNREFINED)
     logging.basicConfig(level=logging.INFO)
     everyone = WORLD.gather(globals()[sys.argv[1]](Path(sys.argv[2])))
     if everyone:

@@ -7,7 +7,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import pytest
-from support import run, write_problem
+from support import FEW_SAMPLES, run, tolerates, write_problem
 
 import hsfem_mpi as hs
 
@@ -21,6 +21,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(60 + 30 * POINTS)
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_failure_at_a_seeded_point_ends_the_job(tmp_path, command):
@@ -42,6 +43,7 @@ def test_a_failure_at_a_seeded_point_ends_the_job(tmp_path, command):
         (hs.load_model if command == "build" else hs.load_result)(tmp_path / "new.h5")
 
 
+@pytest.mark.slow
 def test_a_script_ends_when_one_rank_runs_out_of_memory(tmp_path):
     hs.build(cases.RICH, tmp_path / "m.h5")
     script = """if True:
@@ -61,6 +63,7 @@ def test_a_script_ends_when_one_rank_runs_out_of_memory(tmp_path):
     assert "rank 2 ends the job" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_callers_messages_and_communicators_are_left_alone(tmp_path):
     hs.build(cases.RICH, tmp_path / "m.h5")
     script = """if True:
@@ -86,6 +89,7 @@ def test_a_callers_messages_and_communicators_are_left_alone(tmp_path):
     run([sys.executable, "-c", script], 2, timeout=60, cwd=tmp_path)
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_closed_model_frees_its_file_and_says_so(tmp_path):
     with hs.build(cases.RICH, tmp_path / "m.h5") as model:
         model.solve(estimate=False)

@@ -10,7 +10,7 @@ from support import assert_same_result, gap, hsfem, run, write_problem
 
 import hsfem_mpi as hs
 
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

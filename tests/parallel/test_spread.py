@@ -7,12 +7,10 @@ import sys
 import numpy as np
 import pytest
 import spread
-from support import assert_same_result, run
+from support import FEW_SAMPLES, UNREFINED, assert_same_result, run, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.linalg import coupled_solver
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 
 def on_ranks(ranks, name, folder):
@@ -21,14 +19,8 @@ def on_ranks(ranks, name, folder):
     return json.loads(run(command, ranks).stdout)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs files in memory")
-def test_a_host_makes_and_holds_the_problem_once(tmp_path):
-    found = on_ranks(3, "sharing", tmp_path)
-    assert [rank.pop("calls") for rank in found] == [[0], [1], []]
-    wanted = {"mapped": True, "problem": True, "model": True, "mapped without memory files": False}
-    assert found == [wanted] * 3
-
-
+@pytest.mark.slow
+@tolerates(UNREFINED)
 def test_pools_of_any_size_give_the_sums_of_one_rank(built, tmp_path):
     on_ranks(4, "pools", tmp_path)
     wanted = built(spread.PILOTED)[1].solve(refine=False)
@@ -38,6 +30,7 @@ def test_pools_of_any_size_give_the_sums_of_one_rank(built, tmp_path):
         assert found.sampling_error == pytest.approx(wanted.sampling_error, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_every_rank_writes_its_part_and_a_missing_one_is_an_error(built, tmp_path):
     first, second = on_ranks(2, "writers", tmp_path)
     for kind in ("checkpoint", "model", "result"):
@@ -50,6 +43,8 @@ def test_every_rank_writes_its_part_and_a_missing_one_is_an_error(built, tmp_pat
     assert not list(tmp_path.glob("lost*"))
 
 
+@pytest.mark.slow
+@tolerates(FEW_SAMPLES)
 def test_without_mumps_only_the_first_rank_holds_a_factor(built, tmp_path):
     first, *others = on_ranks(3, "without_mumps", tmp_path)
     assert first > 0 and others == [0, 0]
@@ -58,6 +53,7 @@ def test_without_mumps_only_the_first_rank_holds_a_factor(built, tmp_path):
         assert_same_result(hs.load_result(tmp_path / f"{solver}.h5"), wanted)
 
 
+@pytest.mark.slow
 def test_the_estimate_and_refinement_need_no_whole_factor(built, tmp_path):
     on_ranks(2, "without_factors", tmp_path)
     found, wanted = hs.load_result(tmp_path / "r.h5"), built(spread.FEW_WELLS)[1].solve()
@@ -66,6 +62,7 @@ def test_the_estimate_and_refinement_need_no_whole_factor(built, tmp_path):
     assert wanted.exact_solves.any() and np.array_equal(found.exact_solves, wanted.exact_solves)
 
 
+@tolerates(FEW_SAMPLES)
 def test_iterations_go_on_if_the_factor_fails(built, monkeypatch):
     def fail(*arguments):
         raise MemoryError
@@ -78,6 +75,7 @@ def test_iterations_go_on_if_the_factor_fails(built, monkeypatch):
     assert many.std[0] == pytest.approx(one.std[0], rel=1e-7)
 
 
+@tolerates(FEW_SAMPLES)
 def test_a_large_batch_replaces_iterations_by_a_factor(built, monkeypatch, caplog):
     model = built(spread.RICH)[1]
     monkeypatch.setattr(coupled_solver, "_CHEAP_FLOPS", 0)

@@ -29,6 +29,7 @@ def threads(**variables):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variables", [{}, {"OMP_NUM_THREADS": "", "MKL_NUM_THREADS": "1"}])
 def test_the_command_starts_no_thread_pool(variables):
     assert threads(**variables) == ["1", "1"]

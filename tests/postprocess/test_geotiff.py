@@ -12,9 +12,7 @@ from hsfem_mpi.mesh.box import box_mesh
 
 rasterio = pytest.importorskip("rasterio")
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hsfem_mpi.AccuracyWarning", "ignore:Use `@` matmul"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul")
 
 CORNER = np.array([500_000.0, 5_600_000.0])
 
@@ -67,6 +65,7 @@ def test_a_capture_map_has_a_band_for_each_threshold(holed, tmp_path):
     assert crs is None
 
 
+@pytest.mark.slow
 def test_a_round_trip_keeps_the_values_and_the_coordinate_system(holed, tmp_path):
     whole = replace(holed, cells=box_mesh([4, 3]).cells)
     hs.export(whole, tmp_path / "in.tif", pixel_size=5, crs="32633")

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from support import FEW_SAMPLES, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.postprocess.exports.vtu import exceedance_fields, write_vtu
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 ODD = "<b>é/井</b> $x$"
 ROD = {
@@ -38,6 +37,7 @@ def result(make_refined):
     return replace(made, mean=made.mean.values, std=made.std.values)
 
 
+@tolerates(FEW_SAMPLES)
 def test_reprs_of_a_problem_a_model_and_a_stored_result(tmp_path):
     problem = hs.load_problem(ROD)
     assert repr(problem).endswith(
@@ -137,6 +137,7 @@ def test_a_capture_map_keeps_its_chances(capture_map, tmp_path):
         capture_map.to_pandas()
 
 
+@tolerates(FEW_SAMPLES)
 def test_stored_chances_stay_on_disk_and_must_fit(tmp_path):
     hs.direct(ROD, output=tmp_path / "r.h5")
     chances = np.linspace(0, 1, 18).reshape(2, 1, 9)

@@ -213,6 +213,7 @@ def test_the_callers_axes_and_nothing_else_are_drawn_into(make_result, bracket):
     assert not axes[5].has_data()
 
 
+@pytest.mark.slow
 def test_without_an_output_the_figure_shows_in_a_notebook(make_result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     figure = hs.plot(make_result())

@@ -23,6 +23,7 @@ def draw(result, *choices, **options):
     return plot(result, None, *choices, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "name", "start"),
     [((6,), "a.svg", b"<?xml"), ((4, 3), "a.pdf", b"%PDF"), ((3, 3, 2), "a.png", b"\x89PNG")],
@@ -104,6 +105,7 @@ def test_slices_pass_through_the_inner_peak():
     assert np.abs(inner_peak(cube.points, cube.cells, cube.points[:, 0]) - 0.5).max() < 0.5
 
 
+@pytest.mark.slow
 def test_a_histogram_marks_mean_quantiles_and_near_thresholds(make_result, tmp_path):
     centre = make_result().quantities["centre"]
     result = make_result(quantities={"$^$": centre})
@@ -158,6 +160,7 @@ def test_each_map_has_the_colour_of_its_value_at_a_point(make_result):
     assert [axes.collections[0].get_clim() for axes in canvas.figure.axes] == [(10, 11), (0, 1)]
 
 
+@pytest.mark.slow
 def test_the_saved_picture_shows_the_forcing_asked_for(make_result, tmp_path):
     result = make_result((2, 2), basis_size=None)
     result.std[1][:] = np.nan

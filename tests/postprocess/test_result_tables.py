@@ -7,6 +7,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from support import FEW_SAMPLES, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.cli.json_output import write_json
@@ -101,6 +102,7 @@ def test_json_holds_intervals_and_refinement(make_refined):
     assert found["effective_samples"] == 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["json", "csv"])
 def test_the_covariance_is_never_whole_in_memory(make_result, tmp_path, output):
     count, size = 150, 40
@@ -186,6 +188,7 @@ def test_each_forcing_shows_its_own_worst_quantities(make_result):
     assert "The worst 20 of 500 quantities." in result_summary(result)
 
 
+@tolerates(FEW_SAMPLES)
 def test_digits_resolve_the_sd_on_a_large_datum():
     rod = {"mesh": {"cells": [8]}, "coefficient": {"modes": [0.5]}, "samples": {"count": 64}}
     rod["quantities"] = {"head": {"point": [0.5]}}

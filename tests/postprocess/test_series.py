@@ -313,6 +313,7 @@ def test_a_result_without_fields_draws_its_series(bare):
     assert not axes[2].yaxis.label.get_parse_math()
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_time(path, tmp_path):
     hsfem("export", path, "-o", tmp_path / "t.csv", "--time", "3")
     assert {line[1] for line in csv.reader((tmp_path / "t.csv").read_text().split("\n")[1:-1])} == {

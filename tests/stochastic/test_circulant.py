@@ -68,6 +68,7 @@ def test_a_rough_field_as_long_as_its_box_is_still_exact():
     assert np.abs(rows.T @ rows - correlation("exponential", sites, sites, 1)).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "counts", "power", "lengths"),
     [
@@ -120,6 +121,7 @@ def test_a_large_continuation_has_the_increments():
     assert abs(np.mean(innovations[1:] * innovations[:-1])) < 0.02
 
 
+@pytest.mark.slow
 def test_rounding_of_the_points_does_not_change_a_draw():
     for points in (box_mesh([34, 34]).centroids, box_mesh([34, 34]).centroids ** 2):
         moved = points * (1 + 1e-15 * np.random.default_rng(0).normal(size=points.shape))

@@ -5,7 +5,7 @@ import logging
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, assert_same_result, gap, hsfem, write_problem
+from support import COARSE_MESH, ROOT, assert_same_result, gap, hsfem, tolerates, write_problem
 
 import hsfem_mpi as hs
 from hsfem_mpi.config.refined import refined_equation
@@ -15,8 +15,6 @@ from hsfem_mpi.studies.discretisation import discretisation_errors
 from hsfem_mpi.studies.pairs.cut_field import CutField
 from hsfem_mpi.studies.pairs.draws import Draws, on_meshes
 from hsfem_mpi.studies.pairs.levels import Level
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 AQUIFER = ROOT / "hsfem_mpi" / "examples" / "aquifer.toml"
 ROUGH = {"covariance": "exponential", "length": 0.3}
@@ -51,6 +49,7 @@ def conditional(prior, cells, values, errors):
     return weights @ values, prior - weights @ prior[cells]
 
 
+@tolerates(COARSE_MESH)
 @pytest.mark.parametrize(
     ("cells", "lengths", "angle"),
     [([30], [0.4], None), ([6, 5], [0.9, 0.3], 30), ([3, 2, 2], [0.9, 0.5, 0.3], [25, -40, 70])],
@@ -123,6 +122,7 @@ def test_the_mean_and_variance_are_those_of_simple_kriging_in_gstools(cells, kee
         assert np.abs(a[holes] / values[:8, None] - 1).max() < 1e-13
 
 
+@pytest.mark.slow
 def test_a_large_mesh_keeps_its_share_of_the_conditional_variance():
     holes = np.random.default_rng(2).choice(2312, 12, replace=False)
     field = {"covariance": "matern", "length": 0.3}
@@ -141,6 +141,7 @@ def two_regions(field, **coefficient):
     return hs.load_problem(AQUIFER, overrides | {"coefficient.field": field})
 
 
+@pytest.mark.slow
 def test_fields_by_region_are_confined_and_independent():
     smooth = {"covariance": "gaussian", "length": 1500, "keep": 1}
     mesh = parts(two_regions(smooth))[1]
@@ -161,6 +162,7 @@ def test_fields_by_region_are_confined_and_independent():
     assert first["whole"] and second["kept"] >= 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeps", [(1, 1), (1, 0.9999), (0.9999, 0.9999)])
 def test_data_condition_the_sum_of_nested_fields(keeps):
     x = (np.arange(40) + 0.5) / 40
@@ -201,6 +203,7 @@ def end_of_rod(cells, error, holes=(0.2041, 0.6291), keep=1):
     return np.array([each.sum(), np.sqrt(each @ np.expm1(covariance) @ each)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 0.5])
 @pytest.mark.parametrize("keep", [0.9, 1])
 def test_a_conditioned_rod_has_its_closed_form(keep, error):
@@ -210,6 +213,7 @@ def test_a_conditioned_rod_has_its_closed_form(keep, error):
     assert end.std[0] == pytest.approx(std, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 0.5])
 def test_the_field_error_of_a_conditioned_rod_is_that_of_its_closed_form(error):
     problem = hs.load_problem(rod(60, 0.7, error))
@@ -218,6 +222,7 @@ def test_the_field_error_of_a_conditioned_rod_is_that_of_its_closed_form(error):
     assert [mean.field, std.field] == pytest.approx(wanted, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keep", "factor"), [(0.9, 3), (1, 2)])
 def test_the_mesh_error_of_a_conditioned_rod_is_near_its_closed_form(keep, factor):
     holes = (0.001, 0.999)
@@ -228,6 +233,7 @@ def test_the_mesh_error_of_a_conditioned_rod_is_near_its_closed_form(keep, facto
     assert (multiples > 1 / factor).all() and (multiples < factor).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeps", [(1, 0.9), (0.9, 1)])
 def test_both_meshes_of_a_pair_honour_the_data_under_a_regional_and_a_global_field(keeps):
     smooth = {"covariance": "gaussian", "length": [2500, 1500], "angle": 30, "std": 0.5}
@@ -274,6 +280,7 @@ def test_measurements_in_one_cell_are_merged(caplog):
     assert "row 1 (and 1 other): exact values that differ share a cell" in caplog.text
 
 
+@tolerates(COARSE_MESH)
 def test_a_field_that_is_measured_everywhere_is_no_longer_random():
     source = rod(2, 0.9, 0)
     end = hs.direct(source).quantities["end"]
@@ -282,6 +289,7 @@ def test_a_field_that_is_measured_everywhere_is_no_longer_random():
     assert mean.field == 0 and mean.mesh > 0
 
 
+@tolerates(COARSE_MESH)
 def test_every_form_of_the_data_gives_the_same_field(tmp_path):
     pandas = pytest.importorskip("pandas")
     columns = {"x": [0.2, 0.7], "y": [0.3, 0.6], "value": [2.5, 0.5], "error": [0.1, np.nan]}
@@ -377,7 +385,6 @@ def test_set_reaches_one_field_of_a_list_or_all():
         whole({"coefficient.field.3.keep": 1})
 
 
-@pytest.mark.filterwarnings("error::hsfem_mpi.AccuracyWarning")
 def test_the_resolution_warning_follows_the_axes_and_the_range():
     layers = {"covariance": "exponential", "length": [2, 0.05], "std": 0.2, "keep": 1}
     loaded(layers, [4, 40])
@@ -408,6 +415,7 @@ MIXED = {
 }
 
 
+@pytest.mark.slow
 def test_a_model_of_mixed_fields_resumes_on_other_ranks_and_draws_the_same(tmp_path):
     path, problem = tmp_path / "m.h5", write_problem(tmp_path / "p.toml", MIXED)
     hsfem("build", problem, "-o", path, "--keep-checkpoint", "--set", "samples.count=40", ranks=2)
@@ -426,6 +434,7 @@ def test_a_model_of_mixed_fields_resumes_on_other_ranks_and_draws_the_same(tmp_p
             model.realisations("tilt", at=np.zeros(points.shape[1]))
 
 
+@pytest.mark.slow
 def test_a_regional_conditioned_field_survives_the_model_file(tmp_path):
     field = {"covariance": "spherical", "length": [900, 300], "angle": 30, "keep": 1}
     inside = parts(two_regions(field))[1]

@@ -76,6 +76,7 @@ def test_closed_form_on_a_mesh_too_large_for_a_dense_matrix(monkeypatch):
         np.testing.assert_allclose(mode * np.sign(mode[0]), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["exponential", "gaussian"])
 def test_numbering_and_rounding_do_not_change_the_modes(route, kind):
     points, volumes = box(9, 3)  # the symmetry makes clusters, and 12 modes cut through one
@@ -89,6 +90,7 @@ def test_numbering_and_rounding_do_not_change_the_modes(route, kind):
     np.testing.assert_allclose(first[:, order], second, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "lengths", "keep"),
     [
@@ -103,6 +105,7 @@ def test_keep_takes_the_fewest_modes(route, kind, lengths, keep):
     assert (found.modes[:-1] ** 2 @ volumes).sum() < keep <= found.kept
 
 
+@pytest.mark.slow
 def test_extremes(route):
     points, volumes = box(24, 2)
     smooth = karhunen_loeve(points, volumes, "gaussian", [5, 5], 0, 60, None)

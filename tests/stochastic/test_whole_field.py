@@ -7,14 +7,21 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from support import assert_same_result, gap, hsfem, small, write_problem
+from support import (
+    COARSE_MESH,
+    FEW_SAMPLES,
+    assert_same_result,
+    gap,
+    hsfem,
+    small,
+    tolerates,
+    write_problem,
+)
 
 import hsfem_mpi as hs
-from hsfem_mpi.config.problem import as_checkpointed
 from hsfem_mpi.formats.describe import describe
+from hsfem_mpi.formats.migrations import as_begun
 from hsfem_mpi.stochastic.karhunen_loeve import karhunen_loeve
-
-pytestmark = pytest.mark.filterwarnings("ignore::hsfem_mpi.AccuracyWarning")
 
 FIELD = {"covariance": "exponential", "length": [0.3, 0.2], "std": "0.3 + 0.3*x", "keep": 1}
 # More cells than are drawn by their modes.
@@ -58,6 +65,7 @@ def test_the_rod_has_its_closed_form(cells):
     assert end.std[0] == pytest.approx(std, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["sobol", "mc"])
 def test_samples_have_the_covariance_of_the_modes_and_the_field(rule):
     coefficient, samples, mesh = parts(PLATE | {"samples": {"rule": rule}})
@@ -129,6 +137,7 @@ def test_a_model_holds_no_modes_and_draws_the_same_field(plate):
     assert corrected == pytest.approx(exact.quantities["out"].mean[0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_build_resumes_on_other_ranks_to_the_same_answer(plate, tmp_path):
     path, problem = tmp_path / "m.h5", write_problem(tmp_path / "p.toml", PLATE)
     hsfem("build", problem, "-o", path, "--keep-checkpoint", "--set", "samples.count=40", ranks=2)
@@ -148,6 +157,7 @@ def test_a_damaged_field_is_refused(plate, tmp_path, name, value):
         hs.load_model(tmp_path / "m.h5")
 
 
+@tolerates(COARSE_MESH)
 @pytest.mark.parametrize(
     "tables",
     [
@@ -167,11 +177,13 @@ def test_what_needs_modes_gets_them_all(tables):
     )
 
 
+@tolerates(COARSE_MESH)
 def test_a_checkpoint_of_format_1_gets_the_expansion():
-    coefficient = as_checkpointed(hs.load_problem(rod(12)), 1).equation.system.coefficient
+    coefficient = as_begun(hs.load_problem(rod(12)), 1).equation.system.coefficient
     assert coefficient.whole_field is None and coefficient.modes.shape == (12, 12)
 
 
+@tolerates(FEW_SAMPLES)
 def test_the_variables_of_the_modes_keep_their_meaning(tmp_path):
     source = rod(80, samples={"count": 256})
     coefficient, samples, mesh = parts(source)
@@ -198,6 +210,7 @@ def test_the_variables_of_the_modes_keep_their_meaning(tmp_path):
     assert hs.direct(source, {"shared": {"modes": [1], "variables": [2]}}).std.max() > 0
 
 
+@tolerates(COARSE_MESH)
 def test_a_field_that_makes_the_coefficient_negative_is_refused():
     source = rod(12, samples={"count": 64})
     source["coefficient"]["transform"] = "identity"
@@ -253,6 +266,8 @@ def test_only_the_relative_spread_of_a_counts():
     )
 
 
+@pytest.mark.slow
+@tolerates(COARSE_MESH)
 def test_the_warning_comes_where_the_mesh_error_passes_a_twentieth():
     # In 2D a lognormal medium conducts as its geometric mean does, here 1 (Keller and Dykhne).
     table = {"field": {"covariance": "exponential", "length": 1 / 12, "keep": 1}}
