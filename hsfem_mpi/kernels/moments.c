@@ -10,16 +10,16 @@ INLINED void scaled(double factor, const double *u, double *y)
         *(half *)(y + c) = factor * *(const half *)(u + c);
 }
 
-INLINED void scaled_gap(double factor, const double *u, const double *shift, double *y)
+INLINED void scaled_gap(double factor, const double *u, const double *origin, double *y)
 {
     for (int c = 0; c < LANES; c += HALF)
-        *(half *)(y + c) = factor * (*(const half *)(u + c) - *(const half *)(shift + c));
+        *(half *)(y + c) = factor * (*(const half *)(u + c) - *(const half *)(origin + c));
 }
 
-/* Rows y = scale [1, u - shift] of one node, `step` apart, for `count` samples. */
+/* Rows y = scale [1, u - origin] of one node, `step` apart, for `count` samples. */
 INLINED void pack(i64 count, i64 width, i64 step, i64 node, i64 stride,
                   const double *const *values, const i64 *const *place,
-                  const double *restrict shift, const double *scale, double *restrict y)
+                  const double *restrict origin, const double *scale, double *restrict y)
 {
     for (i64 s = 0; s < count; s++, y += step) {
         const double *restrict u = values[s] + place[s][node] * stride;
@@ -30,13 +30,13 @@ INLINED void pack(i64 count, i64 width, i64 step, i64 node, i64 stride,
         y[0] = factor;
         i64 c = 0;
         for (; c + LANES < width; c += LANES)
-            scaled_gap(factor, u + c, shift + c, y + 1 + c);
+            scaled_gap(factor, u + c, origin + c, y + 1 + c);
         if (width > LANES) {
             c = width - 1 - LANES;
-            scaled_gap(factor, u + c, shift + c, y + 1 + c);
+            scaled_gap(factor, u + c, origin + c, y + 1 + c);
         } else
             for (; c + 1 < width; c++)
-                y[1 + c] = factor * (u[c] - shift[c]);
+                y[1 + c] = factor * (u[c] - origin[c]);
     }
 }
 
@@ -102,7 +102,7 @@ INLINED void project(i64 count, i64 coupled, i64 k, const double *v, const doubl
    that need it. Without `s` there are no S_ij. */
 CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *columns, i64 count,
                         const double *const *values, const i64 *const *place, i64 stride,
-                        const double *const *stiffness, const double *weights, const double *shift,
+                        const double *const *stiffness, const double *weights, const double *origin,
                         i64 size, i64 coupled, const double *functions, const i64 *first,
                         const i64 *slot, i64 room, double *slots, double *g, double *s,
                         double *work)
@@ -113,7 +113,7 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
         are_ones &= weights[t] == 1;
     for (i64 node = functions ? 0 : ghosts; node < ghosts + nodes; node++) {
         i64 i = node - ghosts, height = 1 + (functions ? first[node + 1] - first[node] : coupled);
-        pack(count, size, step, node, stride, values, place, shift + node * stride, 0, own);
+        pack(count, size, step, node, stride, values, place, origin + node * stride, 0, own);
         double *x = functions ? slots + slot[node] * count * room : own;
         if (functions)
             project(count, coupled, height - 1, functions + first[node] * coupled, own, step, map,
@@ -121,7 +121,7 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
         if (i < 0)
             continue;
         if (!are_ones)
-            pack(count, size, step, node, stride, values, place, shift + node * stride, weights,
+            pack(count, size, step, node, stride, values, place, origin + node * stride, weights,
                  other);
         add_banded(size, count, own, are_ones ? own : other, step, g + i * banded_size(size));
         for (i64 e = indptr[i]; s && e < indptr[i + 1]; e++) {
@@ -135,7 +135,7 @@ CLONED void add_moments(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *col
                         scaled(scale[t], slots + (slot[j] * count + t) * room + c,
                                other + t * padded + c);
             else
-                pack(count, width, padded, j, stride, values, place, shift + j * stride, scale,
+                pack(count, width, padded, j, stride, values, place, origin + j * stride, scale,
                      other);
             multiply(1, 0, height, width, count, 1, x, functions ? room : step, other, padded, 1, s,
                      width);
@@ -158,16 +158,16 @@ void assign_slots(i64 nodes, i64 ghosts, const i64 *indptr, const i64 *columns, 
     slot[ghosts + nodes] = made;
 }
 
-/* first += sum w (u - shift) and second += sum w (u - shift)^2, entry by entry. */
+/* first += sum w (u - origin) and second += sum w (u - origin)^2, entry by entry. */
 CLONED void add_powers(i64 samples, i64 size, const double *restrict u, const double *weights,
-                       const double *restrict shift, double *restrict first,
+                       const double *restrict origin, double *restrict first,
                        double *restrict second)
 {
     for (i64 start = 0; start < size; start += 1024) {
         i64 stop = size - start < 1024 ? size : start + 1024;
         for (i64 s = 0; s < samples; s++)
             for (i64 i = start; i < stop; i++) {
-                double deviation = u[s * size + i] - shift[i];
+                double deviation = u[s * size + i] - origin[i];
                 first[i] += weights[s] * deviation;
                 second[i] += weights[s] * deviation * deviation;
             }

@@ -36,24 +36,24 @@ class Segment:
 class EntrySums:
     """S_ij = sum w A_ij x_i x_j' for the entries of `rows`, as row-major blocks in turn.
 
-    x_j is 1, and then V_j times the first `coupled` columns of u_j - shift. V_j has counts[j] rows
+    x_j is 1, and then V_j times the first `coupled` columns of u_j - origin. V_j has counts[j] rows
     for each local node, or is the identity if the sums are wide. Adding to narrow sums takes
     `functions`, the rows of the V_j in turn.
     """
 
     rows: Pattern
     coupled: int
-    is_wide: bool
+    is_full: bool
     counts: Ints
     functions: Floats | None
     values: Floats
 
     @classmethod
     def zeros(
-        cls, rows: Pattern, coupled: int, counts: Ints, is_wide: bool, functions: Floats | None
+        cls, rows: Pattern, coupled: int, counts: Ints, is_full: bool, functions: Floats | None
     ) -> "EntrySums":
         size = (1 + counts[len(counts) - rows.size :][rows.rows]) @ (1 + counts[rows.columns])
-        return cls(rows, coupled, is_wide, counts, functions, np.zeros(int(size)))
+        return cls(rows, coupled, is_full, counts, functions, np.zeros(int(size)))
 
     @cached_property
     def blocks(self) -> BlockMatrix:
@@ -62,7 +62,7 @@ class EntrySums:
 
     def stack(self, entries: slice, size: int) -> Floats:
         """The blocks of a run of entries, each cut or filled up with zeros to size x size."""
-        if self.is_wide:
+        if self.is_full:
             return self.values.reshape(-1, *(1 + self.coupled,) * 2)[entries, :size, :size]
         largest = max(size, 1 + int(self.counts[self.rows.columns[entries]].max()))
         largest = max(largest, int(self.blocks.heights[self.rows.rows[entries]].max()))
@@ -81,11 +81,11 @@ class EntrySums:
 
 
 def add_moments(
-    segments: Sequence[Segment], shift: Floats, nodes: BandedSums, entries: EntrySums | None
+    segments: Sequence[Segment], origin: Floats, nodes: BandedSums, entries: EntrySums | None
 ) -> None:
-    """Add w y_i y_i' to `nodes`, for y = [1, u - shift], and the samples to `entries`.
+    """Add w y_i y_i' to `nodes`, for y = [1, u - origin], and the samples to `entries`.
 
-    `shift` is local nodes x stride, ghosts first.
+    `origin` is local nodes x stride, ghosts first.
     """
 
     def addresses(arrays: Sequence[Floats]) -> Ints:
@@ -99,7 +99,7 @@ def add_moments(
     first, slots, room = _NO_INDICES, np.zeros(1, np.int64), 0
     if entries:
         rows, coupled = entries.rows, entries.coupled
-    if entries and not entries.is_wide:
+    if entries and not entries.is_full:
         assert entries.functions is not None
         first, slots = offsets_of(entries.counts), entries.slots
         functions, room = entries.functions.ctypes.data, padded(1 + entries.counts.max(initial=0))
@@ -107,29 +107,31 @@ def add_moments(
     waiting = aligned(slots[-1], min(_CHUNK, len(weights)), room)
     for part in chunks(len(weights), _CHUNK):
         native().add_moments(
-            count, len(shift) - count, rows.indptr, rows.columns,
-            part.stop - part.start, values[part], places[part], shift.shape[1],
-            stiffness[part], weights[part], shift, nodes.size, coupled,
+            count, len(origin) - count, rows.indptr, rows.columns,
+            part.stop - part.start, values[part], places[part], origin.shape[1],
+            stiffness[part], weights[part], origin, nodes.size, coupled,
             functions, first, slots, room, waiting,
             nodes.values, entries.values.ctypes.data if entries else None, work,
         )  # fmt: skip
 
 
 class RunningMoments:
-    """Weighted first and second powers of arrays, taken about `shift` against cancellation."""
+    """The sums of w (x - origin) and w (x - origin)^2. An origin near the mean saves digits."""
 
-    def __init__(self, shift: Floats) -> None:
-        self.shift = shift.copy()
-        self.sums = np.zeros((2, *shift.shape))
+    def __init__(self, origin: Floats) -> None:
+        self.origin = origin.copy()
+        self.sums = np.zeros((2, *origin.shape))
 
     def add(self, values: Floats, weights: Floats) -> None:
         values = np.ascontiguousarray(values)
-        native().add_powers(len(weights), self.shift.size, values, weights, self.shift, *self.sums)
+        native().add_powers(
+            len(weights), self.origin.size, values, weights, self.origin, *self.sums
+        )
 
     def statistics(self, weight: float) -> tuple[Floats, Floats]:
         """Mean and variance, given the sum of the weights."""
         first, second = self.sums / weight
-        return self.shift + first, second - first**2
+        return self.origin + first, second - first**2
 
 
 def squared_distances(weights: Floats, mass: Floats, u: Floats, v: Floats) -> Floats:

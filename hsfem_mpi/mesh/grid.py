@@ -13,7 +13,7 @@ _SAME_LINE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TensorGrid:
     """The lines of a grid along each axis, and where a mesh's nodes and cells lie on it."""
 
     lines: tuple[Floats, ...]
@@ -21,7 +21,7 @@ class Grid:
     boxes: Ints  # cells x axes: the box of each cell
 
 
-def find_grid(mesh: Mesh) -> Grid | None:
+def find_grid(mesh: Mesh) -> TensorGrid | None:
     """Return the mesh's grid, or None if it has none.
 
     A mesh has a grid if it has a node at every crossing of lines, and no cell crosses a line.
@@ -40,4 +40,4 @@ def find_grid(mesh: Mesh) -> Grid | None:
         boxes.append(corners.min(axis=1))
         if (corners.max(axis=1) != boxes[-1] + 1).any():
             return None
-    return Grid(tuple(lines), np.column_stack(steps), np.column_stack(boxes))
+    return TensorGrid(tuple(lines), np.column_stack(steps), np.column_stack(boxes))

@@ -41,14 +41,14 @@ class Pieces:
     skip_pixels: bool = False
 
 
-def pixels_of(points: Floats, edges: Sequence[Floats], shift: Floats | float = _ON_EDGE) -> Ints:
-    """Return the pixel of each point, after a move by `shift` pixels.
+def pixels_of(points: Floats, edges: Sequence[Floats], nudge: Floats | float = _ON_EDGE) -> Ints:
+    """Return the pixel of each point, after a move by `nudge` pixels.
 
     By default, a point on the edge between two pixels goes to the later pixel.
     """
     lines = zip(points.T, edges, strict=True)
     places = np.column_stack([np.interp(p, line, np.arange(len(line))) for p, line in lines])
-    return np.clip(np.floor(places + shift), 0, [len(line) - 2 for line in edges]).astype(np.int64)
+    return np.clip(np.floor(places + nudge), 0, [len(line) - 2 for line in edges]).astype(np.int64)
 
 
 def pixel_boxes(corners: Floats, edges: Sequence[Floats]) -> tuple[Ints, Ints]:

@@ -74,12 +74,12 @@ def to_tolerance(
     eigenvalues: Floats,
     project: Callable[[Ints], TestedModel],
     tolerance: float,
-    carried: Ints | None,
+    shortlisted: Ints | None,
 ) -> TestedModel:
     """The first model tried whose held-out E meets the tolerance, or one near the best possible.
 
     Each try foresees the next: E^2 less its least value goes as a power of the eigenvalues that
-    the bases leave out. Sizes beyond `carried` are tried only when those have failed.
+    the bases leave out. Sizes beyond `shortlisted` are tried only when those have failed.
     """
     comm = moments.layout.comm
     ranking = Ranking(comm, eigenvalues)
@@ -91,8 +91,8 @@ def to_tolerance(
 
     tails = allreduce_sum(comm, [left_out(average) for average in averages])
     log_tails = np.log(tails + np.finfo(float).tiny)
-    beyond = [carried is not None and (ranking.sizes(a) > carried).any() for a in averages]
-    last_carried = int((allreduce_sum(comm, beyond) == 0).sum()) - 1
+    beyond = [shortlisted is not None and (ranking.sizes(a) > shortlisted).any() for a in averages]
+    last_listed = int((allreduce_sum(comm, beyond) == 0).sum()) - 1
     least = least_error(moments, eigenvalues.shape[1])
     goal = tolerance if least < tolerance else _NEAR_LEAST * least
     step, power, previous = 0, _FIRST_POWER, None
@@ -106,7 +106,7 @@ def to_tolerance(
             power = np.clip((log_excess - previous[1]) / (log_tail - previous[0]), *_POWERS)
         previous = log_tail, log_excess
         wanted = log_tail + (np.log(_AIM * (goal**2 - least**2)) - log_excess) / power
-        last = last_carried if step < last_carried else len(averages) - 1
+        last = last_listed if step < last_listed else len(averages) - 1
         step = min(last, max(step + 1, int((log_tails > wanted).sum())))
 
 

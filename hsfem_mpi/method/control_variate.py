@@ -28,7 +28,7 @@ _ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class SolvedSamples:
     """How the solved samples stand for all `total`: some for certain, and the others by weight."""
 
     total: int
@@ -68,7 +68,7 @@ class Estimate:
 
 
 def _second_moment(
-    second_h: Floats, certain: Sums, others: Sums, drawn: Drawn, covariate: Floats
+    second_h: Floats, certain: Sums, others: Sums, drawn: SolvedSamples, covariate: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """E (u - centre)^2, its squared standard error, and the variance of (u - centre)^2."""
     exact, model = drawn.average(certain.w_a, others.w_a), drawn.average(certain.w_b, others.w_b)
@@ -98,15 +98,15 @@ def control_variate_estimate(
     comparison: Comparison,
     certain: Sums,
     others: Sums,
-    drawn: Drawn,
+    drawn: SolvedSamples,
     covariate: Floats,
     system: System,
 ) -> Estimate:
     """`covariate` is samples x columns, with a mean of 1."""
     mass, datum = system.space.mass, system.boundary.datum
     batch, unit = comparison.batch, 1 / comparison.scale
-    shift = drawn.average(certain.w_e, others.w_e)
-    shift[:, batch.independent] = 0
+    mean_change = drawn.average(certain.w_e, others.w_e)
+    mean_change[:, batch.independent] = 0
     second, second_squares, fourth = _second_moment(
         comparison.second_moment / unit**2, certain, others, drawn, covariate
     )
@@ -114,8 +114,8 @@ def control_variate_estimate(
     # From here on, each forcing is in units of its largest column.
     units = np.maximum.reduceat(unit[: batch.term_count], batch.first_columns)
     shares = (unit / units[batch.owners]) ** 2
-    variance = batch.added(shares * np.maximum(second - shift**2, 0))
-    mean = (comparison.centre + shift * unit)[:, batch.first_columns]
+    variance = batch.added(shares * np.maximum(second - mean_change**2, 0))
+    mean = (comparison.centre + mean_change * unit)[:, batch.first_columns]
     mean_squares = (drawn.variance_factor * shares * others.ww_ee)[:, batch.first_columns]
     to_std = 1 / np.where(variance > 0, 4 * variance, np.inf)
     std_squares = to_std * batch.added(shares**2 * second_squares)

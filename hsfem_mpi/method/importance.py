@@ -47,7 +47,7 @@ def importance(comm: Comm, coefficient: Coefficient, samples: Ensemble) -> Float
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class SampleOrder:
     """`certain`, with any start of `drawn`, is a weighted sample of all the model's samples."""
 
     certain: Ints
@@ -55,7 +55,7 @@ class Design:
     weights: Floats  # of `drawn`, up to a factor: the inverses of their chances
 
     @classmethod
-    def of(cls, sizes: Floats, most: int) -> "Design":
+    def of(cls, sizes: Floats, most: int) -> "SampleOrder":
         """From each sample's importance. At most `most` will be taken, so no chance passes 1."""
         # Rounded, so that the last bits do not order samples of equal importance.
         relative = np.round(sizes / (sizes.mean() or 1), 6)

@@ -1,6 +1,6 @@
 """The sums over the samples, which hold all that the bases and the coupled matrix need.
 
-With y_i = [1, snapshots - shift] and the samples' weights w,
+With y_i = [1, snapshots - origin] and the samples' weights w,
 
     G_i = sum w y_i y_i'           gives the covariance C_i of section 4.4, step 3;
     S_ij = sum w A_ij x_i x_j'     gives the coupled stiffness matrix of section 5.1.
@@ -38,7 +38,7 @@ class Covariances:
     comm: Comm
     snapshot_count: int
     mass: Floats  # nodes
-    drift: Floats  # nodes x columns: the means less the shift
+    drift: Floats  # nodes x columns: the means less the origin
     means: Floats  # nodes x columns
     matrices: Stack  # nodes x columns x columns: the paper's C_i
     noise: Floats  # nodes x columns: the variance that rounding alone could give
@@ -53,28 +53,28 @@ class Covariances:
 
 
 class Moments:
-    """`shift` (n x stride) is the first sample's row. It keeps the sums from cancelling."""
+    """`origin` (n x stride) is the first sample's row. It keeps the sums from cancelling."""
 
     def __init__(
-        self, layout: Layout, mass: Floats, shift: Floats, snapshots: Snapshots, test_count: int
+        self, layout: Layout, mass: Floats, origin: Floats, snapshots: Snapshots, test_count: int
     ) -> None:
-        self.layout, self.shift, self.snapshot_count = layout, shift, snapshots.count
+        self.layout, self.origin, self.snapshot_count = layout, origin, snapshots.count
         self.mass, self._coupled = mass[layout.own], snapshots.layout.coupled_count
         self.node_sums = BandedSums.zeros(layout.count, 1 + snapshots.count + test_count)
         self.entry_sums: EntrySums | None = None
 
     def start_entries(self, counts: Ints | None, functions: Floats | None = None) -> None:
         """Sum S_ij too: in all snapshots, or in counts[i] of `functions` for each local node."""
-        is_wide, rows = counts is None, self.layout.rows
+        is_full, rows = counts is None, self.layout.rows
         # Candidates draw on the first of the coupled snapshots only.
         coupled = self._coupled if functions is None else functions.shape[1]
         counts = np.full(len(self.layout.local), coupled) if counts is None else counts
-        self.entry_sums = EntrySums.zeros(rows, coupled, counts, is_wide, functions)
+        self.entry_sums = EntrySums.zeros(rows, coupled, counts, is_full, functions)
 
     def add(self, segments: Sequence[Segment]) -> None:
         layout = self.layout
-        shift = self.shift[layout.local if layout.ghosts else layout.own]
-        add_moments(segments, shift, self.node_sums, self.entry_sums)
+        origin = self.origin[layout.local if layout.ghosts else layout.own]
+        add_moments(segments, origin, self.node_sums, self.entry_sums)
 
     @property
     def sampled_nodes(self) -> slice:
@@ -86,9 +86,9 @@ class Moments:
         """Of the samples so far, at these owned nodes. Collective."""
         sums = BandedSums(self.node_sums.size, self.node_sums.values[nodes])
         mass, comm, drift = self.mass[nodes], self.layout.comm, sums.means()
-        shift = self.shift[self.layout.own][nodes, : drift.shape[1]]
-        means, variances = shift + drift, sums.mean_squares() - drift**2
-        noise = _VARIANCE_NOISE * (np.abs(variances) + drift**2) + _SOLUTION_NOISE * shift**2
+        origin = self.origin[self.layout.own][nodes, : drift.shape[1]]
+        means, variances = origin + drift, sums.mean_squares() - drift**2
+        noise = _VARIANCE_NOISE * (np.abs(variances) + drift**2) + _SOLUTION_NOISE * origin**2
         norms = allreduce_sum(comm, [mass @ variances, mass @ means**2])
         matrices = CovarianceStack(sums, drift.shape[1])
         return Covariances(

@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
+class Shortlist:
     """At the owned nodes. The pass carries the first counts[i] candidates of node i."""
 
     candidates: Candidates
@@ -41,12 +41,12 @@ class Carried:
         functions = self.candidates.functions
         return functions[np.arange(functions.shape[1]) < self.counts[:, None]]
 
-    def alone(self, moments: Moments) -> "Carried":
+    def trimmed(self, moments: Moments) -> "Shortlist":
         """Without the other candidates, which take most of the memory. Collective."""
         largest = int(allreduce_max(moments.layout.comm, self.counts.max(initial=0)))
-        is_carried = np.arange(largest) < self.counts[:, None]
-        functions = self.candidates.functions[:, :largest] * is_carried[:, :, None]
-        return Carried(
+        is_listed = np.arange(largest) < self.counts[:, None]
+        functions = self.candidates.functions[:, :largest] * is_listed[:, :, None]
+        return Shortlist(
             replace(self.candidates, functions=functions, residuals=np.zeros(0)), self.counts
         )
 
@@ -61,15 +61,15 @@ def pilot_indices(samples: Ensemble, basis_count: int) -> Ints:
     return spread_indices(samples.count, count) if samples.rule == "file" else np.arange(count)
 
 
-def choose_carried(
+def choose_shortlist(
     pilot: Moments, candidates: Candidates, basis: BasisSettings, least_size: float
-) -> Carried:
+) -> Shortlist:
     """For a size or a tolerance; on average `least_size` or more. Collective."""
     ranking = Ranking(pilot.layout.comm, candidates.eigenvalues)
     average = basis.target
     if basis.goal == "tolerance":
         average = SPARE * _foreseen_size(pilot, candidates, ranking, basis)
-    return Carried(candidates, ranking.sizes(max(average, least_size)))
+    return Shortlist(candidates, ranking.sizes(max(average, least_size)))
 
 
 def _foreseen_size(

@@ -21,8 +21,8 @@ class StreamingPod:
     """
 
     def __init__(self, comm: Comm, vectors: Floats) -> None:
-        self._comm, self._shift = comm, vectors.mean(axis=1)
-        centred = vectors - self._shift[:, None]
+        self._comm, self._origin = comm, vectors.mean(axis=1)
+        centred = vectors - self._origin[:, None]
         values, rotation = np.linalg.eigh(allreduce_sum(comm, matmul(centred.T, centred)))
         kept = values > _NOISE * values[-1]
         basis = matmul(centred, comm.bcast(rotation[:, kept] / np.sqrt(values[kept])))
@@ -33,7 +33,7 @@ class StreamingPod:
 
     def add(self, values: Floats, weights: Floats) -> None:
         """`values` is samples x entries."""
-        projections = allreduce_sum(self._comm, matmul(values - self._shift, self._basis))
+        projections = allreduce_sum(self._comm, matmul(values - self._origin, self._basis))
         projections = np.column_stack([np.ones(len(projections)), projections])
         self._sums += matmul(projections.T * weights, projections)
 

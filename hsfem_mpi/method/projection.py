@@ -79,7 +79,7 @@ class GalerkinProjection:
             layout,
             sums,
             self.samples.total_weight,
-            bases.functions if sums.is_wide or bases.rotations is None else bases.rotations,
+            bases.functions if sums.is_full or bases.rotations is None else bases.rotations,
             matmul(bases.functions, covariances.drift[:, :count, None]),
             unknowns,
         )

@@ -60,7 +60,7 @@ class SamplingErrorSums:
             return
         weights, columns = self._lower.weights[indices], len(self._followed)
         for place in np.flatnonzero(weights):
-            values = y[place, :, :columns] - self._moments.shift[:, :columns]
+            values = y[place, :, :columns] - self._moments.origin[:, :columns]
             self.lower_sums.add(matmul(values, self._followed)[None], weights[[place]])
 
     def errors(self, done: int) -> SamplingErrors | None:
@@ -82,5 +82,5 @@ class SamplingErrorSums:
             squares = blocks.squared_errors(std, done)
         if squares is None:
             return None
-        typical = matmul(self._moments.shift[:, : len(self._followed)], self._followed)
+        typical = matmul(self._moments.origin[:, : len(self._followed)], self._followed)
         return SamplingErrors.of(squares, std, typical, gather_rows(comm, self._moments.mass))

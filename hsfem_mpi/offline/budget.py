@@ -32,7 +32,7 @@ _PROGRAM_BYTES = 130e6
 # The mesh and the operator keep this share of what setting them up takes. The second share
 # stays with each rank: the free nodes, the conditions and their data.
 _KEPT_OF_SETUP, _OWN_OF_SETUP = 0.5, 0.05
-# Arrays of one sample's size: the probes, the solver's loads and the shift, and with a sketch its
+# Arrays of one sample's size: the probes, the solver's loads and the origin, and with a sketch its
 # test loads.
 _LOAD_COPIES, _SKETCH_COPIES = 4, 3
 # The largest basis has about this many times the average size.
@@ -81,8 +81,8 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
             f"{equation.source}: its loads and lifts at all shifts make {columns.node_size} "
             f"snapshots, over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
         )
-    carried = min(strategy.carried_size(problem), columns.basis_count)
-    entry_size = columns.entry_size if strategy.is_wide else 1 + carried
+    shortlisted = min(strategy.shortlist_size(problem), columns.basis_count)
+    entry_size = columns.entry_size if strategy.is_full else 1 + shortlisted
     per_node = banded_size(columns.node_size) + regressed * (columns.entry_size + WHITE_COUNT)
     finding = (
         8.0 * nodes * columns.basis_count * (columns.basis_count + problem.basis.test_count) / ranks
@@ -92,11 +92,11 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
 
     entries = operator.pattern.entries
     sums = 8.0 * (nodes * per_node + entries * entry_size**2)
-    functions = 8.0 * nodes * carried * columns.basis_count
+    functions = 8.0 * nodes * shortlisted * columns.basis_count
     moments, finishing = sums / ranks, (1 + 2 * _LARGEST_SIZE) * functions / ranks
-    if strategy.is_wide:
+    if strategy.is_full:
         finishing += finding
-    if strategy.is_wide and strategy.has_pilot:
+    if strategy.is_full and strategy.has_pilot:
         moments += 8.0 * nodes * banded_size(columns.node_size) / ranks + finding
         finding, finishing = 0.0, finishing - finding
     sample = 8.0 * nodes * columns.stride
@@ -125,9 +125,9 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     require(least + solver)
 
     room = memory - replicated - moments
-    held = sums if strategy.is_wide else sums + functions
+    held = sums if strategy.is_full else sums + functions
     pool_size = _pool_size(ranks, equation.samples.count, held, _POOL_SHARE * room)
-    sampling = 0.0 if strategy.is_wide else (_LARGEST_SIZE + 1) * functions / ranks
+    sampling = 0.0 if strategy.is_full else (_LARGEST_SIZE + 1) * functions / ranks
     if pool_size < ranks:
         sampling += held / pool_size
 

@@ -43,7 +43,7 @@ class _State(TypedDict):
     read_as: int  # the format that the build began in
     seen: int
     pilot: int  # its samples so far
-    is_wide: bool
+    is_wide: bool  # the stored name of `Strategy.is_full`
     least_size: float
     marks: list[int]
     signature: dict[str, Fingerprints]
@@ -85,10 +85,10 @@ class Checkpoint:
         problem = replace(problem, basis=basis)
         strategy = Strategy.of(problem, basis.probe_count, is_kept, least_size)
         if state["done"]:
-            is_wide = bool(state["is_wide"])
+            is_full = bool(state["is_wide"])
             has_pilot = bool(state["pilot"]) and basis.goal in ("size", "tolerance")
-            strategy = replace(strategy, has_pilot=has_pilot, is_wide=is_wide)
-            if is_kept and not is_wide:
+            strategy = replace(strategy, has_pilot=has_pilot, is_full=is_full)
+            if is_kept and not is_full:
                 log_once(
                     comm,
                     f"{path} was begun without --keep-checkpoint, so larger bases than this "
@@ -103,7 +103,7 @@ class Checkpoint:
             "done": sampling.done,
             "seen": sampling.seen,
             "pilot": sampling.piloted,
-            "is_wide": strategy.is_wide,
+            "is_wide": strategy.is_full,
             "least_size": strategy.least_size,
             "probe_count": sampling.probes.count,
             "read_as": self.read_as,
@@ -135,7 +135,7 @@ class Checkpoint:
             ours = signature(self.problem, sampling, min(seen, sampling.samples.count))
             with collective_errors(comm), reading(path):
                 self._check(ours, state)
-            if not (strategy.is_wide or strategy.has_pilot):
+            if not (strategy.is_full or strategy.has_pilot):
                 # A threshold takes its bases from all samples and all snapshots.
                 raise TooFewCandidates(sampling.snapshots.basis_count)
             read_sums(sampling, file, path, done, piloted, state["marks"])

@@ -138,7 +138,7 @@ def _try_samples(
 
 def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tuple[float, float]:
     """Return the seconds to add one sample to the moments, and to find all nodes' eigenvectors."""
-    pattern, is_wide = snapshots.system.operator.pattern, budget.strategy.is_wide
+    pattern, is_full = snapshots.system.operator.pattern, budget.strategy.is_full
     node_size = 1 + snapshots.count + problem.basis.test_count
     count = min(_SUMMED_SAMPLES, budget.share * budget.pool_size)
     some = min(pattern.size, _SUMMED_NODES, 2**22 // node_size**2 + 1)
@@ -146,11 +146,11 @@ def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tupl
     values = np.random.default_rng(0).random((count, some, padded(node_size - 1)))
     segment = Segment(values, np.arange(some), np.ones((count, rows.entries)), np.ones(count))
     coupled = size = snapshots.layout.coupled_count
-    if not is_wide:
-        size = min(coupled, round(budget.strategy.carried_size(problem)))
-    functions = None if is_wide else np.ones((some * size, coupled))
+    if not is_full:
+        size = min(coupled, round(budget.strategy.shortlist_size(problem)))
+    functions = None if is_full else np.ones((some * size, coupled))
     nodes = BandedSums.zeros(some, node_size)
-    entries = EntrySums.zeros(rows, coupled, np.full(some, size), is_wide, functions)
+    entries = EntrySums.zeros(rows, coupled, np.full(some, size), is_full, functions)
     summing = _seconds(lambda: add_moments([segment], values[0], nodes, entries)) / count
 
     covariance = CovarianceStack(nodes, node_size - 1)[:_EIGEN_NODES]

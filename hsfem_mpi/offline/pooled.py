@@ -8,7 +8,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats, Ints, offsets_of
 from hsfem_mpi.kernels.moments import Segment
 from hsfem_mpi.method.moments import Moments
-from hsfem_mpi.method.pilot import Carried
+from hsfem_mpi.method.pilot import Shortlist
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Exchange, Halo, Layout, runs_of
@@ -64,13 +64,13 @@ class PooledMoments:
             self.owned = make(pool.owners)
             self.held = self.owned if pool.is_everyone else make(pool.layout)
 
-    def start_entries(self, carried: Carried | None) -> None:
-        """From now on sum S_ij too: in the carried candidates, or else in all snapshots."""
+    def start_entries(self, shortlist: Shortlist | None) -> None:
+        """From now on sum S_ij too: in the shortlist candidates, or else in all snapshots."""
         pool, comm, pattern = self._pool, self._pool.owners.comm, self._pool.owners.pattern
         counts, functions = None, None
-        if carried:
-            counts = gather_rows(comm, carried.counts)
-            functions = pool.from_owners(carried.functions, offsets_of(counts))
+        if shortlist:
+            counts = gather_rows(comm, shortlist.counts)
+            functions = pool.from_owners(shortlist.functions, offsets_of(counts))
             functions = Halo(pool.layout, counts).extended(functions)
         with collective_errors(comm):
             self.held.start_entries(

@@ -13,7 +13,7 @@ from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.method.moments import Moments
-from hsfem_mpi.method.pilot import Carried, pilot_indices
+from hsfem_mpi.method.pilot import Shortlist, pilot_indices
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.sampling_error import SamplingErrorSums, followed_solutions
 from hsfem_mpi.method.snapshots import Snapshots
@@ -63,13 +63,14 @@ class SamplingPass:
             self._solver = snapshots.solver(team, probes, self.sketch.adjoints.loads)
         self._solver.share_loads(comm)
         with collective_errors(comm), lockstep(team.comm):
-            shift = self._solver.at(self.samples.points(np.arange(1)))[0]
-        # A resumed build writes its checkpoint's shift here, if that differs.
-        self.shift: Floats = once_a_host(comm, lambda: {"shift": shift}, writable=True)["shift"]
+            origin = self._solver.at(self.samples.points(np.arange(1)))[0]
+        # A resumed build writes its checkpoint's origin here, if that differs.
+        shared = once_a_host(comm, lambda: {"origin": origin}, writable=True)
+        self.origin: Floats = shared["origin"]
 
         def moments(layout: Layout) -> Moments:
             return Moments(
-                layout, equation.space.mass, self.shift, snapshots, probes.tests.shape[1]
+                layout, equation.space.mass, self.origin, snapshots, probes.tests.shape[1]
             )
 
         self.sums = PooledMoments(self._pool, moments)
@@ -77,7 +78,7 @@ class SamplingPass:
         if self.strategy.has_pilot:
             indices = pilot_indices(self.samples, snapshots.basis_count)
             self.pilot = Pilot(indices, PooledMoments(self._pool, moments))
-        self.carried: Carried | None = None
+        self.shortlist: Shortlist | None = None
         with collective_errors(comm):
             self.sketch_sums = np.zeros((layout.count, *self.sketch.regression.shape))
             self._held_sketches = np.zeros((self._pool.layout.count, *self.sketch.regression.shape))
@@ -110,13 +111,13 @@ class SamplingPass:
         self.piloted += len(indices)
         self.seen = max(self.seen, int(indices[-1]) + 1)
 
-    def carry(self, carried: Carried | None) -> None:
-        """Get ready for the pass. Narrow sums make do with the carried candidates from here on."""
-        if carried and not self.strategy.is_wide:
+    def start_pass(self, shortlist: Shortlist | None) -> None:
+        """Prepare the pass over all samples. Compressed sums no longer need those of the pilot."""
+        if shortlist and not self.strategy.is_full:
             self.pilot = None
-        self.carried = carried
+        self.shortlist = shortlist
         if self.sums.owned.entry_sums is None:
-            self.sums.start_entries(None if self.strategy.is_wide else carried)
+            self.sums.start_entries(None if self.strategy.is_full else shortlist)
 
     def add(self, indices: Ints) -> None:
         """Take a round: the next samples, in order."""
@@ -124,7 +125,7 @@ class SamplingPass:
         def solve(omega: Floats, mine: Ints) -> tuple[Floats, Floats, Floats]:
             y, stiffness = self._rounds.solve(omega, mine)
             with collective_errors(self._team.comm):
-                sketches = self.sketch.rows(omega, y, self.shift)
+                sketches = self.sketch.rows(omega, y, self.origin)
                 first = int(mine[0]) if len(mine) else 0
                 self.sketch_rows.append(first, sketches)
                 self.adjoint_rows.append(first, self.sketch.adjoint_rows(omega, y))
@@ -160,7 +161,7 @@ class SamplingPass:
         psi = np.concatenate(
             [mine.values[:, layout.own, columns], theirs.values[:, layout.ghosts :, columns]]
         )
-        psi -= self.shift[layout.own, columns]
+        psi -= self.origin[layout.own, columns]
         if len(indices := np.concatenate(pooled.indices)):
             weights = np.append(mine.weights, theirs.weights)
             self._held_sketches += self.sketch.regression.cross_sums(
@@ -203,13 +204,13 @@ class SamplingPass:
         rows = np.zeros((len(points), self.sketch.width))
 
         def sketches(omega: Floats, _: Ints) -> Floats:
-            return self.sketch.rows(omega, self._solver.at(omega), self.shift)
+            return self.sketch.rows(omega, self._solver.at(omega), self.origin)
 
         if rows.size:
             team = self._team.comm
             rows = gather_samples(comm, len(points), 2, points.__getitem__, sketches, team)
         cross_means = self.sketch_sums / self.samples.total_weight
-        regression = self.sketch.regression.fitted(self.layout, cross_means, self.shift)
+        regression = self.sketch.regression.fitted(self.layout, cross_means, self.origin)
         return SampleRecords(
             self.sketch_rows, self.adjoint_rows, self.snapshot_rows, points, rows, regression
         )

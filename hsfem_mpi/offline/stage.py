@@ -11,7 +11,7 @@ from hsfem_mpi.arrays import Ints
 from hsfem_mpi.formats.model import SampleRecords
 from hsfem_mpi.method.basis_size import Ranking, are_exhausted, by_threshold, to_tolerance
 from hsfem_mpi.method.moments import Covariances
-from hsfem_mpi.method.pilot import Carried, choose_carried
+from hsfem_mpi.method.pilot import Shortlist, choose_shortlist
 from hsfem_mpi.method.projection import GalerkinProjection, TestedModel
 from hsfem_mpi.method.range_finders import Candidates, find_candidates
 from hsfem_mpi.offline.budget import Budget
@@ -61,22 +61,22 @@ def offline_stage(
     # Section 4.4, steps 1 to 5, on a pilot: solve for the probes, and find each node's candidates.
     for indices in supervisor.pilot_rounds(sampling):
         sampling.add_to_pilot(indices)
-    sampling.carry(_carried(problem, sampling))
-    if sampling.carried and problem.basis.goal == "size":
+    sampling.start_pass(_shortlist(problem, sampling))
+    if sampling.shortlist and problem.basis.goal == "size":
         # A checkpoint may have been begun for smaller bases.
-        ranking = Ranking(problem.comm, sampling.carried.candidates.eigenvalues)
-        _require_carried(sampling, ranking.sizes(problem.basis.target))
+        ranking = Ranking(problem.comm, sampling.shortlist.candidates.eigenvalues)
+        _require_shortlisted(sampling, ranking.sizes(problem.basis.target))
 
     # Section 5.4: solve for the probes on every sample, and keep the sums.
     for indices in supervisor.rounds(sampling):
         sampling.add(indices)
     moments, records = sampling.finish()
-    covariances, carried = moments.covariances(), sampling.carried
-    candidates = carried.candidates if carried else _candidates(problem, sampling, covariances)
+    covariances, shortlist = moments.covariances(), sampling.shortlist
+    candidates = shortlist.candidates if shortlist else _candidates(problem, sampling, covariances)
 
     # Step 6 and section 5.1: the sizes of the bases, and the coupled stiffness matrix.
     project = GalerkinProjection(
-        snapshots, probes, sampling.samples, moments, covariances, candidates, bool(carried),
+        snapshots, probes, sampling.samples, moments, covariances, candidates, bool(shortlist),
         problem.basis.enrich, problem.parallel,
     )  # fmt: skip
     return Outcome(sampling, records, *_sized_model(problem, sampling, project, supervisor))
@@ -86,20 +86,20 @@ def _candidates(problem: Problem, sampling: SamplingPass, covariances: Covarianc
     return find_candidates(covariances, problem.basis, sampling.snapshots.emphasis(sampling.probes))
 
 
-def _carried(problem: Problem, sampling: SamplingPass) -> Carried | None:
+def _shortlist(problem: Problem, sampling: SamplingPass) -> Shortlist | None:
     """From the finished pilot, unless a checkpoint had them or there is no pilot."""
     if sampling.pilot is None:
-        return sampling.carried
+        return sampling.shortlist
     sampling.free_buffers()
     pilot, strategy = sampling.pilot.sums.finish(), sampling.strategy
     candidates = _candidates(problem, sampling, pilot.covariances())
-    carried = choose_carried(pilot, candidates, problem.basis, strategy.least_size)
-    return carried if strategy.is_wide else carried.alone(pilot)
+    shortlist = choose_shortlist(pilot, candidates, problem.basis, strategy.least_size)
+    return shortlist if strategy.is_full else shortlist.trimmed(pilot)
 
 
-def _require_carried(sampling: SamplingPass, sizes: Ints) -> None:
-    if sampling.carried and not sampling.strategy.is_wide:
-        sums = [(sizes > sampling.carried.counts).sum(), sizes.sum(), len(sizes)]
+def _require_shortlisted(sampling: SamplingPass, sizes: Ints) -> None:
+    if sampling.shortlist and not sampling.strategy.is_full:
+        sums = [(sizes > sampling.shortlist.counts).sum(), sizes.sum(), len(sizes)]
         beyond, total, nodes = allreduce_sum(sampling.layout.comm, sums)
         if beyond:
             raise TooFewCandidates(total / nodes)
@@ -108,10 +108,10 @@ def _require_carried(sampling: SamplingPass, sizes: Ints) -> None:
 def _sized_model(
     problem: Problem, sampling: SamplingPass, project: GalerkinProjection, supervisor: Supervisor
 ) -> tuple[TestedModel, str | None]:
-    basis, carried = problem.basis, sampling.carried
+    basis, shortlist = problem.basis, sampling.shortlist
 
     def attempt(sizes: Ints) -> TestedModel:
-        _require_carried(sampling, sizes)
+        _require_shortlisted(sampling, sizes)
         if basis.goal == "tolerance":
             supervisor.pause()
         return project(sizes)
@@ -119,7 +119,7 @@ def _sized_model(
     if basis.goal == "threshold":
         return _by_threshold(problem, project)
     if basis.goal == "tolerance":
-        return _by_tolerance(problem, project, attempt, carried.counts if carried else None)
+        return _by_tolerance(problem, project, attempt, shortlist.counts if shortlist else None)
     ranking = Ranking(problem.comm, project.candidates.eigenvalues)
     return attempt(ranking.sizes(basis.target if basis.goal == "size" else np.inf)), None
 
@@ -142,11 +142,11 @@ def _by_tolerance(
     problem: Problem,
     project: GalerkinProjection,
     attempt: Callable[[Ints], TestedModel],
-    carried: Ints | None,
+    shortlist: Ints | None,
 ) -> tuple[TestedModel, str | None]:
     tolerance, count = problem.basis.target, project.probes.count
     eigenvalues = project.candidates.eigenvalues
-    model = to_tolerance(project.moments, eigenvalues, attempt, tolerance, carried)
+    model = to_tolerance(project.moments, eigenvalues, attempt, tolerance, shortlist)
     if model.error is None or model.error <= tolerance:
         return model, None
     if problem.transfer:

@@ -10,7 +10,7 @@ from hsfem_mpi.formats.datasets import fetch, put
 from hsfem_mpi.formats.migrations import read_earlier_moments
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.io.hdf5 import reading
-from hsfem_mpi.method.pilot import Carried
+from hsfem_mpi.method.pilot import Shortlist
 from hsfem_mpi.method.range_finders import Candidates
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.collective import allreduce_sum
@@ -24,13 +24,13 @@ def write_sums(output: SharedOutput, sampling: SamplingPass) -> None:
     layout, moments, errors = sampling.layout, sampling.sums.owned, sampling.error_sums
     lower_sums = allreduce_sum(layout.comm, errors.lower_sums.sums)
     output.write(lambda file: put(file, included=sampling.probes.included, lower_sums=lower_sums))
-    output.write_whole("shift", sampling.shift)
+    output.write_whole("shift", sampling.origin)
     if sampling.pilot:
         output.write_rows("pilot/node_moments", sampling.pilot.sums.owned.node_sums.values)
-    elif carried := sampling.carried:
-        output.write_rows("pilot/eigenvalues", carried.candidates.eigenvalues)
-        output.write_rows("pilot/functions", carried.candidates.functions)
-        output.write_rows("pilot/carried", carried.counts.astype(float))
+    elif shortlist := sampling.shortlist:
+        output.write_rows("pilot/eigenvalues", shortlist.candidates.eigenvalues)
+        output.write_rows("pilot/functions", shortlist.candidates.functions)
+        output.write_rows("pilot/carried", shortlist.counts.astype(float))
     if sampling.done and moments.entry_sums:
         output.write_rows("node_moments", moments.node_sums.values)
         output.write_rows("entry_moments", moments.entry_sums.values)
@@ -43,27 +43,27 @@ def read_sums(
     sampling: SamplingPass, file: h5py.File, path: Path, done: int, piloted: int, marks: list[int]
 ) -> None:
     comm, nodes, own = sampling.layout.comm, sampling.layout.pattern.size, sampling.layout.own
-    carried = None
+    shortlist = None
     with collective_errors(comm), reading(path):
         # Its last columns may be those of adjoints that are no longer kept.
-        shift = sampling.shift
-        for part in chunks(nodes, _SLAB_VALUES // shift.shape[1]):
-            stored = fetch(file, "shift", nodes, -1, rows=part)[:, : shift.shape[1]]
-            if not np.array_equal(shift[part], stored):
-                shift[part] = stored
-        if done and not sampling.strategy.is_wide:
-            carried = _read_carried(sampling, file)
+        origin = sampling.origin
+        for part in chunks(nodes, _SLAB_VALUES // origin.shape[1]):
+            stored = fetch(file, "shift", nodes, -1, rows=part)[:, : origin.shape[1]]
+            if not np.array_equal(origin[part], stored):
+                origin[part] = stored
+        if done and not sampling.strategy.is_full:
+            shortlist = _read_shortlist(sampling, file)
         elif sampling.pilot and piloted:
             sums = sampling.pilot.sums.owned.node_sums.values
             _read_rows(file, "pilot/node_moments", nodes, own, sums)
     if done:
-        sampling.carry(carried)
+        sampling.start_pass(shortlist)
         with collective_errors(comm), reading(path):
             _read_moments(sampling, file)
             _read_error_sums(sampling, file, marks)
 
 
-def _read_carried(sampling: SamplingPass, file: h5py.File) -> Carried:
+def _read_shortlist(sampling: SamplingPass, file: h5py.File) -> Shortlist:
     nodes, own, count = (
         sampling.layout.pattern.size,
         sampling.layout.own,
@@ -74,7 +74,7 @@ def _read_carried(sampling: SamplingPass, file: h5py.File) -> Carried:
     counts = fetch(file, "pilot/carried", nodes, rows=own).astype(np.int64)
     if not ((counts >= 0) & (counts <= min(count, functions.shape[1]))).all():
         raise ValueError("it carries candidates that it does not hold")
-    return Carried(Candidates(functions, eigenvalues, np.zeros(0)), counts)
+    return Shortlist(Candidates(functions, eigenvalues, np.zeros(0)), counts)
 
 
 def _read_moments(sampling: SamplingPass, file: h5py.File) -> None:

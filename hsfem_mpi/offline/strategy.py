@@ -11,7 +11,7 @@ from hsfem_mpi.problem import Problem
 # A tolerance leaves k open. This share of the snapshots is usual.
 _USUAL_SIZE = 0.25
 # Sums in more than this share of the snapshots save nothing.
-_MOST_CARRIED = 0.7
+_LONGEST_SHORTLIST = 0.7
 # Wide sums of so few bytes are better than solving every sample twice.
 _SMALL_SUMS = 2.5e8
 
@@ -35,7 +35,7 @@ class TooFewCandidates(Exception):
 class Strategy:
     probe_count: int
     has_pilot: bool  # without one, the bases come from all samples
-    is_wide: bool  # the sums S_ij are in all snapshots, and so serve bases of any size
+    is_full: bool  # the sums S_ij are in all snapshots, and so serve bases of any size
     least_size: float = 0.0  # on average so many candidates are carried, or more
 
     @classmethod
@@ -46,20 +46,20 @@ class Strategy:
         equation, columns = problem.equation, planned_layout(problem, probe_count)
         nodes, dimension = len(equation.space.free), equation.space.dimension
         # A node has at least d + 1 stiffness entries.
-        wide = (dimension + 1) * columns.entry_size**2
+        full = (dimension + 1) * columns.entry_size**2
         is_all_pilot = equation.samples.count <= pilot_size(columns.basis_count)
         has_pilot = (
             problem.basis.goal in ("size", "tolerance")
             # A part of a sparse grid is no rule.
             and not equation.samples.order
-            and wide > banded_size(columns.node_size)
+            and full > banded_size(columns.node_size)
             and max(least_size, expected_size(problem, columns))
-            < _MOST_CARRIED * columns.basis_count
-            and not (is_all_pilot and (is_kept or 8.0 * nodes * wide < _SMALL_SUMS))
+            < _LONGEST_SHORTLIST * columns.basis_count
+            and not (is_all_pilot and (is_kept or 8.0 * nodes * full < _SMALL_SUMS))
         )
         return cls(probe_count, has_pilot, is_kept or not has_pilot, least_size)
 
-    def carried_size(self, problem: Problem) -> float:
+    def shortlist_size(self, problem: Problem) -> float:
         """The average number of candidates that narrow sums may be expected to carry."""
         size = expected_size(problem, planned_layout(problem, self.probe_count))
         return max(self.least_size, SPARE * size if problem.basis.goal == "tolerance" else size)

@@ -15,9 +15,9 @@ from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import LANES, aligned
 from hsfem_mpi.method.comparison import Sums
-from hsfem_mpi.method.control_variate import Drawn, Estimate, control_variate_estimate
+from hsfem_mpi.method.control_variate import Estimate, SolvedSamples, control_variate_estimate
 from hsfem_mpi.method.covariate import source_covariate
-from hsfem_mpi.method.importance import Design, importance
+from hsfem_mpi.method.importance import SampleOrder, importance
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.panel import PANEL_WIDTH, Panel, regrouped
 from hsfem_mpi.online.solver import GroupSolver
@@ -91,9 +91,9 @@ class Refinement:
         self._buffer, self._y = np.empty(0), np.empty((0, self._nodes, self._solver.layout.stride))
 
     @cached_property
-    def _design(self) -> Design:
+    def _design(self) -> SampleOrder:
         sizes = importance(self._comm, self._system.coefficient, self._samples)
-        return Design.of(sizes, self._most)
+        return SampleOrder.of(sizes, self._most)
 
     def refine(
         self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
@@ -150,7 +150,7 @@ class Refinement:
         for count in _draw_counts(self._most - len(design.certain)):
             self._compare(panels, design.drawn[done:count], design.weights[done:count])
             done, unmet = count, []
-            drawn = Drawn(
+            drawn = SolvedSamples(
                 self._samples.count, design.certain, design.drawn[:count], design.weights[:count]
             )
             for panel in panels:
@@ -232,7 +232,7 @@ class Refinement:
         for _ in map_samples(comm, len(indices), share, points, work, team, progress):
             pass
 
-    def _estimate(self, panel: Panel, drawn: Drawn) -> Estimate:
+    def _estimate(self, panel: Panel, drawn: SolvedSamples) -> Estimate:
         certain, others = panel.certain, panel.others
         if self._comm.size > 1:
             certain, others = allreduce_sum(self._comm, certain), allreduce_sum(self._comm, others)

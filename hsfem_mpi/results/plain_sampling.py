@@ -134,19 +134,19 @@ class _FieldMoments:
     """The running mean and variance of a batch, with their sampling error. Collective."""
 
     def __init__(
-        self, comm: Comm, batch: Batch, samples: Ensemble, lower: LowerGrid | None, shift: Floats
+        self, comm: Comm, batch: Batch, samples: Ensemble, lower: LowerGrid | None, origin: Floats
     ) -> None:
         self._comm, self._batch, self._samples, self._lower = comm, batch, samples, lower
-        self._whole, self._length = RunningMoments(shift), block_length(samples)
-        self._lower_moments = RunningMoments(shift) if lower else None
-        self._blocks = BatchMeans((len(shift), len(batch.forcings)))
+        self._whole, self._length = RunningMoments(origin), block_length(samples)
+        self._lower_moments = RunningMoments(origin) if lower else None
+        self._blocks = BatchMeans((len(origin), len(batch.forcings)))
         # This rank's sums of the blocks that some rank is still at, and the first of those.
         self._open: dict[int, RunningMoments] = {}
         self._next = 0
 
     def _block(self, number: int) -> RunningMoments:
         if number not in self._open:
-            self._open[number] = RunningMoments(self._whole.shift)
+            self._open[number] = RunningMoments(self._whole.origin)
         return self._open[number]
 
     def add(self, u: Floats, indices: Ints, done: int) -> None:

@@ -94,13 +94,13 @@ def _sum_of_squares(axes: list[Floats]) -> Floats:
     return np.asarray(sum(along**2 for along in np.meshgrid(*axes, indexing="ij", sparse=True)))
 
 
-def _lags(period: int, count: int, shift: float) -> Floats:
+def _lags(period: int, count: int, stagger: float) -> Floats:
     """The distances, in steps, that stand for each lag around one axis.
 
     Beyond the lattice they are free. There they level off, since a kink at half the period is
     what makes a long field's eigenvalues negative.
     """
-    ahead = np.arange(period) + shift
+    ahead = np.arange(period) + stagger
     lags, room = np.minimum(np.abs(ahead), period - ahead), period / 2 - count
     return lags - np.maximum(lags - count, 0) ** 2 / (2 * room) if room > 0 else lags
 
@@ -114,9 +114,9 @@ def _spectrum(covariance: Covariance, lattice: Lattice, periods: tuple[int, ...]
     spectrum = np.zeros((frequencies, len(offsets), len(offsets)), dtype=complex)
     for row, column in product(range(len(offsets)), repeat=2):
         if column <= row:
-            shifts = offsets[row] - offsets[column]
-            axes = zip(periods, lattice.counts, shifts, lattice.spacing, strict=True)
-            lags = [_lags(period, count, shift) * step for period, count, shift, step in axes]
+            staggers = offsets[row] - offsets[column]
+            axes = zip(periods, lattice.counts, staggers, lattice.spacing, strict=True)
+            lags = [_lags(period, count, stagger) * step for period, count, stagger, step in axes]
             spectrum[:, row, column] = fft.rfftn(covariance(np.sqrt(_sum_of_squares(lags)))).ravel()
     return spectrum
 

@@ -20,8 +20,8 @@ class Landmarks(NamedTuple):
 
 def rounded(points: Floats) -> Ints:
     """Whole-number coordinates, so that the last bits of a centroid decide nothing."""
-    shifted = points - points.min(axis=0)
-    return np.rint(shifted / (shifted.max() or 1.0) * _RESOLUTION).astype(np.int64)
+    from_corner = points - points.min(axis=0)
+    return np.rint(from_corner / (from_corner.max() or 1.0) * _RESOLUTION).astype(np.int64)
 
 
 def choose_landmarks(points: Floats, weights: Floats, count: int) -> Landmarks:

@@ -32,10 +32,10 @@ class Lattice:
 
 def lattice_of(points: Floats) -> tuple[Lattice, Ints] | None:
     """The lattice that the points mostly fill and the site of each point, if there is one."""
-    shifted = points - points.min(axis=0)
-    step = np.array([_step(coordinates) for coordinates in shifted.T])
-    steps = np.rint(shifted / step).astype(np.int64)
-    if np.abs(shifted / step - steps).max() > _ON_A_STEP:
+    from_corner = points - points.min(axis=0)
+    step = np.array([_step(coordinates) for coordinates in from_corner.T])
+    steps = np.rint(from_corner / step).astype(np.int64)
+    if np.abs(from_corner / step - steps).max() > _ON_A_STEP:
         return None
     # The centroids of the simplices of a box lie on multiples of 1/(d + 1) of its sides.
     for period in (1, points.shape[1] + 1):

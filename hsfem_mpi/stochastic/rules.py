@@ -44,9 +44,9 @@ def sobol(distributions: Distributions, indices: Ints, seed: int, stream: int = 
     indices = _checked(indices)
     if indices.max(initial=0) >= 2**_INDEX_BITS:
         raise InputError(f"a Sobol' sequence has 2^{_INDEX_BITS} points; ask for fewer")
-    shift, tables = _scrambled(distributions.count, seed, stream)
+    digital_shift, tables = _scrambled(distributions.count, seed, stream)
     gray = indices ^ (indices >> 1)
-    digits = np.tile(shift, (len(indices), 1))
+    digits = np.tile(digital_shift, (len(indices), 1))
     for table in tables:
         if not gray.any():
             break
@@ -75,7 +75,7 @@ def _points(distributions: Distributions, digits: Words) -> Floats:
 
 @lru_cache(maxsize=16)
 def _scrambled(count: int, seed: int, stream: int) -> tuple[Words, Words]:
-    """The shift (m), and tables (groups × 2^_GROUP × m) of sums of scrambled direction numbers."""
+    """Draw the digital shift (m), and sums of direction numbers (groups × 2^_GROUP × m)."""
     generator = np.random.PCG64(_entropy(seed, stream, _SOBOL))
     words = np.reshape(generator.random_raw(count * (_INDEX_BITS + 1)), (count, _INDEX_BITS + 1))
     noise = words.T >> np.uint64(64 - _DIGITS)

@@ -26,6 +26,7 @@ from hsfem_mpi.problem import Problem
 from hsfem_mpi.studies.pairs.comparison import CommonScale, PairedSolves
 from hsfem_mpi.studies.pairs.costs import Costs
 from hsfem_mpi.studies.pairs.cut_field import CutField
+from hsfem_mpi.studies.pairs.differences import MEAN, STD, Difference
 from hsfem_mpi.studies.pairs.draws import Draws, on_meshes, with_dropped_part
 from hsfem_mpi.studies.pairs.extrapolation import (
     UNRESOLVED,
@@ -35,7 +36,6 @@ from hsfem_mpi.studies.pairs.extrapolation import (
     unresolved_ratio,
 )
 from hsfem_mpi.studies.pairs.levels import Level
-from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Shift
 
 _COLUMNS = 16  # of a batch of forcings
 # At effort 1, the shares of a build's time for the first refinement, the second, and the field.
@@ -71,7 +71,7 @@ class DiscretisationErrors:
     # Values at one of the point sources, in 2D and 3D. They have no limit: their mesh error is inf.
     at_source: list[str]
     has_point_source: bool  # in 2D or 3D, so that the peak of the fields has no limit either
-    # (mesh, field) x what `Shift.measured` stacks x (mean, SD) x (the field, each quantity)
+    # (mesh, field) x what `Difference.measured` stacks x (mean, SD) x (the field, each quantity)
     measured: Floats
 
 
@@ -149,7 +149,7 @@ def _is_at(quantity: AnyQuantity, sources: Sources, space: Space) -> bool:
 
 
 class _Study:
-    """Its errors are those of `Shift.measured`: 3 x (mean, SD) x (field, quantities) x forcings."""
+    """Estimates the errors of the mesh and of cut fields, as `Difference.measured` stacks them."""
 
     def __init__(self, problem: Problem, forcings: Sequence[Forcing], effort: float) -> None:
         equation = problem.equation
@@ -172,13 +172,15 @@ class _Study:
             errors, noisy, stalled = [], [], []
             for run in self._runs:
                 common = self._common_scale(run)
-                shift = first.shift(common, most)
-                further = second.shift(common, most_second) if second else None
+                difference = first.difference(common, most)
+                further = second.difference(common, most_second) if second else None
                 ratios = expected_ratios(self._problem.equation, singular[run])
-                errors.append(shift.measured(extrapolated(shift, further, ratios, singular[run])))
-                noisy += self._noisy(shift, errors[-1][0], run)
+                errors.append(
+                    difference.measured(extrapolated(difference, further, ratios, singular[run]))
+                )
+                noisy += self._noisy(difference, errors[-1][0], run)
                 if further:
-                    slow = stalls(shift, further, singular[run]) & (errors[-1][0] > _NOTABLE)
+                    slow = stalls(difference, further, singular[run]) & (errors[-1][0] > _NOTABLE)
                     stalled += self._names(slow, run)
         except HsfemError as error:
             self.notes.append(f"the mesh error is not estimated: {error}")
@@ -207,9 +209,9 @@ class _Study:
             comparison = PairedSolves(comm, self._draws, own, own, coefficients, math.inf)
             errors, noisy = [], []
             for run in self._runs:
-                shift = comparison.shift(self._common_scale(run), most)
-                errors.append(shift.measured(shift.denoised))
-                noisy += self._noisy(shift, errors[-1][0], run)
+                difference = comparison.difference(self._common_scale(run), most)
+                errors.append(difference.measured(difference.denoised))
+                noisy += self._noisy(difference, errors[-1][0], run)
         except HsfemError as error:
             self.notes.append(f"the field error is not estimated: {error}")
             return None
@@ -263,8 +265,8 @@ class _Study:
         room = _MEMORY_SHARE * self._problem.parallel.memory
         require_memory(needed, room, what, "use fewer ranks on each machine, or a coarser mesh")
 
-    def _noisy(self, shift: Shift, errors: Floats, run: slice) -> list[str]:
-        return self._names((shift.noise > _NOISY * shift.size) & (errors > _NOTABLE), run)
+    def _noisy(self, difference: Difference, errors: Floats, run: slice) -> list[str]:
+        return self._names((difference.noise > _NOISY * difference.size) & (errors > _NOTABLE), run)
 
     def _names(self, chosen: Array, run: slice) -> list[str]:
         """Of some of a batch's errors."""

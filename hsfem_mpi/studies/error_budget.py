@@ -42,7 +42,7 @@ from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.intervals import REACH
 from hsfem_mpi.studies.direct import direct
 from hsfem_mpi.studies.discretisation import DiscretisationErrors, discretisation_errors
-from hsfem_mpi.studies.pairs.shifts import MEAN, STD, Items, ratio
+from hsfem_mpi.studies.pairs.differences import MEAN, STD, Outputs, ratio
 
 # The sampling error is measured on at most this many samples, and scaled to the problem's count.
 _MOST_SAMPLES = 2048
@@ -211,7 +211,7 @@ def _solver_errors(
             np.vstack([sampled.std[rows].T, *(quantity.std[rows] for quantity in quantities)]),
         ]
     )
-    scales = Items.of(equation, forcings).scales(np.nan_to_num(statistics))
+    scales = Outputs.of(equation, forcings).scales(np.nan_to_num(statistics))
     sampling = _sampling_errors(equation.samples, sampled, scales, sampling_factor)
     reduction = np.zeros(scales.shape)
     if reduced is not None:

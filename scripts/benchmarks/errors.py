@@ -20,7 +20,7 @@ from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.mesh.locate import interpolation, nearest_cells
 from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.studies.discretisation import discretisation_errors
-from hsfem_mpi.studies.pairs.shifts import Items
+from hsfem_mpi.studies.pairs.differences import Outputs
 
 ROUGH = {"covariance": "exponential", "length": 0.2, "std": 1.4}
 WAVES = {"modes": "(sin(k*pi*x) + cos((13-k)*pi*y)) / 4", "count": 12}
@@ -124,7 +124,7 @@ def true_errors(case: Case, problem: hs.Problem) -> list[float]:
     nearer, mesh = nearer_problem(case), problem.equation.space.mesh
     found = hs.direct(coupled_problem(case, problem, nearer), case.forcing)
     limit = hs.direct(nearer, case.forcing)
-    items = Items.of(problem.equation, chosen_forcings(problem.equation, case.forcing))
+    items = Outputs.of(problem.equation, chosen_forcings(problem.equation, case.forcing))
     at_nodes = interpolation(nearer.equation.space.mesh, mesh.points)
 
     def statistics(result: hs.Result, on_mesh: Callable[[Floats], Floats]) -> Floats:

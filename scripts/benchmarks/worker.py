@@ -44,7 +44,7 @@ def ready(case: str, overrides: dict[str, Any]) -> dict[str, Any]:
     problem.comm.barrier()
     held = host_bytes()
     problem.comm.barrier()
-    return {"held": held, "sample": sampling.shift.nbytes}
+    return {"held": held, "sample": sampling.origin.nbytes}
 
 
 def solve(

@@ -7,7 +7,7 @@ import pytest
 from support import COARSE_MESH, ROOT, UNREFINED, assert_same_result, gap, small, tolerates
 
 import hsfem_mpi as hs
-from hsfem_mpi.method.importance import Design
+from hsfem_mpi.method.importance import SampleOrder
 
 EXAMPLES = ROOT / "hsfem_mpi" / "examples"
 ROUGH = {"field": {"covariance": "exponential", "length": 0.1, "std": 1, "count": 150}}
@@ -224,7 +224,7 @@ def test_a_bad_tolerance_is_refused(hard, tolerance):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_design_takes_each_sample_once_and_averages_rightly(seed):
     sizes = np.random.default_rng(seed).lognormal(0, 0.6, 4096)
-    design = Design.of(sizes, 1024)
+    design = SampleOrder.of(sizes, 1024)
     assert sorted([*design.certain, *design.drawn]) == list(range(4096))
     values, weights = sizes**2, design.weights[:512]
     rest = (4096 - len(design.certain)) * weights @ values[design.drawn[:512]] / weights.sum()

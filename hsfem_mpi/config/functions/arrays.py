@@ -14,7 +14,7 @@ from hsfem_mpi.io.arrays import is_array, open_array, user_array
 from hsfem_mpi.io.axes import LIST, ROWS, SPACE, Axes, Form, Reading, Use, choose_reading
 from hsfem_mpi.io.missing import Marks, mark_advice
 from hsfem_mpi.io.number_array import Dimension, NumberArray, RowArray
-from hsfem_mpi.mesh.grid import Grid, find_grid
+from hsfem_mpi.mesh.grid import TensorGrid, find_grid
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.refine import unrefined
 from hsfem_mpi.parallel.collective import log
@@ -179,12 +179,12 @@ def complete_rows(rows: RowArray) -> RowArray:
     return replace(rows, fetch=fetch)
 
 
-def _sites(grid: Grid, place: str) -> list[Floats]:
+def _sites(grid: TensorGrid, place: str) -> list[Floats]:
     """Return the coordinates of the nodes, or of the boxes' centres, along each axis."""
     return [line if place == "nodes" else (line[1:] + line[:-1]) / 2 for line in grid.lines]
 
 
-def _grid_order(array: NumberArray, reading: Reading, grid: Grid, axes: Axes | None) -> Ints:
+def _grid_order(array: NumberArray, reading: Reading, grid: TensorGrid, axes: Axes | None) -> Ints:
     place = reading.form.place
     steps, sites = grid.nodes if place == "nodes" else grid.boxes, _sites(grid, place)
     order = np.zeros(len(steps), dtype=np.int64)
@@ -249,7 +249,7 @@ def _rising(dimension: Dimension, sites: Floats, name: str) -> Ints:
 
 
 def _misfit(
-    array: NumberArray, mesh: Mesh, grid: Grid | None, use: Use, options: ArrayOptions
+    array: NumberArray, mesh: Mesh, grid: TensorGrid | None, use: Use, options: ArrayOptions
 ) -> InputError:
     nodes, cells, size = len(mesh.points), len(mesh.cells), math.prod(array.shape)
     fix = "give one value for each"

@@ -1,4 +1,4 @@
-"""Solving coupled samples on all ranks, until a shift stands out from its noise."""
+"""Solving coupled samples on all ranks, until a difference stands out from its noise."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,13 @@ from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.rounds import map_samples
 from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.studies.pairs.differences import GROUPS, Difference, GroupSums, Outputs
 from hsfem_mpi.studies.pairs.draws import Coefficients, Draws
 from hsfem_mpi.studies.pairs.levels import Level
-from hsfem_mpi.studies.pairs.shifts import GROUPS, GroupSums, Items, Shift
 
 # Fewer samples than this could not be trusted to show their own noise.
 _FIRST_SAMPLES = 4 * GROUPS
-# A shift is resolved when its noise is this share of it, or is too small to matter.
+# A difference is resolved when its noise is this share of it, or is too small to matter.
 _RESOLVED, _NEGLIGIBLE = 0.12, 1e-6
 
 
@@ -27,8 +27,8 @@ class CommonScale:
 
     run: slice  # of the forcings
     centre: Floats  # one solution: rows x width
-    items: Items
-    magnitudes: Floats  # items x F: the size of the terms that make up each
+    outputs: Outputs
+    magnitudes: Floats  # outputs x F: the size of the terms that make up each
 
     @classmethod
     def of(cls, own: Level, run: slice) -> "CommonScale":
@@ -36,9 +36,9 @@ class CommonScale:
         batch, omega = Batch.of(own.forcings[run]), equation.samples.points(np.arange(1))
         a = equation.system.coefficient.at(omega)
         centre = own.solve(batch, omega, a)[0]
-        items = Items.of(equation, batch.forcings)
+        outputs = Outputs.of(equation, batch.forcings)
         return cls(
-            run, centre, items, own.magnitudes(batch, equation.system.values(omega, a), centre)
+            run, centre, outputs, own.magnitudes(batch, equation.system.values(omega, a), centre)
         )
 
 
@@ -53,7 +53,7 @@ class PairedSolves:
     coefficients: Coefficients
     population: float  # how many different samples there are
 
-    def shift(self, common: CommonScale, most: int) -> Shift:
+    def difference(self, common: CommonScale, most: int) -> Difference:
         """From at most `most` samples. Collective."""
         most = int(min(most, self.population))
         with collective_errors(self.comm):
@@ -64,11 +64,15 @@ class PairedSolves:
             count = min(most, max(_FIRST_SAMPLES, 2 * done))
             self._add(totals, batches, done, count)
             unsampled = 1 - count / self.population
-            shift = Shift.between(*totals, batches[0], common.items, common.magnitudes, unsampled)
-            resolved = shift.noise <= np.maximum(_RESOLVED * shift.size, _NEGLIGIBLE * shift.scale)
+            difference = Difference.between(
+                *totals, batches[0], common.outputs, common.magnitudes, unsampled
+            )
+            resolved = difference.noise <= np.maximum(
+                _RESOLVED * difference.size, _NEGLIGIBLE * difference.scale
+            )
             # One rank decides, so that rounding cannot part them.
             if self.comm.bcast(count == most or bool(resolved.all())):
-                return shift
+                return difference
             done = count
 
     def _add(

@@ -14,7 +14,7 @@ from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.linalg.options import has_options
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.extension import NEIGHBOURS
-from hsfem_mpi.studies.pairs.shifts import GROUPS
+from hsfem_mpi.studies.pairs.differences import GROUPS
 
 # By dimension: how a refinement multiplies the entries and the operations of a factor, and what a
 # build does with a sample beside solving it, for each node.

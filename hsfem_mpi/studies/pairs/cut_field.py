@@ -15,7 +15,7 @@ from hsfem_mpi.stochastic.extension import kriging_matrix, restoring_factors
 from hsfem_mpi.stochastic.field import Field, FieldTerm
 from hsfem_mpi.stochastic.field_modes import support_modes
 from hsfem_mpi.stochastic.kriging import OUTSIDE
-from hsfem_mpi.studies.pairs.shifts import ratio
+from hsfem_mpi.studies.pairs.differences import ratio
 
 # Under a smoother covariance, the variance that a mesh folds into its modes is of higher order.
 _ROUGH = 1.5

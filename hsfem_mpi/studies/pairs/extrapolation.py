@@ -1,4 +1,4 @@
-"""Richardson's extrapolation: from the shifts of one or two refinements to the whole error."""
+"""Richardson's extrapolation: from the differences of one or two refinements to the whole error."""
 
 from collections.abc import Sequence
 
@@ -6,17 +6,17 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.problem import Equation
-from hsfem_mpi.studies.pairs.shifts import Shift, ratio
+from hsfem_mpi.studies.pairs.differences import Difference, ratio
 
 # Each refinement leaves the share 2^-order of the error. P1 elements have order 2 at best. Corners,
 # jumps and fields near the mesh's limit lower it, and 1.5 is near enough to any from 0.6 to 2.
 _BEST_ORDER, _USUAL_ORDER, _LEAST_ORDER = 2.0, 1.5, 0.6
-# A second shift is used if its noise is at most this share of the larger shift.
+# A second difference is used if its noise is at most this share of the larger difference.
 _CLEAR = 0.2
 # Where a refinement leaves more than this of a field unresolved, it shows little of the error.
 UNRESOLVED = 0.75
 _ROUNDING = 1e-10  # of a covariance
-_STALLED = 0.9  # a second shift of this share of the first
+_STALLED = 0.9  # a second difference of this share of the first
 
 
 def unresolved_ratio(equation: Equation) -> float:
@@ -35,7 +35,7 @@ def unresolved_ratio(equation: Equation) -> float:
 
 
 def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
-    """The share of the error that a refinement leaves, as theory has it: items x forcings."""
+    """The share of the error that a refinement leaves, as theory has it: outputs x forcings."""
     left = 2**-_USUAL_ORDER
     # In 2D and 3D, the variance within a cell makes it too stiff. In 1D, it only averages out.
     if equation.system.coefficient.whole_field and equation.space.mesh.dimension > 1:
@@ -47,34 +47,34 @@ def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
 
 
 def extrapolated(
-    first: Shift, second: Shift | None, ratios: Floats, singular: Sequence[bool]
+    first: Difference, second: Difference | None, ratios: Floats, singular: Sequence[bool]
 ) -> Floats:
     """The limit less the statistics on the user's mesh: 2 x rows x forcings."""
-    items = first.items
-    assumed = first.denoised / items.spread(1 - ratios)
+    outputs = first.outputs
+    assumed = first.denoised / outputs.spread(1 - ratios)
     if second is None:
         return assumed
     further, seen, clear = _compared(first, second, singular)
     left = np.clip(seen, 2**-_BEST_ORDER, np.maximum(ratios, 2**-_LEAST_ORDER))
-    measured = first.denoised + further / items.spread(1 - left)
-    return np.where(items.spread(clear), measured, assumed)
+    measured = first.denoised + further / outputs.spread(1 - left)
+    return np.where(outputs.spread(clear), measured, assumed)
 
 
-def stalls(first: Shift, second: Shift, singular: Sequence[bool]) -> Array:
-    """Where the second refinement shows no convergence: 2 x items x forcings."""
+def stalls(first: Difference, second: Difference, singular: Sequence[bool]) -> Array:
+    """Where the second refinement shows no convergence: 2 x outputs x forcings."""
     _, seen, clear = _compared(first, second, singular)
     return clear & (seen > _STALLED)
 
 
 def _compared(
-    first: Shift, second: Shift, singular: Sequence[bool]
+    first: Difference, second: Difference, singular: Sequence[bool]
 ) -> tuple[Floats, Floats, Array]:
     """The second change, its size over the first's, and where that can be trusted."""
-    items = first.items
-    # The two shifts come from different samples, so they are matched on the mesh that they share.
-    match = ratio(items.scales(first.base + first.change), items.scales(second.base))
-    further = second.denoised * items.spread(match)
-    sizes = items.norms(first.denoised), items.norms(further)
+    outputs = first.outputs
+    # The differences come from different samples, so they are matched on the mesh that they share.
+    match = ratio(outputs.scales(first.base + first.change), outputs.scales(second.base))
+    further = second.denoised * outputs.spread(match)
+    sizes = outputs.norms(first.denoised), outputs.norms(further)
     clear = match * second.noise <= _CLEAR * np.maximum(*sizes)
     # The node at a source grows without end, and would pass for a slow convergence.
     clear[:, 0, np.array(singular)] = False

@@ -16,8 +16,8 @@ GROUPS = 8
 MEAN, STD = range(2)
 # A mean's variation may well be zero, so it counts as at least this share of the SD.
 _SMALL_MEAN = 0.1
-# Beside the terms that make up a value, a statistic or a shift this small is rounding.
-_NO_VALUE, _NO_SHIFT = 1e-8, 1e-12
+# Beside the terms that make up a value, a statistic or a difference this small is rounding.
+_NO_VALUE, _NO_DIFFERENCE = 1e-8, 1e-12
 
 
 class GroupSums:
@@ -47,7 +47,7 @@ class GroupSums:
 
 
 @dataclass(frozen=True, eq=False)
-class Items:
+class Outputs:
     """The rows of a solution are the nodes and then the quantities. The nodes form one item, the
     field, and each quantity is one."""
 
@@ -56,20 +56,20 @@ class Items:
     data: DataRange
 
     @classmethod
-    def of(cls, equation: Equation, forcings: Sequence[Forcing]) -> "Items":
+    def of(cls, equation: Equation, forcings: Sequence[Forcing]) -> "Outputs":
         mesh = equation.space.mesh
         mass = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes, mesh.dimension + 1))
         weights = np.append(np.ones(len(mass)), [q.total_weight for q in equation.quantities])
         return cls(mass / mass.sum(), weights[:, None], DataRange.of(equation.system, forcings))
 
     def norms(self, values: Floats) -> Floats:
-        """From ... x rows x F to ... x items x F."""
+        """From ... x rows x F to ... x outputs x F."""
         nodes = len(self.mass)
         field = np.sqrt(self.mass @ values[..., :nodes, :] ** 2)
         return np.concatenate([field[..., None, :], np.abs(values[..., nodes:, :])], axis=-2)
 
     def spread(self, values: Array) -> Array:
-        """From ... x items x F to ... x rows x F."""
+        """From ... x outputs x F to ... x rows x F."""
         repeats = np.ones(values.shape[-2], dtype=np.int64)
         repeats[0] = len(self.mass)
         return np.repeat(values, repeats, axis=-2)
@@ -83,13 +83,13 @@ class Items:
 
 
 @dataclass(frozen=True, eq=False)
-class Shift:
+class Difference:
     """Means and SDs (2 x rows x F) without the change, and what the change adds to them."""
 
-    items: Items
+    outputs: Outputs
     base: Floats
     change: Floats
-    noise: Floats  # 2 x items x F: the standard error of the change's norm
+    noise: Floats  # 2 x outputs x F: the standard error of the change's norm
 
     @classmethod
     def between(
@@ -97,15 +97,15 @@ class Shift:
         before: GroupSums,
         after: GroupSums,
         batch: Batch,
-        items: Items,
+        outputs: Outputs,
         magnitudes: Floats,
         unsampled: float,
-    ) -> "Shift":
+    ) -> "Difference":
         """`unsampled` is the share of all possible samples that the sums lack."""
 
         def compared(without: int | None) -> tuple[Floats, Floats, Floats]:
             old, new = before.statistics(batch, without), after.statistics(batch, without)
-            return old, new - old, np.maximum(items.scales(old), items.scales(new))
+            return old, new - old, np.maximum(outputs.scales(old), outputs.scales(new))
 
         base, change, scale = compared(None)
         groups = np.flatnonzero(before.counts)
@@ -113,35 +113,39 @@ class Shift:
         for group in groups if len(groups) > 1 and unsampled > 0 else groups[:0]:
             # Noise that a statistic and its change share does not touch their ratio.
             _, other, other_scale = compared(int(group))
-            other *= items.spread(ratio(scale, other_scale))
-            variance += items.norms(other - change) ** 2
+            other *= outputs.spread(ratio(scale, other_scale))
+            variance += outputs.norms(other - change) ** 2
         noise = np.sqrt(unsampled * variance * (len(groups) - 1) / len(groups))
-        real = (scale > _NO_VALUE * magnitudes) & (items.norms(change) > _NO_SHIFT * magnitudes)
-        return cls(items, base, change * items.spread(real), noise * real)
+        real = (scale > _NO_VALUE * magnitudes) & (
+            outputs.norms(change) > _NO_DIFFERENCE * magnitudes
+        )
+        return cls(outputs, base, change * outputs.spread(real), noise * real)
 
     @property
     def size(self) -> Floats:
-        return self.items.norms(self.change)
+        return self.outputs.norms(self.change)
 
     @property
     def scale(self) -> Floats:
-        return np.maximum(self.items.scales(self.base), self.items.scales(self.base + self.change))
+        return np.maximum(
+            self.outputs.scales(self.base), self.outputs.scales(self.base + self.change)
+        )
 
     @property
     def denoised(self) -> Floats:
         """The change without what noise adds to its norm, but never far below the noise."""
         size = np.sqrt(np.maximum(self.size**2 - self.noise**2, self.noise**2 / 2))
-        return self.change * self.items.spread(ratio(size, self.size))
+        return self.change * self.outputs.spread(ratio(size, self.size))
 
     def relative(self, error: Floats) -> Floats:
         """From errors (2 x rows x F) to shares of the limit. A limit of zero gives 1."""
-        size = self.items.norms(error)
-        return ratio(size, np.maximum(self.items.scales(self.base + error), size))
+        size = self.outputs.norms(error)
+        return ratio(size, np.maximum(self.outputs.scales(self.base + error), size))
 
     def measured(self, error: Floats) -> Floats:
         """Stack the relative errors, the errors in the user's units, and the scales of `base`."""
-        items = self.items
-        return np.stack([self.relative(error), items.norms(error), items.scales(self.base)])
+        outputs = self.outputs
+        return np.stack([self.relative(error), outputs.norms(error), outputs.scales(self.base)])
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
