@@ -207,7 +207,7 @@ def defined_names(body):
 @pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
 def test_every_file_and_name_exists(page):
     source = "".join(path.read_text() for path in PACKAGE.rglob("*.py"))
-    spans = set(re.findall(r"`([^`]+)`", PAGES[page].read_text()))
+    spans = set(re.findall(r"`([^`]+)`", re.sub(r"(?s)```.*?```", "", PAGES[page].read_text())))
     assert len(spans) > 20
     # One explains the notation, and the other is named because it cannot be used.
     for span in spans - {"file::name", "KSP.matSolve"}:
