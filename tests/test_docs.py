@@ -45,6 +45,7 @@ def test_every_toml_block_loads(page, number, tmp_path):
     assert load_block(PAGES[page].read_text(), number, tmp_path).equation.samples.count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("block", "right", "wrong"),
     [

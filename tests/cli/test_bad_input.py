@@ -34,7 +34,7 @@ BAD = {
     "samples.file=none.npy": "samples.file",
     "basis.size=99": "raise probe_count",
     "basis.size=nan": "basis.size",
-    "basis.polynomial=40": "lower the degree",
+    "basis={ polynomial = 40 }": "lower the degree",
     "basis.include=['tilde']": "did you mean 'tilt'",
     "forcings.f=1/(x - x)": "forcings.f: is inf",
     "boundary.lft.value=1": "did you mean 'left'",

@@ -396,7 +396,11 @@ def test_a_grid_equals_its_formula_in_every_place(tmp_path, warned, place):
         return direct(
             coefficient={"mean": f, "modes": modes, "field": field},
             samples={"count": 4},
-            boundary={"left": {"flux": f}, "top": {"robin": f, "ambient": f}},
+            boundary={
+                "left": {"flux": f},
+                "top": {"robin": f, "ambient": f},
+                "elsewhere": {"value": 0},
+            },
             forcings={"f": f, "random": {"modes": modes}},
             quantities={"q": {"integral": f}},
         )

@@ -46,12 +46,13 @@ def bare(tmp_path):
 
 @pytest.fixture
 def reads(result, monkeypatch):
-    """The number of values in each read from a file."""
+    """The number of floats in each read from a file."""
     sizes, read = [], h5py.Dataset.__getitem__
 
     def counting(dataset, index):
         values = read(dataset, index)
-        sizes.append(values.size)
+        if values.dtype == float:
+            sizes.append(values.size)
         return values
 
     monkeypatch.setattr(h5py.Dataset, "__getitem__", counting)
