@@ -19,7 +19,7 @@ from hsfem_mpi.online import evaluator
 
 WORLD = MPI.COMM_WORLD
 PILOTED = RICH | {
-    "mesh": {"cells": [17, 16]},
+    "mesh": {"cells": [23, 22]},
     "samples": {"count": 600},
     "basis": {"size": 4, "probe_count": 15, "include": False},
     "forcings": MANY | WELLS_AND_NONE,
