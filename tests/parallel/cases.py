@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from support import COARSE_GRID, COARSE_MESH, FEW_SAMPLES, UNREFINED, tolerate_in_script
 
 import hsfem_mpi as hs
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from support import small
+from support import COARSE_GRID, COARSE_MESH, FEW_SAMPLES, UNREFINED, small, tolerate_in_script
 
 BOUNDARY = {"left": {"value": "y"}, "top": {"robin": 2, "ambient": 1}, "right": {"flux": 0.5}}
 QUANTITIES = {"p": {"point": [0.41, 0.52]}, "i": {"integral": "x"}, "out": {"flow": "left"}}
