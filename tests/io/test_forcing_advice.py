@@ -79,3 +79,12 @@ def test_a_parameter_that_a_forcing_cannot_use(law, coefficient, cause):
     problem = AQUIFER | {"parameters": {"rain": law}, "coefficient": coefficient}
     with pytest.raises(hs.InputError, match=cause):
         hs.direct(problem | {"forcings": {"f": {"modes": [1], "variables": ["rain"]}}})
+
+
+def test_a_problem_that_its_boundary_drives_needs_no_forcing():
+    rod = {"mesh": {"cells": [4]}, "coefficient": {}}
+    result = hs.direct(rod | {"boundary": {"left": {"value": 8}, "right": {"value": 0}}})
+    assert list(result.forcings) == ["no sources"]
+    assert gap(result.mean[0], 8 * (1 - result.points[:, 0])) < 1e-12
+    with pytest.raises(hs.InputError, match="there is no forcing"):
+        hs.direct(rod)

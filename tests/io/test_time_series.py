@@ -3,10 +3,15 @@
 import datetime as dt
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from rod import rod, stored, table
 
 import hsfem_mpi as hs
+from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.calendar import as_date
+from hsfem_mpi.config.time.series import read_series
+from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.formats.dates import date_texts
 
 
@@ -265,3 +270,57 @@ def test_spellings_of_a_date(text, wanted):
 def test_a_doubtful_date_is_refused(text):
     with pytest.raises(hs.InputError):
         as_date(text)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    folder, span = tmp_path_factory.mktemp("series"), Span.of(hs.load_problem(rod({})).equation)
+
+    def read(text, **keys):
+        (folder / "t.csv").write_text(text, encoding="utf-8")
+        return read_series(Keys({"table": "t.csv"} | keys, "problem", folder), span)
+
+    return read
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=150)
+@given(
+    st.dictionaries(
+        st.sampled_from(range(0, 5000, 25)), st.integers(-90, 90), min_size=2, max_size=6
+    ),
+    st.sampled_from(["%Y-%m-%d|%H:%M", "%d.%m.%Y|%H:%M:%S", "%d-%b-%Y|%H:%M", "%Y%m%d|%H:%M"]),
+    st.sampled_from([",", ";", "\t", " "]),
+    st.sampled_from([None, "date", "When"]),
+    st.booleans(),
+    st.sampled_from(["", "# a note\n", "Exported on 2026-01-01\n\n"]),
+)
+def test_any_mixture_of_forms_gives_the_same_series(read, values, form, mark, title, split, note):
+    form = form.replace("|", mark if split else " ")
+    header = mark.join([title, *(["Clock"] if split else []), "Q"]) + "\n" if title else ""
+    rows = [
+        f"{dt.datetime(2025, 6, 1) + dt.timedelta(hours=hour):{form}}{mark}{value / 4}\n"
+        for hour, value in values.items()
+    ]
+    times, found = read(note + header + "".join(rows))
+    assert (24 * times).tolist() == pytest.approx(sorted(values))
+    assert (4 * found).tolist() == [values[hour] for hour in sorted(values)]
+
+
+CELLS = (
+    "date time Hour Year Month tz 2025-06-01 13/6/2025 20250601 2025 1 2,5 -3 12:00 NaN 5s # ---"
+)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=150)
+@given(
+    st.lists(st.lists(st.sampled_from(["", '"', *CELLS.split()]), max_size=4), max_size=5),
+    st.sampled_from([",", ";", "\t", " "]),
+    st.sampled_from([{}, {"step": 1}, {"column": 2}, {"time_column": [1, 2]}, {"zone": "CET"}]),
+)
+def test_any_text_gives_a_series_or_a_message(read, rows, mark, keys):
+    try:
+        times, values = read("\n".join(map(mark.join, rows)), **keys)
+    except hs.InputError as error:
+        assert "t.csv" in str(error)
+    else:
+        assert len(times) == len(values) and sorted(set(times)) == times.tolist()

@@ -68,9 +68,10 @@ def read_forcings(keys: Keys, context: ForcingContext) -> list[Forcing]:
 
 def chosen_forcings(equation: Equation, given: GivenForcings) -> list[Forcing]:
     """Return the forcings that a call names, or else the problem's own."""
-    found = (
-        equation.forcings if given is None else given_forcings(given, ForcingContext.of(equation))
-    )
+    if given is None:
+        found = equation.forcings or without_sources(ForcingContext.of(equation))
+    else:
+        found = given_forcings(given, ForcingContext.of(equation))
     if not found:
         raise InputError(
             f"{equation.source}: there is no forcing; give -f FORMULA or --forcings FILE, "
