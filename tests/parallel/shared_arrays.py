@@ -94,6 +94,10 @@ def main(folder):
         found["mapped"] = all(is_mapped(a) for e in equations for a in large_arrays(e))
     found["description"] = problem.equation.description
     found["mean"] = hs.direct(problem).mean[0, ::97].tolist()
+    with mock.patch("hsfem_mpi.fem.operator._THIN_FLOPS", 0):
+        by_fronts = hs.load_problem(PROBLEM)
+        found["mean by fronts"] = hs.direct(by_fronts).mean[0, ::97].tolist()
+        found["mapped"] &= is_mapped(by_fronts.equation.system.operator.fronts.plan["entries"])
 
     before = open_files()
     for _ in range(3):

@@ -23,6 +23,7 @@ def test_a_host_makes_and_holds_large_arrays_once(tmp_path):
         assert rank["mapped"] and rank["leaked"] <= 0
         assert rank["description"] == alone.equation.description
         assert rank["mean"] == pytest.approx(mean, rel=1e-10)
+        assert rank["mean by fronts"] == pytest.approx(mean, rel=1e-10)
         assert rank["ranks under ulimit"] == 1
         assert sorted(rank["unshared"].pop("calls")) == [0, 1]
         assert rank["unshared"] == {"mapped": False, "ranks": 1}
