@@ -23,7 +23,7 @@ BYTES_PER_CELL = {1: 400, 2: 750, 3: 1300}
 _LEAST_RELATIVE_STEP, _LEAST_STEP = 1e-11, 1e-40
 
 
-class Grid(Protocol):
+class GridSpec(Protocol):
     """How a problem gets its mesh."""
 
     def make(self, memory: float) -> Mesh:
@@ -79,7 +79,7 @@ class MeshArrays:
             return make_mesh(self.points, self.simplices, join_seams=self.join_seams)
 
 
-def parse_grid(keys: Keys, is_coarse: bool = False) -> Grid:
+def parse_grid(keys: Keys, is_coarse: bool = False) -> GridSpec:
     """A box without `bounds` is the unit box, unless it `is_coarse`."""
     kind = keys.one_of("cells", "file", "points", required=True)
     keys.one_of("bounds", "file", "points")

@@ -8,7 +8,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.domain.anisotropy import Anisotropy, parse_anisotropy
 from hsfem_mpi.config.domain.boundary import parse_boundary
 from hsfem_mpi.config.domain.equation import EQUATION_KEYS, parse_reaction
-from hsfem_mpi.config.domain.mesh import MESH_KEYS, Grid, parse_grid
+from hsfem_mpi.config.domain.mesh import MESH_KEYS, GridSpec, parse_grid
 from hsfem_mpi.config.domain.quantities import QuantitySpec, parse_quantities
 from hsfem_mpi.config.keys import Keys, Place
 from hsfem_mpi.config.time.span import TIME_KEYS, TimeSpec, parse_time
@@ -40,7 +40,7 @@ class Constraints:
 @dataclass(frozen=True, eq=False)
 class DomainSpec:
     place: Place  # of [boundary], which is blamed if nothing holds u
-    grid: Grid
+    grid: GridSpec
     anisotropy: Anisotropy
     terms: tuple[TermSpec, ...]
     time: TimeSpec | None

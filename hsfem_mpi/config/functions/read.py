@@ -1,6 +1,6 @@
 """Functions of space as a problem gives them: formulas, callables, arrays, rasters, regions.
 
-`parse_function` needs no mesh. The `Function` that it returns can be put on any number of meshes.
+`parse_function` needs no mesh, and the `FunctionSpec` that it returns can be put on any mesh.
 """
 
 import re
@@ -62,7 +62,7 @@ class _Row:
 
 
 @dataclass(frozen=True, eq=False)
-class Function:
+class FunctionSpec:
     """A function of space that has been parsed. Its files are opened when it is put on a mesh."""
 
     place: Place
@@ -177,9 +177,9 @@ def table_function(keys: Keys, mesh: Mesh) -> SpatialFunction:
     return _parse_table(keys)(mesh)
 
 
-def parse_function(keys: Keys, key: str, extra: tuple[str, ...] = ()) -> Function:
+def parse_function(keys: Keys, key: str, extra: tuple[str, ...] = ()) -> FunctionSpec:
     """The function under `key`. A formula or a callable may also use the `extra` variables."""
-    value, found = keys.get(key), partial(Function, keys, key)
+    value, found = keys.get(key), partial(FunctionSpec, keys, key)
     with keys.blame(key):
         if is_number(value) or isinstance(value, str):
             formula = _parse_formula(value, extra, keys.root.parameters)
@@ -197,7 +197,7 @@ def parse_function(keys: Keys, key: str, extra: tuple[str, ...] = ()) -> Functio
         raise InputError(f"must be a formula in quotes or a number, not {quoted(plain(value))}")
 
 
-def parse_unless_default(keys: Keys, key: str, default: float) -> Function | None:
+def parse_unless_default(keys: Keys, key: str, default: float) -> FunctionSpec | None:
     """The function under `key`. If there is none, the description gets the default."""
     keys.get(key, default)
     return parse_function(keys, key) if key in keys else None
@@ -296,7 +296,7 @@ def region_cells(keys: Keys, mesh: Mesh) -> dict[str, Ints]:
 
 
 def _region_function(
-    regions: NamedPieces, entries: Mapping[str, Function], tables: set[str], mesh: Mesh
+    regions: NamedPieces, entries: Mapping[str, FunctionSpec], tables: set[str], mesh: Mesh
 ) -> SpatialFunction:
     """Join the functions of regions. An entry among `tables` is evaluated only in its region."""
     functions = {}

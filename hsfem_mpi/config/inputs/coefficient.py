@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import Function, parse_unless_default
+from hsfem_mpi.config.functions.read import FunctionSpec, parse_unless_default
 from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
 from hsfem_mpi.config.inputs.field_spec import FieldSpec, parse_fields
 from hsfem_mpi.config.inputs.modes import Modes, parse_laws, parse_modes
@@ -40,7 +40,7 @@ class CoefficientSpec:
 
     place: Place
     exponential: bool
-    mean: Function | None  # None is what makes a = 1
+    mean: FunctionSpec | None  # None is what makes a = 1
     modes: Modes
     factor: Piecewise | None
     parameters: Declared
@@ -116,7 +116,7 @@ def parse_coefficient(keys: Keys, parameters: Declared) -> CoefficientSpec:
     )
 
 
-def mean_at(mean: Function | None, rule: Quadrature, default: float) -> Floats:
+def mean_at(mean: FunctionSpec | None, rule: Quadrature, default: float) -> Floats:
     return mean.at(rule)[:, 0].copy() if mean else np.full(rule.shape[0], float(default))
 
 

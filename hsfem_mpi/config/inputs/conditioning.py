@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
-from hsfem_mpi.config.functions.read import Function
+from hsfem_mpi.config.functions.read import FunctionSpec
 from hsfem_mpi.config.inputs.boreholes import Boreholes, read_boreholes
 from hsfem_mpi.config.inputs.field_spec import FieldSpec
 from hsfem_mpi.config.inputs.parameters import Piecewise
@@ -38,7 +38,7 @@ class Setting:
     place: Place
     mesh: Mesh
     rest: Coefficient
-    mean: Function | None
+    mean: FunctionSpec | None
     factor: Piecewise | None
     memory: float
     remarks: list[str]  # conditioning adds what is doubtful in the data
@@ -209,7 +209,7 @@ def _undefined_outside(what: str) -> str:
     )
 
 
-def _beyond_the_mesh(function: Function, rows: Boreholes) -> Floats:
+def _beyond_the_mesh(function: FunctionSpec, rows: Boreholes) -> Floats:
     """Evaluate a function at boreholes outside the mesh, where arrays and regions have no value."""
     if not function.is_pointwise:
         what = f"`{function.key}`, being no number or formula,"

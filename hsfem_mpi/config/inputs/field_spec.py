@@ -6,7 +6,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats, Ints
-from hsfem_mpi.config.functions.read import Function, parse_unless_default
+from hsfem_mpi.config.functions.read import FunctionSpec, parse_unless_default
 from hsfem_mpi.config.keys import Keys, Numbers, Place, is_list
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
@@ -29,7 +29,7 @@ class FieldSpec:
     covariance: Covariance
     length: Numbers
     angle: Numbers | None
-    std: Function | None  # None is 1
+    std: FunctionSpec | None  # None is 1
     regions: list[str] | None
     count: int | None
     keep: float | None

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import Function, function_rows, holds_rows, parse_function
+from hsfem_mpi.config.functions.read import FunctionSpec, function_rows, holds_rows, parse_function
 from hsfem_mpi.config.keys import Keys, Place, is_list
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.parallel.machine import require_memory
@@ -59,8 +59,8 @@ class Modes:
     place: Place
     laws: Laws
     count: int | None = None
-    listed: tuple[Function, ...] = ()
-    family: Function | None = None
+    listed: tuple[FunctionSpec, ...] = ()
+    family: FunctionSpec | None = None
     array: Keys | None = None  # the table, since only a mesh tells how to read its array
 
     def at(self, rule: Quadrature, memory: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.functions.pieces import NamedPieces
-from hsfem_mpi.config.functions.read import AXES, FUNCTION_KEYS, Function, parse_function
+from hsfem_mpi.config.functions.read import AXES, FUNCTION_KEYS, FunctionSpec, parse_function
 from hsfem_mpi.config.keys import Keys, Place, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.fem.elements import Quadrature
@@ -88,7 +88,7 @@ def _centre_and_scale(keys: Keys, law: str) -> tuple[float, float]:
 class Scaled:
     """A function of space, times one parameter or none."""
 
-    function: Function
+    function: FunctionSpec
     parameter: str | None
     text: object  # the formula, for messages
 

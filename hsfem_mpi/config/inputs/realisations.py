@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import sparse
 
 from hsfem_mpi.config.functions.arrays import ARRAY_KEYS, complete_rows, read_fields
-from hsfem_mpi.config.functions.read import Function, parse_unless_default
+from hsfem_mpi.config.functions.read import FunctionSpec, parse_unless_default
 from hsfem_mpi.config.inputs.coefficient import mean_at
 from hsfem_mpi.config.inputs.parameters import Declared, Piecewise, factor_arrays, parse_piecewise
 from hsfem_mpi.config.inputs.samples import SampleSpec
@@ -30,7 +30,7 @@ class RealisationsSpec:
 
     place: Place
     exponential: bool
-    mean: Function | None
+    mean: FunctionSpec | None
     factor: Piecewise | None
     parameters: Declared
     array: Keys  # the table that names the array, which every rank opens

@@ -7,8 +7,8 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.domain.mesh import MESH_KEYS, Grid, parse_grid
-from hsfem_mpi.config.functions.read import Function, parse_function
+from hsfem_mpi.config.domain.mesh import MESH_KEYS, GridSpec, parse_grid
+from hsfem_mpi.config.functions.read import FunctionSpec, parse_function
 from hsfem_mpi.config.keys import Keys, Place, is_list, is_number, loose
 from hsfem_mpi.errors import quoted, suggestion
 from hsfem_mpi.fem.loads import Forcing
@@ -41,7 +41,7 @@ class _Sources:
 
     place: Place
     region: str | None
-    where: Function | None
+    where: FunctionSpec | None
     count: int
 
     def density(self, space: Space) -> Floats:
@@ -74,7 +74,7 @@ class BasisSpec:
     include: bool | list[str] | None
     sources: _Sources | None
     enrich: bool
-    coarse: Grid | None
+    coarse: GridSpec | None
     store_samples: bool | None
     adjoint_gb: float | None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import Function, parse_function
+from hsfem_mpi.config.functions.read import FunctionSpec, parse_function
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.time.calendar import Calendar
 from hsfem_mpi.errors import InputError
@@ -54,8 +54,8 @@ class TimeSpec:
     """The [time] table, and the storage S of the term S du/dt."""
 
     span: Span
-    storage: Function
-    initial: Function | None  # None is u = 0, unless the problem starts steady
+    storage: FunctionSpec
+    initial: FunctionSpec | None  # None is u = 0, unless the problem starts steady
     starts_steady: bool
 
     def initial_on(self, mesh: Mesh) -> Floats | None:
