@@ -87,7 +87,7 @@ class Formula:
             )
         self.text = text
         with np.errstate(all="ignore"):
-            self._program = program or _Parser(text, variables, calls or {}).parse()
+            self._program = program or _FormulaParser(text, variables, calls or {}).parse()
         self.names = frozenset(step for step in self._program if isinstance(step, str))
 
     def __repr__(self) -> str:
@@ -145,7 +145,7 @@ def _matching(word: str, known: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-class _Parser:
+class _FormulaParser:
     """Precedence climbing. It recurses only on nesting, so a long sum costs no depth."""
 
     def __init__(self, text: str, variables: Collection[str], calls: Calls) -> None:

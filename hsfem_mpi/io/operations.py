@@ -17,7 +17,7 @@ Operation = Callable[..., Any]
 Step = float | str | tuple[Operation, int]
 
 
-class Function(NamedTuple):
+class FormulaFunction(NamedTuple):
     """An operation, and how many arguments it takes."""
 
     operation: Operation
@@ -112,22 +112,22 @@ COMPARISONS: dict[str, Operation] = {
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _PLAIN = ("floor", "ceil", "abs", "sign", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p")
 
-FUNCTIONS: dict[str, Function] = {
-    **{name: Function(getattr(np, name)) for name in _PLAIN + _TRIGONOMETRIC},
+FUNCTIONS: dict[str, FormulaFunction] = {
+    **{name: FormulaFunction(getattr(np, name)) for name in _PLAIN + _TRIGONOMETRIC},
     **{
-        prefix + name: Function(getattr(np, "arc" + name))
+        prefix + name: FormulaFunction(getattr(np, "arc" + name))
         for prefix in ("a", "arc")
         for name in _TRIGONOMETRIC
     },
-    **{name: Function(partial(_special, name)) for name in ("erf", "erfc")},
-    **dict.fromkeys(("atan2", "arctan2"), Function(np.arctan2, 2, 2)),
-    **dict.fromkeys(("min", "minimum"), Function(partial(_across, np.minimum), 2, math.inf)),
-    **dict.fromkeys(("max", "maximum"), Function(partial(_across, np.maximum), 2, math.inf)),
-    "hypot": Function(partial(_across, np.hypot), 2, math.inf),
-    "ln": Function(np.log),
-    "round": Function(np.rint),
-    "mod": Function(np.mod, 2, 2),
-    "pow": Function(np.power, 2, 2),
-    "clip": Function(_clip, 3, 3),
-    "where": Function(_where, 3, 3),
+    **{name: FormulaFunction(partial(_special, name)) for name in ("erf", "erfc")},
+    **dict.fromkeys(("atan2", "arctan2"), FormulaFunction(np.arctan2, 2, 2)),
+    **dict.fromkeys(("min", "minimum"), FormulaFunction(partial(_across, np.minimum), 2, math.inf)),
+    **dict.fromkeys(("max", "maximum"), FormulaFunction(partial(_across, np.maximum), 2, math.inf)),
+    "hypot": FormulaFunction(partial(_across, np.hypot), 2, math.inf),
+    "ln": FormulaFunction(np.log),
+    "round": FormulaFunction(np.rint),
+    "mod": FormulaFunction(np.mod, 2, 2),
+    "pow": FormulaFunction(np.power, 2, 2),
+    "clip": FormulaFunction(_clip, 3, 3),
+    "where": FormulaFunction(_where, 3, 3),
 }
