@@ -46,7 +46,7 @@ _PARTS = {
     "hour": "hour hh hr hhmm hourending hourofday stunde uur heure hora",
     "minute": "minute min minuten minuut",
     "second": "second sec ss",
-    "zone": "tzcd tz timezone utcoffset",
+    "zone": "tz timezone utcoffset",
 }
 _BRACKETS = re.compile(r"[(\[{].*")
 _LIKE_TIME = re.compile(
@@ -93,6 +93,8 @@ def is_like_time(title: str) -> bool:
 
 def date_part(title: str) -> str | None:
     """Return the part of a date that a column holds, such as "hour" for `HH`."""
+    if title.casefold().endswith("tz_cd"):
+        return "zone"
     first, *others = _words(_BRACKETS.sub("", title)) or [""]
     word = "".join([first, *(own for own in others if own != "local" and not zone_of(own))])
     return next((part for part, words in _PARTS.items() if word in words.split()), None)

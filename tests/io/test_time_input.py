@@ -181,7 +181,7 @@ def test_a_bad_table_is_refused(text, cause):
 def test_times_are_not_ignored_in_silence(monkeypatch, problem, title):
     said = []
     monkeypatch.setattr(
-        "hsfem_mpi.config.forcings.source_tables.log.warning",
+        "hsfem_mpi.config.forcings.table_columns.log.warning",
         lambda text, *parts: said.append(text % parts),
     )
     heads(table(f"scenario,x,{title},rate\na,.5,0,1\na,.5,2,0\n"), problem)

@@ -9,7 +9,8 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.forcings.change_columns import is_change_title
 from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.loads import field_load
-from hsfem_mpi.config.forcings.source_tables import COLUMNS, table_forcings
+from hsfem_mpi.config.forcings.source_tables import table_forcings
+from hsfem_mpi.config.forcings.table_columns import COLUMNS
 from hsfem_mpi.config.forcings.terms import formula_forcing
 from hsfem_mpi.config.forcings.wide_tables import WIDE_KEYS, looks_wide, wide_forcings
 from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
