@@ -212,7 +212,7 @@ def test_every_file_and_name_exists(page):
     assert len(spans) > 20
     # One explains the notation, and the other is named because it cannot be used.
     for span in spans - {"file::name", "KSP.matSolve"}:
-        file, _, name = span.partition("::")
+        file, _, name = span.split()[0].partition("::")
         if not re.search(r"/|\.(py|toml)$", file):
             assert re.search(rf"\b{span.rpartition('.')[2]}\b", source), span
             continue
