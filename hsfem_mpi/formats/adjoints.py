@@ -15,7 +15,7 @@ _SLAB_VALUES, _CHUNK_VALUES, _MOST_SAMPLES = 2**22, 2**14, 512
 
 
 def write_adjoints(output: SharedOutput, spool: Spool, count: int) -> None:
-    """Transpose the rows of the first `count` samples, a slab at a time. Collective."""
+    """Write the first `count` samples, transposed a slab at a time. All ranks must call it."""
     quantities, rows = spool.row
     samples = int(np.clip(_SLAB_VALUES // (quantities * rows), 1, min(count, _MOST_SAMPLES)))
     nodes = _even_length(rows, _CHUNK_VALUES // samples)
@@ -24,6 +24,6 @@ def write_adjoints(output: SharedOutput, spool: Spool, count: int) -> None:
 
 
 def _even_length(total: int, longest: int) -> int:
-    """HDF5 stores the last chunk whole, so it should be nearly full."""
+    """Choose a chunk length that leaves the last chunk nearly full, since HDF5 stores it whole."""
     pieces = -(-total // longest)
     return -(-total // pieces)

@@ -104,7 +104,7 @@ def read_large_arrays(group: h5py.Group, cells: int) -> Arrays:
 def _read_whole_fields(
     group: h5py.Group, width: int, mesh: Mesh, large: Arrays
 ) -> tuple[FieldTerm, ...]:
-    """They have the last entries of omega."""
+    """Read the whole fields, which have the last entries of omega."""
     terms, end = [], width
     for name in reversed(_field_names(group)):
         terms.append(_read_whole_field(group[name], end, mesh, large.get(name)))
@@ -113,7 +113,7 @@ def _read_whole_fields(
 
 
 def _read_whole_field(group: h5py.Group, end: int, mesh: Mesh, weights: Floats | None) -> FieldTerm:
-    """Its entries of omega are the last before `end`."""
+    """Read a whole field, whose entries of omega are the last before `end`."""
     settings, dimension = read_json(group, "settings"), mesh.dimension
     lengths, std = fetch(group, "lengths", dimension), fetch(group, "std", len(mesh.cells))
     try:
@@ -156,7 +156,7 @@ def _read_conditioning(
 def read_coefficient(
     group: h5py.Group, width: int, mesh: Mesh, large: Arrays | None = None
 ) -> tuple[Coefficient, Inputs]:
-    """`large` is what `read_large_arrays` gives, if the host holds that already."""
+    """Read the coefficient and its inputs. Pass `read_large_arrays` as `large` to share them."""
     large = large or read_large_arrays(group, len(mesh.cells))
     exponential, cells = bool(read_json(group, "settings")["exponential"]), len(mesh.cells)
     laws, parameters = None, None

@@ -12,7 +12,7 @@ _CHUNK_BYTES = 2**18
 
 
 def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Whole rows where those are small enough."""
+    """Choose the shape of a chunk. It holds whole rows if they are small enough."""
     chunk, room = [], _CHUNK_BYTES // 8
     for length in (max(1, length) for length in reversed(shape)):
         chunk.append(-(-length // -(-length // max(1, room))))
@@ -21,7 +21,7 @@ def chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any = float) -> Any:
-    """A dataset with checksums."""
+    """Create a dataset with checksums."""
     if 0 in shape:
         return group.create_dataset(name, shape, dtype)
     return group.create_dataset(name, shape, dtype, chunks=chunk_shape(shape), fletcher32=True)
@@ -33,7 +33,7 @@ def put(group: h5py.Group, **arrays: Array) -> None:
 
 
 def whole(dataset: Any) -> Any:
-    """`dataset`, unless it claims far more than it stores, which would fill the memory."""
+    """Return `dataset`, unless it claims far more than it stores and so could fill the memory."""
     if dataset.nbytes > 2**20 + 100 * dataset.id.get_storage_size():
         raise ValueError(f"{dataset.name} is not all there")
     return dataset
@@ -42,7 +42,7 @@ def whole(dataset: Any) -> Any:
 def fetch(
     group: h5py.Group, name: str, *shape: int, rows: slice = slice(None), dtype: Any = float
 ) -> Any:
-    """Some rows of a dataset that must have this shape, where -1 is any length.
+    """Read some rows of a dataset that must have this shape, where -1 is any length.
 
     The C kernels trust their arguments, so nothing reaches them from a file but through here.
     """

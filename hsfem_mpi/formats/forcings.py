@@ -80,7 +80,7 @@ def _described_change(change: Change) -> list[Any]:
 
 
 def read_forcings(group: h5py.Group, system: System, path: Path) -> list[Forcing]:
-    """Their loads stay in the file."""
+    """Read the forcings. Their loads stay in the file until they are used."""
     space, nodes, values = system.space, group["nodes"], group["values"]
     width = space.mesh.dimension + 2
     sources = fetch(group, "sources", -1, width) if "sources" in group else np.zeros((0, width))

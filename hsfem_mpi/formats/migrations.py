@@ -33,7 +33,7 @@ def model_json(group: h5py.Group, name: str) -> Any:
 
 
 def earlier_boundary(space: h5py.Group, nodes: int) -> BoundaryData | None:
-    """The boundary data of a model of format 1, which has no conditions. None for a later one."""
+    """Read the boundary data of a model of format 1, which has no conditions, or return None."""
     if "conditions" in space:
         return None
     datum = float(fetch(space, "datum", 1)[0]) if "datum" in space else 0.0
@@ -42,9 +42,9 @@ def earlier_boundary(space: h5py.Group, nodes: int) -> BoundaryData | None:
 
 
 def checkpoint_state(file: h5py.File) -> Any:
-    """The `state` of a checkpoint, with all of today's entries.
+    """Read the `state` of a checkpoint, and fill in the entries that earlier formats lack.
 
-    Formats 1 and 2 had wide sums and no pilot. `read_as` is the format that the build began in.
+    Formats 1 and 2 had full sums and no pilot. `read_as` is the format that the build began in.
     """
     state = dict(read_json(file, "state"))
     earlier = {"read_as": 1, "seen": state["done"], "pilot": 0, "is_wide": True, "least_size": 0}
@@ -52,14 +52,14 @@ def checkpoint_state(file: h5py.File) -> Any:
 
 
 def checkpoint_loads(file: h5py.File, read_as: int) -> tuple[Floats, int]:
-    """The loads that a build has included among its probes, and how many adjoints it keeps."""
+    """Read the loads that a build included among its probes, and how many adjoints it keeps."""
     if read_as == 1:
         return np.zeros((0, 0)), 0
     return fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
 
 
 def as_begun(problem: Problem, read_as: int) -> Problem:
-    """The problem as the release understood it that began a build in this format. Collective.
+    """Set the problem up as it was when a build began in this format. All ranks must call it.
 
     In format 1, u was counted from 0, and every field was expanded in modes. A build included only
     the forcings that `basis.include` named, kept no adjoints, and followed the sampling errors of

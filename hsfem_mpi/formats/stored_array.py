@@ -41,14 +41,14 @@ class StoredArray(NDArrayOperatorsMixin):
         self.dtype, self.ndim, self.size = dataset.dtype, len(self.shape), prod(self.shape)
 
     def section(self, axis: int, place: int) -> "StoredArray":
-        """The array at one place of an axis, such as one time. This reads nothing."""
+        """Select one place of an axis, such as one time, without reading anything."""
         stored_axis, span = list(self._spans.items())[axis]
         selection = list(self._selection)
         selection[stored_axis] = span[place]
         return StoredArray(self._path, self._dataset, selection)
 
     def as_row(self) -> "StoredArray":
-        """A section of the first axis, with that axis back at length 1."""
+        """Give a section of the first axis that axis back, with length 1."""
         row, *rest = self._selection
         assert not isinstance(row, range)
         return StoredArray(self._path, self._dataset, [range(row, row + 1), *rest])
@@ -96,7 +96,7 @@ class StoredArray(NDArrayOperatorsMixin):
         return np.asarray(self)[index]
 
     def _rows(self, rows: Array) -> Floats:
-        """HDF5 wants rising indices, and reads a slice far faster."""
+        """Read rows in any order. HDF5 needs rising indices, and reads a slice far faster."""
         distinct, places = np.unique(rows, return_inverse=True)
         if not len(distinct):
             return self._read(slice(0))

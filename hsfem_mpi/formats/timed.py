@@ -12,7 +12,7 @@ from hsfem_mpi.transient.timeline import Timeline
 
 
 def write_schedules(group: h5py.Group, schedules: list[Schedule]) -> None:
-    """One after another, with the pieces and the powers of each in `shapes`."""
+    """Write the schedules end to end. `shapes` holds each one's numbers of pieces and powers."""
     if schedules:
         put(
             group.create_group("schedules"),

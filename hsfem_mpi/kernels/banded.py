@@ -14,26 +14,26 @@ def _row_lengths(size: int) -> Ints:
 
 
 def banded_size(size: int) -> int:
-    """The numbers that are kept of a matrix of this order."""
+    """Count the numbers that are kept of a matrix of this order."""
     return int(_row_lengths(size).sum())
 
 
 @cache
 def places_of(size: int) -> Ints:
-    """Where each entry of the whole matrix is found."""
+    """Locate each entry of the whole matrix among the numbers that are kept."""
     rows, columns = np.indices((size, size))
     return offsets_of(_row_lengths(size))[np.maximum(rows, columns)] + np.minimum(rows, columns)
 
 
 def banded(matrices: Floats) -> Floats:
-    """What is kept of each of these whole matrices."""
+    """Pick the numbers that are kept of each of these whole matrices."""
     size = matrices.shape[1]
     return matrices[:, np.arange(size) < _row_lengths(size)[:, None]]
 
 
 @dataclass(frozen=True, eq=False)
 class BandedSums:
-    """A matrix of order `size` for each node."""
+    """The sums G_i: a symmetric matrix of order `size` for each node."""
 
     size: int
     values: Floats  # nodes x banded_size(size)

@@ -16,7 +16,7 @@ _BOTH = _PLAIN | _TRANSPOSED
 
 
 def corners(heights: Ints, widths: Ints, shape: tuple[int, ...]) -> Array:
-    """The mask of the upper left heights[e] x widths[e] corner of each matrix in a stack."""
+    """Mask the upper left heights[e] x widths[e] corner of each matrix e in a stack."""
     inside_rows = np.arange(shape[-2]) < heights[:, None]
     return inside_rows[:, :, None] & (np.arange(shape[-1]) < widths[:, None])[:, None, :]
 
@@ -32,11 +32,11 @@ class BlockMatrix:
 
     @cached_property
     def starts(self) -> Ints:
-        """Where each entry's block starts in `values`."""
+        """The start of each entry's block in `values`."""
         return offsets_of(self.heights[self.pattern.rows] * self.widths[self.pattern.columns])
 
     def stack(self, entries: Ints, size: int) -> Floats:
-        """The blocks of these entries, each filled up with zeros to size x size."""
+        """Return the blocks of these entries, each filled up with zeros to size x size."""
         heights = self.heights[self.pattern.rows[entries]]
         widths = self.widths[self.pattern.columns[entries]]
         result = np.zeros((len(entries), size, size))
@@ -45,14 +45,14 @@ class BlockMatrix:
         return result
 
     def times(self, x: Floats, onto: Floats | None = None) -> Floats:
-        """The product. With `onto`, it is added to that array."""
+        """Multiply by x. If `onto` is given, the product is added to it."""
         return self._multiply(x, int(self.heights.sum()), _PLAIN, onto)
 
     def transposed_times(self, x: Floats) -> Floats:
         return self._multiply(x, int(self.widths.sum()), _TRANSPOSED, None)
 
     def symmetric_times(self, x: Floats, onto: Floats | None = None) -> Floats:
-        """The product with the symmetric matrix of which these are the last rows, lower part."""
+        """Multiply x by the symmetric matrix whose lower triangle has just these last rows."""
         return self._multiply(x, len(x), _BOTH, onto)
 
     def _multiply(self, x: Floats, rows: int, sides: int, onto: Floats | None) -> Floats:
@@ -67,7 +67,7 @@ class BlockMatrix:
         return y
 
     def scalar_rows(self, column_start: Ints, columns: int) -> sparse.csr_array:
-        """The same rows as plain compressed rows, with block column j at column_start[j]."""
+        """Convert to plain compressed rows, in which block column j starts at column_start[j]."""
         pattern = self.pattern
         heights, widths = self.heights[pattern.rows], self.widths[pattern.columns]
         # A strip is one row of one block.

@@ -1,4 +1,4 @@
-"""Dense products through SciPy's BLAS. NumPy 1.26 has one that is slow on recent processors."""
+"""Dense products through SciPy's BLAS, since NumPy 1.26's is slow on recent processors."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from hsfem_mpi.kernels.native import aligned, native
 
 
 def matmul(a: Floats, b: Floats) -> Floats:
-    """a @ b for matrices, or stacks of them. Transposed and sliced views are not copied."""
+    """Compute a @ b for matrices or stacks of them, without copying transposed or sliced views."""
     stack = a.shape[:-2] or b.shape[:-2]
     (m, k), n = a.shape[-2:], b.shape[-1]
     if b.shape[-2] != k or b.shape[:-2] not in ((), stack) or len(stack) > 1:
@@ -36,12 +36,12 @@ def _operand(a: Floats) -> tuple[Floats, Ints]:
 
 
 def transposed(a: Floats) -> Floats:
-    """Each matrix of a stack transposed."""
+    """Transpose each matrix of a stack."""
     return a.swapaxes(-1, -2)
 
 
 def expand(nodes: slice, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
-    """z_i = alpha + V_i c_i at a run of nodes: nodes x columns x F."""
+    """Compute z_i = alpha + V_i' c_i at a run of nodes: nodes x columns x F."""
     first, last, _ = nodes.indices(len(start) - 1)
     z = np.empty((last - first, *alpha.shape))
     native().expand(first, last, *alpha.shape, start, functions, alpha, c, z)
@@ -51,7 +51,7 @@ def expand(nodes: slice, start: Ints, functions: Floats, alpha: Floats, c: Float
 def variances(
     covariance: Stack, start: Ints, functions: Floats, alpha: Floats, c: Floats
 ) -> Floats:
-    """z_i' C_i z_i at all nodes (nodes x F), without storing z."""
+    """Compute z_i' C_i z_i at all nodes (nodes x F), without storing z."""
     result, work = np.zeros((len(covariance), alpha.shape[1])), aligned(2, *alpha.shape)
     for part in parts_of(covariance) if alpha.size else []:
         first = start[part.start]

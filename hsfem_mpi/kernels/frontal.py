@@ -21,7 +21,7 @@ class Frontal:
     def __init__(
         self, symbolic: SymbolicFactor, sizes: Ints, plan: dict[str, Ints] | None = None
     ) -> None:
-        """`plan` is that of another `Frontal` of the same matrix, which spares making it again."""
+        """Plan the fronts, or reuse the `plan` of another `Frontal` of the same pattern."""
         self.plan = plan = plan or _plan(symbolic, sizes)
         pivots, orders = plan["pivots"], np.diff(plan["front_ptr"])
         self._fronts = (len(pivots), plan["front_ptr"], plan["unknowns"], pivots)
@@ -46,7 +46,7 @@ class Frontal:
         )  # fmt: skip
 
     def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
-        """Both blocks are unknowns x width."""
+        """Solve with a factor. `loads` and `solutions` are unknowns x width."""
         solutions[:] = loads
         width = loads.shape[1]
         native().solve_fronts(
@@ -82,7 +82,7 @@ def _plan(symbolic: SymbolicFactor, sizes: Ints) -> dict[str, Ints]:
 
 
 def _fronts(symbolic: SymbolicFactor, block: float) -> Ints:
-    """Runs of steps that share a front. A few stored zeros buy larger matrix products."""
+    """Group the steps into fronts. Storing a few zeros makes the matrix products larger."""
     parent, counts = symbolic.parent.tolist(), symbolic.counts.tolist()
     bounds, zeros = [0], 0
     for step in range(1, len(parent)):
@@ -98,7 +98,7 @@ def _fronts(symbolic: SymbolicFactor, block: float) -> Ints:
 def _members(
     symbolic: SymbolicFactor, bounds: Ints, front_of: Ints
 ) -> tuple[list[Ints], list[list[int]]]:
-    """The steps in each front, rising, and the fronts that pass their updates to it."""
+    """List the steps in each front, rising, and the fronts that pass their updates to it."""
     graph, _ = symbolic.pattern.mirrored()
     cuts, edges = bounds.tolist(), graph.indptr[bounds].tolist()
     members: list[Ints] = []

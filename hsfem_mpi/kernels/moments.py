@@ -34,11 +34,11 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class EntrySums:
-    """S_ij = sum w A_ij x_i x_j' for the entries of `rows`, as row-major blocks in turn.
+    """The sums S_ij = sum w A_ij x_i x_j' for the entries of `rows`, as row-major blocks in turn.
 
-    x_j is 1, and then V_j times the first `coupled` columns of u_j - origin. V_j has counts[j] rows
-    for each local node, or is the identity if the sums are wide. Adding to narrow sums takes
-    `functions`, the rows of the V_j in turn.
+    x_j is 1, followed by V_j times the first `coupled` columns of u_j - origin. In full sums, V_j
+    is the identity. In compressed sums it has counts[j] rows, and `functions` holds those rows for
+    each local node in turn. `functions` is needed only for adding samples.
     """
 
     rows: Pattern
@@ -61,7 +61,7 @@ class EntrySums:
         return BlockMatrix(self.rows, sizes[len(sizes) - self.rows.size :], sizes, self.values)
 
     def stack(self, entries: slice, size: int) -> Floats:
-        """The blocks of a run of entries, each cut or filled up with zeros to size x size."""
+        """Return the blocks of a run of entries, cut or filled up with zeros to size x size."""
         if self.is_full:
             return self.values.reshape(-1, *(1 + self.coupled,) * 2)[entries, :size, :size]
         largest = max(size, 1 + int(self.counts[self.rows.columns[entries]].max()))
@@ -70,7 +70,7 @@ class EntrySums:
 
     @cached_property
     def slots(self) -> Ints:
-        """Where each local node's x waits for the later rows; then the count of such places."""
+        """The buffer in which each local node's x waits for later rows, and last their count."""
         rows, local = self.rows, len(self.counts)
         last, (unused, slots) = np.zeros(local, np.int64), np.empty((2, local + 1), np.int64)
         np.maximum.at(last, rows.columns, rows.rows)

@@ -60,7 +60,7 @@ _TYPES = {
 
 @cache
 def native() -> Any:
-    """The library, with the argument types of its functions declared."""
+    """Load the library, and declare the argument types of its functions."""
     try:
         library = ctypes.CDLL(str(next(Path(__file__).parent.glob("_native*.so"))))
     except StopIteration:
@@ -80,9 +80,10 @@ def native() -> Any:
 
 
 def connect_blas(library: Any, tiles: bool, is_narrow: bool = False) -> None:
-    """Hand over SciPy's routines. Without `tiles` they do all products.
+    """Give the kernels SciPy's BLAS and LAPACK routines.
 
-    `is_narrow` picks the code for processors without AVX-512.
+    With `tiles`, the kernels may use their own code for products. `is_narrow` picks the code for
+    processors without AVX-512.
     """
     from scipy.linalg import cython_blas, cython_lapack
 
@@ -103,7 +104,7 @@ def _address(capsule: object) -> int:
 
 
 def aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Allocate zeros that start on a cache line, so that no vector load straddles two lines."""
     size = int(np.prod(shape))
     spare = np.zeros(size + LANES)
     first = -spare.ctypes.data // 8 % LANES
@@ -111,5 +112,5 @@ def aligned(*shape: int) -> Floats:
 
 
 def padded(count: int) -> int:
-    """The least multiple of LANES that holds `count`."""
+    """Round `count` up to a multiple of LANES."""
     return -(-count // LANES) * LANES

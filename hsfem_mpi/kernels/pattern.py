@@ -17,7 +17,7 @@ class Pattern:
 
     @classmethod
     def of(cls, size: int, rows: Ints, columns: Ints) -> tuple["Pattern", Ints]:
-        """The lower triangle that holds these pairs, and the entry that each pair became."""
+        """Return the lower triangle that holds these pairs, and the entry of each pair."""
         keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
         keys, entries = np.unique(keys, return_inverse=True)
         return cls(offsets_of(np.bincount(keys // size, minlength=size)), keys % size), entries
@@ -39,7 +39,7 @@ class Pattern:
         return np.repeat(np.arange(self.size), np.diff(self.indptr))
 
     def mirrored(self, diagonal: bool = True) -> tuple["Pattern", Ints]:
-        """Both triangles of a lower one, and the lower entry that each new entry copies."""
+        """Return both triangles, and the entry of this lower one that each new entry copies."""
         off = np.flatnonzero(self.rows != self.columns)
         lower = np.arange(self.entries) if diagonal else off
         rows = np.concatenate([self.rows[lower], self.columns[off]])

@@ -36,5 +36,5 @@ class Simplicial:
         return native().factor_by_sums(*self._structure, values, sums, work, factor) > 0
 
     def solve(self, factor: Floats, loads: Floats, solutions: Floats) -> None:
-        """Both blocks are nodes x width, where the width is 1 or a multiple of LANES."""
+        """Solve with a factor. Both blocks are nodes x width, for 1 or a multiple of LANES."""
         native().sweep(*self._sweeps, factor, loads.shape[1], loads, solutions)

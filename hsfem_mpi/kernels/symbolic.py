@@ -11,7 +11,10 @@ from hsfem_mpi.kernels.pattern import Pattern
 
 @dataclass(frozen=True, eq=False)
 class SymbolicFactor:
-    """Step i takes node order[i]. All other arrays count in steps, which are in postorder."""
+    """The structure of a Cholesky factor. Step i eliminates node order[i].
+
+    All other arrays are numbered by step, and the steps are in postorder of the elimination tree.
+    """
 
     original: Pattern
     order: Ints
@@ -34,16 +37,16 @@ class SymbolicFactor:
 
     @property
     def fill(self) -> float:
-        """Entries of the factor."""
+        """The number of entries of the factor."""
         return float((self.counts + 1).sum())
 
     @property
     def flops(self) -> float:
-        """Operations of one factorisation."""
+        """The number of operations of one factorisation."""
         return float(((self.counts + 1.0) ** 2).sum())
 
     def factor_rows(self) -> Pattern:
-        """The factor's pattern below the diagonal."""
+        """Find the factor's pattern below the diagonal."""
         columns = np.empty(int(self.counts.sum()), dtype=np.int64)
         unsorted = Pattern(_trace(self.pattern, columns)[2], columns)
         size = self.pattern.size
@@ -71,7 +74,7 @@ def _dissection(pattern: Pattern) -> Ints:
 
 
 def _postorder(parent: Ints, counts: Ints) -> Ints:
-    """Children before their parent, with the fullest child last, where it can join the parent."""
+    """Put children before their parent, with the fullest last, so that it can share a front."""
     children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
     parents = parent.tolist()
     for node in np.argsort(counts, kind="stable").tolist():

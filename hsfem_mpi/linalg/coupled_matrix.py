@@ -23,7 +23,7 @@ _DOUBTFUL_PIVOT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class CoupledMatrix:
-    """Each rank has its nodes' rows of the lower triangle. All methods are collective.
+    """The matrix SM. Each rank has its nodes' rows of the lower triangle, and calls every method.
 
     Node i has sizes[i] = 1 + k_i unknowns: its mean, then one for each basis function.
     """
@@ -52,14 +52,14 @@ class CoupledMatrix:
         return Products(self).of(x)
 
     def shifted(self, diagonal: Floats) -> "CoupledMatrix":
-        """With these numbers added to the diagonal entries of the owned unknowns."""
+        """Return SM + diag(diagonal), for a `diagonal` that covers the owned unknowns."""
         sizes, values = self.blocks.heights, self.values.copy()
         within = ranges(np.zeros(len(sizes), dtype=np.int64), sizes) * np.repeat(sizes + 1, sizes)
         values[np.repeat(self.blocks.starts[self.layout.rows.diagonal], sizes) + within] += diagonal
         return CoupledMatrix(self.layout, self.sizes, values)
 
     def petsc(self) -> Any:
-        """Both triangles, as a distributed AIJ matrix."""
+        """Assemble both triangles as a distributed AIJ matrix."""
         layout, start, blocks = self.layout, offsets_of(self.sizes), self.blocks
         values, diagonal = self.values.copy(), layout.rows.diagonal
         values[ranges(blocks.starts[diagonal], blocks.heights**2)] /= 2
@@ -72,9 +72,9 @@ class CoupledMatrix:
 
 
 class Products:
-    """Products with a coupled matrix, in two arrays that are reused. Collective.
+    """Multiplies by a coupled matrix, reusing two work arrays. All ranks must call `of`.
 
-    The fresh pages of a new array cost an iteration about as much as its arithmetic.
+    Touching the fresh pages of a new array would cost an iteration as much as its arithmetic.
     """
 
     def __init__(self, matrix: CoupledMatrix) -> None:
@@ -82,7 +82,7 @@ class Products:
         self._x = self._y = np.empty((0, 0))
 
     def of(self, x: Floats) -> Floats:
-        """The result is valid until the next call."""
+        """Return the matrix times x. The result is valid until the next call."""
         halo = self._matrix.halo
         shape = halo.ghost_rows + len(x), x.shape[1]
         if self._y.shape != shape:
@@ -97,7 +97,7 @@ class Products:
 class GatheredFactor:
     """The factor of a block matrix whose rows are distributed. Only the first rank holds it.
 
-    `analyse` is called on that rank. All methods are collective.
+    `analyse` is called on that rank alone. All ranks must construct and call the factor.
     """
 
     def __init__(
@@ -129,12 +129,12 @@ class GatheredFactor:
 
 
 def factor_size(symbolic: SymbolicFactor, sizes: Ints) -> tuple[float, float]:
-    """The bytes and the operations of factoring a block matrix, about."""
+    """Estimate the bytes and the operations that factoring a block matrix takes."""
     column, block = symbolic.counts + 1.0, sizes[symbolic.order].astype(float)
     front = (column * block).max()
     return 8 * (1.1 * column @ block**2 + 2 * front**2), float(column**2 @ block**3)
 
 
 def entry_chunks(count: int, size: int) -> list[Ints]:
-    """Runs of entries whose padded blocks (size x size) take a few megabytes."""
+    """Split the entries into runs whose padded blocks (size x size) take a few megabytes."""
     return [np.arange(part.start, part.stop) for part in chunks(count, 2**19 // size**2)]

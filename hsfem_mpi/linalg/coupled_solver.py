@@ -37,7 +37,7 @@ _ITERATIVE_WIDTH = 16
 def choose_method(
     symbolic: SymbolicFactor, sizes: Ints, ranks: int, settings: ParallelSettings, solves: float
 ) -> str:
-    """One of "options", "block", "mumps" and "iterative", for about `solves` right-hand sides."""
+    """Choose "options", "block", "mumps" or "iterative", for about `solves` right-hand sides."""
     if has_options(PREFIX):
         return "options"
     direct = "mumps" if ranks > 1 and has_package("mumps") else "block"
@@ -56,9 +56,9 @@ def choose_method(
 
 
 class CoupledSolver:
-    """Solves for blocks of right-hand sides, distributed as the matrix is. Collective.
+    """Solves SM c = b for blocks of right-hand sides, which are distributed as the matrix is.
 
-    With negative weights the matrix may be indefinite.
+    If some samples have negative weights, SM may be indefinite. All ranks must call each method.
     """
 
     def __init__(
@@ -103,11 +103,11 @@ class CoupledSolver:
             self._show_matrix()
 
     def suits(self, solves: float) -> bool:
-        """Whether to keep this solver for so many right-hand sides. A factor is always kept."""
+        """Say whether to keep this solver for so many right-hand sides. A factor is always kept."""
         return self.method != "iterative" or self._choose(solves) == "iterative"
 
     def _show_matrix(self) -> None:
-        """Assemble it only for the options that ask to see it."""
+        """Assemble the matrix for PETSc's viewers alone."""
         assembled = self._matrix.petsc()
         assembled.setOptionsPrefix(PREFIX)
         with explained(PREFIX):
@@ -139,7 +139,7 @@ class CoupledSolver:
         return solutions
 
     def _refined(self, ksp: StackedKsp, loads: Floats, solutions: Floats) -> Floats:
-        """Iterative refinement, because the factor pivots only within its fronts."""
+        """Improve solutions by iterative refinement, since the factor pivots only within fronts."""
         step = np.empty_like(solutions)
         for _ in range(_REFINEMENT_STEPS):
             residuals = loads - self._matrix.times(solutions)

@@ -10,10 +10,11 @@ _NEGLIGIBLE = 1e-11
 
 
 def inverse_factors(comm: Comm, gram: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """L and R with L R' the regularised inverse of `gram`, whose rows have the scale sqrt(sizes).
+    """Find L and R for which L R' is the regularised inverse of `gram`. All ranks must call it.
 
-    Multiplied out, its largest entries would drown the rest in rounding. Tikhonov's filter, unlike
-    a cut, keeps it continuous in the rounding errors of `gram`. Collective.
+    The rows of `gram` are first scaled by 1 / sqrt(sizes). Each eigenvalue v is then inverted as v
+    / (v^2 + tiny^2). This filter of Tikhonov's, unlike a cut, is continuous in the rounding errors.
+    The factors stay apart because the largest entries of their product would drown the rest.
     """
     scale = 1 / np.sqrt(np.where(sizes > 0, sizes, np.inf))
     values, vectors = comm.bcast(np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale))

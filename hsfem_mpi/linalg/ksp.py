@@ -111,7 +111,7 @@ def _check_reason(ksp: Any, prefix: str) -> None:
 class StackedKsp:
     """A KSP on kron(A, I): a row-major block is one vector, which kernels take without a copy.
 
-    It serves the options that only look. `name` is what they call the preconditioner.
+    It supports PETSc's viewers and monitors, which call the preconditioner `name`.
     """
 
     def __init__(
@@ -125,7 +125,10 @@ class StackedKsp:
     def solve(
         self, precondition: BlockMap, loads: Floats, out: Floats, multiply: BlockMap | None = None
     ) -> int:
-        """Returns the iteration count. Iterations and monitors need `multiply`. Collective."""
+        """Solve into `out`, and return the number of iterations. All ranks must call it.
+
+        `multiply` applies the matrix. Only iterations and monitors need it.
+        """
         ksp, b, x = made = self._by_size.get(loads.size) or self._create(loads.size)
         # Lent and taken back, because a KSP holds on to its last vectors.
         b.placeArray(loads.reshape(-1))
@@ -183,7 +186,7 @@ class StackedKsp:
 
 
 def aij(comm: Comm, rows: sparse.csr_array) -> Any:
-    """The distributed square matrix of which this rank has these rows. Collective."""
+    """Assemble a distributed square matrix from each rank's rows. All ranks must call it."""
     petsc = load_petsc()
     if max(rows.shape[1], *comm.allgather(rows.nnz)) > np.iinfo(petsc.IntType).max:
         raise HsfemError("the matrix is too large for a PETSc with 32-bit indices; use more ranks")
@@ -192,9 +195,10 @@ def aij(comm: Comm, rows: sparse.csr_array) -> Any:
 
 
 class PlainKsp:
-    """A KSP on an assembled matrix, which the user's options can change freely. Collective.
+    """A KSP on an assembled matrix, which the user's options can change freely.
 
     `default` is a PETSc preconditioner's name, "mumps", or "python" for one of our exact kernels.
+    All ranks must call each method.
     """
 
     def __init__(self, comm: Comm, prefix: str, default: str, krylov: str) -> None:
@@ -258,7 +262,7 @@ class PlainKsp:
         self._pc.setUp()
 
     def solve(self, loads: Floats, kernel: BlockMap | None = None) -> Floats:
-        """From this rank's rows of the loads to those of the solutions."""
+        """Take this rank's rows of the loads, and return its rows of the solutions."""
         sizes = allreduce_sum(self._comm, np.abs(loads).sum(axis=0))
         used, result = np.flatnonzero(sizes), np.zeros(loads.shape)
         block = np.asfortranarray(loads[:, used] / sizes[used])

@@ -21,7 +21,7 @@ _SMALLER = 'use more ranks on more machines, or set parallel.solver = "iterative
 
 
 def status(pc: Any) -> int:
-    """INFOG(1), which is the same on all ranks: negative after a failure of MUMPS in this PC."""
+    """Return INFOG(1), which is the same on all ranks, and negative if MUMPS failed in this PC."""
     if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
         return 0
     factor = pc.getFactorMatrix()
@@ -31,7 +31,7 @@ def status(pc: Any) -> int:
 
 
 def failure(code: int, prefix: str, singular_fix: str) -> HsfemError:
-    """The error for a negative INFOG(1)."""
+    """Make the error that explains a negative INFOG(1)."""
     if code in _ALLOCATION_FAILED:
         cause, fix = "ran out of memory", _SMALLER
     elif code == _OVER_THE_LIMIT:

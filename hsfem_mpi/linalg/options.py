@@ -1,4 +1,4 @@
-"""The user's PETSc options for one of our prefixes: those that change a solver, or only look."""
+"""The user's PETSc options for one of our prefixes. Some change a solver, and some only view it."""
 
 import re
 from collections.abc import Iterator
@@ -18,29 +18,29 @@ _LOOKS_AT_SOLVER = re.compile(r"ksp_view(_pre|_rhs|_solution)?|pc_view|ksp_conve
 
 
 def given_options(prefix: str) -> list[str]:
-    """The names of all options with this prefix, without it. PETSc ignores their case."""
+    """List the options that have this prefix, without it, and in lower case as PETSc reads them."""
     names = map(str.lower, load_petsc().Options().getAll())
     return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
 
 
 def has_options(prefix: str) -> bool:
-    """Whether the user has set an option with this prefix that may change the solver."""
+    """Say whether the user has set an option with this prefix that may change the solver."""
     return any(not _LOOKS.search(name) for name in given_options(prefix))
 
 
 def needs_matrix(prefix: str) -> bool:
-    """Whether any option, if only a monitor, cannot be served by a factor alone."""
+    """Say whether some option, such as a monitor, needs the matrix as well as its factor."""
     return any(not _LOOKS_AT_SOLVER.fullmatch(name) for name in given_options(prefix))
 
 
 def matrix_views(prefix: str) -> list[str]:
-    """The given options that show the entries of the matrix."""
+    """List the given options that show the entries of the matrix."""
     return [name for name in given_options(prefix) if name in _MATRIX_VIEWS]
 
 
 @contextmanager
 def without_matrix_views(prefix: str) -> Iterator[None]:
-    """Hide them from a KSP whose matrix has no entries, lest it write over what they showed."""
+    """Hide the matrix's viewers from a KSP with no entries, which would overwrite their output."""
     options: Any = load_petsc().Options(prefix)
     hidden = {name: options.getString(name, "") for name in matrix_views(prefix)}
     for name in hidden:

@@ -25,7 +25,10 @@ _STRONG = 0.02
 
 
 class TwoLevel:
-    """Symmetric, and positive definite if the matrix is. Collective."""
+    """One V-cycle.
+
+    It is symmetric, and positive definite if the matrix is. All ranks must call it.
+    """
 
     def __init__(self, matrix: CoupledMatrix, products: Products, patch_nodes: int) -> None:
         self._matrix, self._products = matrix, products
@@ -76,7 +79,7 @@ class TwoLevel:
 
 
 def _patches(matrix: CoupledMatrix, inverse: Floats, patch_nodes: int) -> tuple[Ints, Ints, Floats]:
-    """The roots, each owned node's patch, and the root's basis expressed in the node's."""
+    """Return the roots, each owned node's patch, and the root's basis in terms of each node's."""
     from scipy.sparse.csgraph import dijkstra
 
     layout, blocks, size = matrix.layout, matrix.blocks, inverse.shape[1]
@@ -116,7 +119,7 @@ def _patches(matrix: CoupledMatrix, inverse: Floats, patch_nodes: int) -> tuple[
 def _coarse_matrix(
     matrix: CoupledMatrix, patch: Ints, carried: Floats, sizes: Ints
 ) -> tuple[Pattern, Floats]:
-    """The lower triangle of P' A P: its whole pattern, and this rank's rows of values."""
+    """Compute the lower triangle of P' A P: its whole pattern, and this rank's rows of values."""
     layout, size, halo = matrix.layout, carried.shape[1], Halo(matrix.layout)
     patch, carried = halo.extended(patch), halo.extended(carried)
     rows, columns = layout.rows.rows + layout.ghosts, layout.rows.columns

@@ -16,7 +16,10 @@ from hsfem_mpi.fem.functionals import Functional
 
 @dataclass(frozen=True, eq=False)
 class AdjointProblems:
-    """For each shift in turn, the solver has a column for each quantity in `solved`."""
+    """The quantities whose adjoints a build solves for.
+
+    For each shift in turn, the solver has one column for each quantity in `solved`.
+    """
 
     solved: list[Functional]
     kept: list[Functional]  # the model stores the adjoints of these

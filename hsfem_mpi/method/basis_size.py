@@ -1,7 +1,7 @@
-"""How many candidates each node takes: its k_i. All functions are collective.
+"""Choosing k_i, the number of candidates that node i takes into its basis.
 
-`by_threshold` is the paper's rule (section 4.4, step 6). The others compare eigenvalues across
-nodes, and aim at an average size or at a true error.
+`by_threshold` is the paper's rule (section 4.4, step 6). The other rules compare eigenvalues across
+nodes, and aim at an average size or at a true error. All ranks must call each function.
 """
 
 from collections.abc import Callable
@@ -26,12 +26,21 @@ _AVERAGES = np.unique(np.round(12 * 1.1 ** np.arange(60)) / 2)
 _NEAR_LEAST = 1.5
 # The search aims a little low, because a miss costs one more factorisation.
 _AIM = 0.85
-# The first guess at the power of `to_tolerance`, and its range.
+# The first guess at the exponent by which `to_tolerance` predicts errors, and its range.
 _FIRST_POWER, _POWERS = 0.6, (0.2, 1.0)
 
 
 def by_threshold(comm: Comm, candidates: Candidates, threshold: float) -> tuple[Ints, int]:
-    """The least sizes that leave every test within the threshold, and how many nodes fail."""
+    """Find each node's least size that passes the paper's test, and count the nodes that fail.
+
+    A basis Q passes if it leaves each of the r held-out probes a residual SD of at most
+    `threshold`. If those probes are white noise, the lemma of section 4.3 then gives
+
+        |(I - Q Q') T_i| <= 10 sqrt(2 / pi) threshold,
+
+    except with a probability of 10^-r for each size tried. A node that fails takes all its
+    candidates.
+    """
     passed = candidates.residuals.max(axis=2) <= threshold**2
     succeeds = passed.any(axis=1)
     sizes = np.where(succeeds, passed.argmax(axis=1), candidates.counts)
@@ -39,7 +48,7 @@ def by_threshold(comm: Comm, candidates: Candidates, threshold: float) -> tuple[
 
 
 def are_exhausted(comm: Comm, candidates: Candidates) -> bool:
-    """Whether no node finds a function in every probe, so that more probes would add none."""
+    """Say whether every node has fewer candidates than probes, so that more would not help."""
     full = candidates.counts == candidates.eigenvalues.shape[1]
     return not comm.allreduce(int(full.sum()))
 
@@ -61,11 +70,11 @@ class Ranking:
 
     @property
     def steps(self) -> Floats:
-        """The average sizes that a search tries."""
+        """The average sizes that the search for a tolerance tries."""
         return _AVERAGES[: np.searchsorted(_AVERAGES, self.largest_average) + 1]
 
     def sizes(self, average: float) -> Ints:
-        """The largest bases whose average size is at most this. It does not communicate."""
+        """Return the largest k_i whose average is at most `average`. This does not communicate."""
         return (self._levels < np.searchsorted(self._averages, average + 1e-9, "right")).sum(axis=1)
 
 
@@ -76,10 +85,18 @@ def to_tolerance(
     tolerance: float,
     shortlisted: Ints | None,
 ) -> TestedModel:
-    """The first model tried whose held-out E meets the tolerance, or one near the best possible.
+    """Try growing bases, and return the first model whose held-out E meets the tolerance.
 
-    Each try foresees the next: E^2 less its least value goes as a power of the eigenvalues that
-    the bases leave out. Sizes beyond `shortlisted` are tried only when those have failed.
+    If no bases can meet it, the search ends near the least possible error. Each try predicts the
+    next size, taking E^2 less its least value to be a power of the eigenvalues left out.
+
+    Args:
+        moments: The sums over all samples.
+        eigenvalues: Those of the candidates, owned nodes x K.
+        project: Builds and tests the model with the given k_i.
+        tolerance: The largest E that a held-out probe may have.
+        shortlisted: The largest k_i that the pilot foresaw, if there was a pilot. Larger sizes may
+            need a new pass, so they are tried only after all others have failed.
     """
     comm = moments.layout.comm
     ranking = Ranking(comm, eigenvalues)
@@ -111,9 +128,10 @@ def to_tolerance(
 
 
 def least_error(moments: Moments, basis_count: int, pilot: int | None = None) -> float:
-    """The largest E that all the probes together leave to a held-out one, from some nodes.
+    """Estimate the worst held-out E that would remain if every node took all its candidates.
 
-    `pilot` is the number of samples so far, if there are more to come.
+    The estimate uses a few hundred nodes. `pilot` is the number of samples in `moments`, if more
+    are still to come.
     """
     covariances = moments.covariances(moments.sampled_nodes)
     scale = unit_scales(covariances)[:basis_count]

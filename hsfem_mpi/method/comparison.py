@@ -33,15 +33,16 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, array: Floats) -> "Sums":
-        """From nodes x sums x columns, as the kernel keeps them."""
+        """Name the sums in the kernel's array, which is nodes x sums x columns."""
         return cls(*array.transpose(1, 0, 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The model's side, for the columns of a batch at some nodes.
+    """The model's answer to a batch at some nodes, ready to be compared with exact solutions.
 
-    An independent factor has mean zero, so all of its term is fluctuation, about a centre of 0.
+    An independent random factor has mean zero. All of its term is therefore fluctuation, and the
+    centre of its column is 0.
     """
 
     batch: Batch
@@ -54,7 +55,7 @@ class Comparison:
     def of(
         cls, batch: Batch, solution: ReducedSolution, mean: Floats, variance: Floats, sizes: Floats
     ) -> "Comparison":
-        """`mean` and `variance` are of the merged columns, and `sizes` is how large each one is."""
+        """Take the model's `mean` and `variance` of the merged columns, and each column's size."""
         if batch.independent.any():
             variance = variance + np.where(batch.independent, mean**2, 0)
             mean = np.where(batch.independent, 0, mean)
@@ -74,17 +75,17 @@ class Comparison:
         weights: Floats,
         covariate: Floats,
     ) -> None:
-        """Add some samples.
+        """Add the terms of some samples to `sums`.
 
         Args:
-            sums: From `zeros`.
+            sums: An array that `zeros` has made.
             start: The first unknown of each node, and their count.
             functions: The nodes' basis functions.
             snapshots: Nodes x samples x snapshots, less their means. A view will do.
             u: Samples x nodes x merged columns.
             omega: The samples' points.
-            weights: Theirs.
-            covariate: Samples x columns.
+            weights: The samples' weights.
+            covariate: The values q of covariate.py, samples x columns.
         """
         solution, dependent = self.solution, self.batch.dependent
         pairs = [(column, self.batch.first_column_of(column)) for column, _ in dependent]
@@ -101,5 +102,5 @@ class Comparison:
 
 
 def ratio(exact: Floats, model: Floats) -> Floats:
-    """exact / model, or 1 where the model's value is 0."""
+    """Return exact / model, or 1 where the model's value is 0."""
     return np.divide(exact, model, out=np.ones(exact.shape), where=model > 0)

@@ -29,7 +29,11 @@ _ROUNDING = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class SolvedSamples:
-    """How the solved samples stand for all `total`: some for certain, and the others by weight."""
+    """The samples that were solved exactly, as a stand-in for all `total` samples.
+
+    Each of the `certain` samples stands for itself alone. The `others` were drawn at random, and
+    stand for the rest in proportion to their `weights`.
+    """
 
     total: int
     certain: Ints
@@ -42,22 +46,25 @@ class SolvedSamples:
 
     @property
     def factor(self) -> float:
-        """Turns the others' weights into shares of all samples."""
+        """The factor that turns `weights` into shares of all samples."""
         return float((self.total - len(self.certain)) / self.weights.sum() / self.total)
 
     @property
     def variance_factor(self) -> float:
-        """The same for squared weights. Draws without replacement leave less to chance."""
+        """The factor for squared weights in a variance, allowing for draws without replacement."""
         return self.factor**2 * (1 - len(self.others) / (self.total - len(self.certain)))
 
     def average(self, certain: Floats, others: Floats) -> Floats:
-        """Over all samples, from the plain sum of the certain and the weighted one of the rest."""
+        """Estimate the average over all samples, from a plain sum and a weighted sum of others."""
         return certain / self.total + self.factor * others
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """For F forcings. The errors are relative standard errors, against solving all samples."""
+    """The refined means and variances of F forcings.
+
+    The errors are relative standard errors, against the answer from solving all samples.
+    """
 
     mean: Floats  # nodes x F
     variance: Floats
@@ -70,7 +77,7 @@ class Estimate:
 def _second_moment(
     second_h: Floats, certain: Sums, others: Sums, drawn: SolvedSamples, covariate: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """E (u - centre)^2, its squared standard error, and the variance of (u - centre)^2."""
+    """Estimate E (u - centre)^2, its squared standard error, and the variance of that square."""
     exact, model = drawn.average(certain.w_a, others.w_a), drawn.average(certain.w_b, others.w_b)
     gain, slope = ratio(second_h, model), np.where(model > 0, ratio(exact, model), 0)
     second = gain * exact
@@ -102,7 +109,11 @@ def control_variate_estimate(
     covariate: Floats,
     system: System,
 ) -> Estimate:
-    """`covariate` is samples x columns, with a mean of 1."""
+    """Apply the two formulas above, and estimate their errors.
+
+    `certain` and `others` are the sums over those two parts of `drawn`. `covariate` is samples x
+    columns, and has a mean of 1.
+    """
     mass, datum = system.space.mass, system.boundary.datum
     batch, unit = comparison.batch, 1 / comparison.scale
     mean_change = drawn.average(certain.w_e, others.w_e)

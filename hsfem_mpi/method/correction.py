@@ -21,7 +21,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Step:
-    """The state after `count` draws."""
+    """The state of a correction after `count` draws."""
 
     count: int
     outcome: str | None  # "accepted", "corrected", "exact", or None if the count must double
@@ -42,7 +42,7 @@ def correction_steps(
     """Double the count of draws until a step has an outcome.
 
     Args:
-        weights: Of all samples. They sum to 1, and may be negative.
+        weights: The weights of all samples. They sum to 1, and may be negative.
         reduced: g(u_h) on all samples.
         solve: Gives g(u) on the samples with these indices.
         tolerance: The paper's epsilon, relative to the expectation.
@@ -86,10 +86,10 @@ def _judged(uncorrected: float, terms: Floats, tolerance: float) -> Step:
 
 
 def _chances(weights: Floats, reduced: Floats) -> Floats:
-    """How likely each sample is to be drawn: as |w| (1 + z^2), for the standardised g(u_h).
+    """Give each sample a chance in proportion to |w| (1 + z^2), for the standardised g(u_h).
 
-    Negative weights are no probabilities. And large errors come with extreme values, which
-    a hundred even draws would mostly miss, leaving the interval too short.
+    The weights cannot serve as chances, because some may be negative. Also, large errors come with
+    extreme values. A hundred even draws would mostly miss those, and leave the interval too short.
     """
     sizes = np.abs(weights) / np.abs(weights).sum()
     squares = (reduced - sizes @ reduced) ** 2

@@ -24,15 +24,15 @@ def coupled_stiffness(
     means: Floats,
     unknowns: Ints,
 ) -> CoupledMatrix:
-    """Collective.
+    """Assemble this rank's rows of SM from the sums S_ij. All ranks must call it.
 
     Args:
         layout: The nodes and stiffness entries that this rank owns.
         entry_sums: S_ij of the owned entries.
         total_weight: The sum of the samples' weights.
-        functions: Owned nodes x largest k x some: xi_i in terms of the first of what was summed.
-        means: Owned nodes x largest k x 1: the means of those combinations, which xi_i lacks.
-        unknowns: 1 + k_i, of all nodes.
+        functions: Owned nodes x largest k x m: xi_i in terms of x_i[1], ..., x_i[m].
+        means: Owned nodes x largest k x 1: the means to subtract from those combinations.
+        unknowns: 1 + k_i for every node of the mesh.
     """
     nodes, largest, count = functions.shape
     maps = np.zeros((nodes, largest + 1, count + 1))
@@ -53,7 +53,7 @@ def coupled_stiffness(
 
 
 def _symmetrise(blocks: Floats, diagonal: Ints) -> None:
-    """Rounding must not make the solvers that read one triangle differ from the others."""
+    """Make the diagonal blocks exactly symmetric, since some solvers read only one triangle."""
     size = min(blocks.shape[1:])
     square = blocks[diagonal, :size, :size]
     blocks[diagonal, :size, :size] = (square + transposed(square)) / 2

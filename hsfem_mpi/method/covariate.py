@@ -21,9 +21,10 @@ _VALUES_AT_ONCE = 2**18
 
 
 def source_covariate(comm: Comm, system: System, samples: Ensemble, loads: Floats) -> Floats:
-    """For loads b on the free nodes (n x F), the squared z-score of sum b_i^2 / A_ii: samples x F.
+    """Return the squared z-score of sum b_i^2 / A_ii on every sample, as samples x F.
 
-    Its mean over the samples is 1. Collective.
+    The columns of `loads` (n x F) are the loads b on the free nodes. Each column of the result has
+    a mean of 1. All ranks must call it.
     """
     operator, coefficient = system.operator, system.coefficient
     with collective_errors(comm):

@@ -21,7 +21,10 @@ from hsfem_mpi.parallel.runtime import Comm
 
 @dataclass(frozen=True, eq=False)
 class Enrichment:
-    """inv(P' Delta) Delta' = gain gap'. Rows are the owned nodes, and methods are collective."""
+    """The map from a load b to alpha, held as two factors: alpha = gain gap' b.
+
+    Each rank has the rows of its own nodes, and all ranks must call each method.
+    """
 
     probes: Floats  # P
     gap: Floats  # Delta times the left factor of the inverse
@@ -29,13 +32,13 @@ class Enrichment:
 
     @classmethod
     def of(cls, comm: Comm, probes: Floats, means: Floats, local_means: Floats) -> "Enrichment":
-        """From the probes' true mean solutions, and those of the local bases alone."""
+        """Factor the map, from the probes' true mean solutions and those of the local bases."""
         gap = means - local_means
         energies = np.abs(allreduce_sum(comm, (probes * means).sum(axis=0)))
         left, right = inverse_factors(comm, allreduce_sum(comm, matmul(probes.T, gap)), energies)
         return cls(probes, matmul(gap, left), right)
 
     def project(self, comm: Comm, loads: Floats) -> tuple[Floats, Floats]:
-        """alpha (K x F), and the loads that are left to the local bases."""
+        """Return alpha (K x F), and the loads b - P alpha that are left to the local bases."""
         alpha = matmul(self.gain, allreduce_sum(comm, matmul(self.gap.T, loads)))
         return alpha, loads - matmul(self.probes, alpha)

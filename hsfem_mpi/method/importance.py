@@ -27,7 +27,10 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def importance(comm: Comm, coefficient: Coefficient, samples: Ensemble) -> Floats:
-    """For each sample, the L4 norm over the mesh of 1/a, standardised at each cell. Collective."""
+    """Rate each sample by the L4 norm over the mesh of 1/a, standardised at each cell.
+
+    All ranks must call it.
+    """
     cells = np.unique(np.arange(_CELLS) * len(coefficient.mean) // _CELLS)
     step = max(1, 2**21 // (coefficient.width + _CELLS))
 
@@ -48,7 +51,10 @@ def importance(comm: Comm, coefficient: Coefficient, samples: Ensemble) -> Float
 
 @dataclass(frozen=True, eq=False)
 class SampleOrder:
-    """`certain`, with any start of `drawn`, is a weighted sample of all the model's samples."""
+    """The order in which to solve samples: all of `certain`, and then as many of `drawn` as needed.
+
+    Wherever the solves stop, the samples so far are a weighted sample of all the model's samples.
+    """
 
     certain: Ints
     drawn: Ints
@@ -56,7 +62,7 @@ class SampleOrder:
 
     @classmethod
     def of(cls, sizes: Floats, most: int) -> "SampleOrder":
-        """From each sample's importance. At most `most` will be taken, so no chance passes 1."""
+        """Order the samples by their importance, `sizes`, for taking at most `most` of them."""
         # Rounded, so that the last bits do not order samples of equal importance.
         relative = np.round(sizes / (sizes.mean() or 1), 6)
         ranked = np.argsort(-relative, kind="stable")

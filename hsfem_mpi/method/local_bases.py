@@ -1,4 +1,4 @@
-"""From candidates to the local bases of section 3: orthonormal, of mean zero, on all samples."""
+"""The local bases xi_i of section 3, which are orthonormal and of mean zero on all samples."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ _LEAST_VARIANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class LocalBases:
-    """At the owned nodes, each filled up with zeros to the largest k."""
+    """The bases of the owned nodes. Each is filled up with zeros to the largest k."""
 
     functions: Floats  # nodes x k x K: xi_i in terms of the centred snapshots
     rotations: Floats | None  # nodes x k x k: in terms of the centred candidates, if they differ
@@ -23,7 +23,11 @@ class LocalBases:
     def of(
         cls, candidates: Floats, sizes: Ints, largest: int, covariances: Covariances | None
     ) -> "LocalBases":
-        """A pilot's candidates come with the covariances of all samples, and are turned to fit."""
+        """Take the first sizes[i] candidates of each node i.
+
+        A pilot's candidates are orthonormal only on the pilot's samples. Pass the `covariances` of
+        all samples with them, and they are made orthonormal on all.
+        """
         is_taken = np.arange(largest) < sizes[:, None]
         functions = candidates[:, :largest] * is_taken[:, :, None]
         if covariances is None:

@@ -5,8 +5,8 @@ With y_i = [1, snapshots - origin] and the samples' weights w,
     G_i = sum w y_i y_i'           gives the covariance C_i of section 4.4, step 3;
     S_ij = sum w A_ij x_i x_j'     gives the coupled stiffness matrix of section 5.1.
 
-G_i also covers the held-out probes. x_i is y_i itself, or else 1 and the few candidates that a
-pilot has found (pilot.py).
+G_i also covers the held-out probes. The sums S_ij are *full* if x_i is y_i itself. They are
+*compressed* if x_i holds only 1 and the few candidates on a pilot's shortlist (pilot.py).
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _SAMPLED_NODES = 500
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """At some owned nodes, for the snapshots followed by the held-out probes."""
+    """The statistics of the snapshots, and then of the held-out probes, at some owned nodes."""
 
     comm: Comm
     snapshot_count: int
@@ -43,17 +43,21 @@ class Covariances:
     matrices: Stack  # nodes x columns x columns: the paper's C_i
     noise: Floats  # nodes x columns: the variance that rounding alone could give
     variance_norms: Floats  # columns: the integral of the variance over the whole mesh
-    mean_norms: Floats  # columns: that of the squared mean
+    mean_norms: Floats  # columns: the integral of the squared mean
 
     def test_errors(self, squares: Floats) -> Floats:
-        """E of each held-out probe, from its squared errors (nodes x r). Collective."""
+        """Integrate squared errors (nodes x r) to each held-out E. All ranks must call it."""
         tests = slice(self.snapshot_count, None)
         integrals = allreduce_sum(self.comm, self.mass @ squares)
         return relative_error(integrals, self.variance_norms[tests], self.mean_norms[tests])
 
 
 class Moments:
-    """`origin` (n x stride) is the first sample's row. It keeps the sums from cancelling."""
+    """The sums G_i and S_ij at the nodes that this rank has in `layout`.
+
+    `origin` (n x stride) holds the solutions of the first sample. Subtracting it from every sample
+    keeps a small variance from being lost beside a large mean.
+    """
 
     def __init__(
         self, layout: Layout, mass: Floats, origin: Floats, snapshots: Snapshots, test_count: int
@@ -64,7 +68,11 @@ class Moments:
         self.entry_sums: EntrySums | None = None
 
     def start_entries(self, counts: Ints | None, functions: Floats | None = None) -> None:
-        """Sum S_ij too: in all snapshots, or in counts[i] of `functions` for each local node."""
+        """Begin to sum S_ij as well as G_i.
+
+        The sums are full if `counts` is None. Otherwise they are compressed, and local node i has
+        the next counts[i] rows of `functions`.
+        """
         is_full, rows = counts is None, self.layout.rows
         # Candidates draw on the first of the coupled snapshots only.
         coupled = self._coupled if functions is None else functions.shape[1]
@@ -78,12 +86,12 @@ class Moments:
 
     @property
     def sampled_nodes(self) -> slice:
-        """Some of the owned nodes. Together they are the same on any number of ranks."""
+        """The owned nodes of an even sample of the mesh, the same on any number of ranks."""
         step = 1 + self.layout.pattern.size // _SAMPLED_NODES
         return slice(-self.layout.own.start % step, None, step)
 
     def covariances(self, nodes: slice = slice(None)) -> Covariances:
-        """Of the samples so far, at these owned nodes. Collective."""
+        """Compute C_i from the samples so far, at these owned nodes. All ranks must call it."""
         sums = BandedSums(self.node_sums.size, self.node_sums.values[nodes])
         mass, comm, drift = self.mass[nodes], self.layout.comm, sums.means()
         origin = self.origin[self.layout.own][nodes, : drift.shape[1]]

@@ -9,7 +9,7 @@ _NOT_RANDOM = 1e-22
 
 
 def relative_error(squared_error: Floats, variance: Floats, squared_mean: Floats) -> Floats:
-    """sqrt(squared_error / variance). A solution that is not random goes by its mean."""
+    """Return sqrt(squared_error / variance), or use `squared_mean` where u is not random."""
     is_random = np.abs(variance) > _NOT_RANDOM * squared_mean
     scale = np.where(is_random, np.abs(variance), squared_mean)
     return np.sqrt(np.abs(squared_error) / np.where(scale > 0, scale, np.inf))

@@ -1,8 +1,9 @@
 """Finding the local bases from a few samples, before the pass over all. Not in the paper.
 
-The candidates of a pilot serve as well as those of all samples. The pass then sums S_ij in a few
-candidates in place of all K snapshots. It "carries" more of them than the model is expected to
-take, so that the sizes can still be chosen, and tested, on all samples.
+Those few samples are the *pilot*, and its candidates serve as well as those of all samples. The
+pass then sums S_ij for a *shortlist* of candidates, in place of all K snapshots. The shortlist is
+longer than the bases are expected to be, so that their sizes can still be chosen and tested on all
+samples.
 """
 
 from dataclasses import dataclass, replace
@@ -30,19 +31,19 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Shortlist:
-    """At the owned nodes. The pass carries the first counts[i] candidates of node i."""
+    """The candidates from which the bases may be chosen: the first counts[i] of owned node i."""
 
     candidates: Candidates
     counts: Ints
 
     @property
     def functions(self) -> Floats:
-        """Those candidates, node after node."""
+        """The shortlisted candidates, node after node."""
         functions = self.candidates.functions
         return functions[np.arange(functions.shape[1]) < self.counts[:, None]]
 
     def trimmed(self, moments: Moments) -> "Shortlist":
-        """Without the other candidates, which take most of the memory. Collective."""
+        """Drop the other candidates, which take most of the memory. All ranks must call it."""
         largest = int(allreduce_max(moments.layout.comm, self.counts.max(initial=0)))
         is_listed = np.arange(largest) < self.counts[:, None]
         functions = self.candidates.functions[:, :largest] * is_listed[:, :, None]
@@ -52,7 +53,7 @@ class Shortlist:
 
 
 def pilot_size(basis_count: int) -> int:
-    """A power of two, at which Sobol' points are balanced."""
+    """Count a pilot's samples. The count is a power of two, where Sobol' points are balanced."""
     return 2 ** int(np.ceil(np.log2(max(_FEWEST, _PER_SNAPSHOT * basis_count))))
 
 
@@ -64,7 +65,10 @@ def pilot_indices(samples: Ensemble, basis_count: int) -> Ints:
 def choose_shortlist(
     pilot: Moments, candidates: Candidates, basis: BasisSettings, least_size: float
 ) -> Shortlist:
-    """For a size or a tolerance; on average `least_size` or more. Collective."""
+    """Shortlist enough candidates for the size or the tolerance in `basis`.
+
+    On average, a node gets at least about `least_size` of them. All ranks must call it.
+    """
     ranking = Ranking(pilot.layout.comm, candidates.eigenvalues)
     average = basis.target
     if basis.goal == "tolerance":
@@ -75,7 +79,7 @@ def choose_shortlist(
 def _foreseen_size(
     pilot: Moments, candidates: Candidates, ranking: Ranking, basis: BasisSettings
 ) -> float:
-    """The average k that meets the tolerance, by the best fit to the held-out probes."""
+    """Predict the average k that meets the tolerance, from the best fit to the held-out probes."""
     comm, nodes, count = pilot.layout.comm, pilot.sampled_nodes, candidates.functions.shape[2]
     covariances = pilot.covariances(nodes)
     matrices, tests = covariances.matrices[:], slice(covariances.snapshot_count, None)

@@ -15,9 +15,11 @@ _NOISE = 1e-14
 
 
 class StreamingPod:
-    """Ritz values in the span of some of the samples. Each rank has some entries. Collective.
+    """Estimates the eigenvalues of a covariance from samples that arrive a few at a time.
 
-    They are lower bounds, and exact if `vectors` (entries x count) spans all samples.
+    The estimates are Ritz values in the span of `vectors` (entries x count). They are lower bounds,
+    and are exact if `vectors` spans all samples. Each rank holds some of the entries, and all ranks
+    must construct it and call `add`.
     """
 
     def __init__(self, comm: Comm, vectors: Floats) -> None:
@@ -32,17 +34,17 @@ class StreamingPod:
         self._sums = np.zeros((1 + basis.shape[1],) * 2)
 
     def add(self, values: Floats, weights: Floats) -> None:
-        """`values` is samples x entries."""
+        """Add some samples, whose `values` are samples x this rank's entries."""
         projections = allreduce_sum(self._comm, matmul(values - self._origin, self._basis))
         projections = np.column_stack([np.ones(len(projections)), projections])
         self._sums += matmul(projections.T * weights, projections)
 
     def eigenvalues(self) -> Floats:
-        """Falling. Negative weights can make the last ones negative."""
+        """Return the estimates, largest first. Negative weights can make the last ones negative."""
         moments = self._sums / self._sums[0, 0]
         return np.linalg.eigvalsh(moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]))[::-1]
 
 
 def subspace_samples(count: int, size: int = SUBSPACE_SAMPLES) -> np.ndarray:
-    """Which samples to span with: scattered, because a sparse grid lists like points together."""
+    """Pick the spanning samples at random, because a sparse grid lists like points together."""
     return np.sort(np.random.default_rng(0).choice(count, min(count, size), replace=False))

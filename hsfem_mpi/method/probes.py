@@ -1,7 +1,7 @@
 """The probes: the random forcings with which the range finders sample T_i.
 
-Section 4.4 draws K of them to span the bases (step 2) and holds r out as tests (step 1). Its own
-are white noise in the Fourier basis of section 4.2. The smooth ones are not in the paper.
+Section 4.4 draws K of them to span the bases (step 2) and holds r out as tests (step 1). The
+paper's probes are white noise in the Fourier basis of section 4.2. Smooth probes are an addition.
 """
 
 from dataclasses import dataclass
@@ -31,19 +31,23 @@ _MOST_FOURIER_FLOPS = 2e11
 
 
 def probe_count_for(wanted: float) -> int:
-    """Rounded up, so that with the constant a row of the moments fills whole registers."""
+    """Round up a number of probes, so that a row [1, snapshots] fills whole vector registers."""
     return LANES * ceil((wanted + 1) / LANES) - 1
 
 
 def unit_coordinates(space: Space) -> tuple[Floats, Floats]:
-    """The free nodes in the unit box (d x n), and the sides of the mesh's bounding box."""
+    """Return the free nodes scaled to the unit box (d x n), and the sides of the mesh's box."""
     points = space.points
     sides = np.ptp(points, axis=0)
     return ((points[space.free] - points.min(axis=0)) / sides).T, sides
 
 
 def tensor_series(factors: list[Floats], coefficients: Floats) -> Floats:
-    """Sums of products of one function per axis (n x q each), for prod(q) x count coefficients."""
+    """Evaluate series whose terms are products of one function for each axis.
+
+    factors[axis] (n x q) holds the q functions of that axis at the nodes. `coefficients` has a row
+    for each product, and a column for each series.
+    """
     values = np.empty((len(factors[0]), coefficients.shape[1]))
     for part in chunks(len(values), 2**20 // len(coefficients)):
         modes = factors[0][part]
@@ -54,7 +58,10 @@ def tensor_series(factors: list[Floats], coefficients: Floats) -> Floats:
 
 
 def fourier_factors(space: Space, printed: bool, modes: int | None) -> list[Floats]:
-    """1, c sin(2 pi q x) and c cos(2 pi q x) for q <= modes, with c = sqrt 2 or as printed, 2."""
+    """Evaluate 1, c sin(2 pi q x) and c cos(2 pi q x) on each axis, for q up to `modes`.
+
+    They are orthonormal for c = sqrt(2). With `printed`, c is 2, as the paper prints it.
+    """
     coordinates, sides = unit_coordinates(space)
     modes = modes or max(1, round((space.size ** (1 / len(sides)) - 1) / 2))
     if (2 * modes + 1) ** len(sides) * len(space.free) > _MOST_FOURIER_FLOPS:
@@ -70,14 +77,14 @@ def fourier_factors(space: Space, printed: bool, modes: int | None) -> list[Floa
 
 
 def _normal(seed: int, stream: int, size: int, count: int) -> Floats:
-    """size x count. The first columns do not depend on the count."""
+    """Draw size x count normal numbers. The first columns do not depend on the count."""
     return np.random.default_rng([seed, stream]).standard_normal((count, size)).T
 
 
 def noise_loads(
     space: Space, kind: str, modes: int | None, count: int, seed: int, stream: int
 ) -> Floats:
-    """n x count loads of white noise, on the nodes or as a Fourier series."""
+    """Draw n x count loads of white noise, either on the nodes or as a Fourier series."""
     if kind == "white":
         return np.sqrt(space.mass)[:, None] * _normal(seed, stream, len(space.free), count)
     factors = fourier_factors(space, kind == "fourier-printed", modes)
@@ -88,9 +95,10 @@ def noise_loads(
 def smooth_loads(
     space: Space, regularity: float, count: int, seed: int, stream: int, leading: int = 0
 ) -> Floats:
-    """n x count loads of random cosine series, which have just under `regularity` derivatives.
+    """Draw n x count loads of random cosine series, with just under `regularity` derivatives.
 
-    The first `leading` are instead the slowest cosines themselves, which the rest then lack.
+    The cosine of wave number kappa has the amplitude (1 + |kappa|^2)^(-regularity/2 - d/4). The
+    first `leading` loads are instead the slowest cosines themselves, which the other loads omit.
     """
     coordinates, sides = unit_coordinates(space)
     numbers = np.arange(max(_COSINES[len(sides)], round((2 * count) ** (1 / len(sides)))))
@@ -109,7 +117,7 @@ def smooth_loads(
 
 
 def _cosine_count(count: int, enrich: bool) -> int:
-    """Enrichment answers the span of the probes exactly, so most are the slowest cosines."""
+    """Count the probes that are plain slow cosines, whose span enrichment answers exactly."""
     return 3 * count // 4 if enrich else 0
 
 
@@ -120,6 +128,8 @@ def smooth_probes(space: Space, count: int, seed: int, enrich: bool) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Probes:
+    """The loads that a build solves on every sample: K to learn from, and r held out as tests."""
+
     count: int  # of the ordinary ones, which the sources and the included forcings follow
     loads: Floats  # n x K, on the coarse space if there is one
     emphasis: Floats  # K: how much each counts in the choice of the local bases

@@ -42,7 +42,10 @@ class GalerkinProjection:
     parallel: ParallelSettings
 
     def __call__(self, sizes: Ints) -> TestedModel:
-        """The model whose owned nodes take their first sizes[i] candidates. Collective."""
+        """Build and test the model in which node i takes its first sizes[i] candidates.
+
+        `sizes` covers the owned nodes. All ranks must call it.
+        """
         reduced = self._local_model(sizes)
         if self.probes.coarse_tests:
             return TestedModel(reduced, None)
@@ -93,7 +96,10 @@ class GalerkinProjection:
         )
 
     def _held_out_errors(self, reduced: ReducedModel, solution: ReducedSolution) -> Floats:
-        """The true E of the held-out probes, whose covariance with the snapshots is known."""
+        """Compute each held-out probe's true E from the sums alone, with no sample solve.
+
+        E (u - u_h)^2 = var u + var u_h - 2 z_i . cov(y_i, u) + (E u - E u_h)^2
+        """
         count, tests = self.snapshots.count, slice(self.probes.tests.shape[1])
         means = self.covariances.means[:, count:]
         squares = solution.variance[:, tests] + (solution.mean[:, tests] - means) ** 2

@@ -20,7 +20,10 @@ _NOT_RANDOM = 1e-24
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Orthonormal random variables of mean zero. Beyond a node's count, the arrays hold zeros."""
+    """Each node's possible basis functions, best first: orthonormal, and of mean zero.
+
+    Beyond a node's count, `functions` and `eigenvalues` hold zeros.
+    """
 
     functions: Floats  # nodes x K x K: row l combines the snapshots into function l
     eigenvalues: Floats  # nodes x K, falling; from the adaptive finder, only ranks
@@ -32,7 +35,10 @@ class Candidates:
 
 
 def find_candidates(covariances: Covariances, basis: BasisSettings, emphasis: Floats) -> Candidates:
-    """`emphasis` (K) is how much each snapshot counts. Collective."""
+    """Run the range finder that `basis` names, at the owned nodes. All ranks must call it.
+
+    `emphasis` (K) says how much each snapshot counts.
+    """
     # A probe's size counts only under the paper's absolute threshold.
     scale = np.ones(len(emphasis))
     if basis.goal != "threshold":
@@ -45,7 +51,7 @@ def find_candidates(covariances: Covariances, basis: BasisSettings, emphasis: Fl
 
 
 def unit_scales(covariances: Covariances) -> Floats:
-    """Factors that give each column a fluctuation of norm 1."""
+    """Return the factors that give each column a fluctuation of norm 1 in L2(D x Omega)."""
     norms = np.abs(covariances.variance_norms) + _NOT_RANDOM * covariances.mean_norms
     return 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
 
@@ -53,9 +59,19 @@ def unit_scales(covariances: Covariances) -> Floats:
 def svd_range_finder(
     covariances: Stack, noise: Floats, scale: Floats, first_test: int
 ) -> Candidates:
-    """Algorithm 2, as section 4.4 carries it out in steps 4 and 5.
+    """Find candidates by Algorithm 2, as section 4.4 carries it out in steps 4 and 5.
 
-    The candidates are the eigenvectors of the covariance of the first len(scale) columns.
+    With y the centred and scaled snapshots, and (lambda_l, v_l) the eigenpairs of their covariance,
+    candidate l is xi_l = v_l . y / sqrt(lambda_l). No k functions fit y better than the first k:
+
+        E |y - its projection on xi_1, ..., xi_k|^2 = the sum of lambda_l over l > k.
+
+    Args:
+        covariances: C_i, nodes x columns x columns.
+        noise: The variance that rounding alone could give, nodes x columns. An eigenvalue below the
+            scaled sum of these gives no candidate.
+        scale: A factor for each of the first K columns, from which the candidates are made.
+        first_test: The column of the first held-out probe. All later columns are held out too.
     """
     nodes, count, tests = len(covariances), len(scale), covariances.shape[1] - first_test
     functions, eigenvalues = np.zeros((nodes, count, count)), np.zeros((nodes, count))
@@ -76,9 +92,10 @@ def svd_range_finder(
 def adaptive_range_finder(
     covariance: Floats, noise: Floats, count: int, first_test: int
 ) -> Candidates:
-    """Algorithm 1: Gram-Schmidt on the first `count` columns in turn, tested on the next r.
+    """Find candidates by Algorithm 1: Gram-Schmidt on the first `count` columns in turn.
 
-    Its stopping test is `basis_size.by_threshold`.
+    Each step is tested on the next r columns, and `basis_size.by_threshold` decides where to stop.
+    `noise` and `first_test` are as in `svd_range_finder`.
     """
     nodes, tests = len(covariance), covariance.shape[1] - first_test
     order = np.r_[:count, first_test : first_test + tests]

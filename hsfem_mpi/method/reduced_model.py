@@ -21,7 +21,7 @@ _PROBES_AT_ONCE = 16
 
 @dataclass(frozen=True, eq=False)
 class ReducedSolution:
-    """For F right-hand sides, at the owned nodes."""
+    """The model's solutions for F right-hand sides, at the owned nodes."""
 
     mean: Floats  # nodes x F
     variance: Floats  # nodes x F
@@ -31,7 +31,7 @@ class ReducedSolution:
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """One rank's part. Methods that take a solver are collective."""
+    """One rank's part of the model. All ranks must call the methods that take a solver."""
 
     matrix: CoupledMatrix
     functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
@@ -40,13 +40,14 @@ class ReducedModel:
     enrichment: Enrichment | None = None
 
     def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
-        """The basis functions have mean zero, so a load reaches only each node's first unknown."""
+        """Solve SM c = b. Since E xi_i = 0, a load reaches only each node's first unknown."""
         start = self.matrix.start
         right = aligned(int(start[-1]), loads.shape[1])
         right[start[:-1]] = loads
         return solver.solve(right)
 
     def enriched(self, solver: CoupledSolver, probes: Floats) -> "ReducedModel":
+        """Return this model with the solutions for the loads `probes` in its trial space."""
         local_means = np.empty(probes.shape)
         for part in chunks(probes.shape[1], _PROBES_AT_ONCE):
             solutions = self._coupled_solve(solver, probes[:, part])
@@ -70,5 +71,5 @@ class ReducedModel:
         return ReducedSolution(c[start[:-1]] + matmul(self.means, alpha), variance, alpha, c)
 
     def z(self, solution: ReducedSolution, nodes: slice = slice(None)) -> Floats:
-        """nodes x snapshots x F, at a run of owned nodes."""
+        """Compute z_i = alpha + V_i' c_i at a run of owned nodes: nodes x snapshots x F."""
         return expand(nodes, self.matrix.start, self.functions, solution.alpha, solution.c)

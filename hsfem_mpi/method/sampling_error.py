@@ -28,7 +28,11 @@ def followed_solutions(own: Floats, test_count: int) -> Floats:
 
 
 class SamplingErrorSums:
-    """By batch means; for a sparse grid, against the grid of the order below."""
+    """The sums from which a build estimates the sampling errors.
+
+    An estimate comes from the scatter between blocks of samples. For a sparse grid it comes from
+    the difference to the grid of the order below.
+    """
 
     def __init__(
         self, moments: Moments, followed: Floats, samples: Ensemble, lower: LowerGrid | None
@@ -43,7 +47,7 @@ class SamplingErrorSums:
         self.lower_sums = RunningMoments(np.zeros((nodes, self.width)))
 
     def sums_of(self, moments: Moments) -> Floats:
-        """The first and second sums so far: their nodes x 2 x followed solutions."""
+        """Sum w u and w u^2 over the samples so far: nodes x 2 x followed solutions."""
         size = moments.node_sums.size
         places, weights = places_of(size), np.zeros((2, self.width, banded_size(size)))
         weights[0][:, places[0, 1:]] = self._followed.T
@@ -55,7 +59,7 @@ class SamplingErrorSums:
         return sums.reshape(len(sums), 2, self.width)
 
     def add(self, indices: Ints, y: Floats) -> None:
-        """Take this rank's samples, as the snapshot solver gave them."""
+        """Add this rank's samples y to the lower grid's sums, if there is a lower grid."""
         if self._lower is None:
             return
         weights, columns = self._lower.weights[indices], len(self._followed)
@@ -64,7 +68,10 @@ class SamplingErrorSums:
             self.lower_sums.add(matmul(values, self._followed)[None], weights[[place]])
 
     def errors(self, done: int) -> SamplingErrors | None:
-        """Collective."""
+        """Estimate the errors after `done` samples, or return None if there are too few blocks.
+
+        All ranks must call it.
+        """
         comm, whole = self._moments.layout.comm, self.sums_of(self._moments)
 
         def gathered_std(sums: Floats, weight: float) -> Floats:

@@ -8,7 +8,7 @@ from hsfem_mpi.fem.loads import Forcing
 
 @dataclass(frozen=True, eq=False)
 class BasisSettings:
-    """`goal` names the rule that sets k, and `target` is its value."""
+    """The table [basis], parsed. `goal` names the rule that sets k, and `target` is its value."""
 
     goal: str  # "tolerance", "size", "threshold" or "polynomial"
     target: float
@@ -32,5 +32,5 @@ class BasisSettings:
 
     @property
     def degree(self) -> int | None:
-        """Of a polynomial basis."""
+        """The degree of a polynomial basis, or None for any other basis."""
         return int(self.target) if self.goal == "polynomial" else None

@@ -18,7 +18,7 @@ from hsfem_mpi.method.snapshot_layout import SnapshotLayout
 
 
 class QuantitySketch(ABC):
-    """Its methods take some samples omega, and their solutions y (s x n x `layout.stride`)."""
+    """Makes the sketches of samples omega from their solutions y (s x n x `layout.stride`)."""
 
     width: int  # of a sample's sketch
     regression: AdjointRegression
@@ -42,7 +42,7 @@ class QuantitySketch(ABC):
 
 
 class SteadySketch(QuantitySketch):
-    """A row has the snapshots at the nodes that point values read.
+    """A steady problem's sketch starts with the snapshots at the nodes that point values read.
 
     Then comes [offset, T] of each integral and flow, as regression.py describes, and last their
     offsets under the further sets of boundary data.

@@ -55,7 +55,7 @@ class SnapshotSolver(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Snapshots(ABC):
-    """What is solved for on every sample."""
+    """A description of the snapshots: which loads are solved on every sample, and on which mesh."""
 
     system: System
     probes: Floats  # n x K loads, on the coarse space if there is one
@@ -100,7 +100,7 @@ class Snapshots(ABC):
 
     @abstractmethod
     def emphasis(self, probes: Probes) -> Floats:
-        """Say how much each of the first `basis_count` counts in the choice of the bases."""
+        """Say how much each of the first `basis_count` snapshots counts in choosing the bases."""
 
     @abstractmethod
     def own_solutions(self) -> Floats:
@@ -111,7 +111,7 @@ class Snapshots(ABC):
 
     @abstractmethod
     def own_places(self, forcings: Sequence[Forcing]) -> dict[str, int]:
-        """Give the name under which a model stores each such error, and the answer's column."""
+        """Map the stored name of each sampling error to its column of `own_solutions`."""
 
     @abstractmethod
     def solve_tests(

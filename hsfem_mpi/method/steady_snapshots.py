@@ -68,7 +68,7 @@ class SteadySnapshots(Snapshots):
         return probes.emphasis if self.degree is None else np.ones(self.basis_count)
 
     def own_solutions(self) -> Floats:
-        """These are each own load together with the boundary data, and then those data alone."""
+        """Combine each own load with the boundary data, and then take those data alone."""
         identity, last = np.eye(self.count), self.basis_count
         if self.transfer:
             return identity[:, :0]
@@ -76,7 +76,7 @@ class SteadySnapshots(Snapshots):
         return np.hstack([identity[:, last - self.own_count : last] + lift, lift])
 
     def own_places(self, forcings: Sequence[Forcing]) -> dict[str, int]:
-        """A forcing goes by its name if its whole load is one of the own loads, or is zero."""
+        """Name each forcing whose whole load is one of the own loads, or is zero."""
         free, found = self.system.space.free, {NO_LOAD: self.own_count}
         own = self.probes[:, self.probes.shape[1] - self.own_count :]
         loads = np.column_stack([own, np.zeros(len(free))])

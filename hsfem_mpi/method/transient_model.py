@@ -1,9 +1,10 @@
 """The Galerkin system in time, M_h c' + A_h c = b(t). Not in the paper.
 
-The trial space is that of the local bases, with the snapshots as a dense border. Since a snapshot
-obeys A Y = P - M Y H, the border follows from the means and covariances alone. It is made
-orthogonal to the local bases and to itself, so that M_h is diagonal. Each shift then takes a sparse
-solve and a small Schur complement.
+The trial space holds the local bases, and also each snapshot as one global function. The global
+functions add a few dense rows and columns to the sparse matrix, and so are called the *border*. The
+snapshots Y obey A Y = P - M Y H, so the border follows from their means and covariances alone. It
+is made orthogonal to the local bases and to itself, so that M_h is diagonal. Each shift then takes
+a sparse solve and a small Schur complement.
 """
 
 from collections.abc import Callable
@@ -28,11 +29,11 @@ _COLUMNS_AT_ONCE = 64
 
 @dataclass(frozen=True, eq=False)
 class _Border:
-    """Its functions are the snapshots times `to_snapshots`, less their `projection`."""
+    """The global functions: the snapshots times `to_snapshots`, less their `projection`."""
 
     to_snapshots: Floats  # snapshots x border
     projection: Floats  # owned unknowns x border
-    coupling: Floats  # the same: the stiffness between the local bases and the border
+    coupling: Floats  # owned unknowns x border: the stiffness between the local bases and it
     stiffness: Floats  # border x border
 
 
@@ -44,7 +45,10 @@ class _Shifted:
 
 
 class TransientModel:
-    """Methods are collective. Nothing is factored until a load needs the local bases."""
+    """The reduced model of a problem in time. All ranks must call its methods.
+
+    Nothing is factored until a load needs the local bases.
+    """
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class TransientModel:
         relation: Callable[[], tuple[Ints, Floats, Floats]],
         make_solver: Callable[[CoupledMatrix], CoupledSolver],
     ) -> None:
-        """`node_mass` is M on the free nodes. `TransientSnapshots.model` makes one of these."""
+        """Take M on the free nodes as `node_mass`, and `TransientSnapshots.relation`."""
         self._reduced, self._make_solver = reduced, make_solver
         self._basis_count, self._relation = basis_count, relation
         layout = reduced.matrix.layout
@@ -73,7 +77,7 @@ class TransientModel:
         self._shifted.clear()
 
     def _local_parts(self, columns: Ints) -> Floats:
-        """Each of these snapshots' coefficients in the local bases."""
+        """Project these snapshots on the local bases: owned unknowns x columns."""
         reduced, start, count = self._reduced, self._start, self._basis_count
         parts = np.empty((start[-1], len(columns)))
         parts[start[:-1]] = reduced.means[:, columns]
@@ -129,7 +133,7 @@ class TransientModel:
         return self._shifted[shift]
 
     def _solve(self, shift: float, loads: Floats, solutions: Floats) -> None:
-        """The rows are the owned unknowns, and then the border's, which every rank has."""
+        """Solve with A_h + shift M_h. The rows are the owned unknowns, then the whole border."""
         shifted, count = self._at_shift(shift), len(self._mass)
         coupled = allreduce_sum(self._comm, matmul(shifted.solved_coupling.T, loads[:count]))
         solutions[count:] = matmul(shifted.inverse_complement, loads[count:] - coupled)
@@ -137,7 +141,7 @@ class TransientModel:
         solutions[:count] -= matmul(shifted.solved_coupling, solutions[count:])
 
     def at_shift(self, shift: float, loads: Floats) -> ReducedSolution:
-        """The Galerkin solution of (A + shift M) u = loads, which are at the owned nodes."""
+        """Find the Galerkin solution of (A + shift M) u = loads, for loads at the owned nodes."""
         count = loads.shape[1]
         weights = Weights(np.array([shift]), lanes_of(np.eye(count))[:, None])
         return self.solve(
@@ -145,7 +149,7 @@ class TransientModel:
         )
 
     def solve(self, alpha: Floats, loads: Floats, weights: Weights) -> ReducedSolution:
-        """The snapshots times alpha, plus the response to loads (owned nodes x channels)."""
+        """Add the response to `loads` (owned nodes x channels) to the snapshots times `alpha`."""
         reduced, start = self._reduced, self._start
         c = aligned(int(start[-1]), alpha.shape[1])
         if loads.shape[1]:

@@ -42,7 +42,11 @@ _MOST_PROBE_SHIFTS = 3
 
 
 def probe_shifts(storage: Storage) -> Floats:
-    """Spread over those of the chain, from the least. The highest adds little to a field."""
+    """Choose up to three of the chain's shifts for the ordinary probes.
+
+    They are spread from the least shift upwards. The highest is left out where there are enough,
+    because it adds little to a field.
+    """
     distinct = np.unique(storage.shifts())
     last = max(min(len(distinct), _MOST_PROBE_SHIFTS) - 1, len(distinct) - 2)
     return distinct[np.unique(np.linspace(0, last, _MOST_PROBE_SHIFTS).round().astype(int))]
@@ -88,7 +92,7 @@ class TransientSnapshots(Snapshots):
 
     @property
     def test_shift(self) -> float:
-        """That of the held-out probes."""
+        """The shift at which the held-out probes are solved."""
         return float(self.probe_shifts[len(self.probe_shifts) // 2])
 
     @property
@@ -96,14 +100,14 @@ class TransientSnapshots(Snapshots):
         return self.own_count + len(self.system.lifts)
 
     def alpha(self, weights: Floats) -> Floats:
-        """From channels x shifts x columns to each snapshot's weight in each column."""
+        """Rearrange weights from channels x shifts x columns to snapshots x columns."""
         chained = weights.transpose(1, 0, 2).reshape(
             self.count - self.basis_count, weights.shape[2]
         )
         return np.vstack([np.zeros((self.basis_count, weights.shape[2])), chained])
 
     def own_solutions(self) -> Floats:
-        """These are each channel's solution at the last time, if it starts at time 0."""
+        """Combine the snapshots into each channel's response to a unit step, at the last time."""
         timeline = self.storage.timeline.at(np.array([self.storage.timeline.last]))
         step = responses([Schedule.constant()], timeline.times, timeline.rates)
         weights, _ = timeline.fit(step, 0)
@@ -111,7 +115,7 @@ class TransientSnapshots(Snapshots):
         return self.alpha(np.eye(self.channel_count)[:, None] * weights[:, None])
 
     def relation(self) -> tuple[Ints, Floats, Floats]:
-        """The snapshots Y whose loads are not random, and P and H with A Y = P - M Y H."""
+        """Return the columns Y whose loads are not random, and P and H with A Y = P - M Y H."""
         count, each = len(self.shifts), np.eye(self.own_count)
         chained = self.channel_count * np.arange(count)[:, None] + np.arange(self.own_count)
         columns = np.append(np.arange(self.basis_count), self.basis_count + chained)
@@ -122,7 +126,7 @@ class TransientSnapshots(Snapshots):
         return columns, loads, linalg.block_diag(first, np.kron(recurrence(self.shifts), each))
 
     def own_places(self, forcings: Sequence[Forcing]) -> dict[str, int]:
-        """The channels go by their numbers."""
+        """Name each channel by its number."""
         return {str(place): place for place in range(self.channel_count)}
 
     def solver(

@@ -39,7 +39,11 @@ _SHORT_PILOT = 2.0
 def build_model(
     problem: Problem, path: Path, time_limit: float | None, interval: float, keep_checkpoint: bool
 ) -> None:
-    """Write the model file, resuming from its checkpoint if there is one. Collective."""
+    """Write the model file, resuming from its checkpoint if there is one. All ranks must call it.
+
+    `interval` is the time between checkpoints, and `time_limit` the time after which to stop, both
+    in seconds.
+    """
     comm, equation = problem.comm, problem.equation
     clock = Clock(comm, time_limit)
     with (
@@ -81,7 +85,7 @@ def _next_strategy(
 
 
 class _Attempt:
-    """The supervisor of the offline stage, for one strategy. Collective."""
+    """The `Supervisor` of one run of the offline stage, with one strategy. Every rank has one."""
 
     def __init__(
         self,
@@ -194,7 +198,7 @@ class _Attempt:
             self._save()
 
     def _rescue(self) -> None:
-        """Save the whole rounds before one that all ranks know to have failed."""
+        """Save the finished rounds, after a failure that all ranks know of."""
         sampling = self._sampling
         # Between the pilot and the first round of the pass, there are no sums.
         has_sums = sampling and (sampling.done or sampling.pilot)

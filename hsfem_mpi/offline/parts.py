@@ -35,7 +35,7 @@ def adjoint_problems(problem: Problem) -> AdjointProblems:
 
 
 def planned_layout(problem: Problem, probe_count: int) -> SnapshotLayout:
-    """Lay out a sample's solutions before the probes are drawn. Own loads that repeat count."""
+    """Lay out a sample's solutions before the probes are drawn, counting repeated loads twice."""
     basis = problem.basis
     own = sum(len(forcing.terms) for forcing in basis.included)
     count = probe_count + basis.source_count + own

@@ -18,7 +18,7 @@ from hsfem_mpi.parallel.rounds import Round
 
 @dataclass(frozen=True, eq=False)
 class PooledRound:
-    """A pool's samples of a round, at this rank's nodes: its own, and then the other members'."""
+    """A pool's samples of one round at this rank's nodes: this rank's, and then the others'."""
 
     segments: tuple[Segment, Segment]
     indices: tuple[Ints, Ints]
@@ -31,7 +31,7 @@ class PooledRound:
 
 
 class RoundExchange:
-    """Gives each member of a pool its nodes' rows of the others' samples. Collective."""
+    """Gives each rank of a pool its nodes' rows of the others' samples. All ranks must call it."""
 
     def __init__(self, pool: Pool, weights: Callable[[Ints], Floats]) -> None:
         self._pool, self._weights, layout = pool, weights, pool.layout
@@ -55,7 +55,10 @@ class RoundExchange:
 
 
 class PooledMoments:
-    """Samples are added to `held`. `owned` has them after `hand_over`. Methods are collective."""
+    """The moments, both as a pool sums them (`held`) and as the nodes' owners have them (`owned`).
+
+    `hand_over` moves the sums from `held` to `owned`. All ranks must call each method.
+    """
 
     def __init__(self, pool: Pool, make: Callable[[Layout], Moments]) -> None:
         self._pool, self._entry_starts = pool, np.zeros(0, dtype=np.int64)
@@ -65,7 +68,7 @@ class PooledMoments:
             self.held = self.owned if pool.is_everyone else make(pool.layout)
 
     def start_entries(self, shortlist: Shortlist | None) -> None:
-        """From now on sum S_ij too: in the shortlist candidates, or else in all snapshots."""
+        """Begin to sum S_ij too: compressed to the shortlist, or full if there is none."""
         pool, comm, pattern = self._pool, self._pool.owners.comm, self._pool.owners.pattern
         counts, functions = None, None
         if shortlist:
@@ -87,12 +90,12 @@ class PooledMoments:
 
     @property
     def entry_rows(self) -> tuple[slice, int]:
-        """Where the owned S_ij stand among those of all nodes, and how many values those have."""
+        """The owned part of the values of all S_ij, and the total number of those values."""
         own, starts = self._pool.owners.own, self._entry_starts
         return slice(int(starts[own.start]), int(starts[own.stop])), int(starts[-1])
 
     def add(self, segments: Sequence[Segment]) -> None:
-        """Every rank adds in every round, though it may have no samples."""
+        """Add a round. Every rank must call it, even with no samples."""
         self.held.add(segments)
         self._has_new = True
 
@@ -109,7 +112,7 @@ class PooledMoments:
             values[:] = 0
 
     def finish(self) -> Moments:
-        """The owners' sums. No more samples can be added."""
+        """Hand over and return the owners' sums. No sample can be added afterwards."""
         self.hand_over()
         self.held = self.owned
         if sums := self.owned.entry_sums:

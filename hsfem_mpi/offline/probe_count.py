@@ -22,9 +22,9 @@ _MEMORY_SHARE = 0.6
 def check_probe_count(
     problem: Problem, sampling: SamplingPass, sums: PooledMoments, done: int
 ) -> None:
-    """Ask for more probes if K is open and would need nearly full bases. Collective.
+    """Raise `TooFewProbes` if K was left open and the tolerance would need nearly full bases.
 
-    `sums` are those of `done` samples.
+    `sums` hold the first `done` samples. All ranks must call it.
     """
     basis, count = problem.basis, sampling.probes.count
     if basis.goal != "tolerance" or basis.count_is_given or problem.transfer:

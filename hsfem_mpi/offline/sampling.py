@@ -38,19 +38,22 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Its samples, and their sums G_i."""
+    """The few samples from which the candidates are found, and their sums G_i."""
 
     indices: Ints
     sums: PooledMoments
 
 
 class SamplingPass:
-    """The state of a build on one rank, which a checkpoint saves. Its methods are collective."""
+    """The state of a build on one rank, which a checkpoint saves.
+
+    All ranks must call its methods.
+    """
 
     def __init__(
         self, problem: Problem, probes: Probes, snapshots: Snapshots, budget: Budget, folder: Path
     ) -> None:
-        """`folder` takes what grows with the number of samples."""
+        """Solve the first sample, and start the sums. Rows for each sample spill into `folder`."""
         equation, comm = problem.equation, problem.comm
         self.probes, self.snapshots, self.samples = probes, snapshots, equation.samples
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
@@ -97,7 +100,7 @@ class SamplingPass:
         return next(map_samples(comm, indices, len(indices), points, work, self._team.comm))
 
     def add_to_pilot(self, indices: Ints) -> None:
-        """Take a round: the pilot's next samples, in order."""
+        """Solve the pilot's next round of samples, and add them to its sums."""
         pilot = self.pilot
         assert pilot is not None
 
@@ -120,7 +123,7 @@ class SamplingPass:
             self.sums.start_entries(None if self.strategy.is_full else shortlist)
 
     def add(self, indices: Ints) -> None:
-        """Take a round: the next samples, in order."""
+        """Solve the next round of samples, and add them to all sums. Rounds must come in order."""
 
         def solve(omega: Floats, mine: Ints) -> tuple[Floats, Floats, Floats]:
             y, stiffness = self._rounds.solve(omega, mine)
@@ -142,7 +145,7 @@ class SamplingPass:
         self.seen = max(self.seen, self.done)
 
     def _add_moments(self, pooled: PooledRound, stop: int) -> None:
-        """Block by block, so that the sums can be marked at the end of each."""
+        """Add a round block by block, and note the sampling error's sums after each block."""
         first, block = self.done, self.error_sums.block
         while first < stop:
             last = min(stop, (first // block + 1) * block)
@@ -152,7 +155,7 @@ class SamplingPass:
             first = last
 
     def _add_sketches(self, pooled: PooledRound, rows: Floats) -> None:
-        """`rows` are those of the pool's samples, in order."""
+        """Add a round to the regression's sums. `rows` are the pool's sketches, in order."""
         layout, columns, (mine, theirs) = (
             self._pool.layout,
             self.sketch.regression.columns,
@@ -190,7 +193,7 @@ class SamplingPass:
         self._exchange = RoundExchange(self._pool, self.samples.weights)
 
     def finish(self) -> tuple[Moments, SampleRecords]:
-        """The sums, and what the model keeps of the samples. This frees all that adding takes."""
+        """Return the sums and what the model keeps of each sample, and free the solver."""
         self.hand_over()
         self.free_buffers()
         moments, records = self.sums.finish(), self._records()

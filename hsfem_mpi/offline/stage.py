@@ -23,19 +23,19 @@ from hsfem_mpi.problem import Problem
 
 
 class Supervisor(Protocol):
-    """What stands around the stage: it may resume, save or stop the work between its steps."""
+    """Resumes, saves or stops the work between the steps of the offline stage."""
 
     def resume(self, sampling: SamplingPass) -> None:
-        """Called before the first sample."""
+        """Restore any saved work. The stage calls this before its first round."""
 
     def pilot_rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
-        """The indices of the pilot's samples still to take, a round at a time."""
+        """Yield the indices of the pilot's remaining samples, a round at a time."""
 
     def rounds(self, sampling: SamplingPass) -> Iterator[Ints]:
-        """The same for the pass over all samples."""
+        """Yield the indices of the remaining samples of the pass, a round at a time."""
 
     def pause(self) -> None:
-        """Called between the long steps that follow the sampling."""
+        """Take the chance to stop, between the long steps that follow the sampling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ def _candidates(problem: Problem, sampling: SamplingPass, covariances: Covarianc
 
 
 def _shortlist(problem: Problem, sampling: SamplingPass) -> Shortlist | None:
-    """From the finished pilot, unless a checkpoint had them or there is no pilot."""
+    """Choose the shortlist from the finished pilot, or else return a checkpoint's, if any."""
     if sampling.pilot is None:
         return sampling.shortlist
     sampling.free_buffers()

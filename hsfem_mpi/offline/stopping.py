@@ -12,7 +12,7 @@ _LATE = 1
 
 
 class Clock:
-    """Each rank has its own time and signals, so every question is collective."""
+    """Times a build. Each rank has its own time and signals, so all must ask each question."""
 
     def __init__(self, comm: Comm, limit: float | None) -> None:
         self._comm, self._limit = comm, limit
@@ -22,7 +22,7 @@ class Clock:
         return self._comm.bcast(time.monotonic() - self._start)
 
     def unsaved(self) -> float:
-        """Seconds of work since the last checkpoint."""
+        """Return the seconds of work since the last checkpoint."""
         return self._comm.bcast(time.monotonic() - self._saved)
 
     def mark_saved(self) -> None:
@@ -32,7 +32,7 @@ class Clock:
         self._asked = time.monotonic()
 
     def reason_to_stop(self, timed: bool = True) -> str | None:
-        """A signal, or with `timed` a time limit that one more round would pass."""
+        """Name a signal that any rank got or, if `timed`, a time limit that a round would pass."""
         now = time.monotonic()
         late = (
             timed and self._limit is not None and 2 * now - self._asked - self._start > self._limit

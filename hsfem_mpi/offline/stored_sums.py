@@ -1,4 +1,4 @@
-"""The sums in a checkpoint. docs/file-formats.md lists the datasets. Functions are collective."""
+"""Writing and reading the sums in a checkpoint. docs/file-formats.md lists the datasets."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ _SLAB_VALUES = 2**19
 
 
 def write_sums(output: SharedOutput, sampling: SamplingPass) -> None:
-    """They must have been handed over to their owners."""
+    """Write the sums, after `sampling.hand_over`. All ranks must call it."""
     layout, moments, errors = sampling.layout, sampling.sums.owned, sampling.error_sums
     lower_sums = allreduce_sum(layout.comm, errors.lower_sums.sums)
     output.write(lambda file: put(file, included=sampling.probes.included, lower_sums=lower_sums))
@@ -42,6 +42,7 @@ def write_sums(output: SharedOutput, sampling: SamplingPass) -> None:
 def read_sums(
     sampling: SamplingPass, file: h5py.File, path: Path, done: int, piloted: int, marks: list[int]
 ) -> None:
+    """Restore the sums of `done` samples and `piloted` pilot samples. All ranks must call it."""
     comm, nodes, own = sampling.layout.comm, sampling.layout.pattern.size, sampling.layout.own
     shortlist = None
     with collective_errors(comm), reading(path):

@@ -12,13 +12,13 @@ from hsfem_mpi.problem import Problem
 _USUAL_SIZE = 0.25
 # Sums in more than this share of the snapshots save nothing.
 _LONGEST_SHORTLIST = 0.7
-# Wide sums of so few bytes are better than solving every sample twice.
+# Full sums of so few bytes are better than solving every sample twice.
 _SMALL_SUMS = 2.5e8
 
 
 @dataclass
 class TooFewProbes(Exception):
-    """New probes have new cross moments, so the stage must start again with `count` of them."""
+    """The stage must start again with `count` probes, since new probes have new cross moments."""
 
     count: int
     cause: str
@@ -26,23 +26,25 @@ class TooFewProbes(Exception):
 
 @dataclass
 class TooFewCandidates(Exception):
-    """The pass did not carry the candidates of bases with this average size."""
+    """The shortlist is too short for bases of this average size, so the stage must start again."""
 
     size: float
 
 
 @dataclass(frozen=True)
 class Strategy:
+    """How many probes a build takes, and whether its sums S_ij are full or compressed."""
+
     probe_count: int
     has_pilot: bool  # without one, the bases come from all samples
     is_full: bool  # the sums S_ij are in all snapshots, and so serve bases of any size
-    least_size: float = 0.0  # on average so many candidates are carried, or more
+    least_size: float = 0.0  # the least average length of the shortlist
 
     @classmethod
     def of(
         cls, problem: Problem, probe_count: int, is_kept: bool, least_size: float = 0.0
     ) -> "Strategy":
-        """With `is_kept`, for a checkpoint from which any other basis can be built."""
+        """Choose a strategy. `is_kept` asks for a checkpoint that can give bases of any size."""
         equation, columns = problem.equation, planned_layout(problem, probe_count)
         nodes, dimension = len(equation.space.free), equation.space.dimension
         # A node has at least d + 1 stiffness entries.
@@ -60,13 +62,13 @@ class Strategy:
         return cls(probe_count, has_pilot, is_kept or not has_pilot, least_size)
 
     def shortlist_size(self, problem: Problem) -> float:
-        """The average number of candidates that narrow sums may be expected to carry."""
+        """Estimate the average length of a node's shortlist."""
         size = expected_size(problem, planned_layout(problem, self.probe_count))
         return max(self.least_size, SPARE * size if problem.basis.goal == "tolerance" else size)
 
 
 def expected_size(problem: Problem, columns: SnapshotLayout) -> float:
-    """The average k."""
+    """Estimate the average k before any sample is solved."""
     if problem.basis.goal == "size":
         return problem.basis.target
     if problem.basis.goal == "polynomial":

@@ -16,7 +16,7 @@ _USUAL = {_MMAP_THRESHOLD: 32 * 2**20, _TRIM_THRESHOLD: 64 * 2**20, _MMAP_MAX: 6
 
 
 def restore_allocator() -> None:
-    """Undo that, unless the user has set MALLOC_MMAP_MAX_ or MALLOC_MMAP_THRESHOLD_."""
+    """Restore glibc's defaults, unless the user has set a variable MALLOC_MMAP_*."""
     if any(name.startswith("MALLOC_MMAP_") for name in os.environ):
         return
     with suppress(OSError, AttributeError):

@@ -19,7 +19,7 @@ MESSAGE_ITEMS = 2**24
 
 
 def allreduce_sum(comm: Comm, values: Any) -> Floats:
-    """The sum over the ranks, on every rank."""
+    """Sum values over the ranks, and give every rank the result."""
     result = np.array(values, dtype=float, order="C")
     flat = result.reshape(-1)
     if comm.size > 1:
@@ -29,7 +29,7 @@ def allreduce_sum(comm: Comm, values: Any) -> Floats:
 
 
 def allreduce_maxima(comm: Comm, values: Floats) -> Floats:
-    """The largest over the ranks of each entry of a small array, on every rank."""
+    """Give every rank the maximum over the ranks of each entry of a small array."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(load_mpi().IN_PLACE, result, load_mpi().MAX)
@@ -42,7 +42,7 @@ def allreduce_max(comm: Comm, value: float) -> float:
 
 @contextmanager
 def row_type(rows: Array) -> Iterator[Any]:
-    """The MPI type of one row. Counting rows keeps messages under MPI's count limit."""
+    """Provide the MPI type of one row. Counting rows keeps messages under MPI's count limit."""
     width = rows.itemsize * int(np.prod(rows.shape[1:]))
     datatype = load_mpi().BYTE.Create_contiguous(width).Commit()
     try:
@@ -52,7 +52,7 @@ def row_type(rows: Array) -> Iterator[Any]:
 
 
 def gather_rows(comm: Comm, rows: Array, root: int | None = None) -> Array:
-    """The rows of all ranks in order: on `root` (no rows elsewhere), or else on every rank."""
+    """Join the rows of all ranks in order. All ranks get them, or only `root` if it is given."""
     if comm.size == 1:
         return rows
     rows = np.ascontiguousarray(rows)

@@ -18,19 +18,19 @@ def _stated(names: Sequence[str]) -> int | None:
 
 
 def launcher_size() -> int | None:
-    """How many processes like this one mpiexec or srun says it started."""
+    """Return the number of processes that mpiexec or srun says it started, if either says."""
     if is_typed_in_step():
         return None
     return _stated(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"))
 
 
 def launcher_rank() -> int:
-    """Which of them this is."""
+    """Return the rank that mpiexec or srun gave this process, or 0."""
     return _stated(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")) or 0
 
 
 def is_typed_in_step() -> bool:
-    """Whether this process was started alone, at the prompt of `srun --pty bash`.
+    """Say whether this process was started alone, at the prompt of `srun --pty bash`.
 
     It inherits the variables of a step whose other tasks have no terminal and run nothing.
     """
@@ -54,13 +54,13 @@ def is_typed_in_step() -> bool:
 
 
 def _status(process: int | None) -> list[str]:
-    """The fields of /proc/PID/stat that follow the program's name."""
+    """Read the fields of /proc/PID/stat that follow the program's name."""
     return Path(f"/proc/{process}/stat").read_text(errors="replace").rpartition(")")[2].split()
 
 
 @contextmanager
 def outside_idle_step() -> Iterator[None]:
-    """Hide such a step from MPI as it starts, or it would wait for the other tasks."""
+    """Hide the step of `srun --pty` from MPI as it starts, or MPI would wait for its idle tasks."""
     hidden = {}
     if is_typed_in_step():
         names = [name for name in os.environ if name.startswith(_STEP_VARIABLES)]

@@ -15,9 +15,10 @@ _TAG = 7301
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Each rank owns a run of nodes and their rows of a lower-triangular pattern.
+    """The division of the nodes: each rank owns a run, with its rows of a lower-triangular pattern.
 
-    Its ghosts are the earlier nodes that those rows touch. Local numbers put the ghosts first.
+    A rank's *ghosts* are the earlier nodes that its rows touch. Its *local* nodes are its ghosts,
+    followed by its own nodes.
     """
 
     comm: Comm
@@ -61,7 +62,7 @@ class Layout:
 
 
 class Halo:
-    """Moves data between owners and ghosts, where node i has sizes[i] rows. Collective."""
+    """Moves data between owners and ghosts. Node i has sizes[i] rows. All ranks must call it."""
 
     def __init__(self, layout: Layout, sizes: Ints | None = None) -> None:
         self._comm = layout.comm
@@ -78,12 +79,12 @@ class Halo:
         self.ghost_rows = int(ends[-1])
 
     def extended(self, own: Array, room: Array | None = None) -> Array:
-        """The ghosts' rows, followed by `own`. If there are ghosts, `room` takes the result."""
+        """Put the ghosts' rows before `own`. If there are ghosts, `room` takes the result."""
         ghosts = self._swap(own[self._rows], self._sent, self._received)
         return np.concatenate([ghosts, own], out=room) if len(ghosts) else own
 
     def folded(self, local: Floats) -> Floats:
-        """The own rows of `local`, plus what other ranks hold for them as ghosts."""
+        """Add what other ranks hold as ghosts to the own rows of `local`, and return those rows."""
         own = local[self.ghost_rows :]
         theirs = self._swap(local[: self.ghost_rows], self._received, self._sent)
         cuts = offsets_of(self._sent)
@@ -104,7 +105,7 @@ class Halo:
 
 
 class Exchange:
-    """Turns "my samples at all rows" into "the others' samples at my rows". Collective.
+    """Turns "my samples at all rows" into "the others' samples at my rows". All ranks must call it.
 
     MPI picks the rows straight from the solver's output, and a rank's own samples do not move.
     """
@@ -118,7 +119,11 @@ class Exchange:
         self._buffer = np.empty(0)
 
     def __call__(self, mine: Floats, counts: Ints) -> Floats:
-        """`mine` is counts[rank] x rows x .... The result is valid until the next call."""
+        """Send this rank's samples, and return the others', which are valid until the next call.
+
+        `counts` holds each rank's number of samples, and the axes of `mine` start with samples x
+        rows.
+        """
         comm, mpi = self._comm, load_mpi()
         counts = np.where(np.arange(comm.size) == comm.rank, 0, counts)
         shape = (int(counts.sum()), len(self.rows), *mine.shape[2:])
@@ -144,7 +149,7 @@ class Exchange:
         return theirs
 
     def in_order(self, mine: Floats, counts: Ints) -> Floats:
-        """A copy of every rank's samples at this rank's rows, in the order of the ranks."""
+        """Return every rank's samples at this rank's rows, in the order of the ranks."""
         if self._comm.size == 1:
             return mine
         theirs, before = self(mine, counts), int(counts[: self._comm.rank].sum())
@@ -152,5 +157,5 @@ class Exchange:
 
 
 def runs_of(bounds: Ints) -> list[Ints]:
-    """The rows bounds[r] .. bounds[r + 1] for each rank r."""
+    """List the rows from bounds[r] up to bounds[r + 1], for each rank r."""
     return np.split(np.arange(bounds[-1]), bounds[1:-1])

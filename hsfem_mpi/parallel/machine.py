@@ -20,7 +20,7 @@ _THREAD_VARIABLES = (
 
 
 def _chosen_threads() -> str | None:
-    """The count that the user has set. OpenMP allows a list, with one for each level."""
+    """Read the thread count that the user has set. Of a list, as OpenMP allows, take the first."""
     counts = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES)
     return next((count for count in counts if count), None)
 
@@ -40,7 +40,7 @@ def limit_threads_at_start() -> None:
 
 
 def blas_threads() -> AbstractContextManager[Any]:
-    """One BLAS thread for the length of a block, unless the user has set a count."""
+    """Limit BLAS to one thread within a `with` block, unless the user has set a count."""
     if _chosen_threads():
         return nullcontext()
     return _thread_pools().limit(limits=1)
@@ -55,7 +55,7 @@ def _thread_pools() -> Any:
 
 
 def host_memory() -> float:
-    """Bytes for all ranks on this host: its memory, or less under a cgroup or SLURM limit."""
+    """Find the bytes that this host's ranks may use together, under any cgroup or SLURM limit."""
     bounds = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -73,7 +73,7 @@ def host_memory() -> float:
 
 
 def rank_memory(comm: Any) -> float:
-    """Bytes that every rank can count on. Collective."""
+    """Find the bytes that every rank can count on. All ranks must call it."""
     hosts = comm.allgather(os.uname().nodename)
     share = host_memory() / hosts.count(hosts[comm.rank])
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
@@ -81,7 +81,7 @@ def rank_memory(comm: Any) -> float:
 
 
 def fitting_count(memory: float, doubles: float, most: int) -> int:
-    """How many items of this many doubles a work buffer takes: from 1 to `most`."""
+    """Count the items of this many doubles that fit in a work buffer, from 1 to `most`."""
     return int(max(1, min(most, BUFFER_SHARE * memory / (8 * max(doubles, 1)))))
 
 

@@ -16,7 +16,10 @@ _MESSAGE_VALUES = 2**20
 
 
 class Pool:
-    """This rank's pool. `size` divides the number of ranks. Methods are collective over all."""
+    """This rank's pool of `size` ranks. The ranks of all pools must call each method together.
+
+    `size` must divide the number of ranks.
+    """
 
     def __init__(self, owners: Layout, size: int) -> None:
         self.owners, comm = owners, owners.comm
@@ -28,12 +31,15 @@ class Pool:
         self.ranks = slice(first, first + self.layout.comm.size)
 
     def add_to_owners(self, held: Floats, owned: Floats, starts: Ints | None = None) -> None:
-        """Node i has the rows starts[i] .. starts[i + 1], or else one row."""
+        """Add every pool's `held` rows to the `owned` rows of the nodes' owners.
+
+        Node i has the rows from starts[i] up to starts[i + 1], or one row if `starts` is None.
+        """
         held_rows, owned_rows = self._runs(starts)
         _add_overlaps(self.owners.comm, held, held_rows, owned, owned_rows)
 
     def from_owners(self, owned: Floats, starts: Ints) -> Floats:
-        """The rows of this rank's nodes in the pool."""
+        """Fetch from their owners the rows of the nodes that this rank has in its pool."""
         if self.is_everyone:
             return owned
         held_rows, owned_rows = self._runs(starts)
@@ -43,7 +49,7 @@ class Pool:
         return held
 
     def _runs(self, starts: Ints | None) -> tuple[Ints, Ints]:
-        """Each rank's first row and the end of its rows: in its pool, and as an owner."""
+        """Return the start and the end of each rank's rows: first in its pool, then as an owner."""
         ends = np.arange(self.owners.comm.size)[:, None] + [0, 1]
         pooled = ends[:, :1] % self.layout.comm.size + [0, 1]
         held, owned = self.layout.bounds[pooled], self.owners.bounds[ends]

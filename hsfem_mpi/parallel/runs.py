@@ -22,10 +22,11 @@ def whole_slabs(
     read: Callable[[slice], Floats],
     taker: int | None = None,
 ) -> Iterator[tuple[int, Floats]]:
-    """The number and the rows of each slab that falls to this rank. Every rank must run it out.
+    """Yield the number and the rows of each slab that falls to this rank.
 
-    The runs of all ranks cover `count` rows. A slab falls to `taker`, or else to a rank that holds
-    some of it, so only the slabs that runs cut are sent.
+    All ranks must run the loop to its end. Their `runs` together cover `count` rows, each of shape
+    `row`, and `read` gives this rank's. A slab falls to the rank `taker`, or else to a rank that
+    holds some of it, so that only slabs which span several runs are sent.
     """
     held = sorted(
         (first, last, rank)

@@ -25,7 +25,7 @@ _petsc_options: list[str] = []
 
 @cache
 def load_mpi() -> Any:
-    """The module mpi4py.MPI, initialised."""
+    """Import and initialise mpi4py.MPI."""
     with outside_idle_step():
         if launcher_size() is None and "PMIX_RANK" not in os.environ:
             # A lone process needs no daemon, whose start is slow and may look for ssh.
@@ -38,7 +38,7 @@ def load_mpi() -> Any:
 
 
 def started_world() -> Comm | None:
-    """MPI's world, if MPI is running."""
+    """Return MPI's world, or None if MPI has not been started."""
     mpi = sys.modules.get("mpi4py.MPI")
     return None if mpi is None else mpi.COMM_WORLD
 
@@ -50,7 +50,7 @@ def pass_to_petsc(options: Sequence[str]) -> None:
 
 @cache
 def load_petsc() -> Any:
-    """The module petsc4py.PETSc, initialised."""
+    """Import and initialise petsc4py.PETSc."""
     load_mpi()
     if importlib.util.find_spec("petsc4py") is None:
         sys.path += sorted(glob.glob(_DEBIAN_PETSC))[-1:]
@@ -72,7 +72,7 @@ def load_petsc() -> Any:
 
 
 def checked_world(comm: Comm | None) -> Comm:
-    """The world, once MPI and PETSc are known to agree on it. `comm` is the caller's, if any."""
+    """Check that MPI and PETSc agree, and return the world. `comm` is the caller's, if any."""
     world, petsc = load_mpi().COMM_WORLD, load_petsc()
     started = launcher_size()
     if comm is None and world.size == 1 and started not in (None, 1):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ParallelSettings:
-    """None leaves the choice to the program."""
+    """The table [parallel], parsed. None leaves a choice to the program."""
 
     memory: float  # bytes per rank
     ranks_per_sample: int | None = None

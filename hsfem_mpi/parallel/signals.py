@@ -27,5 +27,5 @@ def catching_signals() -> Iterator[None]:
 
 
 def received_signal() -> int:
-    """The number of the first signal that this rank has noted, or 0."""
+    """Return the number of the first signal that this rank has noted, or 0."""
     return _received[0] if _received else 0

@@ -13,14 +13,17 @@ NOT_RANDOM = 1e-11
 
 
 def block_length(samples: Ensemble) -> int:
-    """A power of two, at which Sobol' points are balanced. A sparse grid is one block."""
+    """Choose the length of a block: a power of two, at which Sobol' points are balanced.
+
+    A sparse grid is one block, and so is a set of very few samples.
+    """
     length = 2 ** max(0, int(np.ceil(np.log2(samples.count / _MOST_BLOCKS))))
     usable = samples.grid_weights is None and length >= _SHORTEST_BLOCK
     return length if usable else samples.count
 
 
 def std_of_sums(sums: Floats, weight: float) -> Floats:
-    """From the first and second sums, on the first axis."""
+    """Compute an SD from sums[0] = sum w u and sums[1] = sum w u^2, where `weight` is sum w."""
     return np.sqrt(np.maximum(sums[1] / weight - (sums[0] / weight) ** 2, 0))
 
 
@@ -37,7 +40,12 @@ class BatchMeans:
         self._samples += length
 
     def squared_errors(self, std: Floats, count: int) -> Floats | None:
-        """Of `std`, the SD of all `count` samples. None if there are too few blocks to tell."""
+        """Estimate the squared error of `std`, the SD of all `count` samples, from B blocks.
+
+            sum of length (block's SD - std)^2 / ((B - 1) count)
+
+        The result is None if there are too few blocks to tell.
+        """
         if self._blocks < _FEWEST_BLOCKS:
             return None
         scatter = self._sums[1] - 2 * std * self._sums[0] + self._samples * std**2
@@ -46,14 +54,14 @@ class BatchMeans:
 
 @dataclass(frozen=True, eq=False)
 class SamplingErrors:
-    """Relative errors of F SD fields: in the L2 norm, and at the node where each is largest."""
+    """The relative errors of F SD fields: in the L2 norm, and at the node of the largest SD."""
 
     field: Floats
     peak: Floats
 
     @classmethod
     def of(cls, squares: Floats, std: Floats, mean: Floats, mass: Floats) -> "SamplingErrors":
-        """From squared errors, SDs and means, all nodes x F."""
+        """Summarise the squared errors of `std`. The first three arguments are nodes x F."""
         peaks = std.argmax(axis=0), np.arange(std.shape[1])
         # A sparse grid's variance may be negative everywhere, and is then all error.
         sizes = np.array([mass @ std**2, std[peaks] ** 2])

@@ -25,7 +25,7 @@ _CLOSE_ENOUGH = 0.98  # the correlation of neighbouring sites beyond which more 
 
 
 def white_noise(keys: Sequence[int], size: int, stream: int = 0) -> Floats:
-    """Standard normal numbers (keys x size). Each key and stream has its own."""
+    """Draw standard normal numbers (keys x size), independently for each key and stream."""
     noise = np.empty((len(keys), size))
     for row, key in zip(noise, keys, strict=True):
         bits = np.random.PCG64(np.random.SeedSequence(key, spawn_key=(stream,)))
@@ -95,11 +95,11 @@ class CirculantField:
         return self._start.nbytes + self._places.nbytes + (self._rest.nbytes if self._rest else 0)
 
     def slowest(self, count: int) -> Ints:
-        """Up to `count` entries of the noise that drive the largest scales, the largest first."""
+        """Find up to `count` entries of the noise that drive the largest scales, largest first."""
         return self._start.slowest(count)
 
     def transform(self, noise: Floats) -> Floats:
-        """From draws x noise_size to draws x points."""
+        """Turn white noise (draws x noise_size) into the field (draws x points)."""
         values = self._start.transform(noise[:, : self._start.noise_size])
         if self._rest:
             rest = self._rest.transform(values, noise[:, self._start.noise_size :])
@@ -107,12 +107,12 @@ class CirculantField:
         return values.take(self._places, axis=1)
 
     def draw(self, key: int, stream: int = 0) -> Floats:
-        """The field at the points. Different keys or streams, from 0 up, are independent."""
+        """Draw the field at the points. Different keys or streams give independent draws."""
         return self.transform(white_noise([key], self.noise_size, stream))[0]
 
 
 def _covering_embedding(covariance: Covariance, points: Floats) -> Embedding | None:
-    """On the finest lattice that can be afforded, unless a dense factor would hold as much."""
+    """Embed the finest affordable lattice over the points, unless a dense factor is as fine."""
     extent = points.max(axis=0)
     useful = np.prod(1 + extent / covariance.reach(_CLOSE_ENOUGH))
     sites = int(min(len(points) // 2, useful))

@@ -39,12 +39,12 @@ class Coefficient:
 
     @property
     def whole_field(self) -> WholeField | None:
-        """The first of the fields that are whole."""
+        """The first whole field, if there is any."""
         return self.whole_terms[0].whole if self.whole_terms else None
 
     @property
     def first_field_entry(self) -> int:
-        """How many entries of omega come before those of `fields`."""
+        """The number of entries of omega that come before those of `fields`."""
         return min((term.entries.start for term in self.fields), default=self.mode_count)
 
     @property
@@ -53,12 +53,12 @@ class Coefficient:
 
     @property
     def width(self) -> int:
-        """How many entries of omega, from the first on, the coefficient reads."""
+        """The number of leading entries of omega that the coefficient reads."""
         return self.mode_count + sum(term.whole.width for term in self.whole_terms)
 
     @property
     def variables(self) -> int:
-        """How many entries of omega, from the first on, a forcing may share."""
+        """The number of leading entries of omega that a forcing may share."""
         if self.whole_field and self.whole_field.is_expanded:
             return self.mode_count + self.whole_field.leading
         return 0 if sparse.issparse(self.modes) else self.mode_count
@@ -73,14 +73,14 @@ class Coefficient:
         return self.from_sum(self.sum_at(omega), omega)
 
     def sum_at(self, omega: Floats) -> Floats:
-        """What the transform takes: cells x samples."""
+        """Evaluate mean + omega @ modes + the whole fields: cells x samples."""
         values = self._linear_part(omega, slice(None))
         for term in self.whole_terms:
             values += term.at(omega)
         return values
 
     def from_sum(self, total: Floats, omega: Floats) -> Floats:
-        """Give a from what the transform takes (cells x samples), which is overwritten."""
+        """Apply the transform and the factor to a result of `sum_at`, which is overwritten."""
         a = self._transformed(total)
         if self.parameters:
             with np.errstate(all="ignore"):
@@ -88,9 +88,9 @@ class Coefficient:
         return a
 
     def on_cells(self, omega: Floats, cells: Ints) -> Floats:
-        """As `at(omega)[cells]`, at the cost of those cells alone.
+        """Evaluate `at(omega)[cells]`, at the cost of those cells alone.
 
-        Of a whole field, this has only the part that the leading variables give.
+        A whole field contributes only the part that its leading variables give.
         """
         values = self._linear_part(omega, cells)
         for term in self.whole_terms:
@@ -118,7 +118,7 @@ class Coefficient:
         return abs(self.modes) if sparse.issparse(self.modes) else np.abs(self.modes).max(axis=1)
 
     def surely_valid(self, omega: Floats) -> bool:
-        """A bound that spares most samples their evaluation. False says nothing."""
+        """Say whether a cheap bound shows a to be valid. After False, a may still be valid."""
         reach = np.abs(omega[:, : self.mode_count]).max(axis=0, initial=0) @ self._magnitudes
         for term in self.whole_terms:
             reach = reach + _FARTHEST_DRAW * term.field.largest_std

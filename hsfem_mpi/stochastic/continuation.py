@@ -53,7 +53,7 @@ class Continuation:
         return len(self._places)
 
     def transform(self, known: Floats, noise: Floats) -> Floats:
-        """From draws x known points and draws x noise_size to draws x points."""
+        """Continue draws from the known points, using white `noise`: draws x points."""
         values = np.concatenate([known.T, (noise * self._deviations).T])
         values = np.ascontiguousarray(values)
         for rows, earlier, solver in self._blocks:
@@ -62,7 +62,7 @@ class Continuation:
 
 
 def coarse_to_fine(points: Floats) -> Ints:
-    """An order in which each run from the start is spread evenly over the points' region."""
+    """Order the points so that the first k, for any k, are spread evenly over their region."""
     grid = rounded(points)
     # Shuffled from one order of the points, so that their numbering decides nothing.
     shuffled = np.lexsort(grid.T)[np.argsort(np.random.PCG64(0).random_raw(len(points)))]
@@ -79,7 +79,10 @@ def coarse_to_fine(points: Floats) -> Ints:
 
 
 def _earlier_neighbours(points: Floats, first: int) -> Ints:
-    """For each point from `first` on, the nearest of those before it. Any that lack are itself."""
+    """Find the nearest earlier points of each point from `first` on.
+
+    A point that has too few earlier ones fills the gaps with its own number.
+    """
     from scipy.spatial import KDTree
 
     # A fixed jitter settles the ties of regular meshes, which rounding would settle otherwise.
@@ -108,7 +111,7 @@ def _earlier_neighbours(points: Floats, first: int) -> Ints:
 def _kriging(
     covariance: Covariance, points: Floats, rows: Ints, neighbours: Ints
 ) -> tuple[Floats, Floats]:
-    """The weights of the neighbours of these points, and the standard deviation that they leave."""
+    """Find the kriging weights of these points' neighbours, and the SD of the kriging error."""
     count = neighbours.shape[1]
     lower, upper = np.tril_indices(count, -1)
     weights, variances = np.empty(neighbours.shape), np.empty(len(rows))

@@ -55,12 +55,12 @@ class Covariance:
         return _matern(self.nu, s)
 
     def reach(self, correlation: float) -> float:
-        """A distance beyond which the correlation is below this one, at most 3% too far."""
+        """Find the distance at which the correlation falls to this value, or up to 3% beyond."""
         distances = np.geomspace(_NEAREST_REACH, _FARTHEST**2, 1024)
         return float(distances[np.count_nonzero(self(distances[:-1]) > correlation)])
 
     def modes_per_volume(self, dimension: int, keep: float) -> float:
-        """Weyl's law: the modes per unit of scaled volume that hold `keep` on a large domain."""
+        """Estimate by Weyl's law how many modes per unit of scaled volume hold the share `keep`."""
         from scipy import special
 
         # The spectral density is a normal one, or Student's with 2ν degrees of freedom.
@@ -80,7 +80,7 @@ def _decay(exponent: Floats) -> Floats:
 
 
 def _matern(nu: float, s: Floats) -> Floats:
-    """By cubic pieces in log s, since a Bessel function for every pair of cells is too slow."""
+    """Interpolate Matérn's covariance by cubics in log s, since Bessel functions are too slow."""
     place = (np.log(np.clip(s, math.exp(_LOG_NEAREST), 2 * _FARTHEST)) - _LOG_NEAREST) / _STEP
     piece = np.minimum(place.astype(np.intp), _KNOTS - 1)
     place -= piece
@@ -95,7 +95,7 @@ def _matern(nu: float, s: Floats) -> Floats:
 
 @lru_cache(maxsize=4)
 def _matern_pieces(nu: float) -> tuple[Floats, ...]:
-    """The coefficients of Hermite's interpolant on each piece, the highest power first."""
+    """Compute the coefficients of Hermite's interpolant on each piece, highest power first."""
     from scipy.special import kve
 
     log_s = np.linspace(_LOG_NEAREST, _LOG_FARTHEST, _KNOTS + 1)

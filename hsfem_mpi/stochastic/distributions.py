@@ -18,7 +18,7 @@ class Distributions:
 
     @classmethod
     def normals(cls, count: int) -> "Distributions":
-        """Make so many standard normal variables."""
+        """Make `count` standard normal variables."""
         return cls(np.ones(count, bool), np.zeros(count), np.ones(count))
 
     def __getitem__(self, some: slice) -> "Distributions":
@@ -34,7 +34,7 @@ class Distributions:
         return np.abs(self.scale) * np.where(self.normal, 1.0, 3**-0.5)
 
     def joined(self, others: "Distributions") -> "Distributions":
-        """These variables, followed by the others."""
+        """Append other variables to these."""
         return Distributions(
             np.append(self.normal, others.normal),
             np.append(self.centre, others.centre),
@@ -42,7 +42,7 @@ class Distributions:
         )
 
     def with_uniform(self, low: float, high: float) -> "Distributions":
-        """These variables, followed by a uniform one."""
+        """Append a variable that is uniform from `low` to `high`."""
         return Distributions(
             np.append(self.normal, False),
             np.append(self.centre, (low + high) / 2),
@@ -59,5 +59,5 @@ class Distributions:
         return self.centre + self.scale * standard
 
     def standardised(self, omega: Floats) -> Floats:
-        """Values (P × m) as those of N(0, 1) and U(−1, 1). A variable of no spread gives 0."""
+        """Scale values (P × m) to N(0, 1) and U(−1, 1). A variable with no spread gives 0."""
         return (omega - self.centre) / np.where(self.scale == 0, np.inf, self.scale)

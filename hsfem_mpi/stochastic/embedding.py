@@ -40,7 +40,7 @@ class Embedding:
         return self.roots.nbytes
 
     def slowest(self, count: int) -> Ints:
-        """The entries of the noise that drive the longest waves, the longest first."""
+        """Find the entries of the noise that drive the longest waves, longest first."""
         waves = [np.minimum(np.arange(n), n - np.arange(n)) / n for n in self.periods]
         waves[-1] = waves[-1][: self.roots.shape[-1]]
         squared = _sum_of_squares([k / h for k, h in zip(waves, self.lattice.spacing, strict=True)])
@@ -51,7 +51,7 @@ class Embedding:
         return entries[entries != 1][:count]
 
     def transform(self, noise: Floats) -> Floats:
-        """From draws x noise_size to draws x sites."""
+        """Turn white noise (draws x noise_size) into the field (draws x sites)."""
         from scipy import fft
 
         white = np.ascontiguousarray(noise).view(complex).reshape(-1, *self.roots.shape[1:])
@@ -67,7 +67,7 @@ class Embedding:
 
 
 def embed(covariance: Covariance, lattice: Lattice, most: int) -> Embedding | None:
-    """The smallest embedding that is positive enough, if it has at most `most` sites."""
+    """Find the smallest embedding that is positive enough, or None if it passes `most` sites."""
     counts = np.array(lattice.counts)
     reach = covariance.reach(_WRAPPED) / lattice.spacing
     flat = (counts == 1) & (np.ptp(lattice.offsets, axis=0) == 0)
@@ -85,7 +85,7 @@ def embed(covariance: Covariance, lattice: Lattice, most: int) -> Embedding | No
 
 
 def _fast_length(least: int) -> int:
-    """The next product of 2, 3 and 5. SciPy's choice may change, and would change the draws."""
+    """Round up to a product of 2, 3 and 5. SciPy's own choice may change, and the draws with it."""
     odd = (3**threes * 5**fives for threes in range(5) for fives in range(4))
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)
 
@@ -95,7 +95,7 @@ def _sum_of_squares(axes: list[Floats]) -> Floats:
 
 
 def _lags(period: int, count: int, stagger: float) -> Floats:
-    """The distances, in steps, that stand for each lag around one axis.
+    """Return the distance, in steps, that stands for each lag around one periodic axis.
 
     Beyond the lattice they are free. There they level off, since a kink at half the period is
     what makes a long field's eigenvalues negative.
@@ -106,7 +106,7 @@ def _lags(period: int, count: int, stagger: float) -> Floats:
 
 
 def _spectrum(covariance: Covariance, lattice: Lattice, periods: tuple[int, ...]) -> Array:
-    """The lower triangle of each frequency's matrix: frequencies x sites x sites."""
+    """Compute the lower triangle of each frequency's matrix: frequencies x sites x sites."""
     from scipy import fft
 
     offsets = lattice.offsets
@@ -122,7 +122,7 @@ def _spectrum(covariance: Covariance, lattice: Lattice, periods: tuple[int, ...]
 
 
 def _multiplicity(periods: tuple[int, ...]) -> Floats:
-    """How many frequencies each of a real transform stands for: itself and its mirror image.
+    """Count the frequencies that each one of a real transform stands for: itself and its mirror.
 
     Where the transform holds both, the first stands for the two and the second for none.
     """
@@ -135,12 +135,12 @@ def _multiplicity(periods: tuple[int, ...]) -> Floats:
 
 
 def _real_planes(period: int) -> list[int]:
-    """The frequencies of the last axis that are their own mirror images."""
+    """List the frequencies of the last axis that are their own mirror images."""
     return [0] if period % 2 else [0, period // 2]
 
 
 def _roots(spectrum: Array, periods: tuple[int, ...]) -> Array | None:
-    """Square roots of the matrices, scaled for the transform. None if they are too negative."""
+    """Take the matrices' roots, scaled for the transform, or None if they are too negative."""
     from scipy.linalg import helmert
 
     sites, multiplicity = spectrum.shape[1], _multiplicity(periods)

@@ -12,7 +12,7 @@ VALIDATION_COUNT = 32
 
 
 def spread_indices(count: int, wanted: int = VALIDATION_COUNT) -> Ints:
-    """Some samples among a file's own: one from each of as many runs of its rows.
+    """Split a file's `count` rows into `wanted` equal runs, and pick one row from each.
 
     A file's rows may be sorted, or joined from several ensembles, so no part stands for the rest.
     """
@@ -37,7 +37,7 @@ class Ensemble:
     grid_weights: Floats | None = None  # of a sparse grid; other rules weigh equally
 
     def weights(self, indices: Ints) -> Floats:
-        """Weights that do not depend on `count`, so that a build can take more samples."""
+        """Return weights that do not depend on `count`, so that a build can take more samples."""
         return np.ones(len(indices)) if self.grid_weights is None else self.grid_weights[indices]
 
     @property

@@ -19,7 +19,7 @@ _LEAST_LEFT = 0.25  # of a mode's variance, however much the others have lost
 
 
 def kriging_matrix(covariance: Covariance, known: Floats, wanted: Floats) -> sparse.csr_array:
-    """Ordinary kriging, from values at `known` (C x d) to those at `wanted` (C x children x d).
+    """Build the matrix of ordinary kriging from `known` (C x d) to `wanted` (C x children x d).
 
     Both are in units of the correlation lengths, and the children lie around their known point.
     """
@@ -51,12 +51,12 @@ def _distances(first: Floats, second: Floats) -> Floats:
 
 
 def restoring_factors(own: Floats, extended: Floats, keep: float | None) -> Floats:
-    """Factors that give the extended modes of a rough field the variances of the finer mesh's.
+    """Find factors that give a rough field's extended modes the variances of a finer mesh's modes.
 
-    A mesh folds the variance that it cannot resolve into its modes, about equally into each. So
-    their `own` variances are too high, and kriging makes the `extended` ones too low by the same
-    factor, on average. A field that is cut by `keep` would make up what it then lacks with further
-    modes, for which the roughest ones stand in.
+    Variance at scales below a cell does not vanish on a mesh: it is aliased into the modes, about
+    equally into each. So their `own` variances are too high. Kriging makes the `extended` variances
+    too low by the same factor, on average. On the finer mesh, a field that is cut by `keep` would
+    need further modes to reach that share. The roughest modes stand in for those.
     """
     lost = np.maximum(own - np.sqrt(own * extended), 0)
     wanted = np.maximum(own - lost.mean(), _LEAST_LEFT * own)

@@ -45,31 +45,31 @@ class Field:
 
     @property
     def largest_std(self) -> Floats:
-        """A bound on the SD of its contribution to each cell."""
+        """A bound on the SD of the field's contribution to each cell."""
         return self.conditioning.total_std if self.conditioning else self.std
 
     @cached_property
     def places(self) -> Ints:
-        """Of each cell among its points. A cell beyond the field, where `std` is 0, has any."""
+        """The place of each cell among the field's points, or 0 for a cell beyond the field."""
         places = np.zeros(len(self.std), dtype=np.int64)
         places[self.cells] = np.arange(len(places[self.cells]))
         return places
 
     @cached_property
     def support(self) -> Ints | slice:
-        """The cells that it contributes to."""
+        """The cells that the field contributes to. Measurements can carry it beyond `cells`."""
         if not self.conditioning:
             return self.cells
         return np.flatnonzero((self.std > 0) | self.conditioning.weights.any(axis=1))
 
     def points(self, centroids: Floats) -> Floats:
-        """Where it is drawn: at its cells, and then at the sites beyond the mesh."""
+        """Return the points at which the field is drawn: its cells, then sites beyond the mesh."""
         if not self.conditioning:
             return centroids[self.cells]
         return np.concatenate([centroids[self.cells], self.conditioning.outside])
 
     def whole(self, centroids: Floats, volumes: Floats, leading: int | None = None) -> WholeField:
-        """The stationary field at its points."""
+        """Make the stationary field of unit variance at the field's points, with no mode cut."""
         structure, volumes = self.structure, volumes[self.cells]
         points = structure.turned(self.points(centroids))
         if len(points) > len(volumes):
@@ -79,7 +79,7 @@ class Field:
         return WholeField(structure.covariance, structure.lengths, points, volumes, leading)
 
     def contribution(self, unit: Floats, noise: Floats | float = 0.0) -> Floats:
-        """Cells x samples, from the stationary field (points x samples).
+        """Scale and condition the stationary field `unit` (points x samples): cells x samples.
 
         `noise` (sites x samples) is standard normal, for the errors of any measurements.
         """
@@ -105,7 +105,7 @@ class FieldTerm:
 
 @dataclass(frozen=True, eq=False)
 class WholeTerm:
-    """The draws of a term that is whole."""
+    """A whole field's contribution to the coefficient, as a function of omega."""
 
     field: Field
     entries: slice
@@ -117,7 +117,7 @@ class WholeTerm:
         return self.whole.nbytes + (given.weights.nbytes if given else 0)
 
     def at(self, omega: Floats) -> Floats:
-        """From samples x all entries of omega to cells x samples."""
+        """Evaluate the contribution: from samples x all entries of omega to cells x samples."""
         own, given = omega[:, self.entries], self.field.conditioning
         if not given:
             # The variables of a lone field's expansion may outnumber its entries.
@@ -127,7 +127,7 @@ class WholeTerm:
         return self.field.contribution(self.whole.at(own), noise)
 
     def leading_part(self, omega: Floats, cells: Ints) -> Floats:
-        """The mean on some cells (cells x samples), given the leading variables."""
+        """Compute the mean on some cells (cells x samples), given the leading variables."""
         field, own = self.field, omega[:, self.entries]
         values = field.std[cells, None] * self.whole.leading_part(own, field.places[cells])
         if given := field.conditioning:

@@ -14,7 +14,7 @@ _ROUNDING = 1e-13
 def field_modes(
     field: Field, centroids: Floats, volumes: Floats, count: int | None, keep: float | None
 ) -> Expansion:
-    """On all cells. With measurements, `keep` is a share of the conditional variance."""
+    """Compute the modes on all cells. With measurements, `keep` is of the conditional variance."""
     given = field.conditioning
     found = support_modes(field, centroids, volumes, count, keep)
     modes = found.modes
@@ -31,7 +31,7 @@ def field_modes(
 def support_modes(
     field: Field, centroids: Floats, volumes: Floats, count: int | None, keep: float | None
 ) -> Expansion:
-    """On the field's support. Without measurements, they are those of the stationary field."""
+    """Compute the modes on the field's support. Without measurements, they leave out `std`."""
     structure, given = field.structure, field.conditioning
     return karhunen_loeve(
         structure.turned(centroids[field.support]),
@@ -46,7 +46,7 @@ def support_modes(
 
 
 def adjustment(field: Field, given: Conditioning, centroids: Floats, volumes: Floats) -> Adjustment:
-    """From the stationary covariance to that of the contribution, on the field's support."""
+    """Describe how conditioning changes the stationary covariance, on the field's support."""
     cells, between = field.support, field.structure.between
     sites, std = field.points(centroids)[given.places], field.std[cells]
     weights = given.weights[cells]

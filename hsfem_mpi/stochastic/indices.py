@@ -26,7 +26,7 @@ class IndexSet:
         return len(self.parent)
 
     def products(self, factors: Floats) -> Floats:
-        """Π_d factors[d, j_d] for each member j (members × P), given that factors[d, 0] = 1."""
+        """Compute Π_d factors[d, j_d] for each member j (members × P). factors[d, 0] must be 1."""
         values = np.empty((len(self), factors.shape[2]))
         values[0] = 1.0
         for first, last in pairwise(self.generations[1:]):
@@ -36,7 +36,7 @@ class IndexSet:
 
 
 def index_set(costs: Ints, budget: int) -> IndexSet:
-    """All j with Σ_d costs[d, j_d] ≤ budget. Entry 0 costs nothing, and the others at least 1."""
+    """List all j with Σ_d costs[d, j_d] ≤ budget. Entry 0 must cost 0, and the others 1 or more."""
     choices = [
         (entry, cost, np.flatnonzero(costs[:, entry] == cost))
         for entry in range(1, costs.shape[1])

@@ -17,10 +17,10 @@ _BLOCKS, _SHORTEST_BLOCK, _BLOCK_MARGIN = 16, 16, 1.25
 
 
 def skewed_reach(skewness: Floats | float, reach: float) -> tuple[Floats, Floats]:
-    """How many standard errors an interval extends below and above: `reach`, or more.
+    """Find how many standard errors an interval extends below and above an average.
 
-    `skewness` is that of the average. This inverts Hall's cubic transformation of Student's
-    statistic.
+    Each side extends by `reach` at least. `skewness` is the skewness of the average, not of one
+    value. The formula inverts Hall's cubic transformation of Student's statistic.
     """
     skew = np.where(np.abs(skewness) < _NO_SKEW, _NO_SKEW, skewness)
     low, high = (3 / skew * (1 - np.cbrt(1 + skew * (end - skew / 6))) for end in (reach, -reach))
@@ -28,7 +28,7 @@ def skewed_reach(skewness: Floats | float, reach: float) -> tuple[Floats, Floats
 
 
 def chance_interval(chance: Floats, count: int) -> Floats:
-    """Wilson's, with a last axis for its two ends. It has a width even where no value passed."""
+    """Compute Wilson's interval, with its ends on a last axis. It has a width even at chance 0."""
     pull = REACH**2 / count
     centre = (chance + pull / 2) / (1 + pull)
     reach = np.sqrt(pull * chance * (1 - chance) + pull**2 / 4) / (1 + pull)
@@ -45,9 +45,10 @@ class MomentIntervals:
 def moment_intervals(
     values: Floats, mean: Floats, std: Floats, is_balanced: bool
 ) -> MomentIntervals:
-    """About `mean` and `std`, from values whose last axis runs over the samples in their order.
+    """Compute intervals about `mean` and `std`. The last axis of `values` has the samples in order.
 
-    Balanced points, such as Sobol's, do better than random ones by as much as their blocks show.
+    `is_balanced` says that the points are balanced, as Sobol' points are. The intervals are then
+    shortened by as much as the scatter between blocks allows.
     """
     count = values.shape[-1]
     standard = values - values.mean(axis=-1, keepdims=True)
@@ -84,7 +85,7 @@ def _average(first: Floats, second: Floats) -> Floats:
 
 
 def _block_error(values: Floats) -> Floats:
-    """The standard error of the average, from blocks whose length is a power of two."""
+    """Estimate the standard error of the average, from blocks whose length is a power of two."""
     length = 2 ** int(np.log2(values.shape[-1] // _BLOCKS))
     blocks = values.shape[-1] // length
     means = values[..., : blocks * length].reshape(*values.shape[:-1], blocks, length).mean(axis=-1)

@@ -50,7 +50,7 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """It turns K into std K std − left rightᵀ − right leftᵀ, with a row of each for each cell."""
+    """A change of the covariance K to std K std − left rightᵀ − right leftᵀ. Rows are cells."""
 
     std: Floats
     left: Floats
@@ -58,12 +58,12 @@ class Adjustment:
     rounding: float  # the error of the result
 
     def variance(self, volumes: Floats) -> float:
-        """The mean over the volume."""
+        """Average the adjusted variance over the volume."""
         variances = self.std**2 - 2 * np.einsum("cs,cs->c", self.left, self.right)
         return float(np.average(variances, weights=volumes))
 
     def normalised(self, order: Ints, variance: float) -> "Adjustment":
-        """For the cells in this order, and the covariance over `variance`."""
+        """Put the cells in this order, and divide the covariance by `variance`."""
         std, right = self.std[order] / math.sqrt(variance), self.right[order]
         right /= variance
         return Adjustment(std, self.left[order], right, self.rounding / variance)
@@ -85,7 +85,7 @@ def karhunen_loeve(
     keep: float | None,
     adjustment: Adjustment | None = None,
 ) -> Expansion:
-    """The leading `count` modes, or the fewest that hold the share `keep` of the variance.
+    """Compute the leading `count` modes, or the fewest that hold the share `keep` of the variance.
 
     `points` (C × d) are the centroids, and `lengths` (d) the correlation lengths. Where a smooth
     field has fewer than `count` modes above rounding, the rest are zero.
@@ -152,14 +152,14 @@ class _Field:
         return np.array([mode**2 @ self.weights for mode in modes])
 
     def between(self, rows: Ints, columns: Ints) -> Floats:
-        """The covariance matrix of two sets of cells."""
+        """Compute the covariance matrix between two sets of cells."""
         matrix = correlations(self.covariance, self.points[rows], self.points[columns])
         if self.adjustment:
             self.adjustment.apply(matrix, rows, columns)
         return matrix
 
     def leading(self, count: int) -> Floats:
-        """The first `count` modes, or all that are above rounding."""
+        """Compute the first `count` modes, or fewer if the rest are only rounding."""
         cells = len(self.points)
         coarse = self._landmarks(count)
         if len(coarse.cells) == cells:
@@ -177,7 +177,7 @@ class _Field:
         return choose_landmarks(self.points, self.weights, len(self.points))
 
     def _landmarks(self, count: int) -> Landmarks:
-        """Several for each mode, and more while they are far apart for the correlation length."""
+        """Choose several landmarks for each mode, and more while they lie too far apart."""
         size = min(max(_FEWEST_LANDMARKS, 5 * count // 2), _MOST_LANDMARKS)
         while len(self.points) > min(4 * size // 3, _MOST_LANDMARKS):
             landmarks = choose_landmarks(self.points, self.weights, size)
@@ -197,7 +197,7 @@ class _Field:
         return _canonical(vectors.T, values, on.weights, count).copy()
 
     def _extended(self, modes: Floats, source: Landmarks, target: Landmarks, count: int) -> Floats:
-        """The modes on `target` of the field's expectation, given its parts along `modes`."""
+        """Carry modes from `source` to `target` by Nyström's formula, and orthogonalise them."""
         from scipy.linalg import eigh
 
         known = source.cells
@@ -231,7 +231,7 @@ def _above_noise(values: Floats, vectors: Floats, floor: float = 0.0) -> tuple[F
 
 
 def _canonical(modes: Floats, values: Floats, weights: Floats, count: int) -> Floats:
-    """The first `count` modes, with signs and rotations within clusters fixed, in place.
+    """Fix the signs of the first `count` modes, and their rotations within clusters, in place.
 
     An eigensolver's choice of these hangs on rounding. Here a cluster's products with fixed
     pseudo-random vectors are made triangular, with a positive diagonal.

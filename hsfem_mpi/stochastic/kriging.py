@@ -15,7 +15,7 @@ _ENTRIES_AT_ONCE = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Distinct places with a measurement. One in the mesh lies at its cell's centroid."""
+    """The distinct places that have a measurement. A site in the mesh is at its cell's centroid."""
 
     points: Floats
     cells: Ints
@@ -36,7 +36,7 @@ class Kriged:
 
 
 def krige(fields: Sequence[Field], centroids: Floats, sites: Sites) -> Kriged:
-    """Each site needs a positive variance, of some field or of its noise."""
+    """Condition the fields on the sites. Each site needs some variance, of a field or of noise."""
     from scipy.linalg import cho_factor, cho_solve
 
     def covariance(points: Floats, stds: Sequence[Floats]) -> Floats:

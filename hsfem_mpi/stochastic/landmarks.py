@@ -11,7 +11,11 @@ _RESOLUTION = 2**24 * 0.7390851332151607
 
 
 class Landmarks(NamedTuple):
-    """Cells, the share of the volume each stands for, and the mean distance to those it does."""
+    """Some cells, each of which stands for a group of cells around it.
+
+    `weights` are the groups' shares of the volume, and `reach` is the mean distance from a cell to
+    its landmark.
+    """
 
     cells: Ints
     weights: Floats
@@ -19,7 +23,7 @@ class Landmarks(NamedTuple):
 
 
 def rounded(points: Floats) -> Ints:
-    """Whole-number coordinates, so that the last bits of a centroid decide nothing."""
+    """Round coordinates to whole numbers, so that the last bits of a centroid decide nothing."""
     from_corner = points - points.min(axis=0)
     return np.rint(from_corner / (from_corner.max() or 1.0) * _RESOLUTION).astype(np.int64)
 

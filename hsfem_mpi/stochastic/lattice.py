@@ -31,7 +31,7 @@ class Lattice:
 
 
 def lattice_of(points: Floats) -> tuple[Lattice, Ints] | None:
-    """The lattice that the points mostly fill and the site of each point, if there is one."""
+    """Find a lattice that the points mostly fill, and the site of each point, or return None."""
     from_corner = points - points.min(axis=0)
     step = np.array([_step(coordinates) for coordinates in from_corner.T])
     steps = np.rint(from_corner / step).astype(np.int64)
@@ -50,7 +50,7 @@ def lattice_of(points: Floats) -> tuple[Lattice, Ints] | None:
 
 
 def _step(coordinates: Floats) -> float:
-    """The least gap between coordinates that start at 0, as a whole fraction of their extent."""
+    """Find the least gap between coordinates that start at 0, as a whole fraction of the extent."""
     extent, gaps = float(coordinates.max()), np.diff(np.sort(coordinates))
     if extent == 0:
         return 1.0
@@ -58,7 +58,7 @@ def _step(coordinates: Floats) -> float:
 
 
 def covering_lattice(extent: Floats, most: int) -> Lattice:
-    """A lattice of at most `most` sites over the box from 0 to `extent`, as even as can be."""
+    """Cover the box from 0 to `extent` with at most `most` sites, spaced as evenly as possible."""
     spacing = extent.max() / most
     while math.prod(counts := (np.floor(extent / spacing).astype(np.int64) + 1).tolist()) > most:
         spacing *= 1.0625

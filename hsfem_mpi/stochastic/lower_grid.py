@@ -12,7 +12,10 @@ from hsfem_mpi.stochastic.smolyak import SmolyakGrid, grid_size
 
 @dataclass(frozen=True, eq=False)
 class LowerGrid:
-    """How far its answers are from the given grid's is the check on those."""
+    """A coarser sparse grid.
+
+    The gap between its answers and the full grid's estimates their error.
+    """
 
     grid: SmolyakGrid
     places: Ints  # of its points among the samples
@@ -20,7 +23,7 @@ class LowerGrid:
 
     @classmethod
     def of(cls, samples: Ensemble, distributions: Distributions | None) -> "LowerGrid | None":
-        """None unless the samples are a sparse grid of more than one point."""
+        """Find the lower grid, or return None unless the samples are a grid of several points."""
         if not (samples.order and distributions and samples.count > 1):
             return None
         # Nested rules grow late, so that some orders have the points of the order before.

@@ -43,32 +43,32 @@ _PATTERSON = {
 
 @dataclass(frozen=True)
 class NestedRule:
-    """Nodes in the order they appear, and the level that brings each."""
+    """A rule's nodes in the order in which they are added, and the level that adds each."""
 
     normal: bool
     nodes: Floats
     levels: Ints
 
     def lagrange(self, j: int, level: int, z: Floats) -> Floats:
-        """At z, the polynomial that is 1 at node j and 0 at the other nodes up to `level`."""
+        """Evaluate at z the polynomial that is 1 at node j, and 0 at other nodes up to `level`."""
         values = np.ones_like(z)
         for other in np.delete(self.nodes[self.levels <= level], j):
             values *= (z - other) / (self.nodes[j] - other)
         return values
 
     def basis(self, z: Floats) -> Floats:
-        """The hierarchical basis (nodes × z.shape): each node's polynomial on its own level."""
+        """Evaluate each node's polynomial on its own level: the basis, nodes × z.shape."""
         return np.stack([self.lagrange(j, level, z) for j, level in enumerate(self.levels)])
 
     def basis_means(self) -> Floats:
-        """The expectation of each hierarchical basis polynomial."""
+        """Compute the expectation of each hierarchical basis polynomial."""
         from numpy.polynomial import hermite_e, legendre
 
         z, weights = (hermite_e.hermegauss if self.normal else legendre.leggauss)(len(self.nodes))
         return self.basis(z) @ (weights / weights.sum())
 
     def predictions(self) -> list[Floats]:
-        """For each node after 0, the weights by which the levels below it interpolate there."""
+        """Find the weights by which the lower levels interpolate at each node after the first."""
         return [
             np.array([self.lagrange(i, level - 1, np.array(node)) for i in range(below)])
             for node, level, below in zip(
@@ -82,7 +82,7 @@ class NestedRule:
 
 @cache
 def nested_rule(normal: bool, order: int) -> NestedRule:
-    """The levels below `order`; the last is exact to degree 2 · order − 1."""
+    """Make the rule with the levels below `order`. It is exact to degree 2 · order − 1."""
     nodes, levels = [0.0], [0]
     for level, added in (_GENZ_KEISTER if normal else _PATTERSON).items():
         if level < order:

@@ -38,7 +38,7 @@ class Parameters:
         return [self.items[place] for place in np.setdiff1d(self.of_cell, [NO_PARAMETER])]
 
     def places(self, names: Iterable[str]) -> Ints:
-        """Number those of the names that are parameters."""
+        """Return the place in `items` of each name that is a parameter, and skip the others."""
         known = self.names
         return np.array([known.index(name) for name in names if name in known], dtype=np.int64)
 

@@ -32,7 +32,7 @@ class Realisations:
 
 @dataclass(frozen=True, eq=False)
 class PickFreeze:
-    """A point depends on the seed and its index alone.
+    """The points at which a sensitivity study solves. Each depends on the seed and its index alone.
 
     With `realisations`, the first variable is uniform from 0 to their count, and picks the row.
     """
@@ -48,11 +48,14 @@ class PickFreeze:
         return len(self.inputs) + 2
 
     def points(self, indices: Ints) -> Floats:
-        """Rows of omega. Each base sample in turn has A, B, and a mixed point for each input."""
+        """Make rows of omega.
+
+        Each base sample in turn has A, B, and a mixed point for each input.
+        """
         return self._omega(self._variables(indices))
 
     def nudged_points(self, indices: Ints) -> Floats:
-        """Points A, moved towards their B so little that a quantity shows mainly its rounding."""
+        """Move points A so little towards their B that a quantity changes mainly by rounding."""
         omega = self.points(indices)
         step = _NUDGE * (self.points(indices + 1) - omega)
         if FIELD in self.inputs and not self.realisations:
@@ -61,7 +64,7 @@ class PickFreeze:
         return omega + step
 
     def factors(self, samples: Ints, is_normal: Array) -> Floats:
-        """Further variables of mean 0 and variance 1, at A and at B (2 x samples x variables)."""
+        """Draw further variables of mean 0 and variance 1 at A and B: 2 x samples x variables."""
         count = len(is_normal)
         laws = Distributions(
             is_normal, np.zeros(count), np.where(is_normal, 1, _UNIT_VARIANCE_REACH)
@@ -96,7 +99,7 @@ class PickFreeze:
         return np.hstack([self.realisations.take(rows), variables[:, 1:]])
 
     def _unit_pairs(self, samples: Ints, variables: int) -> Floats:
-        """A and B in the unit cube (2 x samples x variables).
+        """Draw A and B in the unit cube: 2 x samples x variables.
 
         Their coordinates alternate, so that the first variables have good ones in both.
         """

@@ -12,14 +12,14 @@ from hsfem_mpi.stochastic.indices import IndexSet, index_set
 
 
 def polynomial_count(m: int, degree: int) -> int:
-    """How many polynomials in m variables have a total degree from 1 to `degree`."""
+    """Count the polynomials in m variables that have a total degree from 1 to `degree`."""
     if degree < 0:
         raise InputError(f"the degree is {degree}; use a whole number from 0 up")
     return math.comb(m + degree, degree) - 1
 
 
 def polynomials(distributions: Distributions, degree: int, omega: Floats) -> Floats:
-    """Their values (P × count) at omega (P × m), by rising degree. The constant is left out.
+    """Evaluate all but the constant at omega (P × m), by rising degree: P × count.
 
     Those of a lower `degree` are the leading columns; the first m are the linear ones, in order.
     """

@@ -21,7 +21,7 @@ _MARGIN = 0.9
 
 
 class Unresolved(NamedTuple):
-    """Widths of cells, in correlation lengths."""
+    """The mean width of the cells, and the width that the field needs, in correlation lengths."""
 
     found: float
     needed: float
@@ -30,7 +30,11 @@ class Unresolved(NamedTuple):
 def unresolved(
     covariance: Covariance, extents: Floats, volumes: Floats, deviations: Floats
 ) -> Unresolved | None:
-    """`extents` (cells x d) are in correlation lengths, and `deviations` are those of log a."""
+    """Say how far the cells are too wide for the field, or return None if they resolve it.
+
+    `extents` (cells x d) are the cells' sizes in correlation lengths, and `deviations` are the SDs
+    of log a on the cells.
+    """
     weights = volumes / volumes.sum() * deviations**2
     variance = float(weights.sum())
     if variance == 0:
@@ -46,7 +50,7 @@ def unresolved(
 
 
 def cell_sizes(structure: Structure, width: float) -> Floats:
-    """The sides along x, y and z of a box that is this many correlation lengths wide."""
+    """Return the sides along x, y and z of a box that is `width` correlation lengths wide."""
     steps = structure.scaled(np.eye(len(structure.lengths)))
     sides = 1 / np.linalg.norm(steps, axis=1)
     extents = sides @ np.abs(steps)

@@ -23,7 +23,7 @@ _MONTE_CARLO, _SOBOL = range(2)
 
 
 def monte_carlo(distributions: Distributions, indices: Ints, seed: int, stream: int = 0) -> Floats:
-    """Independent points (len(indices) × m), from a counter-based generator."""
+    """Draw independent points (len(indices) × m) from a counter-based generator."""
     wanted, places = np.unique(_checked(indices), return_inverse=True)
     entropy = _entropy(seed, stream, _MONTE_CARLO)
     blocks = -(-distributions.count // 4)  # Philox gives four words per count
@@ -37,7 +37,7 @@ def monte_carlo(distributions: Distributions, indices: Ints, seed: int, stream: 
 
 
 def sobol(distributions: Distributions, indices: Ints, seed: int, stream: int = 0) -> Floats:
-    """Points (len(indices) × m) of a Sobol' sequence, linearly scrambled and digitally shifted.
+    """Draw Sobol' points (len(indices) × m), with a linear scrambling and a digital shift.
 
     Each (seed, stream) is an independent scrambling.
     """
@@ -94,7 +94,7 @@ def _scrambled(count: int, seed: int, stream: int) -> tuple[Words, Words]:
 
 @lru_cache(maxsize=4)
 def direction_numbers(count: int) -> Words:
-    """Those of `scipy.stats.qmc.Sobol`, as 32-bit fractions (32 × count).
+    """Compute the direction numbers of `scipy.stats.qmc.Sobol`, as 32-bit fractions (32 × count).
 
     They are built from SciPy's table because its engine cannot jump to an index, scrambles by a
     generator whose use may change between releases, and is slow to import.

@@ -17,7 +17,7 @@ _CHUNK_ENTRIES = 2**19
 
 
 def grid_size(distributions: Distributions, order: int) -> int:
-    """The number of points of the grid, without building it."""
+    """Count the points of the grid without building it."""
     by_level = np.array([1], dtype=object)
     for rule, axes in _rules(distributions, order):
         # Σ_k C(axes, k) · added^k, as a polynomial in the level, with exact integers.
@@ -59,7 +59,7 @@ class SmolyakGrid:
         self.weights: Floats = self._cardinal(means[:, :, None])[:, 0]
 
     def interpolation(self, omega: Floats) -> Floats:
-        """The matrix (P × M) that takes values on the grid to the interpolant at omega (P × m)."""
+        """Build the matrix (P × M) from values on the grid to the interpolant at omega (P × m)."""
         z = self._distributions.standardised(omega).T
         matrix = np.empty((len(omega), len(self.weights)))
         for block in chunks(len(omega), 16 * _CHUNK_ENTRIES // (len(z) * self._width + 1)):
@@ -82,7 +82,7 @@ class SmolyakGrid:
         return values
 
     def _node_table(self) -> Array:
-        """Which node each point has on each axis (M × m)."""
+        """Tabulate the node that each point has on each axis (M × m)."""
         members = self._members
         table = np.zeros((len(members), self._distributions.count), dtype=np.uint8)
         for first, last in pairwise(members.generations[1:]):
@@ -92,7 +92,7 @@ class SmolyakGrid:
         return table
 
     def _surplus_steps(self, table: Array) -> list[tuple[Ints, Ints, Floats]]:
-        """Per axis and node: the points that have it, those below them on that axis, and weights.
+        """For each axis and node, list its points, the points below them, and their weights.
 
         Nodes rise within an axis, so that `_cardinal` reads each value before it changes it.
         """
@@ -117,7 +117,7 @@ class SmolyakGrid:
 
 
 def _rules(distributions: Distributions, order: int) -> list[tuple[NestedRule, Ints]]:
-    """Each rule in use, with its axes."""
+    """List each rule in use, with its axes."""
     if not 1 <= order <= HIGHEST_ORDER:
         raise InputError(f"there is no grid of order {order}; use 1 to {HIGHEST_ORDER}")
     return [

@@ -24,7 +24,7 @@ _STUDENT = {SCRAMBLINGS: 3.182, BLOCKS: 2.131}
 
 @dataclass(frozen=True, eq=False)
 class Indices:
-    """Inputs x the shape of the values. An index is NaN where the samples show no variance."""
+    """Indices and their intervals, each inputs x the values' shape. NaN means no variance."""
 
     value: Floats
     low: Floats
@@ -35,7 +35,7 @@ class PickFreezeSums:
     """The estimators' sums over each block, so that no sample need be kept."""
 
     def __init__(self, inputs: int, pilot: Floats) -> None:
-        """`pilot` (samples x ...) sets an origin and a unit, lest powers cancel or overflow."""
+        """Take an origin and a unit from a few values, `pilot`, so that powers keep digits."""
         self._origin = np.median(pilot, axis=0)
         spread = np.abs(pilot - self._origin).max(axis=0)
         self._unit = np.where(spread > 0, spread, 1)
@@ -46,11 +46,11 @@ class PickFreezeSums:
 
     @staticmethod
     def doubles(inputs: int) -> int:
-        """The memory for each value, with the work arrays of the estimates."""
+        """Count the doubles that each value needs, with the work arrays of the estimates."""
         return 8 * BLOCKS * (inputs + 1)
 
     def add(self, block: int, a: Floats, b: Floats, mixed: Floats) -> None:
-        """Values at A and at B (samples x ...), and the c_i (samples x inputs x ...)."""
+        """Add the values at A and B (samples x ...), and the c_i (samples x inputs x ...)."""
         change = (np.concatenate([mixed, b[:, None]], axis=1) - a[:, None]) / self._unit
         a, b = ((values - self._origin) / self._unit for values in (a, b))
         for sums, terms in zip(self._sums, (change, b[:, None] * change, change**2), strict=True):
@@ -69,7 +69,7 @@ class PickFreezeSums:
 
     @property
     def effective_samples(self) -> Floats:
-        """The count over the kurtosis of b - a: how many samples make up the variance."""
+        """The number of samples that make up the variance: the count over the kurtosis of b - a."""
         return _ratio(self._squares**2, self._fourth_powers)
 
     @property
@@ -84,7 +84,7 @@ class PickFreezeSums:
 
 
 def _indices(sums: Floats) -> Indices:
-    """From the blocks' sums (blocks x inputs and all together x ...)."""
+    """Estimate indices from each block's sums: blocks x (each input, then all together) x ...."""
     whole = sums.sum(axis=0)
     value = _ratio(whole[:-1], whole[-1]).clip(0, 1)
     # Blocks are many, but miss an error that all of one scrambling share, as when two coordinates
@@ -95,7 +95,7 @@ def _indices(sums: Floats) -> Indices:
 
 
 def _jackknife_reach(sums: Floats, parts: int) -> Floats:
-    """Half a 95% interval, from leaving out each of this many runs of blocks."""
+    """Estimate half a 95% interval, by leaving out each of `parts` runs of blocks in turn."""
     others = sums.sum(axis=0) - sums.reshape(parts, -1, *sums.shape[1:]).sum(axis=1)
     estimates = _ratio(others[:, :-1], others[:, -1:])
     return _STUDENT[parts] * np.sqrt(parts - 1) * estimates.std(axis=0)

@@ -14,22 +14,22 @@ _ENTRIES_AT_ONCE = 2**15
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The columns of `axes` are the directions of the `lengths`. None stands for x, y and z."""
+    """A covariance with correlation `lengths` along the columns of `axes`, or along x, y and z."""
 
     covariance: Covariance
     lengths: Floats
     axes: Floats | None = None
 
     def turned(self, points: Floats) -> Floats:
-        """Coordinates along the principal axes."""
+        """Return the coordinates of the points along the principal axes."""
         return points if self.axes is None else points @ self.axes
 
     def scaled(self, points: Floats) -> Floats:
-        """Coordinates in which the correlation depends on the distance alone."""
+        """Return coordinates in which the correlation depends on the distance alone."""
         return self.turned(points) / self.lengths
 
     def between(self, rows: Floats, columns: Floats) -> Floats:
-        """The correlation matrix of two sets of points."""
+        """Compute the correlation matrix between two sets of points."""
         origin = columns[0]
         return correlations(
             self.covariance, self.scaled(rows - origin), self.scaled(columns - origin)
@@ -37,7 +37,7 @@ class Structure:
 
 
 def correlations(covariance: Covariance, rows: Floats, columns: Floats) -> Floats:
-    """The matrix between two sets of points, which are in units of the lengths."""
+    """Compute the correlation matrix between points that are in units of the lengths."""
     from scipy.spatial.distance import cdist
 
     matrix = np.empty((len(rows), len(columns)))
@@ -47,7 +47,7 @@ def correlations(covariance: Covariance, rows: Floats, columns: Floats) -> Float
 
 
 def principal_axes(degrees: Floats, dimension: int) -> Floats:
-    """x, y and z as columns, after right-handed turns about the fixed z, y and x, in that order."""
+    """Turn x, y and z about the fixed z, y and x in turn, right-handed. Return them as columns."""
     axes = np.eye(dimension)
     for angle, plane in zip(np.radians(degrees), _PLANES, strict=False):
         turn, cos, sin = np.eye(dimension), np.cos(angle), np.sin(angle)

@@ -58,11 +58,11 @@ class WholeField:
         return Distributions.normals(self.leading).with_uniform(_LOWEST_KEY, _HIGHEST_KEY)
 
     def is_keyed(self, omega: Floats) -> bool:
-        """Whether these are the field's own entries, and not the variables of `expansion`."""
+        """Say whether omega holds the field's own entries, and not the variables of `expansion`."""
         return omega.shape[1] == self.width and bool((omega[:, -1] >= _LOWEST_KEY).all())
 
     def at(self, omega: Floats) -> Floats:
-        """From samples x width to cells x samples. The variables of `expansion` serve too."""
+        """Draw the field (cells x samples), from its entries or the variables of `expansion`."""
         if not self.is_keyed(omega):
             return matmul(self.expansion.T, omega.T)
         values = np.empty((len(omega), len(self.centroids)))
@@ -73,20 +73,20 @@ class WholeField:
         return values.T
 
     def further_noise(self, omega: Floats, size: int) -> Floats:
-        """Standard normal numbers (size x samples) from the keys, independent of the field."""
+        """Draw standard normals (size x samples) from the keys, independently of the field."""
         return white_noise(_keys(omega), size, _FURTHER_STREAM).T
 
     def specimen(self) -> Floats:
-        """One fixed draw, by which to tell whether another program draws alike."""
+        """Make one fixed draw, which shows whether another installation draws the same fields."""
         return self.at(np.append(np.ones(self.leading), _LOWEST_KEY)[None])[:, 0]
 
     def leading_part(self, omega: Floats, cells: Ints) -> Floats:
-        """The mean of the field on some cells (cells x samples), given the leading variables."""
+        """Compute the mean on some cells (cells x samples), given the leading variables."""
         modes = self._leading_modes[:, cells].astype(float)
         return matmul(modes.T, omega[:, : len(modes)].T)
 
     def continued(self, points: Floats) -> "ContinuedField":
-        """The same draws at other points."""
+        """Continue the field's draws to other points."""
         origin = self.centroids.min(axis=0)
         known, new = ((some - origin) / self.lengths for some in (self.centroids, points))
         return ContinuedField(self, Continuation(self.covariance, known, new))
@@ -114,7 +114,7 @@ class WholeField:
 
     @cached_property
     def _leading_modes(self) -> Array:
-        """In single precision, which is enough to rank samples."""
+        """The leading variables' modes, in single precision, which is enough to rank samples."""
         modes = np.empty((len(self._slowest), len(self.centroids)), dtype=np.float32)
         for mode, entry in zip(modes, self._slowest, strict=True):
             mode[:] = self._map.transform(np.eye(1, self._map.noise_size, entry))[0]
@@ -129,7 +129,7 @@ class ContinuedField:
     continuation: Continuation
 
     def at(self, omega: Floats) -> Floats:
-        """From samples x the field's width to points x samples."""
+        """Draw the field at the points (points x samples), from its entries of omega."""
         noise = white_noise(_keys(omega), self.continuation.noise_size, _CONTINUATION_STREAM)
         return self.continuation.transform(self.field.at(omega).T, noise).T
 

@@ -45,15 +45,15 @@ def capture_map(
     forcing: GivenForcings = None,
     output: str | PathLike[str] | None = None,
 ) -> Result:
-    """A quantity's mean, SD and exceedance, for one more well at each node in turn. Collective.
+    """Map a quantity's statistics against the position of one more well. All ranks must call it.
 
-    It has no reduction error. A model that stores the quantity's adjoint needs no solve for it,
+    The map has no reduction error. A model that stores the quantity's adjoint needs no solve,
     and any other source takes two for each sample.
 
     Args:
         source: A `Model`, a `Problem`, or a path or mapping that `load_problem` takes.
-        quantity: The name of one that is no maximum or minimum.
-        rate: The well's. Pumping is negative.
+        quantity: The name of a quantity. It must not be a maximum or a minimum.
+        rate: The well's rate. Pumping is negative.
         forcing: One forcing, to which the well is added. The default is the boundary data alone.
         output: A result file to write.
 

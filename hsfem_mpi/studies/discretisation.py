@@ -63,7 +63,7 @@ class MeshAndFieldErrors:
 
 @dataclass(frozen=True)
 class DiscretisationErrors:
-    """Of one forcing's mean field and SD field, and of each quantity's mean and SD."""
+    """The errors of one forcing's mean field and SD field, and of each quantity's mean and SD."""
 
     mean: MeshAndFieldErrors
     std: MeshAndFieldErrors
@@ -78,7 +78,7 @@ class DiscretisationErrors:
 def discretisation_errors(
     problem: Problem, given: GivenForcings, count: int | None = None, effort: float = 1.0
 ) -> tuple[list[DiscretisationErrors], list[str]]:
-    """The errors of the first `count` forcings, and notes for the user. Collective.
+    """Estimate the errors of the first `count` forcings, with notes. All ranks must call it.
 
     In time, they are those of each forcing at each of the studied times.
     Each batch of forcings takes at most about 0.8 `effort` times as long as a build. Below
@@ -125,7 +125,7 @@ def _errors(mesh: Floats | None, field: Floats | None, *where: int) -> MeshAndFi
 
 
 def _sources(forcing: Forcing, space: Space) -> Sources:
-    """The point sources at which u is infinite: not in 1D, and not where it is fixed."""
+    """Pick the point sources at which u is infinite: none in 1D, and none where u is fixed."""
     sources = forcing.sources()
     if space.mesh.dimension == 1 or sources is None:
         return Sources(np.zeros((0, space.mesh.dimension + 2)))
@@ -164,7 +164,7 @@ class _Study:
         self._effort, self._budget = effort, effort * self._costs[0].build
 
     def mesh_errors(self, given: GivenForcings, singular: Sequence[bool]) -> Floats | None:
-        """`singular` tells the forcings that have a point source."""
+        """Estimate the mesh errors. `singular` marks the forcings that have a point source."""
         try:
             most = self._samples(*self._costs[1].refinement, _MESH_SHARE)
             first = self._refined(self._own, 1, given)
@@ -223,7 +223,7 @@ class _Study:
             return CommonScale.of(self._own, run)
 
     def _refined(self, level: Level, refinements: int, given: GivenForcings) -> PairedSolves:
-        """`level` against its refinement."""
+        """Pair `level` with its refinement."""
         problem, own = self._problem, self._own
         with collective_errors(problem.comm):
             self._require_memory(refinements, "the refined mesh")
@@ -240,7 +240,7 @@ class _Study:
         return PairedSolves(problem.comm, draws, level, finer, coefficients, draws.population)
 
     def _third_level(self, second: Level, given: GivenForcings) -> tuple[PairedSolves | None, int]:
-        """It only sharpens the order, so it is left out where it is dear or fails."""
+        """Pair the refined mesh with its own refinement, unless that is too costly or fails."""
         most = self._affordable(*self._costs[2].refinement, _THIRD_SHARE)
         if most < min(_FEWEST_THIRD_SAMPLES, self._draws.population):
             return None, 0
@@ -250,11 +250,11 @@ class _Study:
             return None, 0
 
     def _affordable(self, setup: float, sample: float, share: float) -> int:
-        """An even number of samples, since they are antithetic."""
+        """Count the samples that this share of the budget pays for, in whole antithetic pairs."""
         return 2 * int(np.clip((share * self._budget - setup) / sample, 0, _MOST_SAMPLES) / 2)
 
     def _samples(self, setup: float, sample: float, share: float) -> int:
-        """The most to take. The fewest may cost more than the share, but not than the budget."""
+        """Choose the most samples to take. The minimum may cost more than its share."""
         least = setup + min(_FEWEST_SAMPLES, self._draws.population) * sample
         if self._effort < 1 and least > self._budget:
             raise HsfemError("it would take too long here; run `hsfem errors` for it")
@@ -269,11 +269,11 @@ class _Study:
         return self._names((difference.noise > _NOISY * difference.size) & (errors > _NOTABLE), run)
 
     def _names(self, chosen: Array, run: slice) -> list[str]:
-        """Of some of a batch's errors."""
+        """Name the `chosen` errors of a batch, for a note to the user."""
         forcings, quantities = self._own.forcings[run], self._own.equation.quantities
-        items = ["field", *(f"of {quoted(quantity.name)}" for quantity in quantities)]
+        outputs = ["field", *(f"of {quoted(quantity.name)}" for quantity in quantities)]
         return [
-            f"the {('mean', 'SD')[statistic]} {items[item]} for {quoted(forcings[place].name)}"
+            f"the {('mean', 'SD')[statistic]} {outputs[item]} for {quoted(forcings[place].name)}"
             for place, item, statistic in np.argwhere(chosen.T)
         ]
 

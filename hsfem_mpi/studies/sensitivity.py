@@ -38,11 +38,11 @@ def sensitivity(
     count: int = 16,
     samples: int | None = None,
 ) -> Sensitivity:
-    """The share of each quantity's variance that each input causes: Sobol' indices. Collective.
+    """Find the share of each quantity's variance that each input causes. All ranks must call it.
 
     The inputs are the parameters by name, "mode 1", "mode 2" and so on, "field" for the random
-    field or the realisations, and "forcing modes" for a forcing's own random factors. The
-    first-order index is an input's share alone, and the total one includes its interactions.
+    field or the realisations, and "forcing modes" for a forcing's own random factors. An
+    input's first-order Sobol' index is its share alone. Its total index includes its interactions.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
@@ -107,7 +107,7 @@ def sensitivity(
 
 
 def _base_samples(equation: Equation, asked: int | None) -> int:
-    """A power of two, at which Sobol' points are balanced."""
+    """Round the number of base samples up to a power of two, where Sobol' points are balanced."""
     if asked is None:
         asked = equation.samples.count
         if equation.samples.rule not in ("sobol", "mc"):
@@ -167,7 +167,7 @@ def _by_input(
 
 
 def _heavy_tails(batch: SampledBatch, names: list[str]) -> list[tuple[float, str, str]]:
-    """The effective samples, the quantity and the forcing, wherever the first are few."""
+    """List (effective samples, quantity, forcing) wherever the effective samples are few."""
     effective = np.nan_to_num(batch.sums.effective_samples)
     return [
         (effective[row, column], names[row], batch.forcings[column].name)

@@ -34,14 +34,14 @@ _SUBSPACE, _SHARE = 1024, 64
 def spectrum(
     source: Model | Problem | ProblemSource, point: Sequence[float] | None = None, count: int = 40
 ) -> Floats:
-    """How many random functions a point needs: the paper's singular values of T_i. Collective.
+    """Find the singular values of the paper's operator T_i at one point. All ranks must call it.
 
     T_i maps a forcing to u - E u at one point. Forcings have the L2 norm, or with Fourier probes
     that of their Fourier coefficients. Values that fall fast mean that a small basis will do.
 
     Args:
         source: A `Model`, a `Problem`, or a path or mapping that `load_problem` takes.
-        point: Its coordinates. The default is the node nearest to the middle of the mesh.
+        point: The point's coordinates. The default is the node nearest to the middle of the mesh.
         count: How many values to find at most.
 
     Returns:
@@ -110,7 +110,7 @@ def _point_load(keys: Keys, space: Space) -> Floats:
 
 
 def _forcing_basis(space: Space, kind: str, modes: int | None, memory: float) -> Floats | None:
-    """The loads of the Fourier modes, if the problem probes with them."""
+    """Make the loads of the Fourier modes, if the problem's probes are Fourier series."""
     if not kind.startswith("fourier"):
         return None
     factors = fourier_factors(space, kind == "fourier-printed", modes)

@@ -40,7 +40,7 @@ class Validation(TypedDict):
 
 
 def validate(model: Model, forcings: GivenForcings = None) -> Validation:
-    """The true errors of the model's own answers, by exact solves on all samples. Collective.
+    """Measure a model's true errors, by exact solves on all its samples. All ranks must call it.
 
     Args:
         model: The model.
@@ -50,7 +50,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
         A dictionary with the basis sizes `k_mean` and `k_max`, and a list `forcings`. Each entry
         has `name`; `error`, which is E = |u - u_h| / |u - E u| in L2(D x Omega); `kl_error`, the
         same for the Karhunen-Loeve expansion of u cut at `k_mean` terms; and the relative L2
-        errors `mean_error` and `std_error` of the two fields. That of the mean is relative to its
+        errors `mean_error` and `std_error` of the two fields. The mean's error is relative to its
         distance from the boundary values.
 
     Example:
@@ -101,7 +101,7 @@ class _Pass:
             yield taken.indices, evaluator.exchange.in_order(u, taken.counts)
 
     def _scaled(self, u: Floats, indices: Ints) -> Floats:
-        """F x samples x nodes, in which the L2 norm is the Euclidean one."""
+        """Arrange solutions as F x samples x nodes, scaled so that the L2 norm is Euclidean."""
         drawn = self._batch.drawn(u, indices, self._equation.samples.seed)
         return np.ascontiguousarray(drawn.transpose(2, 0, 1)) * np.sqrt(self._mass)
 

@@ -12,7 +12,12 @@ ShiftedSolve = Callable[[float, Floats, Floats], None]
 
 
 def chain(solve: ShiftedSolve, mass: Floats, shifts: Floats, loads: Floats) -> Iterator[Floats]:
-    """phi_k applied to the loads, for each shift in turn. Each is valid until the next."""
+    """Yield phi_k applied to the loads, for each shift s_k in turn.
+
+        y_k = inv(A + s_k M) b_k,      b_(k+1) = b_k - 2 s_k M y_k,      b_0 = loads
+
+    Each y_k overwrites the one before.
+    """
     right, solutions, change = (aligned(*loads.shape) for _ in range(3))
     right[:] = loads
     for shift in shifts.tolist():
@@ -34,5 +39,5 @@ def nested_sum(
 
 
 def recurrence(shifts: Floats) -> Floats:
-    """H, for which the chain Y of a load b has A Y = b - M Y H."""
+    """Return the matrix H for which the chain Y of a load b has A Y = b - M Y H."""
     return np.diag(shifts) + np.triu(np.tile(2 * shifts[:, None], len(shifts)), 1)

@@ -15,7 +15,7 @@ _PIECES_AT_ONCE = 512
 
 
 def responses(schedules: Sequence[Schedule], times: Floats, rates: Floats) -> Floats:
-    """Schedules x times x rates."""
+    """Integrate s(x) exp(-rate (t - x)) over x from 0 to t: schedules x times x rates."""
     groups: dict[tuple[int, bytes], list[int]] = {}
     for place, schedule in enumerate(schedules):
         groups.setdefault((schedule.degree, schedule.knots.tobytes()), []).append(place)
@@ -26,7 +26,10 @@ def responses(schedules: Sequence[Schedule], times: Floats, rates: Floats) -> Fl
 
 
 def _alike(schedules: list[Schedule], times: Floats, rates: Floats) -> Floats:
-    """Each piece between knots or times is carried to the next time, and decays from there."""
+    """Find the responses to schedules that have the same knots and degree.
+
+    Each piece between knots or times is integrated up to the next time, and decays from there.
+    """
     knots, count = schedules[0].knots, schedules[0].degree + 1
     knots = knots[knots < times[-1]]
     below = times[np.maximum(np.searchsorted(times, knots) - 1, 0)]
@@ -52,13 +55,13 @@ def _alike(schedules: list[Schedule], times: Floats, rates: Floats) -> Floats:
 
 @cache
 def _nodes(count: int) -> tuple[Floats, Floats]:
-    """The points at which a piece is read, and the map from its values there to powers."""
+    """Return the points at which a piece is read, and the map from its values there to powers."""
     nodes = gauss_points(count)[0]
     return nodes, np.linalg.inv(np.vander(nodes, increasing=True))
 
 
 def _weights(z: Floats, count: int) -> Floats:
-    """The integral of each node's polynomial times exp(-z (1 - x)): pieces x nodes x rates."""
+    """Integrate each node's polynomial times exp(-z (1 - x)): pieces x nodes x rates."""
     moments = np.empty((count, *z.shape))
     positive = np.maximum(z, np.finfo(float).tiny)
     moments[0] = -np.expm1(-positive) / positive

@@ -30,7 +30,7 @@ _HALF_DECADE = 10**0.5
 
 
 def basis_functions(shifts: Floats, rates: Floats) -> Floats:
-    """Rates x shifts."""
+    """Evaluate each phi_k at each rate: rates x shifts."""
     sums = rates[:, None] + shifts
     products = np.cumprod((rates[:, None] - shifts) / sums, axis=1)
     return np.column_stack([np.ones(len(rates)), products[:, :-1]]) / sums
@@ -43,7 +43,7 @@ class Timeline:
     times: Floats
     first: float
     last: float
-    shortest: float  # the least lag from a change of the data to a time
+    shortest: float  # answers are accurate from this long after any change of the data
     tolerance: float
     has_decay: bool  # whether an initial state must die away
     known: Floats  # the shifts of level 0, or none if they are still to be chosen
@@ -58,13 +58,13 @@ class Timeline:
 
     @cached_property
     def rates(self) -> Floats:
-        """Those of the modes for which responses are fitted."""
+        """The rates of decay at which the responses are fitted."""
         low = -np.log10(self.last) - _SPARE_DECADES
         high = -np.log10(self.shortest) + DEEPEST_LEVEL + _SPARE_DECADES
         return np.append(0, np.logspace(low, high, int(_RATES_PER_DECADE * (high - low))))
 
     def shifts(self, level: int) -> Floats:
-        """Those of a level start with those of the one before."""
+        """Return the shifts of a level. They start with those of the level before."""
         while len(self._levels) <= level:
             before = self._levels[-1] if self._levels else self.known
             is_given = len(self.known) and not self._levels
@@ -75,11 +75,11 @@ class Timeline:
         return np.rint(np.log10(self.last / np.maximum(times, self.first))).astype(np.int64)
 
     def _emphasis(self, decade: int) -> Floats:
-        """One over the size of the response to a unit step."""
+        """Weigh each rate in the fit by one over the size of its response to a unit step."""
         return self.rates + 10.0**decade / self.last
 
     def _extended(self, shifts: Floats, level: int) -> Floats:
-        """Add the shift that helps most, until steps at all lags are fitted."""
+        """Keep adding the shift that helps most, until steps at all lags are fitted."""
         shortest, tolerance = self.shortest / 10**level, self.tolerance / 2**level
         tolerance = max(tolerance, LEAST_TOLERANCE)
         decades = range(int(self._decades(np.array(self.first))) + 1)
@@ -105,7 +105,7 @@ class Timeline:
         return shifts
 
     def _test_responses(self, decade: int, shortest: float) -> Floats:
-        """Rates x tests, each of size 1 under the emphasis."""
+        """Make the responses that the shifts must fit (rates x tests), weighted to size 1."""
         time, rates = self.last / 10**decade, self.rates[:, None]
         longest = min(self.last, _HALF_DECADE * time)
         count = 2 + int(_LAGS_PER_DECADE * np.log10(max(1, longest / shortest)))
@@ -118,7 +118,7 @@ class Timeline:
         return self._emphasis(decade)[:, None] * np.hstack(tests)
 
     def fit(self, responses: Floats, level: int) -> tuple[Floats, Floats]:
-        """From responses (... x times x rates) to weights (... x times x shifts), and errors.
+        """Fit responses (... x times x rates). Return weights (... x times x shifts) and errors.
 
         An error is the worst over the rates, relative to the largest response at any of the times.
         """

@@ -23,12 +23,12 @@ _RESOLVED, _NEGLIGIBLE = 0.12, 1e-6
 
 @dataclass(frozen=True, eq=False)
 class CommonScale:
-    """What all comparisons of one batch of forcings share."""
+    """The centre and the scales that all comparisons of one batch of forcings share."""
 
     run: slice  # of the forcings
     centre: Floats  # one solution: rows x width
     outputs: Outputs
-    magnitudes: Floats  # outputs x F: the size of the terms that make up each
+    magnitudes: Floats  # outputs x F: the size of the terms that make up each output
 
     @classmethod
     def of(cls, own: Level, run: slice) -> "CommonScale":
@@ -54,7 +54,10 @@ class PairedSolves:
     population: float  # how many different samples there are
 
     def difference(self, common: CommonScale, most: int) -> Difference:
-        """From at most `most` samples. Collective."""
+        """Double the samples until the difference is clear of its noise, or `most` are solved.
+
+        All ranks must call it.
+        """
         most = int(min(most, self.population))
         with collective_errors(self.comm):
             batches = [Batch.of(level.forcings[common.run]) for level in (self.before, self.after)]

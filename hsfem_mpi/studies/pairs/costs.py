@@ -36,7 +36,7 @@ _SUM_ARRAYS = 8 * GROUPS
 
 @dataclass(frozen=True)
 class Costs:
-    """Of an equation after some refinements, for a batch with this many columns."""
+    """The costs of solving an equation after some refinements, for a batch of this many columns."""
 
     equation: Equation
     refinements: int
@@ -49,7 +49,7 @@ class Costs:
 
     @property
     def refinement(self) -> tuple[float, float]:
-        """To compare this mesh with its parent: once, and for each sample."""
+        """The cost of comparing this mesh with its parent: to set up, and for each sample."""
         setup = self._cells * (_READING if self.iterates else _READING + _ORDERING)
         sample = self._parent.solve + self.solve
         if self.equation.system.coefficient.whole_field:
@@ -58,7 +58,7 @@ class Costs:
 
     @property
     def dropped_part(self) -> tuple[float, float]:
-        """To solve without it, with it and with its mirror image: once, and for each sample."""
+        """The cost of adding and subtracting a field's dropped part: to set up, and per sample."""
         return _PREPARING * self._cells, 3 * self.solve + _DRAWN_VALUE * self._cells
 
     @cached_property
@@ -72,7 +72,7 @@ class Costs:
 
     @property
     def memory(self) -> float:
-        """Bytes on each rank, to solve the batch and to sum its moments."""
+        """The bytes that each rank needs to solve the batch and to sum its moments."""
         coefficient, rows = self.equation.system.coefficient, len(self.equation.space.mesh.points)
         modes = coefficient.first_field_entry if coefficient.fields else coefficient.variables
         cell = 8 * (_CELL_ARRAYS * LANES + modes + 2 * NEIGHBOURS[self._dimension])

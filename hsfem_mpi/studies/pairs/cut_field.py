@@ -36,8 +36,10 @@ class CutField:
 
     @cached_property
     def _modes(self) -> tuple[Floats, Floats]:
-        """On the field's support. Times a factor on each cell, which spares a copy, they are free
-        of its `largest_std`.
+        """The modes on the field's support, and the factor on each cell that gives them unit scale.
+
+        The coefficient's modes include the field's `largest_std`, and the factor divides it out.
+        Keeping the factor apart spares a copy of the modes.
         """
         term, field, mesh = self.term, self.term.field, self._mesh
         modes = np.asarray(self.equation.system.coefficient.modes[term.entries])[:, field.support]
@@ -51,7 +53,7 @@ class CutField:
 
     @cached_property
     def _shares(self) -> Floats:
-        """Of the support's volume."""
+        """Each cell's share of the volume of the field's support."""
         volumes = self._mesh.volumes[self.term.field.support]
         return volumes / volumes.sum()
 
@@ -61,7 +63,7 @@ class CutField:
         return np.einsum("kc,kc,c->k", modes, modes, self._shares * unit[:, 0] ** 2)
 
     def dropped(self, whole: Floats, noise: Floats) -> Floats:
-        """The contribution of whole draws, less its parts along the modes, which are orthogonal.
+        """Compute what the expansion drops from whole draws, by projecting out its modes.
 
         The arguments are those of `Field.contribution`.
         """
@@ -77,7 +79,7 @@ class CutField:
         return values
 
     def drawing_sites(self) -> tuple[Floats, sparse.csr_array]:
-        """Where to draw a whole field for `dropped`, and the map from there to the field's points.
+        """Choose where to draw the whole field for `dropped`, and the map to the field's points.
 
         A 3D mesh has far fewer nodes than cells. They serve if the mean of a cell's corners loses
         little of the dropped variance. About half of what it loses is of that part.
@@ -95,10 +97,10 @@ class CutField:
         return points, sparse.csr_array(sparse.identity(len(points)))
 
     def extension(self, mesh: Mesh, field: Field) -> Callable[[Floats, Floats], Floats]:
-        """From modes x samples to the contribution (cells x samples) of `field`, on its `mesh`.
+        """Make the function that evaluates the expansion of `field` on `mesh`.
 
-        That is the problem's mesh or a refinement. The second argument is standard normal noise
-        (sites x samples).
+        `mesh` is the problem's mesh or a refinement of it. The function takes the variables (modes
+        x samples) and standard normal noise (sites x samples), and returns cells x samples.
         """
         if mesh is unrefined(mesh):
             own = self.equation.system.coefficient.modes[self.term.entries]
@@ -128,7 +130,7 @@ class CutField:
         return pinned
 
     def _kriging_deviations(self, rows: sparse.csr_array, points: Floats) -> Floats:
-        """The SD of the error of some rows of `_kriging`, for a field of unit variance."""
+        """Compute the SD of the error of some rows of `_kriging`, for a field of unit variance."""
         field, variances = self.term.field, np.empty(len(points))
         known = self._mesh.centroids[field.support]
         for row, point in enumerate(points):
@@ -141,7 +143,7 @@ class CutField:
         return np.sqrt(np.maximum(variances, 0))
 
     def _kriging(self, mesh: Mesh) -> sparse.csr_array:
-        """From the support to all cells of a refinement, and never across a jump."""
+        """Build the kriging matrix from the support to the refined cells, never across a jump."""
         coarse, field, structure = self._mesh, self.term.field, self.term.field.structure
         every = np.arange(len(coarse.cells))
         support, children = every[field.support], np.arange(len(mesh.cells)).reshape(len(every), -1)
@@ -161,7 +163,10 @@ class CutField:
         return sparse.csr_array((np.concatenate(weights), places), (children.size, len(support)))
 
     def _smooth_pieces(self) -> list[Ints]:
-        """Of the support. Through shared data, a field takes on the others' jumps at regions."""
+        """Split the support into pieces within which the field has no jump.
+
+        Measurements couple the fields, so one field can jump where another's region ends.
+        """
         mesh, field = self._mesh, self.term.field
         support = np.arange(len(mesh.cells))[field.support]
         if not field.conditioning or len(self.equation.system.coefficient.fields) == 1:

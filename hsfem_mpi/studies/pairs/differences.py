@@ -39,7 +39,7 @@ class GroupSums:
             self.counts[group] += 1
 
     def statistics(self, batch: Batch, without: int | None = None) -> Floats:
-        """Mean and SD (2 x rows x F), of all groups or of all but one."""
+        """Compute the mean and SD (2 x rows x F), leaving out the group `without`."""
         used = np.array([group != without for group in range(GROUPS)], dtype=float)
         first, second = np.tensordot(used / (used @ self.counts), self.sums, 1)
         mean, variance = batch.collect(self.centre + first, np.maximum(second - first**2, 0))
@@ -48,8 +48,10 @@ class GroupSums:
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """The rows of a solution are the nodes and then the quantities. The nodes form one item, the
-    field, and each quantity is one."""
+    """The things whose errors are reported: the whole field of u, and then each quantity.
+
+    The *rows* of a solution are its nodes, which together are the first output, and its quantities.
+    """
 
     mass: Floats  # each node's share of the volume
     total_weights: Floats  # what each row gains if u and all data rise by 1
@@ -63,19 +65,19 @@ class Outputs:
         return cls(mass / mass.sum(), weights[:, None], DataRange.of(equation.system, forcings))
 
     def norms(self, values: Floats) -> Floats:
-        """From ... x rows x F to ... x outputs x F."""
+        """Reduce ... x rows x F to ... x outputs x F, by the L2 norm or the absolute value."""
         nodes = len(self.mass)
         field = np.sqrt(self.mass @ values[..., :nodes, :] ** 2)
         return np.concatenate([field[..., None, :], np.abs(values[..., nodes:, :])], axis=-2)
 
     def spread(self, values: Array) -> Array:
-        """From ... x outputs x F to ... x rows x F."""
+        """Repeat each output's value on its rows: from ... x outputs x F to ... x rows x F."""
         repeats = np.ones(values.shape[-2], dtype=np.int64)
         repeats[0] = len(self.mass)
         return np.repeat(values, repeats, axis=-2)
 
     def scales(self, statistics: Floats) -> Floats:
-        """What errors in these means and SDs (2 x rows x F) are relative to."""
+        """Find what the errors of these means and SDs (2 x rows x F) are relative to."""
         variation = self.data.variation(statistics[MEAN], self.total_weights)
         norms = self.norms(np.stack([variation, statistics[STD]]))
         norms[MEAN] = np.maximum(norms[MEAN], _SMALL_MEAN * norms[STD])
@@ -101,7 +103,11 @@ class Difference:
         magnitudes: Floats,
         unsampled: float,
     ) -> "Difference":
-        """`unsampled` is the share of all possible samples that the sums lack."""
+        """Subtract the statistics, and estimate the noise by the jackknife.
+
+        `unsampled` is the share of all possible samples that the sums lack. A difference that is
+        tiny beside `magnitudes` is rounding, and is set to zero.
+        """
 
         def compared(without: int | None) -> tuple[Floats, Floats, Floats]:
             old, new = before.statistics(batch, without), after.statistics(batch, without)
@@ -138,7 +144,7 @@ class Difference:
         return self.change * self.outputs.spread(ratio(size, self.size))
 
     def relative(self, error: Floats) -> Floats:
-        """From errors (2 x rows x F) to shares of the limit. A limit of zero gives 1."""
+        """Turn errors (2 x rows x F) into shares of the limit. A limit of zero gives 1."""
         size = self.outputs.norms(error)
         return ratio(size, np.maximum(self.outputs.scales(self.base + error), size))
 
@@ -149,5 +155,5 @@ class Difference:
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
-    """0 where the bottom is 0."""
+    """Return top / bottom, or 0 where the bottom is 0."""
     return top / np.where(bottom > 0, bottom, np.inf)

@@ -28,7 +28,7 @@ _STREAM, _KEYS_PER_SEED = 7, 2**32
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Points omega in antithetic twos: sample 2i + 1 mirrors sample 2i.
+    """Points omega in antithetic pairs: sample 2i + 1 mirrors sample 2i.
 
     The rows of a user's file need follow no law, so they are taken as they are, shuffled.
     """
@@ -37,7 +37,7 @@ class Draws:
 
     @property
     def population(self) -> float:
-        """How many different points there are."""
+        """The number of different points, which may be infinite."""
         if self.equation.samples.rule == "file":
             return self.equation.samples.count
         return np.inf if self.equation.system.inputs.width else 1
@@ -54,12 +54,12 @@ class Draws:
         return laws.centre + _signs(indices)[:, None] * deviations
 
     def fields(self, field: CirculantField, keys: Ints, number: int) -> Floats:
-        """Points x keys, for the problem's field of this number."""
+        """Draw the problem's field of this number, once for each key: points x keys."""
         distinct, places = np.unique(keys, return_inverse=True)
         return np.array([field.draw(key, 2 * number) for key in self._seeded(distinct)])[places].T
 
     def noise(self, field: Field, keys: Ints, number: int) -> Floats:
-        """Sites x keys, for the same. A measurement has the same noise on any mesh."""
+        """Draw the noise of that field's measurements (sites x keys), alike on any mesh."""
         if not field.conditioning:
             return np.zeros((0, len(keys)))
         labels = field.conditioning.labels
@@ -74,7 +74,7 @@ def _signs(indices: Ints) -> Floats:
 
 
 def with_dropped_part(level: Level, cuts: Mapping[int, CutField]) -> Coefficients:
-    """The problem's own sample, and the same with a draw of the rest added, and subtracted.
+    """Make three coefficients for each sample: its own, and that plus and minus the dropped part.
 
     `cuts` has the fields that drop something, by their numbers.
     """
@@ -107,7 +107,7 @@ def _stationary(field: Field, points: Floats) -> CirculantField:
 def on_meshes(
     problem: Problem, cuts: Mapping[int, CutField], levels: Sequence[Level]
 ) -> Coefficients:
-    """The same realisation on a mesh and on its refinement. `cuts` has all the cut fields."""
+    """Make each sample's coefficient on a mesh and on its refinement. `cuts` has all cut fields."""
     draws, meshes = Draws(problem.equation), [level.mesh for level in levels]
     fields, kriged = zip(*(_fields_on(problem, level) for level in levels), strict=True)
     terms = [
@@ -128,7 +128,7 @@ def on_meshes(
 
 
 def _fields_on(problem: Problem, level: Level) -> tuple[list[Field], Floats | float]:
-    """The fields, and what the level's mean lacks of their data."""
+    """Return the fields on a level, and the kriged measurements that its mean does not yet hold."""
     terms = problem.equation.system.coefficient.fields
     if not (terms and isinstance(level.mesh, RefinedMesh)):
         return [term.field for term in terms], 0.0
@@ -139,7 +139,7 @@ def _fields_on(problem: Problem, level: Level) -> tuple[list[Field], Floats | fl
 def _whole_fields(
     draws: Draws, number: int, fields: Sequence[Field], meshes: Sequence[Mesh]
 ) -> Coefficients:
-    """One draw, read at the points of the field on each mesh."""
+    """Draw a whole field once for each sample, and read it at its points on both meshes."""
     coarse, fine = (f.points(mesh.centroids) for f, mesh in zip(fields, meshes, strict=True))
     points, places = np.concatenate([fine, coarse]), len(fine) + np.arange(len(coarse))
     cells = len(fields[0].std[fields[0].cells])

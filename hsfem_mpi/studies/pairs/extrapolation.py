@@ -20,7 +20,7 @@ _STALLED = 0.9  # a second difference of this share of the first
 
 
 def unresolved_ratio(equation: Equation) -> float:
-    """The share of the fields' variance within a cell that is still within its children.
+    """Estimate what share of the fields' variance within a cell stays within the cell's children.
 
     It is 1/2 for an exponential covariance on a fine mesh, and nears 1 on a coarse one.
     """
@@ -35,7 +35,7 @@ def unresolved_ratio(equation: Equation) -> float:
 
 
 def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
-    """The share of the error that a refinement leaves, as theory has it: outputs x forcings."""
+    """Predict from theory the share of the error that a refinement leaves: outputs x forcings."""
     left = 2**-_USUAL_ORDER
     # In 2D and 3D, the variance within a cell makes it too stiff. In 1D, it only averages out.
     if equation.system.coefficient.whole_field and equation.space.mesh.dimension > 1:
@@ -49,7 +49,15 @@ def expected_ratios(equation: Equation, singular: Sequence[bool]) -> Floats:
 def extrapolated(
     first: Difference, second: Difference | None, ratios: Floats, singular: Sequence[bool]
 ) -> Floats:
-    """The limit less the statistics on the user's mesh: 2 x rows x forcings."""
+    """Estimate the limit less the statistics on the user's mesh: 2 x rows x forcings.
+
+    If each refinement leaves the share rho of the error, the error is
+
+        first / (1 - rho),      or      first + second / (1 - rho).
+
+    The first form takes rho from `ratios`. The second measures rho, and is used where the second
+    refinement is clear of its noise. `singular` marks the forcings that have a point source.
+    """
     outputs = first.outputs
     assumed = first.denoised / outputs.spread(1 - ratios)
     if second is None:
@@ -61,7 +69,7 @@ def extrapolated(
 
 
 def stalls(first: Difference, second: Difference, singular: Sequence[bool]) -> Array:
-    """Where the second refinement shows no convergence: 2 x outputs x forcings."""
+    """Mark where the second refinement shows no convergence: 2 x outputs x forcings."""
     _, seen, clear = _compared(first, second, singular)
     return clear & (seen > _STALLED)
 
@@ -69,7 +77,7 @@ def stalls(first: Difference, second: Difference, singular: Sequence[bool]) -> A
 def _compared(
     first: Difference, second: Difference, singular: Sequence[bool]
 ) -> tuple[Floats, Floats, Array]:
-    """The second change, its size over the first's, and where that can be trusted."""
+    """Return the second change, its size over the first's, and where that ratio can be trusted."""
     outputs = first.outputs
     # The differences come from different samples, so they are matched on the mesh that they share.
     match = ratio(outputs.scales(first.base + first.change), outputs.scales(second.base))

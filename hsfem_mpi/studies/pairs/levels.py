@@ -25,7 +25,7 @@ _DATUM_SHARE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Its solutions have a row for each node of the user's mesh, and then for each quantity."""
+    """The problem on one mesh. A solution has a row for each of the user's nodes and quantities."""
 
     equation: Equation
     forcings: Sequence[Forcing]
@@ -44,7 +44,7 @@ class Level:
         return ForwardMap(equation.system, equation.quantities, solver)
 
     def smooth_part(self, omega: Floats) -> Floats:
-        """The coefficient before its transform and without its fields: cells x samples."""
+        """Evaluate the coefficient before its transform and without its fields: cells x samples."""
         coefficient = self.equation.system.coefficient
         count = coefficient.first_field_entry
         modes = coefficient.modes[:count] if coefficient.fields else coefficient.modes
@@ -57,7 +57,7 @@ class Level:
         return a
 
     def solve(self, batch: Batch, omega: Floats, a: Floats) -> Floats:
-        """From a (cells x samples) to samples x rows x width."""
+        """Solve a batch for the coefficients a (cells x samples): samples x rows x width."""
         system, nodes = self.equation.system, len(unrefined(self.mesh).points)
         u, quantities = self._forward.solve(batch, system.at(omega, a))
         free = system.space.free
@@ -71,7 +71,7 @@ class Level:
         return values
 
     def magnitudes(self, batch: Batch, factors: Floats, values: Floats) -> Floats:
-        """The size of the terms of the field and of each quantity, from one of its own samples."""
+        """Size up the terms that make up the field and each quantity, from one solved sample."""
         system, nodes = self.equation.system, len(self.mesh.points)
         datum = system.boundary.datum * batch.lifted(1)
         u = np.abs(values[:nodes] - datum)[system.space.free].max(axis=0)
