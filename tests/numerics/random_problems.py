@@ -147,6 +147,7 @@ class RandomProblem:
         conditions = {first: self._condition(first, self._pick("boundary", *holding))}
         for part in others:
             conditions[part] = self._condition(part, self._pick("boundary", *holding, "flux"))
+        self._is_river_fixed = "value" in conditions.get("river", {})
         return conditions
 
     def _condition(self, part, kind):
@@ -180,7 +181,8 @@ class RandomProblem:
 
     def _forcing(self):
         kinds = ["formula", "point", "random modes"]
-        if self._dimension > 1:
+        # The well may lie in a cell beside the river, which must then not have fixed values.
+        if self._dimension > 1 and not self._is_river_fixed:
             kinds.append("well with radius")
         if self._random in ("modes", "linear modes"):
             kinds.append("shared variable")
