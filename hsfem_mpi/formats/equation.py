@@ -46,7 +46,7 @@ def read_system(file: h5py.File, operator: Operator, large: Arrays) -> System:
 
 
 def read_equation(file: h5py.File, path: Path, system: System) -> Equation:
-    """The samples and the stored loads stay in `file`, which must remain open."""
+    """Read the equation. Its samples and loads stay in `file`, which must remain open."""
     width, description = file["samples/fresh"].shape[1], dict(read_json(file, "problem"))
     return Equation(
         str(path),

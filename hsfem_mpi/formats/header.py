@@ -34,7 +34,7 @@ def read_json(group: h5py.Group, name: str) -> Any:
 
 
 def kind_of(file: h5py.File) -> str | None:
-    """ "model", "checkpoint" or "result"; None for a file of another program."""
+    """Return "model", "checkpoint" or "result", or None for a file of another program."""
     stated = file.attrs.get("format")
     return next(
         (k for k in FORMAT_VERSIONS if isinstance(stated, str) and stated == f"hsfem-{k}"), None

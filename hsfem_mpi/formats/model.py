@@ -91,7 +91,7 @@ def write_model(
     summary: BuildSummary,
     own_errors: OwnErrors,
 ) -> None:
-    """Write a finished model, with each rank writing its own rows. Collective."""
+    """Write a finished model, each rank its own rows. All ranks must call it."""
 
     def write_common(file: h5py.File) -> None:
         write_equation(file, equation, records.validation_points)
@@ -129,7 +129,7 @@ class ModelFile:
     """An open model. Each rank reads its own rows. Only opening communicates."""
 
     def __init__(self, path: Path, comm: Comm | None = None) -> None:
-        """The ranks of `comm` on a host hold the mesh, the coefficient and the probes once."""
+        """Open a model. The ranks on one host share the mesh, the coefficient and the probes."""
         guarded = partial(collective_errors, comm) if comm is not None else nullcontext
         with guarded():
             self.path, self.file = path, open_stored(path, "model")
@@ -186,7 +186,7 @@ class ModelFile:
         return time_scheme(system).snapshots(probes, own, degree, transfer)
 
     def probe_kind(self) -> tuple[str, int | None]:
-        """The `basis.probes` and `basis.fourier_modes` that the model was built with."""
+        """Return the `basis.probes` and `basis.fourier_modes` that the model was built with."""
         return stored_probes(self.equation.description)
 
     def _count_adjoints(self, size: int) -> int:
@@ -242,7 +242,7 @@ class ModelFile:
             return fetch(self.file, name, *shape, rows=rows)
 
     def adjoint(self, quantity: int, rows: slice) -> Floats:
-        """Some rows x samples."""
+        """Read some rows of one stored adjoint: rows x samples."""
         with reading(self.path):
             values = self._adjoints[quantity, rows]
             if not np.isfinite(values).all():
@@ -254,7 +254,7 @@ class ModelFile:
         return self.file[adjoints.NAME]
 
     def reduced(self, comm: Comm) -> ReducedModel:
-        """The part that this rank of `comm` owns."""
+        """Read the part of the reduced model that this rank of `comm` owns."""
         layout, count = Layout(comm, self.pattern), self.snapshots.count
         own, size = layout.own, self.pattern.size
 

@@ -32,7 +32,7 @@ from hsfem_mpi.problem import Description
 
 
 def checked_output(comm: Comm, output: str | PathLike[str], *companions: str) -> Path:
-    """Return `output` as a path, and refuse it if it would replace an input. Collective.
+    """Return `output` as a path, unless it would replace an input. All ranks must call it.
 
     If the call has read a model, the inputs of the model's build count too. Only rank 0 checks,
     because NFS would remember on the other hosts that there was no such file.
@@ -56,8 +56,8 @@ class Reserved:
 class SharedOutput:
     """A new model, checkpoint or result file, which all ranks write in a `with` block.
 
-    Entering and leaving the block are collective, and fail on all ranks or on none. A write error
-    is raised only on leaving, so that no rank is left waiting for a message.
+    All ranks must enter and leave the block, and either step fails on all ranks or on none. A write
+    error is raised only on leaving, so that no rank is left waiting for a message.
     """
 
     def __init__(self, comm: Comm, path: Path, kind: str, problem: Description) -> None:
@@ -94,11 +94,14 @@ class SharedOutput:
                 self._output.check()
 
     def failed(self) -> bool:
-        """Whether a write has failed, so that leaving will raise its error. Collective."""
+        """Say whether a write has failed, so that leaving will raise. All ranks must call it."""
         return bool(self._comm.allreduce(self._error is not None))
 
     def reserve(self, name: str, slabs: Slabs) -> Reserved | None:
-        """Create a dataset for `write_slab`. Return None if rank 0 has failed. Collective."""
+        """Create a dataset for `write_slab`, or return None if rank 0 has failed.
+
+        All ranks must call it.
+        """
         corners = (corner for slab in range(slabs.count) for corner in slabs.corners(slab))
         return self._reserve(name, slabs, slabs.shape, slabs.chunk, corners)
 
@@ -140,7 +143,7 @@ class SharedOutput:
     def write_runs(
         self, name: str, slabs: Slabs, runs: Sequence[Run], read: Callable[[slice], Floats]
     ) -> None:
-        """Store a dataset of which each rank can `read` some runs of rows. Collective."""
+        """Store a dataset of which each rank can `read` some runs. All ranks must call it."""
         if 0 in slabs.shape:
             self.write(lambda file: create(file, name, slabs.shape))
             return
@@ -159,7 +162,7 @@ class SharedOutput:
                 self.write_slab(dataset, slab, rows)
 
     def write_rows(self, name: str, rows: Stack) -> None:
-        """Store the rows of all ranks, in order. Collective."""
+        """Store the rows of all ranks, in order. All ranks must call it."""
         starts = offsets_of(self._comm.allgather(len(rows))).tolist()
         first, shape = starts[self._comm.rank], (starts[-1], *rows.shape[1:])
         self.write_runs(
@@ -170,13 +173,13 @@ class SharedOutput:
         )
 
     def write_whole(self, name: str, array: Floats) -> None:
-        """Store an array that every rank has. Collective."""
+        """Store an array that every rank has. All ranks must call it."""
         rank, slabs = self._comm.rank, Slabs(array.shape, chunk_shape(array.shape))
         ends = np.minimum(len(array), slabs.thickness * even_split(slabs.count, self._comm.size))
         self.write_runs(name, slabs, [(int(ends[rank]), int(ends[rank + 1]))], array.__getitem__)
 
     def flush(self) -> None:
-        """Check that what the ranks have written is in the file that rank 0 has. Collective."""
+        """Check that the ranks' writes have reached rank 0's file. All ranks must call it."""
         with self._deferring():
             self._writer.flush()
         writes = self._comm.gather(None if self._error else self._writer.last)

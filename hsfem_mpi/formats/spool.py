@@ -86,7 +86,7 @@ class Spool:
             self.append(part.start, rows[:, : self.row[0]])
 
     def store(self, output: SharedOutput, name: str, count: int) -> None:
-        """Write the rows of the first `count` samples, of all ranks, as a dataset. Collective."""
+        """Write the rows of the first `count` samples as a dataset. All ranks must call it."""
         shape = (count, *self.row)
         self.store_as(output, name, Slabs(shape, chunk_shape(shape)))
 

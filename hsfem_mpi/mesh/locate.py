@@ -28,7 +28,7 @@ def _tree(mesh: Mesh) -> Any:
 
 
 def nearest_cells(mesh: Mesh, points: Floats, count: int = 1) -> Ints:
-    """The cells with the nearest centroids: points x count."""
+    """Find the cells whose centroids are nearest to each point: points x count."""
     found = _tree(mesh).query(points, min(count, len(mesh.cells)))[1]
     return np.minimum(found, len(mesh.cells) - 1).reshape(len(points), -1)
 
@@ -62,7 +62,7 @@ def outside(hats: Floats) -> Array:
 
 
 def interpolation(mesh: Mesh, points: Floats, nearest: bool = False) -> sparse.csr_array:
-    """The matrix from nodal values to values at the points. Its transpose gives point loads.
+    """Build the matrix from nodal values to values at the points. Its transpose gives loads.
 
     A point outside the mesh is an error, or with `nearest` moves to a cell near it.
     """

@@ -57,11 +57,11 @@ class Mesh:
         return facets[np.bincount(labels)[labels] == 1]
 
     def region(self, name: str) -> Ints:
-        """The cells of the region with this name or number."""
+        """Return the cells of the region with this name or number."""
         return self._find(name, region=True).members
 
     def part(self, name: str) -> Group:
-        """The boundary part with this name or number."""
+        """Return the boundary part with this name or number."""
         return self._find(name, region=False)
 
     def _find(self, name: str, region: bool) -> Group:
@@ -81,7 +81,7 @@ class Mesh:
 
 
 def measures(points: Floats, simplices: Ints) -> Floats:
-    """The length, area or volume of each simplex. A point has measure 1."""
+    """Compute the length, area or volume of each simplex. A point has measure 1."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     order = edges.shape[1]
     if order == points.shape[1]:
@@ -90,7 +90,7 @@ def measures(points: Floats, simplices: Ints) -> Floats:
 
 
 def gradients(mesh: Mesh, cells: Ints | slice = slice(None)) -> Floats:
-    """The gradient of each corner's hat function: cells x (d + 1) x d."""
+    """Compute the gradient of each corner's hat function: cells x (d + 1) x d."""
     corners = mesh.points[mesh.cells[cells]]
     rest = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)

@@ -72,7 +72,7 @@ def refine(mesh: Mesh) -> RefinedMesh:
 
 
 def unrefined(mesh: Mesh) -> Mesh:
-    """The mesh that the user gave, and that the user's arrays fit."""
+    """Return the mesh that the user gave, and that the user's arrays fit."""
     return unrefined(mesh.parent) if isinstance(mesh, RefinedMesh) else mesh
 
 

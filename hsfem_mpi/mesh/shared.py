@@ -34,9 +34,9 @@ class SharedMesh(Mesh):
 
 
 def shared_mesh(comm: Comm, make: Callable[[], Mesh], with_boundary: bool = False) -> Mesh:
-    """Call `make` on one rank of each host. Collective.
+    """Call `make` on one rank of each host, and share its mesh. All ranks must call it.
 
-    `with_boundary`, that rank also finds the boundary and the seams.
+    If `with_boundary` is set, that rank also finds the boundary and the seams.
     """
     if comm.size == 1:
         return make()
@@ -49,7 +49,7 @@ def shared_mesh(comm: Comm, make: Callable[[], Mesh], with_boundary: bool = Fals
 
 
 def seams_of(mesh: Mesh) -> Ints:
-    """The boundary facets behind which another cell lies, with nodes of its own."""
+    """Find the boundary facets behind which another cell lies, with nodes of its own."""
     if isinstance(mesh, SharedMesh) and "seams" in mesh.arrays:
         return mesh.arrays["seams"]
     return find_seams(mesh).matched

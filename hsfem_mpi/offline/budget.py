@@ -60,7 +60,10 @@ class Budget:
 
 
 def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None = None) -> Budget:
-    """Refuse a problem that cannot fit, before anything large is made, unless only planning."""
+    """Plan a build's use of ranks and memory, before anything large is made.
+
+    A problem that cannot fit is refused, unless the budget is only for a plan.
+    """
     equation, memory = problem.equation, problem.parallel.memory
     operator, coefficient = equation.system.operator, equation.system.coefficient
     space, nodes = equation.space, len(equation.space.free)
@@ -78,8 +81,9 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
 
     if columns.node_size > _MOST_COLUMNS:
         raise InputError(
-            f"{equation.source}: its loads and lifts at all shifts make {columns.node_size} "
-            f"snapshots, over the limit of {_MOST_COLUMNS}; include fewer, or raise time.tolerance"
+            f"{equation.source}: its loads and boundary data need {columns.node_size} solutions "
+            f"for each sample, over the limit of {_MOST_COLUMNS}; put fewer forcings in "
+            "basis.include, or raise time.tolerance"
         )
     shortlisted = min(strategy.shortlist_size(problem), columns.basis_count)
     entry_size = columns.entry_size if strategy.is_full else 1 + shortlisted
@@ -150,7 +154,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
 
 
 def _own_bytes(equation: Equation) -> float:
-    """The part of a problem that each rank holds for itself, although it is the same on all."""
+    """Count the bytes of a problem that each rank holds for itself, though they are alike."""
     coefficient, space = equation.system.coefficient, equation.space
     own = _OWN_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
     own += sum(term.whole.nbytes for term in coefficient.whole_terms)
@@ -158,7 +162,7 @@ def _own_bytes(equation: Equation) -> float:
 
 
 def _pool_size(ranks: int, samples: int, sums: float, room: float) -> int:
-    """The fewest ranks that have room for a copy of the sums, and enough samples to repay it."""
+    """Find the fewest ranks with room for a copy of the sums, and enough samples to repay it."""
     sizes = (size for size in range(1, ranks) if ranks % size == 0)
     enough = (size for size in sizes if samples * size >= _SAMPLES_PER_POOL * ranks)
     return next((size for size in enough if sums / size <= room), ranks)

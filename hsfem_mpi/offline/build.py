@@ -79,7 +79,8 @@ def _next_strategy(
         return Strategy.of(problem, need.count, is_kept)
     log_once(
         problem.comm,
-        f"the sums do not cover bases of k = {need.size:.1f}; starting again with larger ones",
+        f"the pilot kept too few candidates for bases of k = {need.size:.1f}; "
+        "starting again with larger ones",
     )
     return Strategy.of(problem, last.probe_count, is_kept, SPARE**2 * need.size)
 

@@ -51,7 +51,10 @@ class _State(TypedDict):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The place of a problem's checkpoint, where there may be none yet. Methods are collective."""
+    """The place of a problem's checkpoint, which may not exist yet.
+
+    All ranks must call its methods.
+    """
 
     problem: Problem
     path: Path
@@ -176,7 +179,7 @@ def _with_shifts(problem: Problem, count: int | None) -> Problem:
 
 
 def _resumed_probe_count(basis: BasisSettings, stored: int) -> int:
-    """The checkpoint's K stands if the problem leaves K open, or lets it double."""
+    """Choose K on resuming: the checkpoint's, if the problem leaves K open or lets it double."""
     doubled = basis.goal == "threshold" and stored > basis.probe_count
     allowed = 0 < stored <= basis.max_probe_count
     enough = basis.goal != "size" or basis.target <= stored

@@ -50,7 +50,10 @@ def agree(ours: Fingerprints, theirs: Fingerprints) -> bool:
 
 
 def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, Fingerprints]:
-    """Fingerprint, table by table, all that the first `done` samples depend on. Collective."""
+    """Fingerprint all that the first `done` samples depend on, table by table.
+
+    All ranks must call it.
+    """
     system, transfer, probes = problem.equation.system, problem.transfer, sampling.probes
     space, operator, coefficient = system.space, system.operator, system.coefficient
     boundary = system.boundary
@@ -97,7 +100,7 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
 
 
 def shift_count(stored: dict[str, Fingerprints]) -> int | None:
-    """How many shifts the build with this signature has, or None if it is steady."""
+    """Count the shifts of the build with this signature, or return None if it is steady."""
     return int(stored["time"][-1][0]) if "time" in stored else None
 
 

@@ -119,7 +119,7 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
 
 
 def _seconds(action: Callable[[], object]) -> float:
-    """The best of three runs, because the first sets things up and noise only adds."""
+    """Time the best of three runs, because the first sets things up and noise only adds."""
     return min(timeit.repeat(action, number=1, repeat=3))
 
 

@@ -154,9 +154,9 @@ def _by_tolerance(
     elif not are_exhausted(problem.comm, project.candidates):
         fix = f"raise basis.probe_count from {count} to {2 * count + 1}"
     elif problem.equation.samples.has_negative_weights:
-        fix = 'the sparse grid allows no more functions; use samples.rule = "sobol"'
+        fix = 'the bases cannot grow further on this sparse grid; use samples.rule = "sobol"'
     else:
-        fix = "rounding in the moments allows no more functions"
+        fix = "rounding errors keep the bases from growing further"
     return model, (
         f"basis.tolerance = {tolerance:g} is not met: the held-out probes reach "
         f"E = {model.error:.2g}; {fix}, or accept a larger tolerance"

@@ -37,7 +37,10 @@ _made: list[_Private] = []
 
 
 def communicator(comm: Comm | None) -> Comm:
-    """Return our own communicator for the ranks of `comm`, or else of the world. Collective."""
+    """Return our own communicator for the ranks of `comm`, or else of the world.
+
+    All ranks must call it.
+    """
     mpi, world = load_mpi(), checked_world(comm)
     given = world if comm is None else comm
     if given.size == 1:
@@ -51,7 +54,10 @@ def communicator(comm: Comm | None) -> Comm:
 
 
 def subcommunicator(comm: Comm, size: int) -> Comm:
-    """Groups of `size` neighbouring ranks; the last may be smaller. Collective."""
+    """Split the ranks into groups of `size` neighbours, of which the last may be smaller.
+
+    All ranks must call it.
+    """
     if size >= comm.size:
         return comm
     if size == 1:

@@ -65,7 +65,7 @@ class _Address:
 
 
 def once_a_host(comm: Comm, make: Callable[[], Arrays], writable: bool = False) -> Arrays:
-    """Call `make` on one rank of each host, and return its arrays on all ranks. Collective.
+    """Call `make` on one rank of each host, and return its arrays. All ranks must call it.
 
     `make` must not communicate, and must give the same on any rank. The arrays are read-only.
     If they are `writable` instead, a rank gets its own copy of each page that it changes.
@@ -111,7 +111,7 @@ def side_by_side(
 
 
 def sharing_ranks(comm: Comm) -> int:
-    """The number of ranks by which a memory budget may divide shared arrays. Collective.
+    """Count the ranks by which a memory budget may divide shared arrays. All ranks must call it.
 
     It is 1 once sharing has failed. `ulimit -v` counts a mapping in full on every rank, so under
     it the ranks cannot pool more memory than that limit.
@@ -125,7 +125,7 @@ def sharing_ranks(comm: Comm) -> int:
 
 
 def named_arrays(record: Any) -> Arrays:
-    """The fields of a dataclass that holds only arrays and numbers. A number becomes 0-d."""
+    """Return the fields of a dataclass of arrays and numbers. A number becomes a 0-d array."""
     values = {field.name: getattr(record, field.name) for field in fields(record)}
     return _each(values, lambda value: value if sparse.issparse(value) else np.asarray(value))
 
@@ -148,7 +148,7 @@ def _read_only(arrays: Arrays) -> Arrays:
 
 
 def _memory_file() -> int:
-    """Ask the C library for it, because conda's Python is built without os.memfd_create."""
+    """Create a file in memory through the C library, since conda's Python lacks memfd_create."""
     create = getattr(ctypes.CDLL(None), "memfd_create", None)
     descriptor: int = create(b"hsfem", _MFD_CLOEXEC) if create else -1
     if descriptor < 0:

@@ -116,7 +116,7 @@ def karhunen_loeve(
 def _scaled(points: Floats, volumes: Floats, lengths: Sequence[float]) -> Floats:
     if len(lengths) != points.shape[1]:
         raise InputError(
-            f"the mesh is {points.shape[1]}D, but the correlation lengths number {len(lengths)}; "
+            f"the mesh is {points.shape[1]}D, but there are {len(lengths)} correlation lengths; "
             "give one per axis"
         )
     if not all(SHORTEST < length < LONGEST for length in lengths):

@@ -116,7 +116,9 @@ def _functional(equation: Equation, name: str) -> Functional:
 def _batch(equation: Equation, given: GivenForcings) -> Batch:
     forcings = chosen_forcings(equation, {"no other load": 0} if given is None else given)
     if len(forcings) > 1:
-        raise InputError(f"this takes one forcing, and there are {len(forcings)}; choose one")
+        raise InputError(
+            f"a capture map takes one forcing, and there are {len(forcings)}; choose one"
+        )
     return Batch.of(forcings)
 
 

@@ -45,7 +45,9 @@ _MEMORY_SHARE = 0.7
 _NOTHING_DROPPED = 1e-8  # of the field's variance
 # A figure above this size is called noisy if its noise is this share of it.
 _NOTABLE, _NOISY = 1e-3, 0.5
-_NOISY_REMARK = "is near the noise of its estimate, which gives only the order of magnitude"
+_NOISY_REMARK = (
+    "is about as small as the noise in its estimate, so trust only its order of magnitude"
+)
 _STALLED_REMARK = (
     "may be larger: a second refinement moves it as far as the first, so the mesh is far too "
     "coarse for the data, or there is no limit"

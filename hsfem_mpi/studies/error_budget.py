@@ -60,7 +60,7 @@ _MISSING_NOTES = {
 class _SolverErrors:
     """The relative errors that come with the answers at one time. An unknown error is NaN.
 
-    Each array is (mean, SD) x items x forcings. The items are the field and then each quantity.
+    Each array is (mean, SD) x outputs x forcings. The outputs are the field and each quantity.
     """
 
     scales: Floats  # what the errors are relative to
@@ -310,7 +310,7 @@ def _budget(
 
 
 def _all_errors(known: _SolverErrors, found: Sequence[DiscretisationErrors]) -> Floats:
-    """Return (relative, absolute) x the four errors x (mean, SD) x items x forcings."""
+    """Return (relative, absolute) x the four errors x (mean, SD) x outputs x forcings."""
     shares, sizes, scales = np.stack([own.measured for own in found], axis=-1).swapaxes(0, 1)
     # The few samples of the pairs know an error's share of a statistic better than the statistic.
     sizes = sizes * np.where((scales > 0) & (known.scales > 0), ratio(known.scales, scales), 1)
@@ -339,7 +339,7 @@ def _not_estimated(equation: Equation, errors: Floats) -> list[str]:
 
 
 def _by_name(equation: Equation, names: Sequence[str], errors: Floats) -> list[ForcingBudget]:
-    """Turn the four errors x (mean, SD) x items x forcings into the dictionaries of the report."""
+    """Turn 4 errors x (mean, SD) x outputs x forcings into the dictionaries of the report."""
 
     def parts(figures: Floats) -> Parts:
         reduction, sampling, mesh, field = (

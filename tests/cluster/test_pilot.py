@@ -62,7 +62,7 @@ def test_larger_bases_than_a_checkpoint_carries_solve_again(built, tmp_path, cap
     counts = counted_solves(monkeypatch)
     with caplog.at_level(logging.INFO, "hsfem"):
         model = hs.build(problem, tmp_path / "m.h5")
-    assert "do not cover bases of k = 9" in caplog.text
+    assert "too few candidates for bases of k = 9" in caplog.text
     assert sum(counts) == 2 + 256 + 1024  # two shifts, a pilot and one pass
     assert_same_result(unrefined(model), unrefined(wanted))
 
