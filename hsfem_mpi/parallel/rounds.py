@@ -56,7 +56,7 @@ def map_samples(
     for part in chunks(count, max(1, share) * comm.size):
         places = np.arange(part.start, part.stop)
         taken = Round.of(comm, samples[places] if isinstance(samples, np.ndarray) else places)
-        if team is None or team.size == 1:
+        if team is None:
             with collective_errors(comm):
                 result = work(points(taken.mine), taken.mine)
         else:

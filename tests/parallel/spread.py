@@ -81,7 +81,7 @@ def without_mumps(folder):
 def without_factors(folder):
     """No sample's factor fits on a rank."""
     hs.build(FEW_WELLS, folder / "m.h5")
-    sample_solver._THIN_BYTES, sample_solver._MULTIGRID_BYTES = 1e15, 1e15
+    sample_solver.THIN_BYTES, sample_solver._MULTIGRID_BYTES = 1e15, 1e15
     sample_solver.SampleSolver._factorise = None
     evaluator._SOLVED_VALUES = 5000
     hs.load_model(folder / "m.h5").solve(output=folder / "r.h5")
