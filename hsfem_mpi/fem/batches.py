@@ -11,6 +11,7 @@ from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.courses import Instant
 from hsfem_mpi.fem.history import History
 from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
+from hsfem_mpi.fem.pumping import PumpingAt
 from hsfem_mpi.fem.sample_solver import RightHandSides
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transient_solver import TransientLoads
@@ -93,11 +94,11 @@ class Batch:
         return multiples
 
     @cached_property
-    def wells(self) -> list[tuple[int, Sources]]:
+    def wells(self) -> list[tuple[int, Sources, PumpingAt | None]]:
         """The point sources of those columns that have one with a radius."""
         terms = (term for forcing in self.forcings for term in forcing.terms)
         found = enumerate(sources_of([term.load]) for term in terms)
-        return [(column, sources) for column, sources in found if sources and sources.radii.any()]
+        return [(column, some, None) for column, some in found if some and some.radii.any()]
 
     def right_hand_sides(self, system: System) -> RightHandSides | TransientLoads:
         """Add the lifts to the loads on the free nodes, in the form that the solver takes."""
@@ -161,7 +162,7 @@ class TransientBatch(Batch):
         return self.history.lifted[:count]
 
     @cached_property
-    def wells(self) -> list[tuple[int, Sources]]:
+    def wells(self) -> list[tuple[int, Sources, PumpingAt | None]]:
         return self.history.wells
 
     def right_hand_sides(self, system: System) -> TransientLoads:

@@ -7,7 +7,8 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.changes import Change
-from hsfem_mpi.fem.loads import Forcing, Timed
+from hsfem_mpi.fem.loads import Forcing, Sources, Timed, sources_of
+from hsfem_mpi.fem.pumping import Pumping
 from hsfem_mpi.fem.storage import Storage
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.transient.responses import responses
@@ -91,6 +92,7 @@ class Signals:
     model_weights: Floats  # for the shifts of level 0
     model_errors: Floats
     timed: list[Timed]
+    wells: list[tuple[int, Sources, Pumping]]  # the sources that have a radius, by their term
 
 
 @lru_cache(maxsize=64)
@@ -134,7 +136,18 @@ def signals_of(course: Course) -> Signals:
         fits[-1][1],
         *fits[0],
         timed,
+        _wells(course),
     )
+
+
+def _wells(course: Course) -> list[tuple[int, Sources, Pumping]]:
+    steady = [(place, term.load, _ONE) for place, term in enumerate(course.forcing.terms)]
+    timed = [(0, part.load, part.schedule) for part in course.forcing.timed if part.load]
+    return [
+        (term, sources, Pumping(schedule, course.storage))
+        for term, load, schedule in [*steady, *timed]
+        if (sources := sources_of([load])) and sources.radii.any()
+    ]
 
 
 def _channel_rows(

@@ -15,7 +15,7 @@ from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.fem.conditions import Dirichlet, Robin, parameter_of
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.operator import Operator
-from hsfem_mpi.fem.wells import Gauge, Well
+from hsfem_mpi.fem.wells import Excess, Gauge, Well
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.mesh import row_labels
@@ -58,7 +58,7 @@ class Functional(Measure):
         values = self.weighted(a, u) + self.offsets(a) @ lifted + self.load_part(batch)
         if a is not None:
             for column, well, excess in self.wells(batch):
-                values[:, column] += excess / (well.weights @ a[well.cells])
+                values[:, column] += excess(well.weights @ a[well.cells])
         return values
 
     def weighted(self, a: Floats | None, u: Floats) -> Floats:
@@ -81,12 +81,14 @@ class Functional(Measure):
                 part[column] -= multiple * change.inflow(self.covered[change.place])
         return part
 
-    def wells(self, batch: Batch) -> list[tuple[int, Well, float]]:
-        """The wells whose level this reads: each one's column, and what it adds where a = 1."""
+    def wells(self, batch: Batch) -> list[tuple[int, Well, Excess]]:
+        """List the wells whose level this reads, each with its column and with what it adds."""
         if self.gauge is None:
             return []
         return [
-            (column, *well) for column, sources in batch.wells for well in self.gauge.wells(sources)
+            (column, *well)
+            for column, sources, pumping in batch.wells
+            for well in self.gauge.wells(sources, pumping)
         ]
 
 

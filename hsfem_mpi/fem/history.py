@@ -9,7 +9,8 @@ import numpy as np
 from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of
 from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.courses import Course, Instant, Signals, signals_of
-from hsfem_mpi.fem.loads import Sources, sources_of
+from hsfem_mpi.fem.loads import Sources
+from hsfem_mpi.fem.pumping import PumpingAt
 from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.native import aligned, padded
 from hsfem_mpi.transient.chain import ShiftedSolve, chain, nested_sum
@@ -80,7 +81,7 @@ class History:
     changes: list[
         tuple[int, Change, float]
     ]  # to the boundary data: column, change and its multiple
-    wells: list[tuple[int, Sources]]
+    wells: list[tuple[int, Sources, PumpingAt | None]]
     is_start: Array  # the columns that are the initial state
     exact: Weights
     errors: Floats  # in time, of each column
@@ -160,14 +161,10 @@ class _Run:
             for column, multiple in zip(self.columns.tolist(), values.tolist(), strict=True)
         ]
 
-    def wells(self) -> list[tuple[int, Sources]]:
-        """At time 0 a well has drawn nothing down, unless the start is steady."""
-        forcing, found = self.course.forcing, []
-        has_pumped = (self.times > 0) | (self.course.storage.initial is None)
-        loads = [(k, term.load, None) for k, term in enumerate(forcing.terms)]
-        for term, load, schedule in [*loads, *((0, p.load, p.schedule) for p in forcing.timed)]:
-            if load and (sources := sources_of([load])) and sources.radii.any():
-                factors = has_pumped * (schedule(self.times) if schedule else 1.0)
-                pairs = zip(self.columns.tolist(), factors.tolist(), strict=True)
-                found += [(column + term, sources.scaled(factor)) for column, factor in pairs]
-        return found
+    def wells(self) -> list[tuple[int, Sources, PumpingAt | None]]:
+        """List the sources that have a radius, with their column and their schedule."""
+        return [
+            (column + term, sources, PumpingAt(pumping, step))
+            for term, sources, pumping in self.signals.wells
+            for column, step in zip(self.columns.tolist(), self.steps.tolist(), strict=True)
+        ]

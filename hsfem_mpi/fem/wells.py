@@ -1,48 +1,89 @@
 """The level inside a well of a given radius, which no mesh of ordinary cells resolves.
 
 Near a source of rate Q, u is Q G / a plus a smooth part, with G the fundamental solution. A small
-problem on the cells around the source shows what the mesh makes of G. The level is the mesh's u,
-with that value replaced by G at the well's radius. This is Peaceman's well model, for any mesh.
+problem on a patch of cells around the source shows what the mesh makes of G. The level is the
+mesh's u, with that value replaced by G at the well's radius. This is Peaceman's well model, for any
+mesh. In time, G is Theis's solution, and the difference takes a while to build up.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.fem.elements import cell_stiffness, corner_pairs
+from hsfem_mpi.fem.elements import cell_stiffness
 from hsfem_mpi.fem.loads import Sources
 from hsfem_mpi.fem.operator import Operator
+from hsfem_mpi.fem.pumping import DECAYS_PER_DECADE, PumpingAt
+from hsfem_mpi.fem.well_patch import Patch, fundamental
 from hsfem_mpi.mesh.locate import interpolation, point_text
 from hsfem_mpi.mesh.mesh import Mesh
 
-# The rings of cells around a source that the small problem takes, by dimension.
-_RINGS = {2: 16, 3: 7}
 # A point this many radii away is still on the wall, as its rounded coordinates put it.
 _WALL = 1.001
+# The lags of a well lie on every third of the decay rates that `fem/pumping.py` tabulates.
+_STRIDE = 3
+# The lags reach this factor beyond the times in which u crosses the radius and the patch.
+_MARGIN = 300.0
+
+# What a well adds to a reading, for each sample's coefficient a at the well.
+Excess = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """A source as the mesh sees it, from a point within its radius."""
+    """A point source as the mesh sees it, from a point within its radius."""
 
-    cells: Ints  # those that hold it
+    cells: Ints  # the cells that hold the source
     weights: Floats  # their shares in the coefficient there
-    anisotropy: Floats
-    mesh_value: float  # of G
+    patch: Patch
     clearance: float  # the distance to the nearest node of the boundary
+    _lags: dict[float, tuple[float, Floats]] = field(default_factory=dict)
 
-    def excess(self, radius: float) -> float:
-        """The level in the well less the mesh's value, for a rate and a coefficient of 1."""
+    def steady_excess(self, radius: float) -> float:
+        """Compute the level in the well less the mesh's value, for a rate and an a of 1."""
+        at_wall = fundamental(np.array(self._distance(radius)), self.patch.anisotropy)
+        return float(at_wall) - self.patch.steady_reading
+
+    def excess_in_time(self, radius: float, rate: float, pumping: PumpingAt, a: Floats) -> Floats:
+        """Compute the level in the well less the mesh's value, at one time of a rate's schedule."""
+        if radius not in self._lags:
+            self._lags[radius] = self._fitted_lags(radius)
+        slowest, weights = self._lags[radius]
+        storage = self.patch.storage(pumping.mass)
+        return rate / a * pumping.lagged(weights, slowest * a / storage)
+
+    def _fitted_lags(self, radius: float) -> tuple[float, Floats]:
+        """Write the excess after a unit step as the sum of w_k (1 - exp(-m_k t a / S)).
+
+        Its transfer function, the sum of w_k m_k / (m_k + p), is fitted along the imaginary axis.
+        Returns the least m_k, and the weights, of which only every `_STRIDE`th is not zero.
+        """
+        distance, patch = self._distance(radius), self.patch
+        slowest = 1 / (_MARGIN * max(patch.reach, distance) ** 2)
+        fastest = _MARGIN * max(distance**-2, patch.fastest_decay)
+        count = int(DECAYS_PER_DECADE * np.log10(fastest / slowest))
+        decays = slowest * 10 ** (np.arange(count) / DECAYS_PER_DECADE)
+        poles = decays[::_STRIDE]
+        p = 1j * np.geomspace(slowest / 10, 10 * fastest, count)
+        wanted = fundamental(np.array(distance), patch.anisotropy, p) - patch.readings(p)
+        basis = poles / (poles + p[:, None])
+        weights = np.zeros(count)
+        weights[::_STRIDE] = np.linalg.lstsq(
+            np.vstack([basis.real, basis.imag]), np.append(wanted.real, wanted.imag), 1e-7
+        )[0]
+        weights[0] += self.steady_excess(radius) - weights.sum()
+        return slowest, weights
+
+    def _distance(self, radius: float) -> float:
+        """Give the radius of the circle or sphere that acts like the well, once a is isotropic."""
         from scipy.special import elliprf
 
-        # Where the medium is made isotropic, the well is an ellipse or an ellipsoid.
-        values = np.linalg.eigvalsh(self.anisotropy)
-        axes = radius / np.sqrt(values)
-        equivalent = axes.mean() if len(axes) == 2 else 1 / elliprf(*axes**2)
-        return float(_fundamental(np.array(equivalent), self.anisotropy)) - self.mesh_value
+        axes = radius / np.sqrt(np.linalg.eigvalsh(self.patch.anisotropy))
+        return float(axes.mean() if len(axes) == 2 else 1 / elliprf(*axes**2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,62 +94,46 @@ class Gauge:
     point: Floats
     _known: dict[bytes, Well] = field(default_factory=dict)
 
-    def wells(self, sources: Sources) -> list[tuple[Well, float]]:
-        """Each such well, and what it adds to the reading where a = 1. A line needs none."""
+    def wells(
+        self, sources: Sources, pumping: PumpingAt | None = None
+    ) -> list[tuple[Well, Excess]]:
+        """Find the wells in which the point lies, and what each adds to the mesh's value there.
+
+        `pumping` multiplies the rates of a problem in time. In 1D nothing needs adding.
+        """
         if len(self.point) == 1 or not sources.radii.any():
             return []
         distances = np.linalg.norm(sources.points - self.point, axis=1)
-        found = []
+        found: list[tuple[Well, Excess]] = []
         for place in np.flatnonzero((sources.radii > 0) & (distances <= _WALL * sources.radii)):
-            source = sources.points[place]
+            source, radius, rate = sources.points[place], sources.radii[place], sources.rates[place]
             if source.tobytes() not in self._known:
-                self._known[source.tobytes()] = _well(self.operator, source, self.point)
+                self._known[source.tobytes()] = self._well_at(source)
             well = self._known[source.tobytes()]
-            if sources.radii[place] >= well.clearance:
+            if radius >= well.clearance:
                 raise InputError(
                     f"the well at {point_text(source)} is so wide that it reaches the boundary"
                 )
-            found.append((well, sources.rates[place] * well.excess(sources.radii[place])))
+            if pumping:
+                found.append((well, partial(well.excess_in_time, radius, rate, pumping)))
+            else:
+                found.append((well, partial(np.divide, rate * well.steady_excess(radius))))
         return found
 
-
-def _fundamental(distance: Floats, anisotropy: Floats) -> Floats:
-    """G, at distances in the metric of the anisotropy."""
-    shape = -np.log(distance) / 2 if len(anisotropy) == 2 else 1 / (4 * distance)
-    return shape / (np.pi * np.sqrt(np.linalg.det(anisotropy)))
-
-
-def _well(operator: Operator, source: Floats, point: Floats) -> Well:
-    from scipy.sparse.linalg import spsolve
-
-    mesh = operator.space.mesh
-    load, reading = interpolation(mesh, np.array([source, point])).toarray()
-    is_loaded = load[mesh.cells] > 0
-    cells = np.flatnonzero(is_loaded.sum(axis=1) == np.count_nonzero(load))
-    anisotropy = operator.diffusion.anisotropy_on(cells).mean(axis=0)
-    local = cell_stiffness(Mesh(mesh.points, mesh.cells[cells]), anisotropy)
-    weights = np.einsum("cii,ci->c", local, is_loaded[cells])
-
-    patch = _patch(mesh, load > 0)
-    rim = np.unique(patch.boundary)
-    if load[rim].any() or np.isin(np.flatnonzero(load), operator.space.free, invert=True).any():
-        raise InputError(
-            f"the well at {point_text(source)} lies in a cell at the boundary, where its radius "
-            "cannot be allowed for; refine the mesh there, or leave out the radius"
-        )
-    inner, values = np.setdiff1d(patch.cells, rim), np.zeros(len(load))
-    offsets = mesh.points[rim] - source
-    squares = (offsets * np.linalg.solve(anisotropy, offsets.T).T).sum(axis=1)
-    values[rim] = _fundamental(np.sqrt(squares), anisotropy)
-    entries = cell_stiffness(patch, anisotropy).ravel(), corner_pairs(patch.cells)
-    matrix = sparse.csr_matrix(entries, (len(load),) * 2)[inner]
-    values[inner] = spsolve(matrix[:, inner].tocsc(), load[inner] - matrix @ values)
-    clearance = np.linalg.norm(mesh.points[np.unique(mesh.boundary)] - source, axis=1).min()
-    return Well(cells, weights / weights.sum(), anisotropy, float(reading @ values), clearance)
-
-
-def _patch(mesh: Mesh, is_near: np.ndarray) -> Mesh:
-    for _ in range(_RINGS[mesh.dimension]):
-        cells = mesh.cells[is_near[mesh.cells].any(axis=1)]
-        is_near[cells] = True
-    return Mesh(mesh.points, cells)
+    def _well_at(self, source: Floats) -> Well:
+        mesh, free = self.operator.space.mesh, self.operator.space.free
+        load, reading = interpolation(mesh, np.array([source, self.point])).toarray()
+        is_loaded = load[mesh.cells] > 0
+        cells = np.flatnonzero(is_loaded.sum(axis=1) == np.count_nonzero(load))
+        anisotropy = self.operator.diffusion.anisotropy_on(cells).mean(axis=0)
+        local = cell_stiffness(Mesh(mesh.points, mesh.cells[cells]), anisotropy)
+        weights = np.einsum("cii,ci->c", local, is_loaded[cells])
+        boundary = np.unique(mesh.boundary)
+        if load[boundary].any() or np.isin(np.flatnonzero(load), free, invert=True).any():
+            raise InputError(
+                f"the well at {point_text(source)} lies in a cell at the boundary, where its "
+                "radius cannot be allowed for; refine the mesh there, or leave out the radius"
+            )
+        clearance = np.linalg.norm(mesh.points[boundary] - source, axis=1).min()
+        patch = Patch(mesh, anisotropy, source, load, reading)
+        return Well(cells, weights / weights.sum(), patch, clearance)

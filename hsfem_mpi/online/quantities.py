@@ -76,7 +76,7 @@ class QuantityModel:
                 values[:, place] = one(estimator.validation.sketches)
                 for column, well, excess in quantity.wells(batch):
                     a = equation.system.values(points)[well.cells]
-                    values[:, place, column] += excess / (well.weights @ a)
+                    values[:, place, column] += excess(well.weights @ a)
             batch.merge(values, points)
         if self._nonlinear:
             found = self._extremes.at(batch, solution, estimator.snapshots, points)
@@ -98,7 +98,7 @@ class SampleTerms:
             wells = {equation.quantities.index(q): q.wells(batch) for q in equation.functionals}
         for place, read in wells.items():
             for column, well, excess in read:
-                values[:, place, column] += excess / self._coefficient_at(well)
+                values[:, place, column] += excess(self._coefficient_at(well))
         if batch.dependent:
             with collective_errors(self._comm):
                 for part in chunks(samples.count, _VALUES_AT_ONCE // equation.system.inputs.width):
