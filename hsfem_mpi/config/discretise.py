@@ -99,7 +99,7 @@ def _coarse_transfer(spec: ProblemSpec, fine: Operator) -> Transfer | None:
         if len(grid.counts) != mesh.dimension:
             raise other_dimension
         grid = replace(grid, bounds=np.transpose([mesh.points.min(0), mesh.points.max(0)]))
-    coarse = grid.make(spec.parallel.memory)
+    coarse = replace(grid.make(spec.parallel.memory), has_earlier_rules=mesh.has_earlier_rules)
     if coarse.dimension != mesh.dimension:
         raise other_dimension
     # The coarse mesh need not have the regions that the anisotropy names.

@@ -1,6 +1,6 @@
 """Dirichlet, Neumann and Robin conditions, and the reaction term, which is Robin's over cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
@@ -9,13 +9,16 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.errors import InputError
-from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.elements import CornerRule, Quadrature
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.space import P1Space
 from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.mesh.locate import locality_order, point_text
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
 from hsfem_mpi.transient.schedule import Schedule
+
+# A transfer has no jump inside a simplex if its least value there is this share of its largest.
+_EVEN_TRANSFER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +70,58 @@ class Neumann(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Robin(Condition):
-    """a du/dn = parameter * transfer * (data - u). Over `cells`, that inflow is a reaction."""
+    """The inflow a du/dn = parameter * transfer * (data - u). Over `cells`, it is a reaction.
+
+    The term is lumped: node i gains c_i (g_i - u_i), where c_i is the integral of `transfer` times
+    the node's hat function. So however large c_i is, it draws u_i towards the ambient value g_i
+    and never past it. g_i is `data` at the node if `at_corners`, and else its weighted mean nearby.
+    """
 
     key = "ambient"
 
     transfer: Floats
     parameter: str | None = None
     cells: Ints | None = None
+    at_corners: bool = False  # whether `rule` is a `CornerRule`
 
     def rule(self, mesh: Mesh) -> Quadrature:
+        if self.at_corners:
+            return CornerRule(mesh, self.simplices, self.cells)
         return super().rule(mesh) if self.cells is None else Quadrature(mesh).on(self.cells)
 
     def inflow(self, data: Floats) -> Floats:
         return self.transfer * data
+
+    def matrix(self, mesh: Mesh) -> sparse.csr_array:
+        """Assemble the term's N x N matrix, for a parameter of 1."""
+        if mesh.has_earlier_rules:
+            return self.rule(mesh).mass(self.transfer)
+        nodes = np.arange(len(mesh.points))
+        return sparse.csr_array((self.rule(mesh).load(self.transfer), (nodes, nodes)))
+
+
+def robin_condition(
+    rule: Quadrature,
+    transfer: Floats,
+    transfer_at: Callable[[Quadrature], Floats],
+    parameter: str | None,
+    name: str = "",
+) -> Robin:
+    """Make a Robin condition whose data are zero, from its `transfer` at the points of `rule`.
+
+    The ambient values will be read at the corners, which keeps a linear one exact. But if the
+    transfer jumps inside a simplex, as at the shore of a lake, a corner may lie where the ambient
+    value means nothing. Then they are read at the same points as the transfer.
+    """
+    cells = None if rule.cells is None else np.arange(len(rule.mesh.cells))[rule.cells]
+    at_corners = bool(len(transfer)) and not rule.mesh.has_earlier_rules
+    if at_corners:
+        both = np.hstack([transfer, transfer_at(CornerRule(rule.mesh, rule.simplices, cells))])
+        at_corners = bool((both.min(axis=1) >= _EVEN_TRANSFER * both.max(axis=1)).all())
+    values = rule.corner_means(transfer) if at_corners else transfer
+    return Robin(
+        rule.simplices, np.zeros(rule.shape), values, parameter, cells, at_corners, name=name
+    )
 
 
 def parameter_of(condition: Condition) -> str | None:
@@ -128,8 +170,8 @@ def constrained_operator(
         if isinstance(condition, Dirichlet):
             is_dirichlet[condition.simplices] = True
         elif isinstance(condition, Robin):
-            mass = condition.rule(mesh).mass(condition.transfer)
-            terms[condition.parameter] = terms.get(condition.parameter, nothing) + mass
+            matrix = condition.matrix(mesh)
+            terms[condition.parameter] = terms.get(condition.parameter, nothing) + matrix
     if not may_float:
         _check_anchored(mesh, is_dirichlet | (sum(term.diagonal() for term in terms.values()) > 0))
     free = np.flatnonzero(~is_dirichlet)

@@ -10,6 +10,9 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.mesh.mesh import Mesh, gradients, measures
 from hsfem_mpi.parallel.sharing import Arrays
 
+# A `CornerRule` reads functions about this many rounding errors inside each corner.
+_INSET = 256
+
 
 def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
     """Each cell's integral of grad(phi_i) . Lambda grad(phi_j): cells x (d + 1) x (d + 1)."""
@@ -77,6 +80,10 @@ class Quadrature:
     def from_nodes(self, values: Floats) -> Floats:
         return values[self.simplices] @ self._hats.T
 
+    def corner_means(self, values: Floats) -> Floats:
+        """Average the values on each simplex, with the hat function of each corner as a weight."""
+        return values @ self._hats
+
     def load(self, values: Floats | float) -> Floats:
         """The integral of values times each node's hat function."""
         return self._loads @ np.broadcast_to(values, self.shape).ravel()
@@ -86,6 +93,31 @@ class Quadrature:
         local = np.einsum("sq,qi,qj->sij", self._weights[:, None] * values, self._hats, self._hats)
         rows, columns = corner_pairs(self.simplices)
         return sparse.csr_array((local.ravel(), (rows, columns)), (len(self.mesh.points),) * 2)
+
+
+class CornerRule(Quadrature):
+    """The trapezoidal rule, whose points are the corners of each simplex. Its `mass` is diagonal.
+
+    Functions are read just inside the corners, so each side of a jump has its own value.
+    """
+
+    def __init__(self, mesh: Mesh, simplices: Ints, cells: Ints | None = None) -> None:
+        super().__init__(mesh, simplices)
+        self.cells, self._hats = cells, np.eye(simplices.shape[1])
+
+    def on(self, cells: Ints) -> "CornerRule":
+        return CornerRule(self.mesh, self.mesh.cells[cells], cells)
+
+    def from_nodes(self, values: Floats) -> Floats:
+        at_corners = values[self.simplices]
+        return at_corners + self._inset * (at_corners.mean(axis=1, keepdims=True) - at_corners)
+
+    @cached_property
+    def _inset(self) -> Floats:
+        corners = self.mesh.points[self.simplices]
+        rounding = np.spacing(np.abs(corners).max(axis=(1, 2)))
+        extent = np.maximum(np.ptp(corners, axis=1).max(axis=1), 1e3 * _INSET * rounding)
+        return (_INSET * rounding / extent)[:, None]
 
 
 def corner_pairs(simplices: Ints) -> tuple[Ints, Ints]:

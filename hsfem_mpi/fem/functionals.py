@@ -141,16 +141,14 @@ def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: In
     for place, (condition, rows) in enumerate(zip(conditions, covered, strict=True)):
         if condition.simplices.shape[1] != simplices.shape[1]:
             continue
-        rule, inside = (
-            Quadrature(mesh, condition.simplices),
-            np.zeros((len(condition.simplices), 1)),
-        )
+        inside = np.zeros((len(condition.simplices), 1))
         inside[rows] = 1
         if isinstance(condition, Dirichlet):
+            rule = Quadrature(mesh, condition.simplices)
             dirichlet_here += rule.load(inside)
             dirichlet_anywhere += rule.load(1.0)
             continue
-        term = operator.parameters.index(parameter_of(condition))
+        rule, term = condition.rule(mesh), operator.parameters.index(parameter_of(condition))
         for row, data in enumerate(boundary.sets):
             if place in data:
                 inflows[term, row] += rule.integrals(condition.inflow(data[place]))[rows].sum()

@@ -19,6 +19,7 @@ from hsfem_mpi.formats import adjoints
 from hsfem_mpi.formats.datasets import fetch
 from hsfem_mpi.formats.header import read_json
 from hsfem_mpi.kernels.banded import banded
+from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.moments import Moments
 from hsfem_mpi.problem import Problem
 
@@ -58,25 +59,45 @@ def checkpoint_loads(file: h5py.File, read_as: int) -> tuple[Floats, int]:
     return fetch(file, "included", -1, -1), file[adjoints.NAME].shape[1]
 
 
-def as_begun(problem: Problem, read_as: int) -> Problem:
-    """Set the problem up as it was when a build began in this format. All ranks must call it.
+def as_built(mesh: Mesh, model: h5py.File) -> Mesh:
+    """Give a model's mesh the rules of integration with which the model was built.
 
-    In format 1, u was counted from 0, and every field was expanded in modes. A build included only
-    the forcings that `basis.include` named, kept no adjoints, and followed the sampling errors of
-    the held-out probes alone.
+    Up to format 2, a formula was read only at the quadrature points, even where it jumps.
     """
-    if read_as != 1:
+    return replace(mesh, has_earlier_rules=True) if model.attrs["format_version"] < 3 else mesh
+
+
+def is_at_corners(settings: dict[str, Any]) -> bool:
+    """Say whether a model holds a Robin condition's data at corners. Up to format 2, none does."""
+    return bool(settings.get("at_corners", False))
+
+
+def as_begun(problem: Problem, read_as: int) -> Problem:
+    """Discretise the problem as the release did that began its build. All ranks must call it.
+
+    Up to format 3 of the checkpoint, the Robin and reaction terms were not lumped, and a formula
+    was read only at the quadrature points, even where it jumps.
+
+    In format 1, u was also counted from 0, and every field was expanded in modes. A build included
+    only the forcings that `basis.include` named, kept no adjoints, and followed the sampling errors
+    of the held-out probes alone.
+    """
+    if read_as > 3:
         return problem
-    spec: ProblemSpec = problem.spec
+    spec = _format_1_spec(problem.spec) if read_as == 1 else problem.spec
+    mesh = replace(problem.equation.space.mesh, has_earlier_rules=True)
+    begun = make_problem(spec, mesh, problem.comm)
+    return replace(begun, inputs=problem.inputs, follows_own_errors=read_as > 1)
+
+
+def _format_1_spec(spec: ProblemSpec) -> ProblemSpec:
     basis, coefficient = spec.basis, spec.coefficient
     if isinstance(coefficient, CoefficientSpec):
         coefficient = replace(coefficient, modes_needed_by="a checkpoint of format 1")
     basis = replace(
         basis, include=basis.include or False, adjoint_gb=0, store_samples=bool(basis.store_samples)
     )
-    spec = replace(spec, domain=replace(spec.domain, datum=0), coefficient=coefficient, basis=basis)
-    begun = make_problem(spec, problem.equation.space.mesh, problem.comm)
-    return replace(begun, inputs=problem.inputs, follows_own_errors=False)
+    return replace(spec, domain=replace(spec.domain, datum=0), coefficient=coefficient, basis=basis)
 
 
 def read_earlier_moments(file: h5py.File, moments: Moments) -> bool:

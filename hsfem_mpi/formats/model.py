@@ -19,7 +19,7 @@ from hsfem_mpi.formats.coefficient import read_large_arrays
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, put, whole
 from hsfem_mpi.formats.equation import read_equation, read_system, write_equation
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
-from hsfem_mpi.formats.migrations import model_json
+from hsfem_mpi.formats.migrations import as_built, model_json
 from hsfem_mpi.formats.operator import read_mesh, read_operator, write_operator
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
@@ -134,6 +134,7 @@ class ModelFile:
         with guarded():
             self.path, self.file = path, open_stored(path, "model")
         mesh = self._read_mesh() if comm is None else shared_mesh(comm, self._read_mesh)
+        mesh = as_built(mesh, self.file)
         with guarded(), reading(path):
             operator = read_operator(self.file["space"], mesh)
         read_large = partial(self._read_large, operator)

@@ -13,7 +13,7 @@ from hsfem_mpi.fem.space import P1Space
 from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
-from hsfem_mpi.formats.migrations import earlier_boundary, model_json
+from hsfem_mpi.formats.migrations import earlier_boundary, is_at_corners, model_json
 from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.mesh.mesh import Group, Mesh
 
@@ -79,7 +79,7 @@ def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:
         if isinstance(condition, Dirichlet):
             settings["yields"] = condition.yields
         if isinstance(condition, Robin):
-            settings["parameter"] = condition.parameter
+            settings |= {"parameter": condition.parameter, "at_corners": condition.at_corners}
             put(inner, transfer=condition.transfer)
             if condition.cells is not None:
                 put(inner, cells=condition.cells)
@@ -120,4 +120,5 @@ def _read_condition(group: h5py.Group, mesh: Mesh) -> Condition:
     transfer, cells = fetch(group, "transfer", *data.shape), None
     if "cells" in group:
         cells = fetch_indices(group, "cells", len(mesh.cells), len(simplices))
-    return Robin(simplices, data, transfer, settings["parameter"], cells, name=name, varies=varies)
+    parameter, at_corners = settings["parameter"], is_at_corners(settings)
+    return Robin(simplices, data, transfer, parameter, cells, at_corners, name=name, varies=varies)

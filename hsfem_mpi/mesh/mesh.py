@@ -1,6 +1,6 @@
 """Simplex meshes in one, two and three dimensions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import factorial
 
@@ -35,6 +35,8 @@ class Mesh:
     points: Floats
     cells: Ints
     groups: tuple[Group, ...] = ()
+    # Whether to integrate as an earlier release did. formats/migrations.py says when and how.
+    has_earlier_rules: bool = field(default=False, kw_only=True)
 
     @property
     def dimension(self) -> int:

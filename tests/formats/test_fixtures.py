@@ -8,9 +8,15 @@ from support import FEW_SAMPLES, ROOT, assert_same_result, gap, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.formats.header import FORMAT_VERSIONS
+from hsfem_mpi.formats.migrations import as_begun
 
 FIXTURES = ROOT / "tests" / "fixtures"
-V1, V2, V3 = (FIXTURES / f"v{version}" for version in (1, 2, 3))
+V1, V2, V3, V4 = (FIXTURES / f"v{version}" for version in (1, 2, 3, 4))
+
+
+def unlumped(path):
+    """The problem as the releases up to checkpoint format 3 discretised it."""
+    return as_begun(hs.load_problem(path), 3)
 
 
 def test_every_version_has_a_fixture():
@@ -24,7 +30,7 @@ def test_result(tmp_path):
     result = hs.load_result(V1 / "result.h5")
     assert result.forcings == ["tilt", "puits é", "noisy"]
     assert result.problem["basis"]["size"] == 2
-    assert_same_result(result, hs.direct(hs.load_problem(V1 / "problem.toml")), 0.02)
+    assert_same_result(result, hs.direct(unlumped(V1 / "problem.toml")), 0.02)
     assert result.quantities["centre"].exceedance.shape == (3, 1)
     hs.export(result, tmp_path / "table.csv")
     assert (tmp_path / "table.csv").read_text("utf-8-sig").count("puits é") == 2
@@ -54,7 +60,7 @@ def test_checkpoint(tmp_path, caplog):
 def test_a_model_of_format_1_refines_a_new_well():
     well = {"well": {"point": [0.7, 0.3], "rate": 5}}
     found = hs.load_model(V1 / "model.h5").solve(well, tolerance=1e-4)
-    assert_same_result(found, hs.direct(V1 / "problem.toml", well), 1e-9)
+    assert_same_result(found, hs.direct(unlumped(V1 / "problem.toml"), well), 1e-9)
 
 
 @tolerates(FEW_SAMPLES)
@@ -68,7 +74,7 @@ def test_a_checkpoint_of_format_1_is_saved_and_resumed_again(tmp_path):
 
 def test_format_2(tmp_path, caplog):
     wanted = hs.load_result(V2 / "result.h5")
-    assert_same_result(wanted, hs.direct(V2 / "problem.toml"), 1e-5)
+    assert_same_result(wanted, hs.direct(unlumped(V2 / "problem.toml")), 1e-5)
     shutil.copy(V2 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
     with caplog.at_level(logging.INFO, "hsfem"):
         resumed = hs.build(V2 / "problem.toml", tmp_path / "m.h5")
@@ -84,7 +90,7 @@ def test_format_2(tmp_path, caplog):
 @pytest.mark.parametrize("kind", ["site", "time"])
 def test_the_optional_groups_of_format_2(tmp_path, caplog, kind):
     problem, wanted = V2 / kind / "problem.toml", hs.load_result(V2 / kind / "result.h5")
-    assert_same_result(wanted, hs.direct(problem), 1e-4)
+    assert_same_result(wanted, hs.direct(unlumped(problem)), 1e-4)
     shutil.copy(V2 / kind / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
     with caplog.at_level(logging.INFO, "hsfem"):
         resumed = hs.build(problem, tmp_path / "m.h5")
@@ -111,6 +117,18 @@ def test_a_checkpoint_of_format_3(tmp_path, caplog, name, place):
     for result in (found, stored, direct):
         assert result.quantities["out"].mean == pytest.approx([0.5], abs=1e-12)
         assert result.quantities["out"].std == pytest.approx([0], abs=1e-12)
+
+
+@tolerates(FEW_SAMPLES)
+def test_a_model_of_format_3_and_a_checkpoint_of_format_4(tmp_path, caplog):
+    wanted = hs.load_result(V4 / "result.h5")
+    assert_same_result(wanted, hs.direct(V4 / "problem.toml"))
+    shutil.copy(V4 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        resumed = hs.build(V4 / "problem.toml", tmp_path / "m.h5")
+    assert "at sample 16" in caplog.text
+    for model in (hs.load_model(V3 / "model.h5"), resumed):
+        assert_same_result(model.solve(), wanted)
 
 
 def test_a_newer_or_other_file_is_refused(tmp_path):

@@ -40,7 +40,7 @@ def test_leaky_radial_flow():
     distances = [30, 100, 250]
     result = hs.direct(
         {
-            "mesh": disc(2000, 40, power=2),
+            "mesh": disc(2000, 48, power=2),
             "parameters": {"T1": lognormal(200, 0.3), "c": lognormal(0.01, 0.3)},
             "coefficient": {"factor": "T1"},
             "equation": {"reaction": "c", "ambient": 50},
@@ -233,11 +233,11 @@ def test_random_terms_against_a_dense_assembly():
     points, cells = result.points, result.cells
     mass, edge = np.zeros((2, len(points), len(points)))
     for cell in cells:
-        mass[np.ix_(cell, cell)] += (1 + np.eye(3)) / 12 / len(cells)
+        mass[cell, cell] += 1 / 3 / len(cells)
     left = np.flatnonzero(points[:, 0] == 0)
     left = left[np.argsort(points[left, 1])]
     for pair in pairwise(left):
-        edge[np.ix_(pair, pair)] += (1 + np.eye(2)) / 6 / 4
+        edge[pair, pair] += 1 / 2 / 4
     stiffness = brute.stiffness(points, cells, 1 + points[cells, 0].mean(axis=1))
     u = [
         np.linalg.solve(k * stiffness + 2 * c * mass + h * edge, (6 * c * mass - h * edge).sum(1))

@@ -12,7 +12,7 @@ from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.time.schedules import from_start, read_parts
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.errors import quoted
-from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, Robin
+from hsfem_mpi.fem.conditions import Condition, Dirichlet, Neumann, robin_condition
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh, row_labels
 from hsfem_mpi.mesh.shared import seams_of
@@ -68,7 +68,7 @@ class _Entry:
         transfer = self.transfer.at(rule)
         if (transfer < 0).any():
             raise place.error("robin", "must not be negative")
-        return Robin(facets, np.zeros(rule.shape), transfer, self.transfer.parameter, name=name)
+        return robin_condition(rule, transfer, self.transfer.at, self.transfer.parameter, name)
 
 
 @dataclass(frozen=True, eq=False)

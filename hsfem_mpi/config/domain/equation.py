@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from hsfem_mpi.config.domain.boundary import ConditionData
 from hsfem_mpi.config.inputs.parameters import Piecewise, parse_piecewise
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.span import Span
-from hsfem_mpi.fem.conditions import Condition, Robin, is_reaction
+from hsfem_mpi.fem.conditions import Condition, is_reaction, robin_condition
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
 
@@ -32,8 +30,8 @@ class Reaction:
             is_leaky = piece.values.any(axis=1)
             cells, transfer = piece.cells[is_leaky], piece.values[is_leaky]
             if len(cells) or piece.parameter:
-                zeros = np.zeros(transfer.shape)
-                condition = Robin(mesh.cells[cells], zeros, transfer, piece.parameter, cells)
+                rule = Quadrature(mesh).on(cells)
+                condition = robin_condition(rule, transfer, piece.function.at, piece.parameter)
                 conditions.append(self.data.added_to(condition, mesh))
         return conditions
 

@@ -11,7 +11,7 @@ from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions.arrays import read_array, read_marks
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.errors import InputError, printable, quoted
-from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.elements import CornerRule, Quadrature
 from hsfem_mpi.io.arrays import array_format, is_array, refuse_dataset
 from hsfem_mpi.io.ascii_grids import is_ascii_grid, open_ascii_grid
 from hsfem_mpi.io.gis.averages import rule_values
@@ -30,6 +30,7 @@ from hsfem_mpi.parallel.collective import log
 RASTER_KEYS = ("band", "interpolation", "scale")
 # Under this key, a problem's description lists the coordinate systems of its rasters.
 CRS_KEY = "raster_crs"
+_INSET = 1e-4
 _REMOTE = re.compile(r"\s*(/vsi|[a-z][a-z0-9+]+://)", re.IGNORECASE)
 
 
@@ -98,7 +99,9 @@ def _is_same(first: Quadrature, second: Quadrature) -> bool:
 def _hats(rule: Quadrature) -> Floats:
     """The barycentric coordinates of the rule's points: points x corners."""
     nodes = np.arange(len(rule.mesh.points))
-    return np.column_stack([rule.from_nodes(1.0 * (nodes == n))[0] for n in rule.simplices[0]])
+    hats = np.column_stack([rule.from_nodes(1.0 * (nodes == n))[0] for n in rule.simplices[0]])
+    # A corner may touch a pixel without data, so it is read a little way inside its simplex.
+    return hats + isinstance(rule, CornerRule) * _INSET * (1 / hats.shape[1] - hats)
 
 
 def _local_path(keys: Keys, key: str) -> Path:

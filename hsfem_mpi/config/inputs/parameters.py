@@ -48,6 +48,7 @@ class Piece:
     cells: Ints
     values: Floats  # at the cells' quadrature points
     parameter: str | None
+    function: "Scaled"
 
 
 def parse_parameters(keys: Keys) -> Declared:
@@ -128,7 +129,7 @@ class Piecewise:
         everywhere = {"everywhere": np.arange(len(rule.mesh.cells))}
         for name, cells in (self.regions.cells(rule.mesh) if self.regions else everywhere).items():
             entry = self.entries[name]
-            yield Piece(cells, entry.at(rule.on(cells)), entry.parameter)
+            yield Piece(cells, entry.at(rule.on(cells)), entry.parameter, entry)
 
 
 def parse_piecewise(keys: Keys, key: str) -> Piecewise:
