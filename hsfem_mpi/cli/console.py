@@ -15,6 +15,8 @@ class _Console(logging.Handler):
         super().__init__()
         self._open = False
         self._warned: set[str] = set()
+        # On all ranks but the first, the warnings wait here until the command ends.
+        self.held: list[str] | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         text, fraction = printable(record.getMessage()), getattr(record, "fraction", None)
@@ -23,6 +25,9 @@ class _Console(logging.Handler):
             if text in self._warned:
                 return
             self._warned.add(text)
+            if self.held is not None:
+                self.held.append(record.getMessage())
+                return
         if record.levelno >= logging.WARNING:
             text = f"{record.levelname.lower()}: {text}"
         start, end = "\n" if self._open else "", "\n"
@@ -33,6 +38,25 @@ class _Console(logging.Handler):
             start, end = "\r", "" if self._open else "\n"
         sys.stderr.write(f"{start}hsfem: {text}{end}")
         sys.stderr.flush()
+
+
+def hold_warnings(log: logging.Logger) -> None:
+    """Keep this rank's warnings for `pass_on_warnings`, in place of printing them."""
+    _console(log).held = []
+
+
+def pass_on_warnings(log: logging.Logger, comm: Any) -> None:
+    """Let the first rank print the warnings that only other ranks had. All ranks must call it.
+
+    The ranks share out the forcings, so a warning about one of them may arise on any single rank.
+    """
+    for held in comm.gather(_console(log).held or []) or []:
+        for text in held:
+            log.warning("%s", text)
+
+
+def _console(log: logging.Logger) -> _Console:
+    return next(handler for handler in log.handlers if isinstance(handler, _Console))
 
 
 def start_logging() -> logging.Logger:

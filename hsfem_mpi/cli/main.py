@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from hsfem_mpi.cli.arguments import parse
-from hsfem_mpi.cli.console import start_logging
+from hsfem_mpi.cli.console import hold_warnings, pass_on_warnings, start_logging
 from hsfem_mpi.cli.json_output import write_json
 from hsfem_mpi.errors import HsfemError, Stopped, install_fix, quoted
 from hsfem_mpi.io.inputs import recording
@@ -43,8 +43,10 @@ def main(words: list[str] | None = None) -> int:
                 comm = communicator(None)
                 first = comm.rank == 0
             if arguments.quiet or not first:
-                log.setLevel(logging.WARNING if first else logging.ERROR)
-            return _run(arguments, comm, first)
+                log.setLevel(logging.WARNING)
+            if not first:
+                hold_warnings(log)
+            return _run(arguments, comm, first, log)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -71,7 +73,7 @@ def _end(error: BaseException, log: logging.Logger, first: bool) -> int:
     return status
 
 
-def _run(arguments: Namespace, comm: Any, first: bool) -> int:
+def _run(arguments: Namespace, comm: Any, first: bool, log: logging.Logger) -> int:
     if comm is None:
         from hsfem_mpi.cli.serial import COMMANDS
     else:
@@ -80,6 +82,8 @@ def _run(arguments: Namespace, comm: Any, first: bool) -> int:
     # Whatever one step of a command has read, no later step may write over.
     with recording():
         data, text = COMMANDS[arguments.command](arguments)
+    if comm is not None:
+        pass_on_warnings(log, comm)
     if first and arguments.json:
         write_json(data, sys.stdout)
     elif first and text:
