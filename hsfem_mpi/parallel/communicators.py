@@ -7,6 +7,7 @@ libraries allow only a few thousand, and PETSc attaches more to each.
 from dataclasses import dataclass, field
 
 from hsfem_mpi.parallel.runtime import Comm, checked_world, load_mpi
+from hsfem_mpi.parallel.threads import CALLS, require_main_thread
 
 
 @dataclass
@@ -41,10 +42,12 @@ def communicator(comm: Comm | None) -> Comm:
 
     All ranks must call it.
     """
-    mpi, world = load_mpi(), checked_world(comm)
+    with CALLS:
+        mpi, world = load_mpi(), checked_world(comm)
     given = world if comm is None else comm
     if given.size == 1:
         return mpi.COMM_SELF
+    require_main_thread(given)
     for known in _made:
         if mpi.Comm.Compare(given, known.comm) in (mpi.IDENT, mpi.CONGRUENT):
             return known.comm

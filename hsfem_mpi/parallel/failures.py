@@ -17,6 +17,7 @@ import numpy as np
 from hsfem_mpi.errors import HsfemError, quoted
 from hsfem_mpi.parallel.communicators import error_channel
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
+from hsfem_mpi.parallel.threads import one_call_at_a_time
 
 # How long a failed rank waits for the others.
 GRACE_SECONDS = 15.0
@@ -30,12 +31,15 @@ def collective_errors(comm: Comm) -> AbstractContextManager[None]:
     return _guarded(comm, communicates=False)
 
 
-def lockstep(comm: Comm) -> AbstractContextManager[None]:
-    """For a block that communicates: unless it ends alike on all ranks, the job is aborted.
+@contextmanager
+def lockstep(comm: Comm) -> Iterator[None]:
+    """Guard a block that communicates: unless it ends alike on all ranks, the job is aborted.
 
     A rank that left early would leave messages behind, which a later call would take for its own.
+    Only one thread at a time is inside such a block.
     """
-    return _guarded(comm, communicates=True)
+    with one_call_at_a_time(comm), _guarded(comm, communicates=True):
+        yield
 
 
 def is_shared(error: BaseException, comm: Comm) -> bool:
