@@ -23,6 +23,29 @@ from hsfem_mpi.parallel.rounds import Round, map_samples
 _FACTOR_SHARE = 0.2
 # The first few snapshots stand for the held-out probes, whose sampling error the model knows.
 _REFERENCE_SNAPSHOTS = 8
+# On a rare sample, an error may be this many times its estimate.
+REACH = 8
+
+
+@dataclass(frozen=True, eq=False)
+class NodalErrors:
+    """How far u_h is from u at each node. The arrays are owned nodes x merged columns.
+
+    Large errors come with extreme values. So the error on a sample is taken to be e (1 + |z|) / 2,
+    where e is the root mean square of u - u_h, and z is u_h less its mean, in standard deviations.
+    """
+
+    centre: Floats  # the mean of u_h
+    size: Floats  # e
+    share: Floats  # e over the standard deviation of u
+
+    def reach(self, u: Floats, nodes: slice = slice(None)) -> Floats:
+        """Give REACH times the error of u_h, which is samples x these nodes x merged columns."""
+        found = u - self.centre[nodes]
+        np.abs(found, out=found)
+        found *= REACH / 2 * self.share[nodes]
+        found += REACH / 2 * self.size[nodes]
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +59,7 @@ class ModelErrors:
     peak: Floats  # a bound on the SD's error at any node, over the peak SD
     tails: Floats  # each one's sampling error over that of the probes
     exact_quantities: Floats  # validation samples x the approximate quantities x width
+    nodal: NodalErrors
 
 
 class Estimator:
@@ -129,6 +153,8 @@ class Estimator:
         tails = np.ones(len(first))
         if self._reference_kurtosis:
             tails = relative_error(kurtosis / self._reference_kurtosis, spread, size)
+        sizes_of_errors = np.sqrt(sums.ww_ee * (square / count))
+        shares = np.sqrt(ratio(sums.ww_ee, sums.w_a))
         return ModelErrors(
             realisations=relative_error(errors, seen, size),
             mean=relative_error(bias, variation, variation),
@@ -137,4 +163,5 @@ class Estimator:
             peak=relative_error(*peaks),
             tails=tails,
             exact_quantities=quantities,
+            nodal=NodalErrors(comparison.centre, sizes_of_errors, shares),
         )

@@ -26,6 +26,7 @@ from hsfem_mpi.parallel.communicators import communicator
 from hsfem_mpi.parallel.failures import collective_errors, is_shared, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, rank_memory
 from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.threads import one_call_at_a_time
 from hsfem_mpi.results.warnings import warn_of_sampling
 
 
@@ -74,9 +75,10 @@ class Model:
             >>> result.mean.max(axis=1).round(3)
             array([1.])
         """
-        if self._is_open:
-            self._is_open = False
-            self._stage.close()
+        with one_call_at_a_time(self._stage.comm):
+            if self._is_open:
+                self._is_open = False
+                self._stage.close()
 
     def __enter__(self) -> Self:
         return self
@@ -131,8 +133,8 @@ class Model:
             >>> result.mean.max(axis=1).round(2)
             array([1.13, 1.15])
         """
-        stage = self.stage
-        with lockstep(self.stage.comm), blas_threads(), recording(forcings, files=stage.inputs):
+        stage = self._stage
+        with lockstep(stage.comm), blas_threads(), recording(forcings, files=self.stage.inputs):
             chosen = stage.forcings(forcings)
             path = None if output is None else checked_output(stage.comm, output)
             keys = Keys({"tolerance": tolerance}, "solve", Path())
@@ -157,14 +159,22 @@ class Model:
         *,
         at: Floats | None = None,
         interpolate: bool = False,
+        tolerance: float = DEFAULT_TOLERANCE,
+        refine: bool = True,
     ) -> Floats:
-        """The model's solution u_h for single values of the random variables.
+        """Give the solution u of a steady problem for single values of the random variables.
+
+        Each row is an exact solve, unless the model is both quicker and within the tolerance. It
+        is quicker only for many of its own samples, and only if it has stored their snapshots.
 
         Args:
             forcing: One forcing, in any form that `solve` takes.
             samples: Indices of the model's samples, from 0. The default is all of them.
             at: In place of `samples`, points omega: a row of the coefficient's variables each.
             interpolate: With `at`, use a sparse grid's interpolant, not one solve for each point.
+                An `AccuracyWarning` says if the interpolant misses the tolerance.
+            tolerance: The error allowed in |u - u_h| / |u - E u|, over all rows together.
+            refine: False gives the model's own solution u_h, and does not check its error.
 
         Returns:
             An array with a row for each sample or point, and a column for each node.
@@ -175,8 +185,20 @@ class Model:
             >>> model.realisations(8, at=[0]).round(3)
             array([[0.  , 0.75, 1.  , 0.75, 0.  ]])
         """
-        with lockstep(self.stage.comm), blas_threads():
-            return realisations(self.stage, forcing, samples, at, interpolate)
+        with lockstep(self._stage.comm), blas_threads():
+            return realisations(self.stage, forcing, samples, at, interpolate, tolerance, refine)
+
+
+def stage_of(model: Model) -> OnlineStage:
+    """Give the online stage of a caller's model, and refuse what is no model, such as a path."""
+    if not isinstance(model, Model):
+        is_path = isinstance(model, str | PathLike)
+        given = quoted(model) if is_path else f"a {type(model).__name__}"
+        raise InputError(
+            f"this takes a Model, and was given {given}; open a model file with load_model, or "
+            "make a model with build"
+        )
+    return model.stage
 
 
 def load_model(

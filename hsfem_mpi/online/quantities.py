@@ -10,7 +10,6 @@ from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.adjoints import Adjoints
 from hsfem_mpi.online.estimate import Estimator
 from hsfem_mpi.online.evaluator import Evaluator
-from hsfem_mpi.online.extremes import ExtremeModel
 from hsfem_mpi.online.sketches import Sketches
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.rounds import gather_samples
@@ -21,7 +20,10 @@ _VALUES_AT_ONCE = 2**18
 
 
 class QuantityModel:
-    """Values are samples x quantities x merged columns. Methods are collective over the group."""
+    """Gives the linear quantities of a steady model. All ranks of the group call each method.
+
+    Values are samples x quantities x merged columns, with zeros for each maximum or minimum.
+    """
 
     def __init__(
         self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
@@ -29,18 +31,14 @@ class QuantityModel:
         self._equation, self._layout = stored.equation, evaluator.layout
         self._sketches = Sketches(stored, reduced, memory)
         self.adjoints = Adjoints(stored, self._layout, memory)
-        self._extremes = ExtremeModel(stored, evaluator, memory)
         self._terms = SampleTerms(stored.equation, self._layout.comm)
         equation = stored.equation
         self._linear = [equation.quantities.index(q) for q in equation.functionals]
-        self._nonlinear = [equation.quantities.index(q) for q in equation.extremes]
         exact = self._linear[: stored.adjoint_count]
         self.is_exact = np.isin(np.arange(len(equation.quantities)), exact)
 
-    def on_samples(
-        self, batch: Batch, solution: ReducedSolution | None, with_extremes: bool = True
-    ) -> Floats:
-        """Without a solution, only the quantities that have adjoints are right."""
+    def on_samples(self, batch: Batch, solution: ReducedSolution | None) -> Floats:
+        """Give the values on all samples. Without a solution, only those with adjoints count."""
         samples, functionals = self._equation.samples, self._equation.functionals
         exact, used = self.adjoints.count, slice(batch.term_count)
         # The samples run fastest, as the statistics want them.
@@ -57,15 +55,12 @@ class QuantityModel:
                 sketches = self._sketches.on_samples(part) if maps else np.zeros(0)
                 for place, one in zip(self._linear[exact:], maps, strict=False):
                     values[part, place] = one(sketches)[:, used]
-        self._terms.completed(values, batch)
-        if self._nonlinear and solution and with_extremes:
-            values[:, self._nonlinear] = self._extremes.on_samples(batch, solution)[..., used]
-        return values
+        return self._terms.completed(values, batch)
 
     def at_validation(
         self, batch: Batch, solution: ReducedSolution, estimator: Estimator
     ) -> Floats:
-        """The approximate quantities, at the estimator's samples."""
+        """Give the values at the estimator's samples, of the quantities without an adjoint."""
         equation, exact, points = self._equation, self.adjoints.count, estimator.validation.points
         values = np.zeros((len(points), len(equation.quantities), batch.width))
         maps = self._sketches.maps(batch, solution)
@@ -78,10 +73,7 @@ class QuantityModel:
                     a = equation.system.values(points)[well.cells]
                     values[:, place, column] += excess(well.weights @ a)
             batch.merge(values, points)
-        if self._nonlinear:
-            found = self._extremes.at(batch, solution, estimator.snapshots, points)
-            values[:, self._nonlinear] = found
-        return values[:, ~self.is_exact]
+        return values
 
 
 class SampleTerms:

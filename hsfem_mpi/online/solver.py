@@ -13,13 +13,15 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.method.reduced_model import ReducedSolution
-from hsfem_mpi.online.estimate import Estimator, ModelErrors
+from hsfem_mpi.online.estimate import Estimator, ModelErrors, NodalErrors
 from hsfem_mpi.online.evaluator import Evaluator
+from hsfem_mpi.online.extremes import ExtremeModel
 from hsfem_mpi.online.footprint import estimate_bytes, model_bytes, require_room
 from hsfem_mpi.online.tolerance import (
     DEFAULT_TOLERANCE,
     Exactness,
     Need,
+    QuantityCheck,
     fields_are_met,
     needs,
     quantities_are_met,
@@ -51,7 +53,7 @@ class _Answer:
     fields: tuple[Floats, Floats] | None  # the mean and variance at the owned nodes
     values: Floats  # samples x Q x merged columns
     checks: list[ModelErrors]  # one for each estimator that was asked
-    gaps: Floats  # validation samples x Q x merged columns: the quantities' errors
+    quantity_check: QuantityCheck | None  # None if no quantity needed one
     is_left: Array  # F: whether some quantity is left to exact solves
 
 
@@ -72,6 +74,7 @@ class GroupSolver(ABC):
         with collective_errors(comm):
             self.reduced = stored.reduced(comm)
             self.evaluator = Evaluator(stored, self.reduced, team, settings.memory)
+            self._extremes = ExtremeModel(stored, self.evaluator, settings.memory)
         self.statistics = QuantityStatistics(stored.equation, settings.memory)
 
     @property
@@ -113,7 +116,7 @@ class GroupSolver(ABC):
     def _on_samples(
         self, batch: Batch, solution: ReducedSolution | None, from_fields: bool
     ) -> Floats:
-        """Give the quantities on all samples, as samples x Q x merged columns.
+        """Give the linear quantities on all samples, as samples x Q x merged columns.
 
         Without `from_fields`, those that need u_h on every sample are left out.
         """
@@ -122,7 +125,7 @@ class GroupSolver(ABC):
     def _at_validation(
         self, batch: Batch, solution: ReducedSolution, estimator: Estimator
     ) -> Floats:
-        """Give the approximate quantities of u_h at the estimator's samples."""
+        """Give the approximate linear quantities at the estimator's samples, among all Q."""
 
     @abstractmethod
     def _measured_sampling_errors(self, batch: Batch, exact: Exactness) -> Floats:
@@ -166,9 +169,8 @@ class GroupSolver(ABC):
         is_left = exact.needs_fields & (not from_fields)
         is_settled = exact.fields if request.fields else exact.quantities | is_left
         is_checked = request.estimate and not is_settled.all()
-        gaps = np.zeros((1, len(self._equation.quantities), batch.width))
         if not (request.fields or is_checked or (from_fields and not exact.is_recorded.all())):
-            return _Answer(None, self._on_samples(batch, None, False), [], gaps, is_left)
+            return _Answer(None, self._on_samples(batch, None, False), [], None, is_left)
 
         solution = self.solve(batch)
         fields = solution.mean, solution.variance
@@ -178,13 +180,45 @@ class GroupSolver(ABC):
         if is_checked:
             estimators = self._estimators if request.fields else self._estimators[:1]
             checks = [estimator.compare(batch, solution, *fields) for estimator in estimators]
-        if checks and not exact.quantities.all():
-            ours = self._at_validation(batch, solution, self._estimators[0])
-            gaps = np.zeros((len(ours), *gaps.shape[1:]))
-            gaps[:, self._is_approximate] = ours - checks[0].exact_quantities
-            gaps *= ~exact.quantities[:, batch.owners]
+        check = checks[0] if checks and not exact.quantities.all() else None
         values = self._on_samples(batch, solution, from_fields)
-        return _Answer(fields if request.fields else None, values, checks, gaps, is_left)
+        unseen = np.zeros((len(self._equation.quantities), batch.width))
+        if from_fields and (places := self._extremes.places):
+            nodal = check.nodal if check else None
+            found, errors = self._extremes.on_samples(batch, solution, nodal)
+            values[:, places] = found[..., : batch.term_count]
+            weights = np.abs(self._equation.samples.weights(np.arange(len(values))))
+            unseen[places] = np.average(errors**2, axis=0, weights=weights)
+        compared = None
+        if check:
+            is_inexact = ~exact.quantities[:, batch.owners]
+            truth, gaps = self._quantity_gaps(batch, solution, check)
+            compared = QuantityCheck(truth, gaps * is_inexact, unseen * is_inexact)
+        return _Answer(fields if request.fields else None, values, checks, compared, is_left)
+
+    def measured_errors(
+        self, batch: Batch, solution: ReducedSolution
+    ) -> tuple[NodalErrors, Floats]:
+        """Give the errors of u_h at the nodes, and of the quantities as Q x merged columns.
+
+        Both are root mean squares over the validation samples.
+        """
+        check = self._estimators[0].compare(batch, solution, solution.mean, solution.variance)
+        gaps = self._quantity_gaps(batch, solution, check)[1]
+        return check.nodal, np.sqrt((gaps**2).mean(axis=0))
+
+    def _quantity_gaps(
+        self, batch: Batch, solution: ReducedSolution, check: ModelErrors
+    ) -> tuple[Floats, Floats]:
+        """Give the exact quantities at the validation samples, and the model's less those."""
+        estimator = self._estimators[0]
+        ours = self._at_validation(batch, solution, estimator)
+        if places := self._extremes.places:
+            at = estimator.snapshots, estimator.validation.points
+            ours[:, places] = self._extremes.at(batch, solution, *at)[0]
+        truth = ours.copy()
+        truth[:, self._is_approximate] = check.exact_quantities
+        return truth, ours - truth
 
     def _sampling_rows(self, batch: Batch, exact: Exactness, answer: _Answer) -> Datasets:
         """Take what the build measured, or else the probes' error scaled by the answer's tails."""
@@ -200,7 +234,7 @@ class GroupSolver(ABC):
         self, batch: Batch, request: Request, exact: Exactness, answer: _Answer, answers: Datasets
     ) -> Datasets:
         """Give the estimated errors, and with a tolerance what each forcing still needs."""
-        means, values = quantity_errors(self._equation, batch, answer.gaps, answers)
+        means, values = quantity_errors(self._equation, batch, answer.quantity_check, answers)
         rows: Datasets = {
             f"quantities/{quantity.name}/error_estimate": np.where(error, error, exact.time_errors)
             for quantity, error in zip(self._equation.quantities, values, strict=True)

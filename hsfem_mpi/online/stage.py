@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.io.inputs import real_path
-from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.advice import build_advice
 from hsfem_mpi.online.groups import answer_in_groups, group_size
 from hsfem_mpi.online.refinement import Refinement, most_draws
@@ -87,6 +87,7 @@ class OnlineStage:
             solver.close()
         self.solvers.clear()
         self._refinement = None
+        vars(self).pop("sampler", None)
         self.stored.file.close()
 
     def forcings(self, given: GivenForcings) -> list[Forcing]:
@@ -101,17 +102,21 @@ class OnlineStage:
         assert isinstance(solver, SteadySolver)
         return solver
 
-    def single(self, given: GivenForcings) -> tuple[SteadySolver, Batch, ReducedSolution]:
-        """The solution for one steady forcing, distributed over all ranks."""
+    def steady_batch(self, given: GivenForcings) -> Batch:
+        """Compute the loads of one forcing. Several forcings, or a model in time, are refused."""
         forcings = self.forcings(given)
         with collective_errors(self.comm):
             if len(forcings) > 1:
                 raise InputError(
                     f"this takes one forcing, and there are {len(forcings)}; choose one"
                 )
-            batch = Batch.of(forcings)
-        solver = self.steady_solver(1)
-        return solver, batch, solver.solve(batch)
+            require_steady(self.equation)
+            return Batch.of(forcings)
+
+    @cached_property
+    def sampler(self) -> PlainSampler:
+        """The exact solver for single samples. It is kept, for callers that ask in a loop."""
+        return PlainSampler(self.equation, self.comm, self.settings)
 
     def answer(
         self,

@@ -91,7 +91,7 @@ class SteadySolver(GroupSolver):
     def _on_samples(
         self, batch: Batch, solution: ReducedSolution | None, from_fields: bool
     ) -> Floats:
-        return self.quantities.on_samples(batch, solution, from_fields)
+        return self.quantities.on_samples(batch, solution)
 
     def _at_validation(
         self, batch: Batch, solution: ReducedSolution, estimator: Estimator

@@ -1,8 +1,13 @@
 """Whether an answer meets a tolerance, and what it needs if not.
 
-An answer meets the tolerance t if, against exact solves on all of the model's samples, its mean and
-SD fields have relative L2 errors within t, and so have each quantity's mean and SD, and the SD at
-any node is within 5 t of the peak SD.
+An answer meets the tolerance t if, against exact solves on all of the model's samples:
+
+- its mean and SD fields have relative L2 errors within t, and so have each quantity's mean and SD;
+- the SD at any node is within 5 t of the peak SD.
+
+The error of a mean is relative to the mean's variation, which is its distance from the farther end
+of the range of the fixed and ambient values (fem/variation.py). So the zero of the scale does not
+matter. The error of an SD is relative to that SD.
 """
 
 from dataclasses import dataclass
@@ -22,7 +27,7 @@ from hsfem_mpi.results.datasets import Datasets
 DEFAULT_TOLERANCE = 0.02
 PEAK_ALLOWANCE = 5
 # An estimate from the validation samples is within this factor of the truth.
-_VALIDATION_MARGIN = 2
+VALIDATION_MARGIN = 2
 # In 99 cases of 100, refinement's true error is within this many standard errors. With few samples
 # the standard error is itself in doubt, and the margin has doubled at this count.
 MARGIN, _FEW_SAMPLES = 1.85, 12
@@ -47,14 +52,23 @@ class Exactness:
     time_errors: Floats  # F: the error that an exact answer has from too few shifts
 
 
+@dataclass(frozen=True, eq=False)
+class QuantityCheck:
+    """What the validation samples say of the model's quantities. The last axis is the columns."""
+
+    exact: Floats  # validation samples x Q: the values by exact solves
+    gaps: Floats  # validation samples x Q: the model's values less those
+    unseen: Floats  # Q: an extreme's mean squared error over all samples, from that of the nodes
+
+
 def quantity_errors(
-    equation: Equation, batch: Batch, gaps: Floats, answers: Datasets
+    equation: Equation, batch: Batch, check: QuantityCheck | None, answers: Datasets
 ) -> tuple[Floats, Floats]:
     """Estimate the relative errors (Q x F) of the quantities' means, and of their single values.
 
-    `gaps` holds the model's values less the exact ones: validation samples x Q x columns.
+    The error of the values is |q - q_h| / |q - E q| in L2(Omega), which bounds that of the SD.
     """
-    quantities, squares = equation.quantities, (gaps**2).mean(axis=0)
+    quantities = equation.quantities
     mean, std = (
         np.reshape(
             [answers[f"quantities/{q.name}/{part}"] for q in quantities],
@@ -62,13 +76,24 @@ def quantity_errors(
         )
         for part in ("mean", "std")
     )
-    if not gaps.any():
+    if check is None:
         return np.zeros(mean.shape), np.zeros(mean.shape)
-    bias = (gaps.mean(axis=0) ** 2 + squares / len(gaps))[:, batch.first_columns]
+    gaps, first = check.gaps, batch.first_columns
+    squares = (gaps**2).mean(axis=0)
+    bias = (gaps.mean(axis=0) ** 2 + np.maximum(squares, check.unseen) / len(gaps))[:, first]
     weights = np.array([quantity.total_weight for quantity in quantities])[:, None]
     variation = DataRange.of(equation.system, batch.forcings).variation(mean, weights) ** 2
     of_means = relative_error(bias, variation, variation)
-    return of_means, relative_error(batch.added(squares), std**2, mean**2)
+    # Where a few samples make up the SD, the validation samples lack both those and their large
+    # errors. So their errors are measured against their own spread, if that is the smaller.
+    centred = check.exact.copy()
+    centred[..., first] -= mean
+    spread = np.fmin(std**2, batch.added((centred**2).mean(axis=0)))
+    seen = relative_error(batch.added(squares), spread, mean**2)
+    # An extreme that never moves in the model may move in truth. All of its SD is then error.
+    unseen = batch.added(check.unseen)
+    variance = np.fmax(std**2, unseen if equation.system.inputs.width else 0)
+    return of_means, np.maximum(seen, relative_error(unseen, variance, mean**2))
 
 
 def needs(has_fields: Array, has_quantities: Array) -> Array:
@@ -86,9 +111,9 @@ def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
     worst = np.max(
         [
             errors.realisations,
-            _VALIDATION_MARGIN * errors.std,
-            errors.mean + _VALIDATION_MARGIN * errors.mean_noise,
-            _VALIDATION_MARGIN * errors.peak / PEAK_ALLOWANCE,
+            VALIDATION_MARGIN * errors.std,
+            errors.mean + VALIDATION_MARGIN * errors.mean_noise,
+            VALIDATION_MARGIN * errors.peak / PEAK_ALLOWANCE,
         ],
         axis=0,
     )
@@ -98,7 +123,7 @@ def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
 def quantities_are_met(mean_errors: Floats, value_errors: Floats, tolerance: float) -> Array:
     """Both are relative, and quantities x F."""
     worst = np.maximum(mean_errors, value_errors).max(axis=0, initial=0)
-    return _VALIDATION_MARGIN * worst <= tolerance
+    return VALIDATION_MARGIN * worst <= tolerance
 
 
 def refined_bound(estimate: Estimate, samples: int) -> Floats:

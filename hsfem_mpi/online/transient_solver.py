@@ -14,9 +14,7 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.method.transient_snapshots import TransientSnapshots
 from hsfem_mpi.online.estimate import Estimator
 from hsfem_mpi.online.solver import GroupSolver, Request
-from hsfem_mpi.online.tolerance import (
-    Exactness,
-)
+from hsfem_mpi.online.tolerance import Exactness
 from hsfem_mpi.online.transient_quantities import Split, TransientQuantities
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import fitting_count
@@ -109,7 +107,8 @@ class TransientGroupSolver(GroupSolver):
         history, split = self._split(batch)
         values = self._quantities.on_samples(batch, history, split)
         is_recorded = self._quantities.are_recorded(batch, split)
-        if solution is None or not from_fields or is_recorded.all():
+        is_linear = ~np.isin(np.arange(len(is_recorded)), self._extremes.places)
+        if solution is None or not from_fields or is_recorded[is_linear].all():
             return values
         of_fields = self._quantities.of_fields(batch, solution)
         return np.where(is_recorded[:, batch.owners[: batch.term_count]], values, of_fields)

@@ -1,6 +1,6 @@
 """Plain sampling: one exact solve for each sample. All other answers are measured against it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import fitting_count
 from hsfem_mpi.parallel.progress import Progress
-from hsfem_mpi.parallel.rounds import Round, map_samples
+from hsfem_mpi.parallel.rounds import Round, gather_samples, map_samples
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.problem import Equation
@@ -119,6 +119,16 @@ class PlainSampler:
         comm = self._comm
         progress = progress or Progress(comm, "sample solves", self._equation.samples.count)
         return np.concatenate([gather_rows(comm, q) for _, (_, q) in self._solved(batch, progress)])
+
+    def solutions(self, batch: Batch, rows: Ints, points: Callable[[Ints], Floats]) -> Floats:
+        """Give every rank u at the points of these rows, as rows x free nodes x merged columns."""
+
+        def solve(omega: Floats, _: Ints) -> Floats:
+            return self._forward.at(batch, omega)[0].copy()
+
+        if not len(rows):
+            return np.zeros((0, len(self._equation.space.free), batch.width))
+        return gather_samples(self._comm, rows, LANES, points, solve, self._team.comm)
 
     def equally_likely(self, forcings: Sequence[Forcing]) -> Iterator[tuple[slice, Floats]]:
         """Yield equally likely values of the quantities (F x Q x count), batch after batch."""

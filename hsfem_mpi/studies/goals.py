@@ -8,7 +8,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions.read import checked_values, formula_function
 from hsfem_mpi.errors import InputError, quoted, suggestion
-from hsfem_mpi.fem.extremes import AnyQuantity
+from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.functionals import Functional, integral, point_value
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.io.formula import Formula
@@ -44,7 +44,11 @@ class Goal:
                 self._formula = Formula(self.text, list(self._names), calls)
             except InputError as error:
                 raise InputError(f"g: {error}") from None
-        self.needs_field = bool(self._function) or len(self.quantities) > len(declared)
+        names = self._formula.names if self._formula else ()
+        has_extreme = any(isinstance(self.quantities[self._names[n]], Extreme) for n in names)
+        self.needs_field = (
+            bool(self._function) or has_extreme or len(self.quantities) > len(declared)
+        )
 
     def _named(self, new: Functional) -> str:
         """Return a variable that stands for a functional, and add the functional if it is new."""

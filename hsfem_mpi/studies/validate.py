@@ -13,7 +13,7 @@ from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.kernels.moments import RunningMoments, squared_distances
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.pod import SUBSPACE_SAMPLES, StreamingPod, subspace_samples
-from hsfem_mpi.online.model import Model
+from hsfem_mpi.online.model import Model, stage_of
 from hsfem_mpi.online.solver import GroupSolver
 from hsfem_mpi.parallel.collective import allreduce_sum, warn_once
 from hsfem_mpi.parallel.failures import lockstep
@@ -59,7 +59,7 @@ def validate(model: Model, forcings: GivenForcings = None) -> Validation:
         >>> hs.validate(hs.build(plate, "plate.h5"), "1 + x")["forcings"][0]["error"] < 0.01
         True
     """
-    stage = model.stage
+    stage = stage_of(model)
     comm, sizes = stage.comm, stage.stored.sizes - 1
     rows: list[ForcingErrors] = []
     with lockstep(comm), blas_threads():

@@ -147,7 +147,7 @@ def test_stopping_after_every_round_changes_nothing(built, tmp_path, basis):
     assert stops >= 3
     assert_same_result(model.solve(), whole.solve())
     assert model.info["sampling_error"] == pytest.approx(whole.info["sampling_error"])
-    assert np.allclose(model.realisations("tilt", [3, 900]), whole.realisations("tilt", [3, 900]))
+    assert np.allclose(*(m.realisations("tilt", [3, 900], refine=False) for m in (model, whole)))
 
 
 @pytest.mark.slow

@@ -172,16 +172,16 @@ def test_realisations_from_storage_solves_and_interpolation(built):
     problem, model = built(source)
     stored = built(source, {"basis.store_samples": True})[1]
     picked = np.array([7, 0, 100])
-    wanted = model.realisations("tilt", picked)
+    wanted = model.realisations("tilt", picked, refine=False)
     omega = problem.equation.samples.points(picked)
-    assert gap(stored.realisations("tilt", picked), wanted) < 1e-10
-    assert gap(model.realisations("tilt", at=omega), wanted) < 1e-10
-    assert gap(stored.realisations("tilt", at=omega, interpolate=True), wanted) < 1e-8
+    assert gap(stored.realisations("tilt", picked, refine=False), wanted) < 1e-10
+    assert gap(model.realisations("tilt", at=omega, refine=False), wanted) < 1e-10
+    assert gap(stored.realisations("tilt", at=omega, interpolate=True, refine=False), wanted) < 1e-8
     between = [[0.3, -0.5, 0.2, 0.8]]
     assert (
         gap(
-            model.realisations("tilt", at=between, interpolate=True),
-            model.realisations("tilt", at=between),
+            model.realisations("tilt", at=between, interpolate=True, refine=False),
+            model.realisations("tilt", at=between, refine=False),
         )
         < 2e-3
     )

@@ -62,7 +62,7 @@ def test_coupled_matrix_is_the_papers(built, case):
     result = s.model.solve(refine=False)
     assert gap(result.mean[0, s.free], mean) < 1e-8
     assert gap(result.std[0, s.free], std) < 1e-7
-    assert gap(s.model.realisations()[:, s.free], values) < 1e-7
+    assert gap(s.model.realisations(refine=False)[:, s.free], values) < 1e-7
 
 
 @tolerates("nodes miss basis.threshold")
@@ -95,7 +95,7 @@ def test_enrichment_is_galerkin_on_the_larger_space(built, case):
     values = trial @ np.linalg.solve(matrix, np.tensordot(s.weights, trial, 1).T @ point)
     place = s.problem.equation.space.mesh.points[s.free[nodes // 2]]
     forcing = {"well": {"point": place.tolist()}}
-    assert gap(s.model.realisations(forcing)[:, s.free], values) < 1e-6
+    assert gap(s.model.realisations(forcing, refine=False)[:, s.free], values) < 1e-6
 
     exact = np.array([np.linalg.solve(a, point) for a in s.matrices])
     fluctuation = (exact - s.weights @ exact) * np.sqrt(s.load / count)

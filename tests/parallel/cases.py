@@ -110,6 +110,7 @@ def main(folder):
                 *hs.correct(model, "p*i", forcing, count=20)["interval"],
                 *hs.correct(model, lambda u: u.max(), forcing, count=20)["interval"],
                 *model.realisations(forcing, [5, 0]).sum(axis=1),
+                *model.realisations(forcing, [5, 0], refine=False).sum(axis=1),
                 *model.realisations(forcing, at=np.ones(4)).sum(axis=1),
                 *model.solve().std.sum(axis=1),
             ]
