@@ -100,6 +100,7 @@ def test_a_failed_import_names_its_fix(tmp_path, package):
     assert len(done.stderr.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_copies_of_rank_zero_are_refused(tmp_path):
     path = write_problem(tmp_path / "p.toml", small())
     done = hsfem(

@@ -129,11 +129,13 @@ def test_this_installation_on_two_ranks():
     assert {"versions", "mpiexec", "MUMPS", "hypre", "BLAS speed", "PETSc solve"} <= set(found)
 
 
+@pytest.mark.slow
 def test_the_trials_pass_here():
     found = {finding.topic: finding for finding in doctor.findings(load_mpi().COMM_SELF)}
     assert all(found[topic].ok for topic in ("kernel run", "solve", "PETSc solve"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [

@@ -27,6 +27,7 @@ def stopped(problem, path):
         hs.build(problem, path, time_limit=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [(0.1, 0.499), (0.499, 0.1)])
 def test_another_schedule_keeps_the_shifts_of_the_checkpoint(tmp_path, caplog, starts):
     first, second = map(pumping_from, starts)

@@ -166,6 +166,7 @@ def _grown(parts):
     )
 
 
+@pytest.mark.slow
 @repeatable
 @given(st.recursive(st.sampled_from(["x", "y", "a", "b"]), _grown, max_leaves=10))
 def test_agrees_with_python(text):

@@ -108,6 +108,7 @@ def test_a_lock_without_a_writer_is_no_obstacle(tmp_path):
             assert file["k"][()] == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("libver", ["earliest", "v110"])
 def test_another_process_that_writes_is_named(tmp_path, libver):
     command = [sys.executable, "-c", WRITER, seven(tmp_path, libver)]

@@ -10,6 +10,7 @@ from hsfem_mpi.io.formula import Formula
 HOURS = 365 / 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forcing", "wanted"),
     [

@@ -139,6 +139,7 @@ def test_pixel_is_point_keeps_the_values_on_their_points(monkeypatch):
     assert gap(found[:, 0], plane(*mesh.points.T)) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["nearest", "linear"])
 def test_all_formats_agree_and_only_tiff_needs_rasterio(interpolation, monkeypatch, warned):
     mesh = site(8, 6, jitter=0.2)

@@ -131,6 +131,7 @@ def test_no_row_is_dropped_or_guessed(read, text, cause):
         read(text)
 
 
+@pytest.mark.slow
 def test_any_text_gives_numbers_or_a_message(read):
     def read_numbers(text):
         values = np.array(read(text))

@@ -102,6 +102,7 @@ def test_numbers_come_back_exactly(read, values, style):
     assert read("\n".join([f"x{style[0]}y", *lines])).numbers(1).tolist() == values
 
 
+@pytest.mark.slow
 def test_any_text_gives_a_table_or_a_message(read):
     def read_table(text):
         table = read(text)

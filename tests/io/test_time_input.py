@@ -93,6 +93,7 @@ def test_a_workbook_with_date_cells():
     assert gap(heads(well({"table": "q.xlsx", "column": "Q"})), heads(well(STEPS))) < 1e-12
 
 
+@pytest.mark.slow
 @tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("keys", [{}, {"ramp": True}, {"period": 2}], ids=str)
 def test_a_table_of_forcings_in_any_order(keys):
@@ -104,6 +105,7 @@ def test_a_table_of_forcings_in_any_order(keys):
     assert not found.mean[1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "plain"),
     [
@@ -146,6 +148,7 @@ def test_sums_of_forcings(given, plain):
     assert gap(heads(given, rod(forcings={"rain": "x", "rising": "t"})), heads(plain)) < 3e-4
 
 
+@pytest.mark.slow
 @tolerates(FEW_SAMPLES)
 @pytest.mark.parametrize("own", ["1 + t", {"times": [0, 4], "values": [1, 5], "ramp": True}])
 def test_boundary_data_are_the_problems_until_a_scenario_starts(built, own):

@@ -159,6 +159,7 @@ def test_a_missing_library_names_the_fix(result, monkeypatch, library):
         getattr(result, f"to_{library}")()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [hs.Result.to_pandas, hs.Result.to_xarray])
 def test_the_example_in_help_is_true(method):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(method), {}, "", "", 0)

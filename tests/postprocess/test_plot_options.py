@@ -115,6 +115,7 @@ def test_given_limits(well):
     assert std.collections[0].get_clim() == (well.std.min(), 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_log_scale_spaces_decades_evenly_and_gives_zero_a_colour(sign):
     mesh = box_mesh((20, 2))
@@ -167,6 +168,7 @@ def test_slices_that_are_refused(bracket, word, message):
         hs.plot(bracket, slices=word)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("view", "place"), [("surface", (2.5, 1, 1)), ("underside", (0, 1, 1.5))])
 def test_a_surface_shows_the_face_nearest_to_the_eye(bracket, view, place):
     result = replace(bracket, sources=np.array([[0, *place, 1]]))
@@ -221,6 +223,7 @@ def test_without_an_output_the_figure_shows_in_a_notebook(make_result, tmp_path,
     assert figure._repr_png_().startswith(b"\x89PNG") and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_flags_reach_the_picture(bracket, tmp_path, monkeypatch):
     figures, plot = [], hs.plot
     result = replace(bracket, sources=np.array([[0, 3, 1, 0.9, -1]]))

@@ -35,6 +35,7 @@ def test_each_dimension_with_odd_names_and_gaps(make_result, tmp_path, counts, n
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
+@pytest.mark.slow
 def test_importing_the_views_loads_neither_matplotlib_nor_mpi():
     code = (
         "import sys, hsfem_mpi.postprocess.pictures.plot, hsfem_mpi.postprocess.exports.export\n"
@@ -66,6 +67,7 @@ def test_a_map_keeps_holes_and_marks_undefined_values():
     assert axes.get_title() == "$\n(grey: undefined)"
 
 
+@pytest.mark.slow
 def test_a_long_domain_far_from_the_origin(make_result):
     figure = draw(make_result((8, 2), [[500_000, 504_000], [0, 10]], basis_size=None))
     figure.draw_without_rendering()
