@@ -335,7 +335,7 @@ def _refuse_misplaced(ours: list[str], petsc: list[str], flags: set[str]) -> Non
                 f"{quoted(name)} looks like a PETSc option; write it after `--` at the end of the "
                 "command, as in `-- -online_ksp_view`"
             )
-        if f"-{name}" in flags:
+        if name.startswith("-") and f"-{name}" in flags:
             raise InputError(f"{quoted(name)} needs two hyphens; write -{name}")
     for word in petsc:
         if word.partition("=")[0] in flags:
