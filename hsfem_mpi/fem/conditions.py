@@ -67,6 +67,9 @@ class Neumann(Condition):
 
     key = "flux"
 
+    def rule(self, mesh: Mesh) -> Quadrature:
+        return Quadrature(mesh, self.simplices, makes_loads=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Robin(Condition):

@@ -26,24 +26,41 @@ def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
     return local
 
 
-class Quadrature:
-    """Equal weights on points inside each simplex: exact to degree 2, or the centroid alone."""
+def inner_points(corners: int) -> Floats:
+    """Give the barycentric coordinates of the rule that is exact to degree 2: points x corners."""
+    low = (corners + 1 - sqrt(corners + 1)) / (corners * (corners + 1))
+    return low + (1 - corners * low) * np.eye(corners)
 
-    def __init__(self, mesh: Mesh, simplices: Ints | None = None, centroid: bool = False) -> None:
-        self.mesh, self._centroid = mesh, centroid
+
+class Quadrature:
+    """A rule with equal weights on points inside each simplex. Values are simplices x points.
+
+    Args:
+        mesh: The mesh whose nodes the simplices join.
+        simplices: The simplices to integrate over. The default is all cells.
+        centroid: Whether to use the centroid alone, in place of `inner_points`.
+        makes_loads: Whether values serve only to make loads. A function that the points would
+            miss may then give any values that have the right integrals.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        simplices: Ints | None = None,
+        centroid: bool = False,
+        makes_loads: bool = False,
+    ) -> None:
+        self.mesh, self._centroid, self.makes_loads = mesh, centroid, makes_loads
         # Which cells the simplices are, if they are cells.
         self.cells: Ints | slice | None = slice(None) if simplices is None else None
         self.simplices = mesh.cells if simplices is None else simplices
         corners = self.simplices.shape[1]
-        low = (corners + 1 - sqrt(corners + 1)) / (corners * (corners + 1))
-        self._hats = low + (1 - corners * low) * np.eye(corners)
-        if centroid:
-            self._hats = np.full((1, corners), 1 / corners)
+        self._hats = np.full((1, corners), 1 / corners) if centroid else inner_points(corners)
         self.shape = (len(self.simplices), len(self._hats))
 
     def on(self, cells: Ints) -> "Quadrature":
         """The same rule on some of the mesh's cells."""
-        rule = Quadrature(self.mesh, self.mesh.cells[cells], self._centroid)
+        rule = Quadrature(self.mesh, self.mesh.cells[cells], self._centroid, self.makes_loads)
         rule.cells = cells
         return rule
 
@@ -60,6 +77,16 @@ class Quadrature:
     def coordinates(self) -> list[Floats]:
         """For each axis, simplices x points."""
         return [self.from_nodes(axis) for axis in self.mesh.points.T]
+
+    @cached_property
+    def extent(self) -> tuple[list[list[float]], float]:
+        """The range of the simplices on each axis, and the greatest width of one along any axis."""
+        box, widest = [], 0.0
+        for axis in self.mesh.points.T:
+            at_corners = axis[self.simplices.T]
+            box.append([float(at_corners.min()), float(at_corners.max())])
+            widest = max(widest, float(np.ptp(at_corners, axis=0).max()))
+        return box, widest
 
     @cached_property
     def _weights(self) -> Floats:

@@ -52,7 +52,7 @@ class Space(ABC):
     @cached_property
     def quadrature(self) -> Quadrature:
         """The rule that integrates a formula against the hat functions of `mesh`."""
-        return Quadrature(self.mesh)
+        return Quadrature(self.mesh, makes_loads=True)
 
     def arrays(self) -> Arrays:
         """Compute what is worth holding once on a host, for `adopt` to use on all its ranks."""

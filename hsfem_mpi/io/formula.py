@@ -11,6 +11,8 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.errors import InputError, counted, quoted, suggestion
+from hsfem_mpi.io.bounds import Bounds
+from hsfem_mpi.io.contours import Contours, Scales, contours_of, is_gentle
 from hsfem_mpi.io.operations import (
     BINARY,
     COMPARISONS,
@@ -27,6 +29,8 @@ from hsfem_mpi.io.separation import separated
 from hsfem_mpi.io.switches import switch_times
 
 Calls = Mapping[str, Callable[[list[str]], str]]
+
+AXES = ("x", "y", "z")
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -97,6 +101,11 @@ class Formula:
     def numbers(self) -> list[float]:
         return [step for step in self._program if isinstance(step, float)]
 
+    @property
+    def is_gentle(self) -> bool:
+        """Whether it is plain from its operations that the formula has no jump and no peak."""
+        return is_gentle(self._program)
+
     def separated(self, name: str) -> list[tuple["Formula", "Formula"]] | None:
         """Write it as a sum of products: a formula without this variable, times one in it alone."""
         products = separated(self._program, name)
@@ -107,6 +116,13 @@ class Formula:
     def switches(self, name: str, last: float) -> Floats:
         """Return the values of this variable, from 0 to `last`, at which the formula may jump."""
         return switch_times(self._program, name, last)
+
+    def contours(
+        self, variables: Mapping[str, Bounds], scales: Scales
+    ) -> list[tuple["Formula", Contours]]:
+        """List the parts on whose contours the formula jumps, or is too steep for the cells."""
+        found = contours_of(self._program, variables, scales)
+        return [(self._of(contours.program), contours) for contours in found]
 
     def _of(self, program: list[Step]) -> "Formula":
         return Formula(self.text, (), program=program)

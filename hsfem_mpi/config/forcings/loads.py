@@ -7,6 +7,7 @@ import numpy as np
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions.read import SpatialFunction, checked_values, formula_function
 from hsfem_mpi.errors import InputError
+from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.fem.loads import Load
 from hsfem_mpi.fem.space import Space
 
@@ -25,7 +26,7 @@ def formula_load(text: str, space: Space, where: str, region: str = "") -> Load:
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 
-    def inside(rule: object) -> Floats:
+    def inside(rule: Quadrature) -> Floats:
         chosen = np.zeros((len(space.mesh.cells), 1), dtype=bool)
         chosen[cells] = True
         return np.where(chosen, formula(rule), 0)

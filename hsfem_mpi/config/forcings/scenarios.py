@@ -14,7 +14,7 @@ from hsfem_mpi.config.forcings.table_columns import COLUMNS
 from hsfem_mpi.config.forcings.terms import formula_forcing
 from hsfem_mpi.config.forcings.wide_tables import WIDE_KEYS, looks_wide, wide_forcings
 from hsfem_mpi.config.functions.arrays import ArrayOptions, mesh_fields
-from hsfem_mpi.config.functions.read import AXES, array_function
+from hsfem_mpi.config.functions.read import array_function
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS
 from hsfem_mpi.errors import InputError, printable, quoted
@@ -24,6 +24,7 @@ from hsfem_mpi.io.arrays import array_format, refuse_dataset, text_array
 from hsfem_mpi.io.axes import Use
 from hsfem_mpi.io.cells import DELIMITERS, is_blank, is_comment, is_numeric
 from hsfem_mpi.io.columns import meanings, title_stem
+from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.formula_lists import is_entry, read_entries
 from hsfem_mpi.io.number_array import NumberArray
 from hsfem_mpi.io.series_layout import holds_series, parse_series_table

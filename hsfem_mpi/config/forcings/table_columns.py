@@ -4,13 +4,13 @@ import difflib
 from dataclasses import dataclass
 
 from hsfem_mpi.config.forcings.context import ForcingContext
-from hsfem_mpi.config.functions.read import AXES
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.time_columns import TimeColumns
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.cells import is_numeric
 from hsfem_mpi.io.columns import meanings, title_word
 from hsfem_mpi.io.dates import looks_like_date
+from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.io.time_titles import is_like_time, names_times
 from hsfem_mpi.parallel.collective import log

@@ -11,7 +11,6 @@ from hsfem_mpi.config.forcings.identity import scenario_names
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.forcings.source_rows import SourceRows
 from hsfem_mpi.config.forcings.timed_tables import Track, timed_forcings
-from hsfem_mpi.config.functions.read import AXES
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.series import (
     TimedRows,
@@ -26,6 +25,7 @@ from hsfem_mpi.fem.loads import Forcing, Load, Sources, point_load, scaled_load
 from hsfem_mpi.io.cells import DELIMITERS
 from hsfem_mpi.io.columns import title_key, title_stem
 from hsfem_mpi.io.dates import looks_like_date
+from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.formula_lists import is_entry
 from hsfem_mpi.io.tables import Table, read_table, titles_of
 from hsfem_mpi.io.time_titles import names_times

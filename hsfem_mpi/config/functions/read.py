@@ -31,12 +31,13 @@ from hsfem_mpi.config.functions.rasters import (
     names_geotiff,
     raster_function,
 )
+from hsfem_mpi.config.functions.thin import FormulaOnMesh
 from hsfem_mpi.config.keys import Keys, Place, is_number, plain
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.arrays import is_array
 from hsfem_mpi.io.axes import Use
-from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.io.gis.gridded import space_axes
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
@@ -46,7 +47,6 @@ from hsfem_mpi.parallel.collective import log
 # Gives the values at a rule's points: simplices x points.
 SpatialFunction = Callable[..., Floats]
 
-AXES = ("x", "y", "z")
 FUNCTION_KEYS = ("formula", "regions", "file", "raster", *ARRAY_KEYS, *RASTER_KEYS)
 _FILE_NAME = re.compile(r".*\.(np[yz]|h5|hdf5|nc4?|mat|asc|tiff?|csv|txt|xlsx)\s*", re.IGNORECASE)
 # Sums and products of larger numbers overflow.
@@ -87,16 +87,15 @@ class FunctionSpec:
         return self.on(rule.mesh)(rule)
 
 
-def formula_function(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> SpatialFunction:
+def formula_function(text: str, mesh: Mesh, extra: tuple[str, ...] = ()) -> FormulaOnMesh:
     """The function of a formula. Values of the `extra` variables follow the rule in each call."""
     return _formula_on(Formula(text, AXES + extra), text, extra, mesh)
 
 
-def _formula_on(formula: Formula, text: str, extra: tuple[str, ...], mesh: Mesh) -> SpatialFunction:
+def _formula_on(formula: Formula, text: str, extra: tuple[str, ...], mesh: Mesh) -> FormulaOnMesh:
     if absent := formula.names.intersection(AXES[mesh.dimension :]):
         raise InputError(f"{quoted(text)} uses {min(absent)}, but the mesh is {mesh.dimension}D")
-    names = AXES[: mesh.dimension] + extra
-    return lambda rule, *more: formula(dict(zip(names, (*rule.coordinates, *more), strict=True)))
+    return FormulaOnMesh(formula, extra)
 
 
 def array_function(values: Floats, mesh: Mesh, at: str | None = None) -> SpatialFunction:

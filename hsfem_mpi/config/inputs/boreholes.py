@@ -10,7 +10,6 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.functions.arrays import read_marks
-from hsfem_mpi.config.functions.read import AXES
 from hsfem_mpi.config.inputs.borehole_columns import (
     check_coordinate_units,
     converted_values,
@@ -21,6 +20,7 @@ from hsfem_mpi.config.keys import Keys, is_number, loose
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.importers.point_tables import read_point_table
 from hsfem_mpi.io.cells import Notation
+from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.missing import Marks, mark_advice
 from hsfem_mpi.io.tables import Table, read_table
 from hsfem_mpi.parallel.collective import log

@@ -7,11 +7,11 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.functions.pieces import NamedPieces
-from hsfem_mpi.config.functions.read import AXES, FUNCTION_KEYS, FunctionSpec, parse_function
+from hsfem_mpi.config.functions.read import FUNCTION_KEYS, FunctionSpec, parse_function
 from hsfem_mpi.config.keys import Keys, Place, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.io.operations import CONSTANTS, FUNCTIONS
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.sharing import Arrays

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import AXES, checked_values, formula_function
+from hsfem_mpi.config.functions.read import checked_values, formula_function
+from hsfem_mpi.config.functions.thin import FormulaOnMesh
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.transient.schedule import MOST_PIECES, Schedule, fitted, values_of
 from hsfem_mpi.transient.timeline import Timeline
 
@@ -49,10 +50,12 @@ def formula_parts(text: str, rule: Quadrature, timeline: Timeline) -> list[Part]
     function, formula = formula_function(text, rule.mesh, ("t",)), Formula(text, (*AXES, "t"))
     products = formula.separated("t")
     if products is None:
-        return sampled_parts(partial(function, rule), rule, timeline, formula)
-    coordinates = dict(zip(AXES, rule.coordinates, strict=False))
+        # A feature that moves would take a new shape at every time if it were integrated.
+        for share in _SPREADS % 1:
+            function.check(rule, share * timeline.last)
+        return sampled_parts(partial(function.at_points, rule), rule, timeline, formula)
     return [
-        (checked_values(of_space(coordinates), rule), formula_schedule(of_time, timeline))
+        (checked_values(FormulaOnMesh(of_space)(rule), rule), formula_schedule(of_time, timeline))
         for of_space, of_time in products
     ]
 

@@ -70,11 +70,12 @@ class TimeSpec:
 
     def storage_on(self, space: Space, initial: Floats | None, datum: float) -> Storage:
         values = self.storage.at(space.quadrature)
-        if not values.min() > 0:
+        mass = space.quadrature.load(values)
+        if not min(mass.min(), space.quadrature.integrals(values).min()) > 0:
             raise self.storage.place.error("storage", "must be above 0 everywhere")
         start = None if initial is None else initial[space.free] - datum
         timeline = _without_shifts(self.span.timeline, start is not None and bool(start.any()))
-        return Storage(space.quadrature.load(values), start, timeline)
+        return Storage(mass, start, timeline)
 
 
 def parse_time(keys: Keys, equation: Keys) -> TimeSpec:
