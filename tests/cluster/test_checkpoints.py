@@ -29,7 +29,9 @@ from hsfem_mpi.offline.sampling import SamplingPass
 
 QUANTITIES = {"p": {"point": [0.4, 0.5]}, "out": {"flow": "left"}}
 RICH = small(boundary={"left": {"value": "y"}}, quantities=QUANTITIES, samples={"count": 1024})
+# With every side named, the first line of the log is the build's own.
 LONG = RICH | {"mesh": {"cells": [16, 16]}, "samples": {"count": 24_000}}
+LONG["boundary"] = RICH["boundary"] | {"elsewhere": {"value": 0}}
 
 
 def start(*words, ranks=None):

@@ -27,7 +27,7 @@ def unrefined(model):
 
 def test_bases_of_a_pilot_are_as_good_as_those_of_all_samples(built, monkeypatch):
     found = built(SOURCE)[1]
-    monkeypatch.setattr(strategy, "_MOST_CARRIED", 0)
+    monkeypatch.setattr(strategy, "_LONGEST_SHORTLIST", 0)
     wanted = built(SOURCE)[1]
     errors = [model.info["held_out_error"] for model in (found, wanted)]
     assert errors[0] != errors[1]
