@@ -20,7 +20,7 @@ class Affine:
         return cls(vector, sparse.csr_array((len(vector), size)))
 
     def at(self, values: Floats) -> Floats:
-        """Evaluate the vector: from values x samples to entries x samples."""
+        """Evaluate the vector (entries x samples) for some values of v (values x samples)."""
         entries = self.slope @ values
         entries += self.constant[:, None]
         return entries

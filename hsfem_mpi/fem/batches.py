@@ -25,7 +25,7 @@ _FIRST_STREAM = 10
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The terms of some forcings, filled up with zero columns for the vector kernels."""
+    """The terms of some forcings as columns, padded with zeros to the width of the kernels."""
 
     forcings: Sequence[Forcing]
     loads: Floats  # N x width
@@ -63,12 +63,12 @@ class Batch:
 
     @property
     def term_count(self) -> int:
-        """The columns that are no filling."""
+        """The number of columns, without the padding."""
         return int(self._term_counts.sum())
 
     @cached_property
     def owners(self) -> Ints:
-        """The forcing of each column. The filling goes to the last."""
+        """The forcing of each column. The padding counts as part of the last forcing."""
         return np.searchsorted(self.first_columns, np.arange(self.width), "right") - 1
 
     def first_column_of(self, column: int) -> int:
@@ -85,7 +85,7 @@ class Batch:
         return [(column, change, 1.0) for column, forcing in pairs for change in forcing.changes]
 
     def lifted(self, count: int) -> Floats:
-        """Each column's multiple of each of the `count` sets of boundary data: count x width."""
+        """Give each column's multiple of each set of boundary data: count x width."""
         multiples = np.zeros((count, self.width))
         multiples[:1, self.first_columns] = 1
         for column, change, _ in self.changes:
@@ -95,7 +95,7 @@ class Batch:
 
     @cached_property
     def wells(self) -> list[tuple[int, Sources, PumpingAt | None]]:
-        """The point sources of those columns that have one with a radius."""
+        """The columns that have a well with a radius, each with its sources and their schedule."""
         terms = (term for forcing in self.forcings for term in forcing.terms)
         found = enumerate(sources_of([term.load]) for term in terms)
         return [(column, some, None) for column, some in found if some and some.radii.any()]
@@ -107,15 +107,19 @@ class Batch:
 
     @cached_property
     def independent(self) -> Array:
+        """The columns whose factor is a random variable of their own, as a mask."""
         return np.array([factor in ("normal", "uniform") for factor in self._factors])
 
     @cached_property
     def dependent(self) -> list[tuple[int, int]]:
-        """(column, variable) of the terms that have one of the coefficient's variables."""
+        """The column and variable of each term whose factor is a variable of the coefficient."""
         return [(c, factor) for c, factor in enumerate(self._factors) if isinstance(factor, int)]
 
     def merge(self, values: Floats, omega: Floats) -> Floats:
-        """Move the dependent terms of values (samples x ... x width) into their first terms."""
+        """Add each dependent term, times its variable, to its forcing's first column, in place.
+
+        `values` is samples x ... x width. The dependent columns become zero.
+        """
         for column, variable in self.dependent:
             base = self.first_column_of(column)
             values[..., base] += (values[..., column].T * omega[:, variable]).T
@@ -130,13 +134,13 @@ class Batch:
         return np.add.reduceat(values[..., :terms], self.first_columns, axis=-1)
 
     def collect(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """Each forcing's mean and variance from those of merged columns, on the last axis."""
+        """Compute each forcing's mean and variance from those of merged columns (the last axis)."""
         if len(self.forcings) == self.term_count:
             return self.added(mean), self.added(variance)
         return mean[..., self.first_columns], self.added(variance + self.independent * mean**2)
 
     def drawn(self, values: Floats, indices: Ints, seed: int) -> Floats:
-        """Each forcing's values, from merged ones (samples x ... x width), with factors drawn."""
+        """Draw the independent factors, and sum each forcing's merged columns (the last axis)."""
         if self.independent.any():
             values = values.copy()
         for column in np.flatnonzero(self.independent):
@@ -170,7 +174,7 @@ class TransientBatch(Batch):
 
 
 def batch_slices(forcings: Sequence[Forcing], columns: int) -> Iterator[slice]:
-    """Runs of forcings with at most this many terms. No forcing is split."""
+    """Yield runs of forcings that have at most `columns` terms. No forcing is split."""
     first = used = 0
     for place, forcing in enumerate(forcings):
         if used and used + len(forcing.terms) > columns:

@@ -1,4 +1,9 @@
-"""What the conditions' data put on the right-hand side. Other data need no other operator."""
+"""The right-hand side that the data of the conditions make.
+
+A *lift* is the response of u to one set of boundary data, with no source. On the free nodes it
+solves A u = load - A g, where g holds the fixed values and the load comes from fluxes and ambient
+values. A is the same for all data, so a forcing changes them by adding multiples of lifts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,17 +20,19 @@ _YIELDING = 1e-200
 # Data that differ by this share of their size are constant.
 SAME_DATA = 1e-11
 
-# The data of some conditions, by their places. Those of the others are zero.
+# The data of some conditions, by their places in the list. All other conditions have zero data.
 DataSet = dict[int, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryData:
-    """L sets of data, each of which has a lift: its solution for f = 0.
+    """The L sets of boundary data that have a lift each.
 
-    The first is the problem's own. The rest are patterns on one condition each, of which a forcing
-    may add multiples. All data and solutions are relative to `datum`. A flow is a difference of
-    values of u, and would otherwise lose its digits where u is far from zero.
+    The first set is the problem's own. Each other set is a pattern on one condition, such as a
+    river that rises by 1, and a forcing may add any multiple of it.
+
+    The *datum* is a constant that is subtracted from u and from all its data, such as 300 for
+    temperatures near 300 K. A flow is a difference of values of u, and would otherwise lose digits.
     """
 
     dirichlet: Floats  # L x N, zero at the free nodes
@@ -40,12 +47,12 @@ class BoundaryData:
 
     @property
     def level(self) -> float:
-        """The size of the problem's own values and ambient values, less the datum."""
+        """The largest distance of the problem's own fixed and ambient values from the datum."""
         levels = [c.data for c in self.conditions if not isinstance(c, Neumann)]
         return max((float(np.abs(data).max(initial=0)) for data in levels), default=0.0)
 
     def lifts(self, operator: Operator) -> list[Affine]:
-        """The load that each set puts on the free nodes. None at all if the only one is zero."""
+        """Compute each set's load - A g on the free nodes. The list is empty if all data are 0."""
         free = operator.space.free
         if self.count == 1 and not (self.dirichlet.any() or self.loads[:, :, free].any()):
             return []
@@ -58,7 +65,7 @@ class BoundaryData:
 def boundary_data(
     operator: Operator, conditions: Sequence[Condition], datum: float
 ) -> BoundaryData:
-    """From conditions that are already relative to the datum."""
+    """Assemble the sets of data of some conditions, from which the datum has been subtracted."""
     mesh, sets = operator.space.mesh, _data_sets(conditions)
     sums, weights = np.zeros((len(sets), len(mesh.points))), np.zeros(len(mesh.points))
     loads = np.zeros((len(sets), len(operator.parameters), len(mesh.points)))
@@ -79,9 +86,10 @@ def boundary_data(
 
 
 def _data_sets(conditions: Sequence[Condition]) -> list[DataSet]:
-    """A condition that varies has a constant pattern, and those of its own data, all orthogonal.
+    """List the problem's own data, and then the orthogonal patterns of each condition that varies.
 
-    Under a parameter an ambient value is no fixed load, and so needs a lift to vary at all.
+    A condition's patterns span the constants and its own data at all times. An ambient value that
+    a parameter multiplies always gets patterns, since its load differs from sample to sample.
     """
     sets = [{place: condition.data for place, condition in enumerate(conditions)}]
     for place, condition in enumerate(conditions):

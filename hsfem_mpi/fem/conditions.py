@@ -1,4 +1,4 @@
-"""Dirichlet, Neumann and Robin conditions, and the reaction term, which is Robin's over cells."""
+"""Dirichlet, Neumann and Robin conditions. A reaction term is a Robin condition over cells."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -23,26 +23,26 @@ _EVEN_TRANSFER = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """`data` is its right-hand side at the points of `rule`, which a forcing may change."""
+    """A condition on some simplices. `data` holds its right-hand side at the points of `rule`."""
 
-    key: ClassVar[str]  # what a problem calls the data
+    key: ClassVar[str]  # the key of the data in a problem file
 
     simplices: Ints
     data: Floats
     _: KW_ONLY
-    name: str = ""  # of its entry in the problem
-    varies: bool = False  # whether other data get lifts of their own
+    name: str = ""  # of its entry in the problem file
+    varies: bool = False  # whether a forcing may change the data, which takes more lifts
     timed: tuple[tuple[Floats, Schedule], ...] = ()  # what is added to the data after time 0
 
     def rule(self, mesh: Mesh) -> Quadrature:
         return Quadrature(mesh, self.simplices)
 
     def inflow(self, data: Floats) -> Floats:
-        """What these data put in for each length, area or volume, where u = 0."""
+        """Give the inflow that these data cause per length, area or volume, where u = 0."""
         return data
 
     def among(self, simplices: Ints) -> Array:
-        """Which of its own simplices are among these."""
+        """Mark those of the condition's simplices that are among the given ones."""
         if simplices.shape[1] != self.simplices.shape[1]:
             return np.zeros(len(self.simplices), dtype=bool)
         labels = row_labels(np.sort(np.concatenate([simplices, self.simplices]), axis=1))
@@ -51,7 +51,7 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet(Condition):
-    """u = data. A node under two such conditions takes their mean, unless one yields."""
+    """The fixed value u = data. A node under two of these takes their mean, unless one yields."""
 
     key = "value"
 
@@ -63,7 +63,7 @@ class Dirichlet(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Neumann(Condition):
-    """a du/dn = data."""
+    """The fixed inflow a du/dn = data, where n is the outward normal."""
 
     key = "flux"
 
@@ -136,9 +136,10 @@ def is_reaction(condition: Condition) -> bool:
 
 
 def natural_datum(conditions: Sequence[Condition], initial: Floats | None = None) -> float:
-    """The value nearest to zero within the range of the Dirichlet and ambient values.
+    """Choose the datum: the value nearest to 0 in the range of the fixed and ambient values.
 
-    Where there are none, it is that of the initial state.
+    A problem without such values takes the range of its initial state. `BoundaryData` says what
+    the datum is for.
     """
     levels = [np.zeros(0)]
     for condition in conditions:
@@ -153,7 +154,7 @@ def natural_datum(conditions: Sequence[Condition], initial: Floats | None = None
 
 
 def relative_to(datum: float, condition: Condition) -> Condition:
-    """The condition that u - datum meets."""
+    """Return the condition that u - datum meets."""
     if isinstance(condition, Neumann):
         return condition
     return replace(condition, data=condition.data - datum)
@@ -162,9 +163,10 @@ def relative_to(datum: float, condition: Condition) -> Condition:
 def constrained_operator(
     mesh: Mesh, anisotropy: Floats, conditions: Sequence[Condition], may_float: bool = False
 ) -> Operator:
-    """The operator on the nodes that the conditions leave free.
+    """Make the operator -div(a Lambda grad u) + c u on the nodes without a fixed value.
 
-    It is positive definite, unless it `may_float` because storage will hold it.
+    The term c u stands for the Robin conditions. A problem in which nothing fixes the level of u is
+    refused, unless it `may_float` because its initial state will fix that level.
     """
     size = len(mesh.points)
     is_dirichlet, nothing = np.zeros(size, dtype=bool), sparse.csr_array((size, size))

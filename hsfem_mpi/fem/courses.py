@@ -1,4 +1,10 @@
-"""A forcing over time, as a few fixed loads and lifts with a weight for each shift and time."""
+"""A forcing in time, written as a few fixed right-hand sides with a function of time for each.
+
+For example, two wells and a rising river make b(t) = s_1(t) b_1 + s_2(t) b_2 + s_3(t) b_3. Each
+fixed b_c is a *channel*: the shape of a load, or a set of boundary data. Its multiple s_c(t) is its
+*signal*. The solution is u(t) = the sum over channels c and shifts k of w_ck(t) phi_k b_c, where
+`transient/timeline.py` defines phi_k and fits the weights w_ck to the signal.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,7 +21,7 @@ from hsfem_mpi.transient.responses import responses
 from hsfem_mpi.transient.schedule import Schedule
 from hsfem_mpi.transient.timeline import DEEPEST_LEVEL
 
-# A set of boundary data by its number, or a load by the bytes of its shape.
+# The key of a channel: the number of a set of boundary data, or the bytes of a load's shape.
 Channel = int | bytes
 
 _ONE = Schedule.constant()
@@ -27,7 +33,10 @@ _CANCELLED = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """One forcing at the times of `storage`, which may differ from the system's own."""
+    """A forcing together with all the times at which its answer is wanted.
+
+    The times are those of `storage`, and may differ from the system's own.
+    """
 
     forcing: Forcing
     system: System
@@ -35,7 +44,7 @@ class Course:
 
     @property
     def timed(self) -> list[Timed]:
-        """The forcing's, and the problem's own boundary data where it leaves those alone."""
+        """The forcing's parts that change in time, and the problem's own that it leaves alone."""
         space, boundary, found = self.system.space, self.system.boundary, [*self.forcing.timed]
         for place, condition in enumerate(boundary.conditions):
             for data, schedule in condition.timed:
@@ -54,21 +63,24 @@ class Course:
 
 @dataclass(frozen=True, eq=False)
 class Instant(Forcing):
-    """A forcing at one time. The solvers take it for a steady forcing with a history."""
+    """A forcing at one time, which is the time number `step` of its course.
+
+    Results and batches treat each instant as they treat a steady forcing.
+    """
 
     course: Course | None = None
     step: int = 0
 
 
 def shape_of(load: Floats) -> tuple[bytes, Floats, float]:
-    """A load as a key, a shape whose largest entry is 1, and a factor."""
+    """Split a load into a shape whose largest entry is 1 and a factor. The shape's key is first."""
     size = float(load[np.abs(load).argmax()])
     shape = load / size
     return (shape.round(_SHAPE_DIGITS) + 0.0).tobytes(), shape, size
 
 
 def initial_load(system: System) -> Floats | None:
-    """The initial state is the response to this load, given as a pulse at time 0."""
+    """Compute the load M u(0), which makes the initial state if it acts as a pulse at time 0."""
     storage = system.storage
     if storage is None or storage.initial is None or not storage.initial.any():
         return None
@@ -79,17 +91,17 @@ def initial_load(system: System) -> Floats | None:
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """A course's channels. Each belongs to one of its terms. Arrays are channels x times x ...."""
+    """The signal s_c(t) of each channel of a course, and the weights w_ck(t) that answer it."""
 
     channels: list[Channel]
-    terms: Ints
-    shapes: dict[bytes, Floats]
-    values: Floats
-    slopes: Floats
-    weights: Floats  # for as many shifts as the course needs
-    level: int
-    errors: Floats  # of each time
-    model_weights: Floats  # for the shifts of level 0
+    terms: Ints  # the term of the forcing to which each channel belongs
+    shapes: dict[bytes, Floats]  # the load of each channel that is no set of boundary data
+    values: Floats  # s: channels x times
+    slopes: Floats  # ds/dt, likewise
+    weights: Floats  # channels x times x shifts, with as many shifts as the course needs
+    level: int  # of those shifts
+    errors: Floats  # the relative error of the fit at each time
+    model_weights: Floats  # for the shifts of level 0, which are all that a model has
     model_errors: Floats
     timed: list[Timed]
     wells: list[tuple[int, Sources, Pumping]]  # the sources that have a radius, by their term
@@ -97,6 +109,7 @@ class Signals:
 
 @lru_cache(maxsize=64)
 def signals_of(course: Course) -> Signals:
+    """Split a course into channels, and fit their weights with as many shifts as that takes."""
     timeline, timed = course.storage.timeline, course.timed
     times, schedules = timeline.times, [_ONE, *(part.schedule for part in timed)]
     shapes: dict[bytes, Floats] = {}
@@ -153,7 +166,10 @@ def _wells(course: Course) -> list[tuple[int, Sources, Pumping]]:
 def _channel_rows(
     course: Course, timed: list[Timed], shapes: dict[bytes, Floats]
 ) -> dict[tuple[int, Channel], Floats]:
-    """By term and channel, the multiples of 1, of each timed part's schedule, and of the pulse."""
+    """Write the signal of each term and channel as a row of multiples, and fill `shapes`.
+
+    A row multiplies the constant 1, then each timed part's schedule, and last the initial pulse.
+    """
     forcing, count = course.forcing, course.system.boundary.count
     rows: dict[tuple[int, Channel], Floats] = {}
 

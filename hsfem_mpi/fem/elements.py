@@ -15,7 +15,7 @@ _INSET = 256
 
 
 def cell_stiffness(mesh: Mesh, anisotropy: Floats) -> Floats:
-    """Each cell's integral of grad(phi_i) . Lambda grad(phi_j): cells x (d + 1) x (d + 1)."""
+    """Integrate grad(phi_i) . Lambda grad(phi_j) over each cell: cells x (d + 1) x (d + 1)."""
     slopes = gradients(mesh)
     local = mesh.volumes[:, None, None] * (slopes @ anisotropy @ slopes.transpose(0, 2, 1))
     # Right angles give exact zeros. Dropping them thins the factor and the moments.
@@ -59,7 +59,7 @@ class Quadrature:
         self.shape = (len(self.simplices), len(self._hats))
 
     def on(self, cells: Ints) -> "Quadrature":
-        """The same rule on some of the mesh's cells."""
+        """Make the same rule on some of the mesh's cells."""
         rule = Quadrature(self.mesh, self.mesh.cells[cells], self._centroid, self.makes_loads)
         rule.cells = cells
         return rule
@@ -75,7 +75,7 @@ class Quadrature:
 
     @cached_property
     def coordinates(self) -> list[Floats]:
-        """For each axis, simplices x points."""
+        """The coordinates of the rule's points: an array of simplices x points for each axis."""
         return [self.from_nodes(axis) for axis in self.mesh.points.T]
 
     @cached_property
@@ -101,10 +101,11 @@ class Quadrature:
         return sparse.csr_array((values.ravel(), (rows.ravel(), columns)), shape=shape)
 
     def integrals(self, values: Floats | float) -> Floats:
-        """Over each simplex."""
+        """Integrate the values over each simplex."""
         return self._weights * np.broadcast_to(values, self.shape).sum(axis=1)
 
     def from_nodes(self, values: Floats) -> Floats:
+        """Interpolate values at the N nodes to the rule's points."""
         return values[self.simplices] @ self._hats.T
 
     def corner_means(self, values: Floats) -> Floats:
@@ -112,11 +113,11 @@ class Quadrature:
         return values @ self._hats
 
     def load(self, values: Floats | float) -> Floats:
-        """The integral of values times each node's hat function."""
+        """Integrate the values times the hat function phi_i, for each of the N nodes."""
         return self._loads @ np.broadcast_to(values, self.shape).ravel()
 
     def mass(self, values: Floats) -> sparse.csr_array:
-        """The integral of values times each product of two hat functions."""
+        """Integrate the values times phi_i phi_j, for each pair of nodes."""
         local = np.einsum("sq,qi,qj->sij", self._weights[:, None] * values, self._hats, self._hats)
         rows, columns = corner_pairs(self.simplices)
         return sparse.csr_array((local.ravel(), (rows, columns)), (len(self.mesh.points),) * 2)
@@ -148,6 +149,6 @@ class CornerRule(Quadrature):
 
 
 def corner_pairs(simplices: Ints) -> tuple[Ints, Ints]:
-    """The row and column of each entry of the element matrices, flattened."""
+    """List the row and the column of each entry of the element matrices."""
     corners = simplices.shape[1]
     return np.repeat(simplices.ravel(), corners), np.tile(simplices, corners).ravel()

@@ -15,7 +15,7 @@ from hsfem_mpi.kernels.native import aligned
 
 
 class Solver(Protocol):
-    """What finds u for a block of loads: by a factor, by two grids, or in time."""
+    """A way to find u for a block of loads: by a factor, by two grids, or in time."""
 
     def solve(self, values: SampleValues, loads: Any, out: Floats) -> None:
         """Fill out (samples x n x width). `loads` comes from `Batch.right_hand_sides`."""

@@ -23,7 +23,7 @@ from hsfem_mpi.mesh.mesh import row_labels
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """What every kind of quantity has."""
+    """The name of a quantity of any kind, and the statistics that are wanted of it."""
 
     name: str
     _: KW_ONLY
@@ -33,7 +33,11 @@ class Measure:
 
 @dataclass(frozen=True, eq=False)
 class Functional(Measure):
-    """q = weights(a) . u + offset(a) + load_weights . b, for u on the free nodes and the load b."""
+    """The quantity q = weights(v) . u + offset(v) . m + load_weights . b.
+
+    Here u is the solution on the free nodes, m holds the multiple of each set of boundary data,
+    and b is the load. A point value inside a well also gains what its `gauge` finds.
+    """
 
     is_point: bool
     weights: Affine  # n
@@ -53,7 +57,10 @@ class Functional(Measure):
         return bool(self.weights.slope.nnz or self.offset.slope.nnz)
 
     def evaluate(self, a: Floats | None, u: Floats, batch: Batch) -> Floats:
-        """From a (values x s) and u (s x n x width, not merged) to s x width."""
+        """Compute q (samples x width) from v (values x samples) and u (samples x n x width).
+
+        The argument `a` holds v. The columns of u must not have been merged yet.
+        """
         lifted = batch.lifted(len(self.offset.constant))
         values = self.weighted(a, u) + self.offsets(a) @ lifted + self.load_part(batch)
         if a is not None:
@@ -62,6 +69,7 @@ class Functional(Measure):
         return values
 
     def weighted(self, a: Floats | None, u: Floats) -> Floats:
+        """Compute weights(v) . u for each sample and column."""
         if self.is_point:
             return self.weights.constant[self.nodes] @ u[:, self.nodes]
         if a is not None and self.weights.slope.nnz:
@@ -69,11 +77,11 @@ class Functional(Measure):
         return matmul(self.weights.constant[None], u)[:, 0]
 
     def offsets(self, a: Floats | None) -> Floats:
-        """s x sets of boundary data; without a, one row for all samples."""
+        """Compute the offsets: samples x sets of boundary data, or one row if `a` is None."""
         return self.offset.constant[None] if a is None else self.offset.at(a).T
 
     def load_part(self, batch: Batch) -> Floats:
-        """What each column's load adds other than through u."""
+        """Compute what each column's load adds to q directly, and not through u."""
         nodes = np.flatnonzero(self.load_weights)
         part = self.load_weights[nodes] @ batch.loads[nodes]
         for column, change, multiple in batch.changes:
@@ -98,7 +106,7 @@ def point_value(name: str, operator: Operator, boundary: BoundaryData, point: Fl
 
 
 def integral(name: str, operator: Operator, boundary: BoundaryData, weight: Floats) -> Functional:
-    """The integral of weight times u, for a weight at the space's quadrature points."""
+    """Make the integral of weight times u, for a weight at the space's quadrature points."""
     return _weighted_sum(name, operator, boundary, operator.space.quadrature.load(weight))
 
 
@@ -128,7 +136,7 @@ def _weighted_sum(
 
 
 def outflow(name: str, operator: Operator, boundary: BoundaryData, simplices: Ints) -> Functional:
-    """The integral of -a du/dn over some facets, or of the reaction over some cells.
+    """Make the integral of -a du/dn over some facets, or of the reaction over some cells.
 
     Under a Dirichlet condition it is the residual of the Dirichlet rows, which conserves mass.
     """
@@ -172,5 +180,5 @@ def _check_covered(simplices: Ints, count: int, dimension: int) -> None:
 
 
 def point_nodes(quantities: Sequence[Functional]) -> Ints:
-    """The free nodes that any point value reads, rising."""
+    """List the free nodes that any point value reads, in rising order."""
     return np.unique(np.concatenate([np.arange(0), *(q.nodes for q in quantities if q.is_point)]))

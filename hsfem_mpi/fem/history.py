@@ -1,4 +1,4 @@
-"""What the columns of a batch have been through, if they are forcings at given times."""
+"""The past of each column in a batch of instants. `fem/courses.py` defines the channels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ _FEW_CHANNELS = 3
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """A column's solution is the sum over channels and shifts of a weight times phi_k's solve."""
+    """The w in u_j = the sum over channels c and shifts k of w_ckj phi_k b_c, for each column j."""
 
     shifts: Floats
     values: Floats  # channels x shifts x columns
@@ -30,7 +30,7 @@ class Weights:
         return replace(self, values=self.values[channels])
 
     def runs(self) -> list[tuple[slice, Ints]]:
-        """Runs of columns, with the channels that they use. Other wells have other channels."""
+        """Group neighbouring columns that use much the same channels, and list those channels."""
         used, found, first = self.values.any(axis=1).T, [], 0
         channels = used[0]
         for column, own in enumerate(used):
@@ -48,7 +48,7 @@ class Weights:
         out: Floats,
         runs: list[tuple[slice, Ints]],
     ) -> None:
-        """Fill out (rows x columns) from the channels' loads, by the way with fewer solves."""
+        """Fill out (rows x columns) with u. It solves for the channels or the columns, if fewer."""
         count, width = len(self.values), self.values.shape[2]
         if count > width:
             block = loads[:, :count]
@@ -65,7 +65,7 @@ class Weights:
 
 
 def lanes_of(loads: Floats) -> Floats:
-    """A copy that the kernels can solve for."""
+    """Copy loads into an aligned and padded block, which the kernels can solve for."""
     block = aligned(len(loads), 1 if loads.shape[1] <= 1 else padded(loads.shape[1]))
     block[:, : loads.shape[1]] = loads
     return block
@@ -73,14 +73,17 @@ def lanes_of(loads: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The channels are the L sets of boundary data, and then the loads in `shapes`."""
+    """The signals of some courses, laid out by the columns of a batch of their instants.
+
+    A column's u depends on its whole past, through the weights. Its flows and well levels also need
+    its loads and boundary data at its own time. The channels are the L sets of boundary data,
+    followed by the loads in `shapes`.
+    """
 
     shapes: Floats  # N x loads
     loads: Floats  # N x columns: as they are at each column's time
     lifted: Floats  # L x columns, likewise
-    changes: list[
-        tuple[int, Change, float]
-    ]  # to the boundary data: column, change and its multiple
+    changes: list[tuple[int, Change, float]]  # a column, other boundary data, and their multiple
     wells: list[tuple[int, Sources, PumpingAt | None]]
     is_start: Array  # the columns that are the initial state
     exact: Weights
@@ -140,7 +143,7 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """Some times of one course, and the first column of each."""
+    """Some times of one course, and the first column of each time in the batch."""
 
     course: Course
     signals: Signals

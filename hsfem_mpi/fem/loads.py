@@ -1,4 +1,4 @@
-"""Loads, and forcings as sums of them."""
+"""Loads b_i = the integral of f phi_i, and forcings as sums of loads."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +27,7 @@ class LoadTerm:
 
     load: Load
     factor: str | int = "one"
-    formula: str | None = None  # if it alone defines the load
+    formula: str | None = None  # the text of the formula, if that alone defines the load
     # Terms with the same origin have the same independent variable.
     origin: object = field(default_factory=object)
 
@@ -47,7 +47,7 @@ class Timed:
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """A sum of terms. The first has the factor one, and the others are random."""
+    """The right-hand side f = f_0 + the sum of z_k f_k, in which each factor z_k is random."""
 
     name: str
     terms: tuple[LoadTerm, ...]
@@ -57,7 +57,7 @@ class Forcing:
 
     @property
     def is_dependent(self) -> bool:
-        """Whether it shares a variable with the coefficient."""
+        """Whether the forcing shares a random variable with the coefficient."""
         return any(isinstance(term.factor, int) for term in self.terms)
 
     @property
@@ -65,19 +65,19 @@ class Forcing:
         return any(c.multiples is not None and c.multiples.any() for c in self.changes)
 
     def sources(self) -> "Sources | None":
-        """Those of all terms. One that changes in time has its rate of largest size."""
+        """Gather the point sources of all terms. A rate that changes is given at its extreme."""
         timed = [scaled_load(p.load, p.schedule.largest_value) for p in self.timed if p.load]
         return sources_of([*(term.load for term in self.terms), *timed])
 
     def loads(self) -> list[Floats]:
-        """Of each term. The first has the changes that are loads."""
+        """Compute the load of each term. The first includes the loads of changed boundary data."""
         first, *others = (term.load() for term in self.terms)
         return [sum((c.load() for c in self.changes if c.multiples is None), first), *others]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Sources:
-    """Point sources, a row each: coordinates, rate, and a radius or 0."""
+    """Some point sources. Each row holds the coordinates, the rate, and the radius or 0."""
 
     rows: Floats
 
@@ -141,7 +141,7 @@ def scaled_load(load: Load, factor: float) -> Load:
 
 
 def remembered(load: Load) -> Load:
-    """For a load that many forcings share."""
+    """Wrap a load that many forcings share, so that it is computed only once."""
     kept: list[Floats] = []
 
     def once() -> Floats:
@@ -153,7 +153,7 @@ def remembered(load: Load) -> Load:
 
 
 def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
-    """Its boundary data stay as they are."""
+    """Multiply a forcing's loads by a factor. Its boundary data stay as they are."""
     terms = tuple(
         replace(term, load=scaled_load(term.load, factor), formula=None) for term in forcing.terms
     )
@@ -162,7 +162,7 @@ def scaled_forcing(forcing: Forcing, factor: float) -> Forcing:
 
 
 def summed_forcing(space: Space, first: Forcing, others: Sequence[Forcing]) -> Forcing:
-    """With the name of the first."""
+    """Add some forcings. The sum has the name of the first."""
     parts = [first, *others]
     fixed = LoadTerm(summed_load(space, [part.terms[0].load for part in parts]))
     alike: dict[object, list[LoadTerm]] = {}

@@ -37,7 +37,7 @@ class Operator:
 
     @cached_property
     def factors(self) -> dict[str, slice]:
-        """Where the values of each factor stand in v."""
+        """The place in v of each factor's values."""
         return consecutive({t.factor: t.factor_size for t in self.terms if t.factor is not None})
 
     @property
@@ -53,7 +53,7 @@ class Operator:
 
     @cached_property
     def parameters(self) -> list[str | None]:
-        """None, and then the single numbers that multiply a term. They multiply its load too."""
+        """The names of the numbers that multiply a term and its load, after None for no number."""
         single = [name for name, place in self.factors.items() if place.stop == place.start + 1]
         return [None, *(name for name in single if name != COEFFICIENT)]
 
@@ -133,10 +133,10 @@ class Operator:
         return Frontal(self.symbolic, sizes, self._shared.get("fronts"))
 
     def share(self, comm: Comm, beside: Callable[[], Arrays]) -> Arrays:
-        """Assemble and order the operator on one rank of each host, for all its ranks. Collective.
+        """Assemble and order the operator on one rank of each host, for all the host's ranks.
 
         Meanwhile another rank calls `beside`, whose arrays are shared too, and returned. A lone
-        rank leaves the operator's arrays until they are needed.
+        rank leaves the operator's arrays until they are needed. All ranks must call it.
         """
         if comm.size == 1:
             return side_by_side(comm, [beside])[0]

@@ -37,9 +37,10 @@ class RightHandSides:
     def __init__(
         self, fixed: Floats, varying: Sequence[tuple[Floats, Affine]] = (), is_block: bool = False
     ) -> None:
-        """Each of `varying` adds a multiple of its vector to each column.
+        """Make the block whose column j is fixed[:, j] + the sum of multiples[j] * vector(v).
 
-        `fixed` is used in place if it `is_block` already, as `_block_of` makes it.
+        `varying` lists the pairs of multiples and vector. If `is_block`, then `fixed` comes from
+        `_block_of`, and is used in place.
         """
         self._block = fixed if is_block else _block_of(fixed, varying)
         self.width, self._varying = self._block.shape[1], []
@@ -56,12 +57,12 @@ class RightHandSides:
     def shared(
         cls, comm: Comm, fixed: Callable[[], Floats], varying: Sequence[tuple[Floats, Affine]]
     ) -> "RightHandSides":
-        """Hold the block once on each host. A rank copies only the pages that vary. Collective."""
+        """Hold the block once on each host. All ranks must call it, and copy only what varies."""
         made = once_a_host(comm, lambda: {"block": _block_of(fixed(), varying)}, writable=True)
         return cls(made["block"], varying, is_block=True)
 
     def at(self, a: Floats) -> Floats:
-        """The block for the coefficient a. It is valid until the next call."""
+        """Give the block for one sample's values. It is valid until the next call."""
         entries = self._block.reshape(-1)
         if self._varying:
             entries[self._changing] = self._unchanged
@@ -71,7 +72,7 @@ class RightHandSides:
 
 
 def _block_of(fixed: Floats, varying: Sequence[tuple[Floats, Affine]]) -> Floats:
-    """All that does not depend on the coefficient, padded for the kernels."""
+    """Sum the parts of a block that are the same on all samples, and pad it for the kernels."""
     block = aligned(len(fixed), 1 if fixed.shape[1] == 1 else padded(fixed.shape[1]))
     block[:, : fixed.shape[1]] = fixed
     for multiples, vector in varying:
@@ -91,7 +92,7 @@ class Team:
 def choose_team(
     operator: Operator, samples: int, settings: ParallelSettings, ranks: int, room: float
 ) -> tuple[int, str, float]:
-    """The size of the teams, how they split a sample, and the bytes that this takes on a rank.
+    """Choose the size of the teams and how they split a sample, and give the bytes on each rank.
 
     Ranks that outnumber the samples split the probes. A factor larger than `room` splits the mesh.
     """
@@ -105,7 +106,7 @@ def choose_team(
 
 
 class SampleSolver:
-    """Solves A(v) u = loads, on the C kernels or as the user's PETSc options say."""
+    """The solver of A(v) u = loads. It uses the C kernels, unless PETSc's options say otherwise."""
 
     def __init__(self, operator: Operator, team: Team | None = None) -> None:
         self._operator = operator
@@ -133,7 +134,7 @@ class SampleSolver:
         self._kernel.solve(self._factor, loads, solutions)
 
     def _factorise(self, a: Floats, entries: Floats, diagonals: Floats | None = None) -> Floats:
-        """Factor `entries`, which include any `diagonals`. Without those the buffer is reused."""
+        """Factor `entries`, which include any `diagonals`. Unshifted factors share one buffer."""
         kernel = self._kernel
         reused = diagonals is None
         factors = self._factors[: len(entries)] if reused else np.empty((len(entries), kernel.size))
@@ -189,7 +190,7 @@ class SampleSolver:
         return 8.0 * self._kernel.size
 
     def shifted(self, a: Floats, diagonals: Floats) -> list[BlockMap]:
-        """For one sample, a solver of A plus each of these diagonals. Not for teams."""
+        """Make a solver of A + diag(d) for each row d of `diagonals`, on one rank alone."""
         entries = np.repeat(self._operator.stiffness.at(a[:, None]).T, len(diagonals), axis=0)
         entries[:, self._operator.pattern.diagonal] += diagonals
         factors = [np.empty(0)] * len(entries)
@@ -222,7 +223,7 @@ class SampleSolver:
         return np.ascontiguousarray(self._operator.stiffness.at(a).T)
 
     def _solve_shared(self, values: SampleValues, loads: RightHandSides, out: Floats) -> None:
-        """The team takes its members' samples in turn, and hands each solution to its owner."""
+        """Solve each member's samples in turn as a team, and hand each solution to its owner."""
         comm, by_rows = self._team.comm, self._team.split == "mesh"
         bounds = even_split(len(self._operator.space.free) if by_rows else loads.width, comm.size)
         mine = slice(*bounds[comm.rank : comm.rank + 2].tolist())
@@ -256,6 +257,6 @@ class SampleSolver:
 
     @cached_property
     def _symmetric(self) -> sparse.csr_array:
-        """The whole pattern, whose values count the lower entries from 1."""
+        """Both triangles of the pattern. Each value is the number of a lower entry, from 1."""
         pattern, entry = self._operator.pattern.mirrored()
         return sparse.csr_array((entry + 1, pattern.columns, pattern.indptr), (pattern.size,) * 2)

@@ -1,4 +1,4 @@
-"""Where the unknowns of a problem lie. The solvers and the method know no more of a grid."""
+"""The places of a problem's unknowns, which is all that the solvers know of its grid."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -46,7 +46,7 @@ class Space(ABC):
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh of simplices. What needs one, such as the mesh error, is refused without it."""
+        """The mesh of simplices. A space without one refuses the studies that ask for it."""
         raise InputError("this needs a mesh of segments, triangles or tetrahedra")
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The random linear system A(v) u = b + lift(v), for u less the boundary's datum."""
+"""The random linear system A(v) u = b + lift(v), whose terms `fem/boundary.py` explains."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ from hsfem_mpi.stochastic.inputs import Input, Inputs
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """All that a solve at a sample omega needs, except the load b."""
+    """Everything that a solve at a sample omega needs, except the load b."""
 
     operator: Operator
     boundary: BoundaryData
@@ -60,9 +60,10 @@ class System:
         return self.boundary.lifts(self.operator)
 
     def nodal(self, solutions: Floats, lifted: Floats) -> Floats:
-        """From solutions on the free nodes (count x n) to u on all nodes (count x N).
+        """Extend solutions on the free nodes (count x n) to u on all nodes (count x N).
 
-        `lifted` holds their multiples of each set of boundary data, in a column for each or all.
+        `lifted` holds the multiple of each set of boundary data: a column for each solution, or one
+        for all. The datum is added back.
         """
         values = np.empty((len(solutions), self.space.size))
         values[:] = lifted.T @ self.boundary.dirichlet

@@ -1,4 +1,4 @@
-"""Passing between a fine space and the coarse one on which the probes are solved."""
+"""The maps between a fine space and the coarse one on which the probes are solved."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from hsfem_mpi.mesh.locate import NEAR_CELLS, interpolation, locate, nearest_cel
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """The meshes need not be nested."""
+    """A coarse operator, with the maps to it and back. The two meshes need not be nested."""
 
     coarse: Operator
     average: sparse.csr_array  # from the coefficient's values to those of the coarse mesh
@@ -20,7 +20,7 @@ class Transfer:
 
     @classmethod
     def between(cls, fine: Space, operator: Operator) -> "Transfer":
-        """`operator` is the one on the coarse space."""
+        """Make the maps between a fine space and the space of a coarse `operator`."""
         coarse = operator.space
         mesh, count = fine.mesh, len(coarse.mesh.cells)
         holder, _ = locate(coarse.mesh, mesh.centroids, NEAR_CELLS)

@@ -16,7 +16,7 @@ from hsfem_mpi.transient.chain import ShiftedSolve
 
 
 class TransientLoads:
-    """The channels that a batch uses, with their weights."""
+    """The right-hand sides of a batch in time: the channels that it uses, and their weights."""
 
     def __init__(self, system: System, history: History) -> None:
         count, free = system.boundary.count, system.space.free
@@ -32,7 +32,7 @@ class TransientLoads:
 
 @dataclass(frozen=True, eq=False)
 class ShiftedSample:
-    """A sample's coefficient, and its solver for the shifts that were asked for."""
+    """A sample's values v, and a solver of A(v) + shift M for each shift that was asked for."""
 
     a: Floats
     solvers: dict[float, BlockMap]
@@ -42,7 +42,7 @@ class ShiftedSample:
 
 
 class TransientSolver:
-    """Solves M u' + A(v) u = b(t) by solves with A + shift M. No team shares a sample."""
+    """The solver of M u' + A(v) u = b(t), by solves with A + shift M. A sample has one rank."""
 
     def __init__(self, system: System) -> None:
         assert system.storage is not None
@@ -82,7 +82,7 @@ class TransientSolver:
                 yield sample.a, sample.solve
 
     def solve(self, values: SampleValues, loads: TransientLoads, out: Floats) -> None:
-        """Fill out (s x n x width)."""
+        """Fill out (samples x n x width) with u at each column's time."""
         weights, initial = loads.weights, self._storage.initial
         for (a, solve), u in zip(self.samples(values, weights.shifts), out, strict=True):
             weights.respond(solve, self.mass, loads.channels.at(a), u, loads.runs)

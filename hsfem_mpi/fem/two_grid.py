@@ -1,6 +1,6 @@
-"""Solves on a refined mesh by conjugate gradients, with the parent's factor as the coarse solve.
+"""Conjugate gradients on a refined mesh, with the parent mesh's factor as the coarse solve.
 
-In 3D, refinement makes a factor about 70 times as dear, and this needs none.
+In 3D, a factor on the refined mesh costs about 70 times as much, and this method needs none.
 """
 
 import sys
@@ -27,7 +27,7 @@ _SAMPLED_CELLS, _WORST_SHARE = 4096, 0.95
 
 
 def expected_iterations(operator: Operator) -> float:
-    """On the refinement of this operator's mesh. Flat cells and anisotropy slow the smoother."""
+    """Predict the iterations on this mesh's refinement. Flat cells and anisotropy add to them."""
     mesh = operator.space.mesh
     cells = np.linspace(0, len(mesh.cells) - 1, _SAMPLED_CELLS, dtype=np.int64)
     slopes = gradients(mesh, cells) @ np.linalg.cholesky(operator.diffusion.anisotropy_on(cells))
@@ -35,7 +35,7 @@ def expected_iterations(operator: Operator) -> float:
 
 
 class TwoGridSolver(SampleSolver):
-    """`coarse` is the operator on the parent of the mesh of `fine`."""
+    """The solver of the `fine` operator, given the `coarse` one on the parent of its mesh."""
 
     def __init__(self, fine: Operator, coarse: Operator) -> None:
         super().__init__(fine)
@@ -67,7 +67,7 @@ class TwoGridSolver(SampleSolver):
             self.assemble(values, stiffness)
 
     def _cycle(self, matrix: sparse.csr_array, a: Floats, width: int) -> Callable[[Floats], Floats]:
-        """Smooth, correct on the coarse mesh, and smooth again."""
+        """Make the preconditioner, which smooths, corrects on the coarse mesh and smooths again."""
         # The mean of each cell's children gives the coarse matrix of Galerkin's method.
         on_cells, parameters = np.split(a, [len(self._operator.space.mesh.cells)])
         on_parents = on_cells.reshape(self._coarse_cells, -1).mean(axis=1)
@@ -90,7 +90,7 @@ class TwoGridSolver(SampleSolver):
 def _conjugate_gradients(
     matrix: sparse.csr_array, precondition: Callable[[Floats], Floats], residual: Floats
 ) -> Floats:
-    """Each column on its own. This overwrites `residual`."""
+    """Solve matrix @ x = residual for each column separately. This overwrites `residual`."""
 
     def dot(first: Floats, second: Floats) -> Floats:
         return np.einsum("nc,nc->c", first, second)

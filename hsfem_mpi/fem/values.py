@@ -11,7 +11,7 @@ from hsfem_mpi.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class SampleValues:
-    """`values[run]` computes v (values x samples) for a run of the samples.
+    """The values v at some samples, of which `values[run]` computes a run: values x samples.
 
     A solver asks for a few samples at a time, so that a large round never holds them all.
     """

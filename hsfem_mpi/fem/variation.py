@@ -1,4 +1,4 @@
-"""What the error of a mean is measured against, so that the zero of the scale does not matter.
+"""The scale for the relative error of a mean, which does not depend on the zero of u.
 
 A mean of 328 K in air at 318 K has the variation 10, and so has a mean of 55 C in air at 45 C.
 """
