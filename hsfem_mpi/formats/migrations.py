@@ -62,9 +62,11 @@ def checkpoint_loads(file: h5py.File, read_as: int) -> tuple[Floats, int]:
 def as_built(mesh: Mesh, model: h5py.File) -> Mesh:
     """Give a model's mesh the rules of integration with which the model was built.
 
-    Up to format 2, a formula was read only at the quadrature points, even where it jumps.
+    Up to format 2, a formula was read only at the quadrature points, even where it jumps. A
+    later model says if it has those rules, which it takes over from an earlier checkpoint.
     """
-    return replace(mesh, has_earlier_rules=True) if model.attrs["format_version"] < 3 else mesh
+    is_earlier = model.attrs["format_version"] < 3 or "earlier_rules" in model["space"]
+    return replace(mesh, has_earlier_rules=True) if is_earlier else mesh
 
 
 def is_at_corners(settings: dict[str, Any]) -> bool:

@@ -25,6 +25,8 @@ def write_operator(group: h5py.Group, operator: Operator) -> None:
         if not (term is diffusion or isinstance(term, MatrixTerm)):
             raise HsfemError(f"a model file cannot hold the term {quoted(term.name)}")
     put(group, points=mesh.points, cells=mesh.cells, anisotropy=diffusion.anisotropy, free=free)
+    if mesh.has_earlier_rules:
+        put(group, earlier_rules=np.ones(1))
     put_sparse(group, "robin", matrices.pop(None))
     write_json(group, "parameters", list(matrices))
     for place, matrix in enumerate(matrices.values()):

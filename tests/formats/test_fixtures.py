@@ -131,6 +131,16 @@ def test_a_model_of_format_3_and_a_checkpoint_of_format_4(tmp_path, caplog):
         assert_same_result(model.solve(), wanted)
 
 
+@tolerates(FEW_SAMPLES)
+def test_earlier_files_keep_their_rules_and_warn_of_a_thin_forcing(tmp_path, caplog):
+    shutil.copy(V2 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    for model in hs.load_model(V2 / "model.h5"), hs.build(V2 / "problem.toml", tmp_path / "m.h5"):
+        caplog.clear()
+        found = model.solve({"none": 0, "thin": "1e3 * (0.5 < x < 0.501)"})
+        assert gap(found.mean[1], found.mean[0]) < 1e-12
+        assert "build the model anew" in caplog.text
+
+
 def test_a_newer_or_other_file_is_refused(tmp_path):
     import h5py
 
