@@ -93,3 +93,19 @@ def test_the_order_is_two(transfer):
         return np.abs(result.mean[0] - np.exp(x) * np.cos(y)).max()
 
     assert error(16) < max(error(8) / 3.5, 1e-6)
+
+
+def test_a_river_inside_the_mesh(tmp_path):
+    nodes = [f"{5 * j + i + 1} {i / 4} {j / 4} 0" for j in range(5) for i in range(5)]
+    corners = [5 * j + i + 1 for j in range(4) for i in range(4)]
+    cells = [f"2 2 1 1 {n} {n + k} {n + 6}" for n in corners for k in (1, 5)]
+    cells += [f"1 2 7 7 {n} {n + 5}" for n in (3, 8, 13)]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", "25", *nodes, "$EndNodes"]
+    lines += ["$Elements", "35", *(f"{k} {cell}" for k, cell in enumerate(cells, 1))]
+    (tmp_path / "site.msh").write_text("\n".join([*lines, "$EndElements\n"]))
+    problem = {
+        "mesh": {"file": str(tmp_path / "site.msh")},
+        "coefficient": {},
+        "boundary": {"7": {"robin": 1e3, "ambient": 20}, "elsewhere": {"value": 18}},
+    }
+    assert 19.9 < hs.direct(problem, 0).mean.max() <= 20

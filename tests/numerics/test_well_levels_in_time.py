@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 from scipy.special import erfc, exp1
 from support import FEW_SAMPLES, UNREFINED, tolerates
 
@@ -82,3 +83,16 @@ def test_a_sphere():
         forcings={"heater": heater},
     )
     assert level(problem) == pytest.approx(rise(times) - rise(times - 0.1), rel=0.01)
+
+
+def test_an_anisotropic_aquifer_on_an_irregular_graded_mesh():
+    ticks = np.sinh(np.linspace(-3, 3, 31)) * 200
+    points = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
+    points += np.random.default_rng(0).uniform(-8, 8, points.shape) * (abs(points) < 1000)
+    problem = aquifer(
+        mesh={"points": points, "simplices": Delaunay(points).simplices},
+        coefficient={"factor": 460, "anisotropy": [2, 0.5]},
+    )
+    radius = 0.2 * (2**0.5 + 0.5**0.5) / 2
+    wanted = -788 * (theis(TIMES, 460, radius=radius) - theis(TIMES - 1, 460, radius=radius))
+    assert level(problem) == pytest.approx(wanted, rel=0.01, abs=0.002)
