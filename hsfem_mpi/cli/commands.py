@@ -4,7 +4,6 @@ import re
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +28,8 @@ from hsfem_mpi.postprocess.tables.records import result_json
 from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
 from hsfem_mpi.postprocess.tables.summary import result_summary
 from hsfem_mpi.problem import check_forcings
-from hsfem_mpi.results.collector import require_disk
 from hsfem_mpi.results.error_budget import largest_of
+from hsfem_mpi.results.footprint import require_room_for_result
 from hsfem_mpi.studies.error_budget import errors_of_result
 
 # `run` estimates the errors of this many forcings, with this share of the effort of `errors`.
@@ -107,8 +106,8 @@ def run(arguments: Namespace) -> Report:
     with collective_errors(comm):
         if comm.rank == 0:
             check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
-    rows = len(forcings) * prod(problem.equation.time.shape)
-    require_disk(comm, folder / "result.h5", problem.equation, rows, fields=True)
+    shape, memory = (len(forcings), *problem.equation.time.shape), problem.parallel.memory
+    require_room_for_result(comm, problem.equation, shape, folder / "result.h5", memory)
     check_forcings(forcings, comm)
     model = _built(arguments, problem, folder / "model.h5")
     arguments.release_signals()

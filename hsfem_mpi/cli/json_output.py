@@ -8,18 +8,26 @@ from typing import TextIO
 
 def write_json(data: Mapping[str, object], stream: TextIO) -> None:
     """Write one JSON object. An iterator in it becomes a list, written an item at a time."""
-    stream.write("{")
-    for place, (key, value) in enumerate(data.items()):
-        stream.write(f"{', ' if place else ''}{json.dumps(key)}: ")
-        if isinstance(value, Iterator):
-            stream.write("[")
-            for index, item in enumerate(value):
-                stream.write(f"{', ' if index else ''}{_encoded(item)}")
-            stream.write("]")
-        else:
-            stream.write(_encoded(value))
-    stream.write("}\n")
+    stream.writelines(_pieces(data))
+    stream.write("\n")
     stream.flush()
+
+
+def _pieces(value: object) -> Iterator[str]:
+    if isinstance(value, Iterator):
+        yield "["
+        for place, item in enumerate(value):
+            yield ", " if place else ""
+            yield from _pieces(item)
+        yield "]"
+    elif isinstance(value, Mapping) and any(isinstance(v, Iterator) for v in value.values()):
+        yield "{"
+        for place, (key, item) in enumerate(value.items()):
+            yield f"{', ' if place else ''}{json.dumps(key)}: "
+            yield from _pieces(item)
+        yield "}"
+    else:
+        yield _encoded(value)
 
 
 def _encoded(value: object) -> str:

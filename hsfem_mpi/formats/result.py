@@ -21,6 +21,7 @@ from hsfem_mpi.formats.statistics import Quantity as Quantity
 from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.io.inputs import recorded_inputs
+from hsfem_mpi.parallel.machine import process_memory, require_memory
 from hsfem_mpi.problem import Description
 
 # A covariance of more bytes than this stays in a file, as stored fields do.
@@ -256,6 +257,11 @@ def load_result(path: str | PathLike[str]) -> Result:
         return whole(file[name])[()] if name in file else None
 
     with reading(path):
+        statistics = sum(
+            part.nbytes for quantity in file["quantities"].values() for part in quantity.values()
+        )
+        fix = "read parts of it with h5py, or solve again for fewer forcings, times or quantities"
+        require_memory(statistics, process_memory(), f"{path}: loading its statistics", fix)
         names = [name.decode() for name in find("forcings")]
         result = assemble_result(find, names, list(file["quantities"]), read_json(file, "problem"))
         nodes, dimension = find("mesh/points").shape

@@ -127,8 +127,6 @@ class OnlineStage:
     ) -> Answers:
         """The model answers all forcings. Then exact solves improve those that need it."""
         comm, stored = self.comm, self.stored
-        forcings = self.equation.time.instants(asked, times)
-        steps = len(forcings) // len(asked)
         basis_size = np.zeros(self.equation.space.size, dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
         with ResultCollector(
@@ -141,6 +139,8 @@ class OnlineStage:
             times,
             request.fields,
         ) as collector:
+            forcings = self.equation.time.instants(asked, times)
+            steps = len(forcings) // len(asked)
             size = group_size(stored, comm.size, self.settings, len(forcings))
             solver = self.solver(size, len(forcings))
             answer_in_groups(comm, size, solver, forcings, request, collector, steps)

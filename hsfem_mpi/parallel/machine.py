@@ -75,9 +75,13 @@ def host_memory() -> float:
 def rank_memory(comm: Any) -> float:
     """Find the bytes that every rank can count on. All ranks must call it."""
     hosts = comm.allgather(os.uname().nodename)
-    share = host_memory() / hosts.count(hosts[comm.rank])
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(comm.allgather(share if limit == resource.RLIM_INFINITY else min(share, limit)))
+    return min(comm.allgather(process_memory(hosts.count(hosts[comm.rank]))))
+
+
+def process_memory(processes: int = 1) -> float:
+    """Give the bytes that this process can count on, if so many share its host."""
+    share, limit = host_memory() / processes, resource.getrlimit(resource.RLIMIT_AS)[0]
+    return share if limit == resource.RLIM_INFINITY else min(share, limit)
 
 
 def fitting_count(memory: float, doubles: float, most: int) -> int:

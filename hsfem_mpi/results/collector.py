@@ -1,6 +1,5 @@
 """Collecting the answers to batches of forcings, in a result file or in memory."""
 
-import shutil
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -22,22 +21,21 @@ from hsfem_mpi.formats.stored_array import StoredArray
 from hsfem_mpi.io.atomic import SMALLEST_SHARED
 from hsfem_mpi.parallel.collective import gather_rows, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
-from hsfem_mpi.parallel.machine import require_memory, size_text
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import NEGATIVE, NOTES, PASSED, Datasets
+from hsfem_mpi.results.footprint import require_room_for_result
 from hsfem_mpi.results.over_time import ThresholdCrossings, blocks_of
 
-# A result in memory has two fields, and each is copied once on its way to the other ranks.
-_COPIES = 4
-# The statistics of one quantity for one forcing, with its histogram.
-_QUANTITY_DOUBLES = 120
 _SLAB_VALUES = 2**21
 _OF_FIELDS = ("error_estimate", "reduction_error", "sampling_error")
 
 
 class ResultCollector(ExitStack):
-    """Rank 0 adds rows as they come. All else is collective, unless it says otherwise."""
+    """Gathers the rows of a result as they come, and writes them to its file or keeps them.
+
+    Rank 0 calls `add`. All ranks must call every other method, unless it says otherwise.
+    """
 
     def __init__(
         self,
@@ -50,7 +48,7 @@ class ResultCollector(ExitStack):
         times: Floats | None = None,
         fields: bool = True,
     ) -> None:
-        """`extras` are datasets that have no row for each forcing.
+        """Open the result, unless it cannot fit. `extras` are datasets without rows of forcings.
 
         In time, the rows are each forcing at each time: at the problem's, unless `times` are given.
         """
@@ -59,12 +57,14 @@ class ResultCollector(ExitStack):
         self._names = [forcing.name for forcing in forcings]
         self._arrays: dict[str, Array | h5py.Dataset] = {}
         self._notes: dict[str, Floats] = {}
-        self._has_fields, self._times = fields, equation.time.times if times is None else times
-        if self._times is None and not fields:
+        self._has_fields, times = fields, equation.time.times if times is None else times
+        axis = {} if times is None else {"times": times}
+        if not (axis or fields):
             raise InputError("only a problem with [time] can leave out its fields")
         if not (fields or equation.quantities):
             raise InputError("without fields the result would be empty; add a [quantities] table")
-        self._shape = (len(forcings),) if self._times is None else (len(forcings), len(self._times))
+        self._shape = (len(forcings), *map(len, axis.values()))
+        require_room_for_result(comm, equation, self._shape, path, memory, fields)
         self._count = int(np.prod(self._shape))
         self._crossings = ThresholdCrossings(len(forcings), self._shape[-1])
         self._negative_variances = np.zeros(self._count, dtype=np.int64)
@@ -72,20 +72,14 @@ class ResultCollector(ExitStack):
         self._reserved: dict[str, Reserved] = {}
         space = equation.space
         constants: dict[str, Array] = {"mesh/points": space.points, "mesh/cells": space.cells}
-        constants |= extras or {}
-        if self._times is not None:
-            constants["times"] = self._times
+        constants |= (extras or {}) | axis
         if len(sources := _source_rows(forcings)):
             constants["sources"] = sources
         for quantity in equation.quantities:
             constants[f"quantities/{quantity.name}/levels"] = quantity.levels
             constants[f"quantities/{quantity.name}/thresholds"] = quantity.thresholds
         self._constants = constants
-        if path is None:
-            each = _COPIES * space.size * fields + _QUANTITY_DOUBLES * len(equation.quantities)
-            require_memory(8.0 * self._count * each, memory, "the result", "give an output file")
-        else:
-            require_disk(comm, path, equation, self._count, fields)
+        if path is not None:
             self._output = self.enter_context(
                 SharedOutput(comm, path, "result", equation.description)
             )
@@ -107,7 +101,7 @@ class ResultCollector(ExitStack):
                     self._reserved[name] = reserved
 
     def without_fields(self, places: slice | Ints, rows: Datasets) -> Datasets:
-        """Write the reserved fields among the rows, and give back the rest. On any one rank."""
+        """Write the reserved fields among the rows, and give back the rest. Any rank may."""
         names = self._reserved.keys() & rows.keys()
         if not (self._output and names):
             return rows
@@ -125,7 +119,7 @@ class ResultCollector(ExitStack):
             self._output.flush()
 
     def add(self, places: slice | Ints, rows: Datasets) -> None:
-        """Take the rows of these forcings, which rise, in place of earlier ones. Rank 0 only."""
+        """Store rows at these rising places, over any earlier ones. Only rank 0 calls it."""
         rows = self.without_fields(places, rows)
         self._negative_variances[places] = rows.get(NEGATIVE, 0) + sum(
             np.isnan(part).reshape(len(part), -1).sum(axis=1)
@@ -147,9 +141,7 @@ class ResultCollector(ExitStack):
             self._store(places, stored, None)
 
     def _store(self, places: slice | Ints, rows: Datasets, file: h5py.File | None) -> None:
-        blocks: list[tuple[Any, slice, tuple[int, ...]]] = [(places, slice(None), (-1,))]
-        if self._times is not None:
-            blocks = list(blocks_of(places, len(self._times)))
+        blocks = list(blocks_of(places, self._shape[1:]))
         for name, part in rows.items():
             if name not in self._arrays:
                 shape = (*self._shape, *part.shape[1:])
@@ -167,16 +159,16 @@ class ResultCollector(ExitStack):
         return super().__exit__(kind, error, trace)
 
     def notes(self, name: str) -> Floats:
-        """A note's figure for each forcing; 0 where none was made."""
+        """Give the note of this name for each row, and 0 for a row that has none."""
         found = self._comm.bcast(self._notes.get(name))
         return np.zeros(self._count) if found is None else found
 
     def failed(self) -> bool:
-        """Whether to stop, because the file cannot be written."""
+        """Tell whether the work must stop, because the file cannot be written."""
         return self._output is not None and self._output.failed()
 
     def result(self) -> Result:
-        """The finished result on every rank. Call it after leaving."""
+        """Give every rank the finished result. Call it after the `with` block has ended."""
         if self._negative_variances.any():
             warn_once(
                 self._comm,
@@ -194,7 +186,7 @@ class ResultCollector(ExitStack):
         return assemble_result(arrays.get, self._names, quantities, self._equation.description)
 
     def _shared(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Array | StoredArray:
-        """Rank 0's array, on every rank."""
+        """Copy rank 0's array of this name to every rank."""
         comm, nothing = self._comm, np.empty((0, *shape[1:]), dtype)
         if not _is_spilled(name, shape):
             return gather_rows(comm, self._arrays.get(name, nothing))
@@ -207,23 +199,8 @@ class ResultCollector(ExitStack):
         return StoredArray(Path(tempfile.gettempdir()), dataset)
 
 
-def require_disk(comm: Comm, path: Path, equation: Equation, rows: int, fields: bool) -> None:
-    """Refuse a result of so many forcings times times, if it cannot be written. Collective."""
-    count = len(equation.quantities)
-    each = 2 * equation.space.size * fields + count * (_QUANTITY_DOUBLES + count)
-    with collective_errors(comm):
-        if comm.rank == 0:
-            folder = next(parent for parent in path.absolute().parents if parent.exists())
-            if (needed := 8.0 * rows * each) > (free := shutil.disk_usage(folder).free):
-                raise InputError(
-                    f"{path}: the result would take {size_text(needed)}, and the disk has "
-                    f"{size_text(free)} free; ask for fewer forcings, or in a problem with [time] "
-                    "for fewer times or for --no-fields"
-                )
-
-
 def _source_rows(forcings: Sequence[Forcing]) -> Floats:
-    """For each point source of a first term: its forcing's place, its coordinates and its rate."""
+    """List the point sources of the forcings' first terms: forcing, coordinates and rate."""
     found = enumerate(replace(forcing, terms=forcing.terms[:1]).sources() for forcing in forcings)
     rows = [[place, *row[:-1]] for place, sources in found if sources for row in sources.rows]
     return np.array(rows, dtype=float)
@@ -234,7 +211,7 @@ def _is_note(name: str) -> bool:
 
 
 def _is_spilled(name: str, shape: tuple[int, ...]) -> bool:
-    """Whether an array of a result in memory goes to a nameless file. It grows as F x Q x Q."""
+    """Tell whether this is a covariance (F x Q x Q) so large that it goes to a temporary file."""
     return name == "covariance" and 8 * int(np.prod(shape)) > LARGEST_IN_MEMORY
 
 

@@ -1,4 +1,4 @@
-"""From rows for each forcing at each time to a result's arrays, which have an axis for each."""
+"""Conversion between rows, one for each forcing at each time, and arrays with an axis for each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
@@ -9,16 +9,26 @@ import numpy as np
 from hsfem_mpi.arrays import Array, Ints
 from hsfem_mpi.fem.extremes import AnyQuantity
 from hsfem_mpi.formats.result import Result
+from hsfem_mpi.formats.result_axes import OVER_ALL_TIMES, time_axis
 from hsfem_mpi.formats.statistics import Quantity
 from hsfem_mpi.results.datasets import Datasets
 
 # A quantity whose SD is below this share of its largest over time has not begun to move.
 _QUIET = 1e-2
-_WITHOUT_TIME = ("levels", "thresholds", "exceedance_ever", "exceedance_always")
+_WITHOUT_TIME = ("levels", "thresholds", *OVER_ALL_TIMES)
 
 
-def blocks_of(places: slice | Ints, steps: int) -> Iterator[tuple[Any, slice, tuple[int, ...]]]:
-    """For rising rows: where some go in an array of forcings x times, which, and in what shape."""
+def blocks_of(
+    places: slice | Ints, time_shape: tuple[int, ...]
+) -> Iterator[tuple[Any, slice, tuple[int, ...]]]:
+    """Cut rising rows into blocks that can each be stored at once in an array of forcings x times.
+
+    A block is its index in that array, its slice of the rows, and the shape that those must take.
+    """
+    if not time_shape:
+        yield places, slice(None), (-1,)
+        return
+    (steps,) = time_shape
     rows = np.arange(places.start, places.stop) if isinstance(places, slice) else places
     forcings, first = rows // steps, 0
     while first < len(rows):
@@ -38,14 +48,14 @@ def blocks_of(places: slice | Ints, steps: int) -> Iterator[tuple[Any, slice, tu
 
 
 class ThresholdCrossings:
-    """For each forcing and threshold, the samples that pass it at some time, and at all times."""
+    """Tracks which samples pass each threshold at some time, and which pass it at all times."""
 
     def __init__(self, forcings: int, steps: int) -> None:
         self._forcings, self._steps = forcings, steps
         self._bits: Array | None = None
 
     def add(self, places: slice | Ints, passed: Array) -> None:
-        """`passed` is rows x thresholds x samples. A forcing's times come in order."""
+        """Take in `passed`, rows x thresholds x samples. A forcing's times must come in order."""
         self._samples, packed = passed.shape[2], np.packbits(passed, axis=2)
         if self._bits is None:
             self._bits = np.zeros((self._forcings, 2, *packed.shape[1:]), dtype=np.uint8)
@@ -72,8 +82,8 @@ class ThresholdCrossings:
 
 
 def by_instants(result: Result, names: Sequence[str]) -> Result:
-    """For the warnings: the figures of each forcing at each time as a row, without the fields."""
-    if result.times is None:
+    """Give the figures that the warnings read, with a row for each forcing at each time."""
+    if not time_axis(result):
         return result
 
     def flat(values: Any) -> Any:

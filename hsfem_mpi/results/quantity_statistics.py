@@ -23,16 +23,19 @@ _VALUES_AT_ONCE = 2**20
 
 
 def doubles_per_column(equation: Equation) -> int:
-    """What a column of a batch takes for its quantities: two copies of values and of rows."""
-    count = len(equation.quantities)
-    return 2 * count * (equation.samples.count + count + 2 * _BINS)
+    """Count the doubles that a column of a batch takes: two copies of its values and its rows."""
+    count, samples = len(equation.quantities), equation.samples.count
+    thresholds = sum(len(quantity.thresholds) for quantity in equation.quantities)
+    # In time, each sample also has a byte for each threshold.
+    passed = len(equation.time.shape) * thresholds * samples // 8
+    return 2 * (count * (samples + count + 2 * _BINS) + 3 * thresholds + passed)
 
 
 class QuantityStatistics:
     def __init__(self, equation: Equation, memory: float) -> None:
         self._quantities, self._samples = equation.quantities, equation.samples
         samples, distributions = equation.samples, equation.system.inputs.laws
-        self._is_in_time = equation.time.times is not None
+        self._is_in_time = bool(equation.time.shape)
         self._lower_resampler = self._lower = None
         self._resampler = resampler_of(equation, memory) if equation.quantities else None
         self._system = equation.system

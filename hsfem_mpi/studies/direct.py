@@ -24,9 +24,10 @@ def direct(
     *,
     fields: bool = True,
 ) -> Result:
-    """The same statistics as `Model.solve`, by one exact solve for each sample. Collective.
+    """Compute the same statistics as `Model.solve`, by one exact solve for each sample.
 
     It needs no model, and is the quicker way for a few dozen forcings that are known at once.
+    All ranks must call it.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
@@ -49,10 +50,10 @@ def direct(
         with collective_errors(comm):
             chosen = chosen_forcings(equation, forcings)
         path = None if output is None else checked_output(comm, output)
-        check_samples(equation, comm)
-        check_forcings(chosen, comm)
-        columns = equation.time.instants(chosen)
         with ResultCollector(comm, equation, chosen, path, memory, fields=fields) as collector:
+            check_samples(equation, comm)
+            check_forcings(chosen, comm)
+            columns = equation.time.instants(chosen)
             for run, rows in PlainSampler(equation, comm, problem.parallel).rows(columns):
                 if comm.rank == 0:
                     collector.add(run, rows)

@@ -1,6 +1,7 @@
 """Each quantity's value on all samples, for statistics and optimisers of the user's own."""
 
 from collections.abc import Iterator, Sequence
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
-from hsfem_mpi.errors import InputError
+from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.online.model import Model
@@ -19,6 +20,7 @@ from hsfem_mpi.online.tolerance import DEFAULT_TOLERANCE
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
 from hsfem_mpi.problem import Problem, check_samples
+from hsfem_mpi.results.footprint import INSTANT_DOUBLES, fewer_words, size_words
 from hsfem_mpi.results.interpolant import RESAMPLED, is_resampled
 from hsfem_mpi.results.plain_sampling import PlainSampler
 
@@ -29,7 +31,7 @@ def quantity_samples(
     *,
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> dict[str, Floats]:
-    """Each quantity's value on every sample. Collective.
+    """Give each quantity's value on every sample. All ranks must call it.
 
     A model computes no field for this, so it is quick enough to stand inside an optimiser. The
     samples are the same in every call, and a quantity other than a maximum or minimum is affine in
@@ -61,12 +63,17 @@ def quantity_samples(
             if not equation.quantities:
                 raise InputError(f"{equation.source}: there is no quantity; add [quantities]")
             asked = chosen_forcings(equation, forcings)
-            chosen = equation.time.instants(asked)
             count = RESAMPLED if is_resampled(equation) else equation.samples.count
-            shape = len(equation.quantities), len(chosen), count
-            needed = 8.0 * np.prod(shape, dtype=float)
-            require_memory(needed, settings.memory, "the result", "ask for fewer forcings")
-            values, is_done = np.empty(shape), np.zeros(len(chosen), dtype=bool)
+            shape, quantities = (len(asked), *equation.time.shape), len(equation.quantities)
+            require_memory(
+                8.0 * prod(shape) * (quantities * count + INSTANT_DOUBLES),
+                settings.memory,
+                f"a result of {size_words(equation, shape)}, on {counted(count, 'sample')},",
+                fewer_words(shape),
+            )
+            chosen = equation.time.instants(asked)
+            values = np.empty((quantities, len(chosen), count))
+            is_done = np.zeros(len(chosen), dtype=bool)
         if isinstance(holder, OnlineStage):
             for places, rows in _from_model(holder, chosen, tolerance):
                 values[:, places], is_done[places] = rows.transpose(1, 0, 2), True
@@ -77,14 +84,14 @@ def quantity_samples(
             sampler = PlainSampler(equation, comm, settings)
             for run, rows in sampler.equally_likely([chosen[place] for place in rest]):
                 values[:, rest[run]] = rows.transpose(1, 0, 2)
-    values = values.reshape(len(values), len(asked), *equation.time.shape, count)
+    values = values.reshape(len(values), *shape, count)
     return {quantity.name: rows for quantity, rows in zip(equation.quantities, values, strict=True)}
 
 
 def _from_model(
     stage: OnlineStage, forcings: Sequence[Forcing], tolerance: float
 ) -> Iterator[tuple[Ints, Floats]]:
-    """The forcings that the model answers within the tolerance, and their values."""
+    """Yield the places of the forcings that the model answers well enough, and their values."""
     solver = stage.solver(stage.comm.size, len(forcings))
     width = min(stage.comm.allgather(solver.batch_width(Request(True, tolerance, fields=False))))
     for run in batch_slices(forcings, width):

@@ -7,8 +7,9 @@ import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.formats.result_axes import time_columns
+from hsfem_mpi.formats.result_axes import time_axis, time_columns
 from hsfem_mpi.formats.statistics import Quantity
+from hsfem_mpi.formats.stored_array import StoredArray
 
 Record = dict[str, object]
 
@@ -39,7 +40,10 @@ def _forcing(result: Result, row: int) -> Record:
         "exact_solves": None if solves is None else solves[row].astype(int).tolist(),
         "quantities": {name: _quantity(q, row) for name, q in result.quantities.items()},
     }
-    if result.covariance is not None:
+    if isinstance(result.covariance, StoredArray) and time_axis(result):
+        # One forcing's covariances at all times may not fit in memory.
+        record["covariance"] = map(_plain, result.covariance.section(0, row))
+    elif result.covariance is not None:
         record["covariance"] = _plain(result.covariance[row])
     return record
 
