@@ -80,6 +80,9 @@ class StoredArray(NDArrayOperatorsMixin):
         if self.ndim > 2 and is_plain and rest and _is_place(rest[0]):
             # One time of a row is read without the others.
             return self.section(1, rest[0])[(first, *rest[1:])]
+        if self.ndim > 2 and is_plain and rest and _is_place(first):
+            # Some times of a row are read without the others.
+            return self.section(0, first)[tuple(rest)]
         if _is_place(first):
             return self._read(range(len(self))[first])[None][(0, *rest)]
         if isinstance(first, slice) and all(isinstance(part, int | slice) for part in rest):

@@ -58,5 +58,8 @@ def _independent(system: System, forcings: Sequence[Forcing], most: int) -> list
 
 def _loads(system: System, forcings: Sequence[Forcing]) -> Iterator[Floats]:
     assert system.storage is not None
+    # The loads are the same at any times, and a fit at many times is slow.
+    timeline = system.storage.timeline
+    storage = replace(system.storage, timeline=timeline.at(timeline.times[-1:]))
     for forcing in [Forcing("", ()), *forcings]:
-        yield from signals_of(Course(forcing, system, system.storage)).shapes.values()
+        yield from signals_of(Course(forcing, system, storage)).shapes.values()

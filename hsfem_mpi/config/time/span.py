@@ -33,6 +33,8 @@ _MOST_DECADES = 14
 _LEAST_TIME = 1e-30
 # So many of a problem's own forcings are looked at for its shifts.
 _EXAMINED = 100
+# With very many times there are fewer, so that forcings times times stay below this.
+_EXAMINED_INSTANTS = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +183,7 @@ def fitted_to(system: System, forcings: Sequence[Forcing]) -> System:
     storage = system.storage
     if storage is None:
         return system
-    examined = [*forcings[:_EXAMINED], Forcing("", ())]
+    count = min(_EXAMINED, _EXAMINED_INSTANTS // len(storage.timeline.times))
+    examined = [*forcings[:count], Forcing("", ())]
     level = max(signals_of(Course(forcing, system, storage)).level for forcing in examined)
     return replace(system, storage=replace(storage, timeline=storage.timeline.starting_at(level)))

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, chunks
 from hsfem_mpi.formats.result import Result
-from hsfem_mpi.formats.result_axes import field_index, steps_of
+from hsfem_mpi.formats.result_axes import time_axis
 from hsfem_mpi.postprocess import digits
 from hsfem_mpi.postprocess.tables.cells import NAME_WIDTH, Line, largest_error, table
 from hsfem_mpi.postprocess.tables.columns import shortened
 from hsfem_mpi.postprocess.tables.ranking import field_reduction_error
 from hsfem_mpi.postprocess.times import step_numerals
+
+_VALUES_AT_ONCE = 2**20
 
 
 def field_table(result: Result, rows: Sequence[int]) -> str:
@@ -22,11 +24,11 @@ def field_table(result: Result, rows: Sequence[int]) -> str:
 
 def _line(result: Result, row: int, times: Sequence[str | None]) -> Line:
     means, stds, holes = np.zeros((3, len(times)))
-    for step in steps_of(result):
-        index = field_index(result, row, step)
-        std = result.std[index]
-        means[step], stds[step] = _peak(result.mean[index]), _peak(std)
-        holes[step] = np.isnan(std).sum()
+    for steps in chunks(len(times), _VALUES_AT_ONCE // len(result.points)):
+        index = (row, steps) if time_axis(result) else slice(row, row + 1)
+        mean, std = result.mean[index], result.std[index]
+        means[steps], stds[steps] = list(map(_peak, mean)), list(map(_peak, std))
+        holes[steps] = np.isnan(std).sum(axis=1)
     top_mean, top_std = (int(np.nan_to_num(abs(v), nan=-1).argmax()) for v in (means, stds))
     reduction = "reduction error E" if result.reduction_error is None else "reduction error"
     solves = result.exact_solves
