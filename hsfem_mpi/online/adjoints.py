@@ -1,4 +1,7 @@
-"""Exact quantities for any load b: on each sample, psi . b plus the values of the lifts."""
+"""Exact linear quantities for any load b, from the adjoint solutions that a model stores.
+
+On each sample, q = psi . b + the quantity's value for the boundary data alone.
+"""
 
 import h5py
 import numpy as np
@@ -20,7 +23,7 @@ _VALUES_AT_ONCE = 2**21
 
 
 class Adjoints:
-    """Each rank reads its own nodes, and only those that a load touches."""
+    """Reads the stored adjoints psi: on each rank its own nodes, and only where a load is not 0."""
 
     def __init__(self, stored: ModelFile, layout: Layout, memory: float) -> None:
         self._stored, self._layout, self.count = (
@@ -38,7 +41,10 @@ class Adjoints:
         self._is_cached = np.zeros((self.count, self._rows), dtype=bool)
 
     def values(self, loads: Floats, lifted: Floats) -> Floats:
-        """From the loads at the owned nodes (nodes x F) to F x count x samples. Collective."""
+        """Give psi . b as F x adjoints x samples, for the loads b at the owned nodes (nodes x F).
+
+        `lifted` holds each load's multiple of each set of boundary data. All ranks must call it.
+        """
         with collective_errors(self._layout.comm):
             factors = np.vstack([loads, lifted])[: self._rows]
             is_sparse = np.count_nonzero(factors) < _SPARSE * factors.size
@@ -55,7 +61,7 @@ class Adjoints:
         return allreduce_sum(self._layout.comm, values)
 
     def _psi(self, q: int, part: slice, needed: Ints) -> Floats:
-        """These rows of an adjoint, of which only the needed ones are sure to be filled."""
+        """Read these rows of adjoint q. Only the `needed` rows are sure to be filled."""
         if self._cache is None:
             psi = np.zeros((part.stop - part.start, self._samples))
         else:

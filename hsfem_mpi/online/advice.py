@@ -1,4 +1,4 @@
-"""Which build would spare some forcings their refinement."""
+"""Advice on how to build a model that would answer some forcings without refinement."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,10 @@ _CLUSTERED = 0.25
 
 
 def build_advice(forcings: Sequence[Forcing], stored: ModelFile, for_quantities: bool) -> str:
-    """`for_quantities` says that quantities without adjoints have missed the tolerance."""
+    """Write the end of the log's line on refinement, in which "that" means the exact solves.
+
+    `for_quantities` says that some quantity missed the tolerance.
+    """
     equation, space = stored.equation, stored.equation.space
     if equation.extremes and not stored.has_snapshots:
         return "a maximum or minimum needs that, unless a build has basis.store_samples"

@@ -29,7 +29,7 @@ REACH = 8
 
 @dataclass(frozen=True, eq=False)
 class NodalErrors:
-    """How far u_h is from u at each node. The arrays are owned nodes x merged columns.
+    """The error of u_h at each node. The arrays are owned nodes x merged columns.
 
     Large errors come with extreme values. So the error on a sample is taken to be e (1 + |z|) / 2,
     where e is the root mean square of u - u_h, and z is u_h less its mean, in standard deviations.
@@ -63,7 +63,11 @@ class ModelErrors:
 
 
 class Estimator:
-    """The group's ranks share the validation samples, and keep their factors. Collective."""
+    """Compares the model's answers with exact solves at the validation samples.
+
+    Its main figure is E = |u - u_h| / |u - E u| in L2(D x Omega). The ranks of a group share out
+    the samples and keep their factors. All ranks must call each method.
+    """
 
     def __init__(
         self,
@@ -99,13 +103,16 @@ class Estimator:
         return float(ratio(*norms).mean())
 
     def _kurtosis(self, squares: Floats, fourths: Floats, variance: Floats) -> Floats:
-        """The integral of variance times (kurtosis - 1), on which an SD's sampling error hangs."""
+        """Integrate variance (kurtosis - 1) over the mesh. An SD's sampling error grows with it."""
         return self._mass @ (variance * (ratio(len(self._omega) * fourths, squares**2) - 1).clip(0))
 
     def compare(
         self, batch: Batch, solution: ReducedSolution, mean: Floats, variance: Floats
     ) -> ModelErrors:
-        """`mean` and `variance` are those of the merged columns, at the owned nodes."""
+        """Estimate the errors of the model's solution for a batch.
+
+        `mean` and `variance` are those of the merged columns, at the owned nodes.
+        """
         comm, reduced, count = self._comm, self._reduced, len(self._omega)
         # One round takes all the samples, so each rank has those whose factors it keeps.
         ((taken, (exact, quantities)),) = map_samples(

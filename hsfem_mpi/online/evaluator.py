@@ -1,4 +1,4 @@
-"""u_h at single samples, put together by the ranks that own the nodes."""
+"""The model's solution on single samples: u_h = mean_i + (y_i - E y_i) . z_i at each node i."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -27,7 +27,10 @@ _SNAPSHOT_COPIES, _SOLUTION_COPIES = 3, 6
 
 
 class Evaluator:
-    """The snapshots at a sample come from the model if it stores them, or else from one solve."""
+    """Evaluates u_h on samples, at the nodes that this rank owns.
+
+    A sample's snapshots y come from the model if it stores them, and else from one solve.
+    """
 
     def __init__(self, stored: ModelFile, reduced: ReducedModel, team: Team, memory: float) -> None:
         self.team = team
@@ -45,19 +48,19 @@ class Evaluator:
 
     @cached_property
     def _solver(self) -> SnapshotSolver:
-        """Collective."""
+        """The solver for snapshots, made on first use. All ranks must call it."""
         with collective_errors(self.layout.comm):
             solver = self._stored.snapshots.solver(self.team)
         solver.share_loads(self.layout.comm)
         return solver
 
     def share(self, batch: Batch) -> int:
-        """The samples for one rank in a round."""
+        """Count the samples that one rank has room for in a round."""
         columns = _SNAPSHOT_COPIES * self._stored.snapshots.count + _SOLUTION_COPIES * batch.width
         return fitting_count(self._memory, self.layout.pattern.size * columns, _LARGEST_SHARE)
 
     def snapshots(self, indices: Ints, nodes: slice = slice(None)) -> Floats:
-        """y (s x nodes x snapshots) at some of the model's samples. This does not communicate."""
+        """Give the snapshots y (s x nodes x snapshots) on some samples, without communicating."""
         stored = self._stored
         if not (self.is_stored and len(indices)):
             y = self._lone_solver.at(stored.equation.samples.points(indices))
@@ -96,7 +99,7 @@ class Evaluator:
         omega: Floats,
         nodes: slice = slice(None),
     ) -> Floats:
-        """u_h (s x owned nodes x merged columns), from `snapshots_at` and all its points."""
+        """Give u_h (s x nodes x merged columns), from the centred snapshots at the points omega."""
         values = matmul(snapshots[nodes], self._reduced.z(solution, nodes))
         values += solution.mean[nodes, None]
         return batch.merge(values.transpose(1, 0, 2), omega)

@@ -11,21 +11,21 @@ _MORE_HOSTS = "use more hosts, or build with a smaller basis.probe_count"
 
 
 def model_bytes(stored: ModelFile, ranks: int) -> float:
-    """The covariances, the basis functions, the means and the coupled matrix."""
+    """Count a rank's bytes for the covariances, bases, means and coupled matrix."""
     sizes, pattern, count = stored.sizes, stored.pattern, stored.snapshots.count
     bases = (pattern.size * count + float(sizes.sum())) * count
     return 8.0 * (bases + float(sizes[pattern.rows] @ sizes[pattern.columns])) / ranks
 
 
 def estimate_bytes(stored: ModelFile, ranks: int) -> float:
-    """The snapshots at the validation samples."""
+    """Count a rank's bytes for the snapshots at the validation samples."""
     samples = stored.equation.samples
     count = min(VALIDATION_COUNT, samples.count) if samples.rule == "file" else VALIDATION_COUNT
     return 8.0 * stored.pattern.size * count * stored.snapshots.count / ranks
 
 
 def require_room(stored: ModelFile, comm: Comm, settings: ParallelSettings, estimate: bool) -> None:
-    """Refuse what would surely run this group out of memory. Collective."""
+    """Refuse a model that this group's memory surely cannot hold. All ranks must call it."""
     # A low `memory_gb` shrinks the buffers, but refuses no model that the hosts can hold.
     memory = max(settings.memory, rank_memory(comm))
     needed, what, fix = model_bytes(stored, comm.size), f"{stored.path}: the model", _MORE_HOSTS

@@ -33,7 +33,7 @@ _SYSTEM_SHARE = 0.35
 
 
 def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcings: int) -> int:
-    """The smallest groups that have enough to do, and room for the system."""
+    """Choose the fewest ranks for a group that have room for the system and enough to do."""
     if settings.ranks_per_group or has_options(PREFIX) or ranks == 1:
         return min(ranks, settings.ranks_per_group or ranks)
     factor = factor_size(stored.symbolic, stored.sizes)[0]
@@ -56,10 +56,10 @@ def answer_in_groups(
     collector: ResultCollector,
     steps: int,
 ) -> None:
-    """In each wave, every group takes some batches. Collective.
+    """Answer the forcings in waves, in each of which every group takes some batches.
 
-    Its first rank writes their fields into a result file, and sends all other rows to rank 0.
-    `steps` is the number of times, or 1.
+    A group's first rank writes their fields into the result file, and sends all other rows to rank
+    0. `steps` is the number of times, or 1. All ranks must call it.
     """
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
     width = min(comm.allgather(solver.batch_width(request)))

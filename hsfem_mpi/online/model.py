@@ -33,7 +33,7 @@ from hsfem_mpi.results.warnings import warn_of_sampling
 class Model:
     """A built model that answers forcings. `build` and `load_model` return one.
 
-    It is a context manager, and its methods are collective. The attribute `stage` is internal.
+    It is a context manager. All ranks must call each method. The attribute `stage` is internal.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -105,7 +105,7 @@ class Model:
         times: Any = None,
         fields: bool = True,
     ) -> Result:
-        """The mean, the standard deviation and the quantities of each forcing.
+        """Compute the mean, the standard deviation and the quantities of each forcing.
 
         A forcing that the model cannot answer to the tolerance is refined with exact solves.
 
@@ -118,7 +118,8 @@ class Model:
                 forcing, from exact solves at 32 points. Without it there is no refinement.
             warn_above: The estimated error above which an `AccuracyWarning` is issued.
             tolerance: The relative error allowed against `direct`, for the mean and SD fields in
-                L2 and for each quantity's mean and SD. The peak SD is within five times it.
+                L2 and for each quantity's mean and SD. The peak SD is within five times it. A
+                mean's error is relative to its distance from the fixed and ambient values.
             refine: False gives the model's own answers, whatever their errors.
             times: For a problem in time, others than its own, within their range.
             fields: In time, False leaves out the fields, and makes the quantities far quicker.
@@ -204,7 +205,7 @@ def stage_of(model: Model) -> OnlineStage:
 def load_model(
     path: str | PathLike[str], comm: Comm | None = None, parallel: Mapping[str, Any] | None = None
 ) -> Model:
-    """Open a model file, on any number of ranks. Collective.
+    """Open a model file, on any number of ranks. All ranks must call it.
 
     Args:
         path: A file that `build` wrote.

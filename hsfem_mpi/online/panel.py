@@ -16,7 +16,10 @@ PANEL_WIDTH = 32
 
 
 class Panel:
-    """Arrays cover all nodes. Each rank's sums hold its own samples."""
+    """The model's solution for a few forcings, and their running sums over the exact solves.
+
+    The arrays cover all nodes, and each rank's sums hold only its own samples.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class Panel:
 
 
 def regrouped(system: System, panels: Sequence[Panel], kept: Sequence[Array]) -> list[Panel]:
-    """Full panels of the forcings that are kept."""
+    """Pack the forcings that are kept into full panels."""
     if all(keep.all() for keep in kept):
         return list(panels)
     members = [

@@ -77,7 +77,11 @@ class QuantityModel:
 
 
 class SampleTerms:
-    """What linear quantities take from the samples themselves. Methods are collective."""
+    """Adds the parts of linear quantities that depend directly on a sample's inputs.
+
+    These are the levels in wells, and the random factors of forcings. All ranks must call each
+    method.
+    """
 
     def __init__(self, equation: Equation, comm: Comm) -> None:
         self._equation, self._comm = equation, comm
@@ -98,7 +102,7 @@ class SampleTerms:
         return values
 
     def _coefficient_at(self, well: Well) -> Floats:
-        """On all samples."""
+        """Give the coefficient at a well, on all samples."""
         if well not in self._well_coefficients:
             samples, coefficient = self._equation.samples, self._equation.system.coefficient
             self._well_coefficients[well] = gather_samples(

@@ -49,7 +49,7 @@ _FORETELLING, _DOUBT = 64, 100
 
 
 def most_draws(stored: ModelFile) -> int:
-    """How many samples may be solved with the control variate. 0 if it is of no use."""
+    """Count the samples that may be solved with the control variate, or give 0 if it cannot pay."""
     samples = stored.equation.samples
     # A sparse grid's weights are large and cancel, so that no part of it stands for the whole.
     if samples.grid_weights is not None:
@@ -61,7 +61,11 @@ def most_draws(stored: ModelFile) -> int:
 
 
 class Refinement:
-    """All methods are collective over `comm`, whose groups have their own `solver`."""
+    """Improves the model's fields by exact solves, with u_h as the control variate.
+
+    It uses E f(u) = E f(u_h) + E[f(u) - f(u_h)], and estimates only the last term from samples. All
+    ranks must call each method.
+    """
 
     def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
         memory, count = settings.memory, stored.snapshots.count
@@ -98,7 +102,7 @@ class Refinement:
     def refine(
         self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
     ) -> Iterator[tuple[Ints, Datasets]]:
-        """New fields for the forcings at these places, a few at a time."""
+        """Yield better fields for the forcings at these places, a few forcings at a time."""
         chosen = [forcings[place] for place in places]
         per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * (self._start[-1] + self._samples.count)
         runs = list(batch_slices(chosen, fitting_count(2 * self._memory, per_column, _WIDEST)))
@@ -127,7 +131,7 @@ class Refinement:
         return panels
 
     def _solutions(self, solver: GroupSolver, batches: list[Batch]) -> list[ReducedSolution]:
-        """The model's, whole on every rank. The groups share out the batches."""
+        """Give every rank the model's whole solutions. The groups share out the batches."""
         comm, group, own = self._comm, solver.comm, solver.reduced.matrix.layout.own
         leaders = sorted(set(comm.allgather(comm.rank - group.rank)))
         count = self._stored.snapshots.count
@@ -168,7 +172,7 @@ class Refinement:
             yield from self._finish(panels, np.sort(design.drawn[done:]))
 
     def _judge(self, panel: Panel, estimate: Estimate, count: int, tolerance: float) -> Array:
-        """Which forcings are done. Those that will never be are marked as needing all samples."""
+        """Tell which forcings meet the tolerance, and mark those that will need all samples."""
         bound, trying = self._comm.bcast(refined_bound(estimate, count)), ~panel.needs_all
         panel.sampling[:, trying] = estimate.sampling.field[trying], estimate.sampling.peak[trying]
         if count >= _FORETELLING:
@@ -178,7 +182,7 @@ class Refinement:
         return trying & (bound <= tolerance)
 
     def _solved(self, panel: Panel, values: SampleValues) -> Floats:
-        """The panel's exact solutions at these samples, valid until the next call."""
+        """Solve a panel exactly at these samples. The next call overwrites the solutions."""
         shape = len(values), self._nodes, panel.batch.width
         size = int(np.prod(shape))
         if self._buffer.size < size:
@@ -190,7 +194,7 @@ class Refinement:
         return u
 
     def _centred_snapshots(self, values: SampleValues) -> Floats:
-        """Nodes x samples x snapshots, valid until the next call."""
+        """Solve for y - E y, as nodes x samples x snapshots. The next call overwrites it."""
         if len(self._y) < len(values):
             self._y = aligned(len(values), self._nodes, self._solver.layout.stride)
         y = self._y[: len(values)]
@@ -199,7 +203,7 @@ class Refinement:
         return y.transpose(1, 0, 2)
 
     def _compare(self, panels: list[Panel], indices: Ints, weights: Floats | None) -> None:
-        """Add these samples to the sums. Without weights, they are the certain ones."""
+        """Add these samples to the panels' sums. Samples that are always solved have no weights."""
 
         def add(omega: Floats, places: Ints) -> None:
             values = self._system.at(omega)

@@ -27,7 +27,7 @@ class SketchMap:
 
 
 class Sketches:
-    """`method/sketch.py` says what a sample's row holds."""
+    """Evaluates quantities from the stored sketches, which method/sketch.py describes."""
 
     def __init__(self, stored: ModelFile, reduced: ReducedModel, memory: float) -> None:
         self._stored, self._reduced, self._equation = stored, reduced, stored.equation
@@ -45,7 +45,7 @@ class Sketches:
         self._kept: dict[int, Floats] = {}
 
     def maps(self, batch: Batch, solution: ReducedSolution) -> list[SketchMap]:
-        """Those of the quantities without an adjoint. Collective."""
+        """Make a map for each quantity that has no stored adjoint. All ranks must call it."""
         if len(self._equation.functionals) == self._stored.adjoint_count:
             return []
         layout, (_, sketched, size) = self._reduced.matrix.layout, self._regression.shape
@@ -70,7 +70,7 @@ class Sketches:
         return maps[self._stored.adjoint_count :]
 
     def _at_point_nodes(self, solution: ReducedSolution) -> Floats:
-        """For each node that a point value reads: z, and below it r, in u_h = y . z + r."""
+        """Give z, and below it r, in u_h = y . z + r, for each node that a point value reads."""
         reduced, layout = self._reduced, self._reduced.matrix.layout
         count, width = solution.alpha.shape
         parts = np.zeros((len(self._nodes), count + 1, width))

@@ -39,7 +39,7 @@ from hsfem_mpi.results.quantity_statistics import QuantityStatistics
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked of each answer."""
+    """The options of a call, which hold for each of its answers."""
 
     estimate: bool
     tolerance: float | None = None  # None leaves the model's own answers as they are
@@ -80,16 +80,16 @@ class GroupSolver(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """Of the method, for the log."""
+        """The name of the coupled solver, for the log."""
 
     @property
     @abstractmethod
     def iterations(self) -> int:
-        """Of the last coupled solve."""
+        """The number of iterations that the last coupled solve took."""
 
     @abstractmethod
     def expect(self, solves: int) -> None:
-        """So many more loads will come, which may repay a factor in place of iterations."""
+        """Prepare for so many more loads, which may repay a factor in place of iterations."""
 
     @abstractmethod
     def close(self) -> None:
@@ -97,16 +97,16 @@ class GroupSolver(ABC):
 
     @abstractmethod
     def solve(self, batch: Batch) -> ReducedSolution:
-        """The model's own solution."""
+        """Solve the coupled system, which gives the model's own solution u_h."""
 
     @abstractmethod
     def batch_width(self, request: Request) -> int:
-        """How many loads to take at once: enough for BLAS-3, within memory."""
+        """Choose how many loads to take at once: enough for BLAS-3, and within memory."""
 
     @property
     @abstractmethod
     def _is_approximate(self) -> Array:
-        """For each quantity, whether it can have an error."""
+        """A flag for each quantity that can have an error."""
 
     @abstractmethod
     def _exactness(self, batch: Batch, tolerance: float) -> Exactness:
@@ -265,7 +265,7 @@ class GroupSolver(ABC):
 
     @cached_property
     def _estimators(self) -> list[Estimator]:
-        """The first decides on refinement. Another gives the estimate from rows held back."""
+        """The estimator that decides on refinement, and any other for rows that were held back."""
         stored = self._stored
         require_room(stored, self.comm, self._settings, estimate=True)
         with collective_errors(self.comm):
@@ -285,7 +285,10 @@ class GroupSolver(ABC):
         return self._equation.system.inputs.laws is None
 
     def _merged(self, batch: Batch, solution: ReducedSolution) -> tuple[Floats, Floats]:
-        """Forcings that share the coefficient's variables need moments that the model lacks."""
+        """Sum the mean and variance of u_h over all samples, for merged columns.
+
+        The model's own moments do not cover a forcing that shares the coefficient's variables.
+        """
         samples, moments = self._equation.samples, RunningMoments(solution.mean)
         for run in self.evaluator.runs(batch):
             moments.add(self.evaluator.on_samples(batch, solution, run), samples.weights(run))
@@ -293,5 +296,5 @@ class GroupSolver(ABC):
 
     @property
     def row_size(self) -> int:
-        """The values in a forcing's largest rows of the result."""
+        """The number of values in one forcing's field and covariance."""
         return self._stored.pattern.size + len(self._equation.quantities) ** 2

@@ -53,7 +53,10 @@ class Answers:
 
 
 class OnlineStage:
-    """All methods are collective."""
+    """An open model file, which answers forcings and keeps its solvers.
+
+    All ranks must call each method.
+    """
 
     def __init__(self, path: Path, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self.settings = comm, settings
@@ -63,7 +66,10 @@ class OnlineStage:
         self._refinement: Refinement | None = None
 
     def solver(self, size: int, solves: int) -> GroupSolver:
-        """That of this rank's group of `size` ranks. It keeps its factor for later calls."""
+        """Give the solver of this rank's group of `size` ranks, which expects so many solves.
+
+        The solver keeps its factor for later calls.
+        """
         groups = -(-self.comm.size // size)
         solves = -(-solves // groups)
         if size not in self.solvers:
@@ -95,7 +101,7 @@ class OnlineStage:
             return chosen_forcings(self.equation, given)
 
     def steady_solver(self, solves: int) -> SteadySolver:
-        """That of all ranks together."""
+        """Give the solver that all ranks form together. A model in time is refused."""
         with collective_errors(self.comm):
             require_steady(self.equation)
         solver = self.solver(self.comm.size, solves)
@@ -125,7 +131,7 @@ class OnlineStage:
         request: Request,
         times: Floats | None = None,
     ) -> Answers:
-        """The model answers all forcings. Then exact solves improve those that need it."""
+        """Answer all forcings by the model, and then improve by exact solves those that need it."""
         comm, stored = self.comm, self.stored
         basis_size = np.zeros(self.equation.space.size, dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
@@ -158,7 +164,10 @@ class OnlineStage:
         return Answers(result, by_instants(result, [f.name for f in forcings]), *notes)
 
     def _go_plain(self, forcings: Sequence[Forcing], needs: Floats) -> Array:
-        """The forcings to solve on all samples. That is at all times, for their chances at any."""
+        """Tell which forcings must be solved on all samples.
+
+        A forcing is then solved at all of its times, which its chances over all times need.
+        """
         # The model lacks the moments of a forcing that shares the coefficient's variables.
         has_no_control = np.array([forcing.is_dependent for forcing in forcings])
         has_no_control |= most_draws(self.stored) == 0

@@ -27,7 +27,7 @@ _WIDEST, _WIDEST_WITH_ESTIMATE = 64, 32
 
 
 class SteadySolver(GroupSolver):
-    """`solves` is how many loads to expect."""
+    """Answers steady forcings. `solves` is the number of loads that it should expect."""
 
     has_exact_fields = False
 
@@ -81,7 +81,7 @@ class SteadySolver(GroupSolver):
         return ~self.quantities.is_exact
 
     def _exactness(self, batch: Batch, tolerance: float) -> Exactness:
-        """A quantity with a stored adjoint is exact. A maximum or minimum needs the field."""
+        """Mark the quantities with a stored adjoint as exact. No steady field is known to be."""
         count = len(batch.forcings)
         quantities = np.repeat(self.quantities.is_exact[:, None], count, axis=1)
         needs_fields = np.full(count, bool(self._equation.extremes))

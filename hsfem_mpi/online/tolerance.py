@@ -1,4 +1,4 @@
-"""Whether an answer meets a tolerance, and what it needs if not.
+"""The rule that says whether an answer meets a tolerance, and what it needs if it does not.
 
 An answer meets the tolerance t if, against exact solves on all of the model's samples:
 
@@ -43,7 +43,7 @@ class Need(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Exactness:
-    """What a model knows of its answers to F forcings before it compares any with exact solves."""
+    """The answers to F forcings that a model knows to be exact, without any check."""
 
     fields: Array  # F: whether the fields are exact
     quantities: Array  # Q x F: whether each quantity is exact
@@ -54,7 +54,7 @@ class Exactness:
 
 @dataclass(frozen=True, eq=False)
 class QuantityCheck:
-    """What the validation samples say of the model's quantities. The last axis is the columns."""
+    """The model's quantities beside exact ones. The last axis of each array is the columns."""
 
     exact: Floats  # validation samples x Q: the values by exact solves
     gaps: Floats  # validation samples x Q: the model's values less those
@@ -107,7 +107,7 @@ def needs(has_fields: Array, has_quantities: Array) -> Array:
 
 
 def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
-    """For the model's own answers."""
+    """Tell for each forcing whether the model's own fields meet the tolerance."""
     worst = np.max(
         [
             errors.realisations,
@@ -121,13 +121,13 @@ def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
 
 
 def quantities_are_met(mean_errors: Floats, value_errors: Floats, tolerance: float) -> Array:
-    """Both are relative, and quantities x F."""
+    """Tell for each forcing whether all quantities meet the tolerance. The errors are Q x F."""
     worst = np.maximum(mean_errors, value_errors).max(axis=0, initial=0)
     return VALIDATION_MARGIN * worst <= tolerance
 
 
 def refined_bound(estimate: Estimate, samples: int) -> Floats:
-    """The tolerance that refined answers meet, after this many draws."""
+    """Give the tolerance that refined answers meet after this many draws."""
     peak = _NODAL_MARGIN * estimate.peak_error / PEAK_ALLOWANCE
     worst = np.max([estimate.mean_error, estimate.std_error, peak], axis=0)
     return MARGIN * (1 + _FEW_SAMPLES / samples) * worst

@@ -36,7 +36,10 @@ class Split:
 
 
 class TransientQuantities:
-    """Values are samples x quantities x merged columns. Methods are collective over the group."""
+    """Gives the quantities of a model in time, as samples x quantities x merged columns.
+
+    All ranks must call each method.
+    """
 
     def __init__(
         self, stored: ModelFile, reduced: ReducedModel, evaluator: Evaluator, memory: float
@@ -55,7 +58,7 @@ class TransientQuantities:
         self._inverse = np.linalg.pinv(snapshots.own / self._sizes) / self._sizes[:, None]
 
     def split(self, history: History) -> Split:
-        """This does not communicate."""
+        """Split a batch's loads into the model's own and new ones, without communicating."""
         system, own = self._equation.system, self._snapshots.own
         lifts, loads = system.boundary.count, history.shapes[system.space.free]
         multiples = matmul(self._inverse, loads)
@@ -70,7 +73,7 @@ class TransientQuantities:
         return Split(alpha, loads[:, is_new], weights, weights.values.any(axis=(0, 1)))
 
     def are_recorded(self, batch: Batch, split: Split) -> Array:
-        """Quantities x forcings: whether `on_samples` gives them."""
+        """Tell, as quantities x forcings, which values `on_samples` can give without u_h."""
         equation, is_new = self._equation, batch.added(split.is_new.astype(int)) > 0
         adjoints = equation.functionals[: self._stored.adjoint_count]
         rows = [
@@ -120,7 +123,7 @@ class TransientQuantities:
     def at(
         self, batch: Batch, solution: ReducedSolution, snapshots: Floats, omega: Floats
     ) -> Floats:
-        """All quantities of u_h, from centred snapshots (owned nodes x s x snapshots)."""
+        """Evaluate all quantities of u_h, from centred snapshots (owned nodes x s x snapshots)."""
         equation, owned = self._equation, np.empty((*snapshots.shape[:2], batch.width))
         for nodes in chunks(len(owned), _VALUES_AT_ONCE // solution.alpha.size):
             owned[nodes] = matmul(snapshots[nodes], self._reduced.z(solution, nodes))
@@ -130,7 +133,10 @@ class TransientQuantities:
             return observe(equation.quantities, batch, equation.system.at(omega), u)
 
     def of_fields(self, batch: Batch, solution: ReducedSolution) -> Floats:
-        """As `at`, on all samples. Without stored snapshots, this solves each."""
+        """Evaluate all quantities of u_h on all samples.
+
+        Without stored snapshots, each is solved.
+        """
         evaluator = self._evaluator
         parts = [
             self.at(batch, solution, *evaluator.snapshots_on(run))[..., : batch.term_count]

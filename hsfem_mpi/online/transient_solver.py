@@ -29,7 +29,10 @@ _WIDEST, _WIDEST_WITHOUT_FIELDS = 96, 384
 
 
 class TransientGroupSolver(GroupSolver):
-    """A column whose loads are the model's own, and whose schedule its shifts resolve, is exact."""
+    """Answers forcings in time, as weighted sums of solves with A + shift M.
+
+    An answer is exact if its loads are the model's own and the model's shifts resolve its schedule.
+    """
 
     has_exact_fields = True
 
@@ -88,7 +91,7 @@ class TransientGroupSolver(GroupSolver):
 
     @property
     def _is_approximate(self) -> Array:
-        """A schedule that the model's shifts do not resolve can make any quantity inexact."""
+        """All quantities, since a schedule that the shifts do not resolve makes any inexact."""
         return np.ones(len(self._equation.quantities), dtype=bool)
 
     def _exactness(self, batch: Batch, tolerance: float) -> Exactness:
@@ -120,7 +123,7 @@ class TransientGroupSolver(GroupSolver):
         return self._quantities.at(batch, solution, estimator.snapshots, omega)
 
     def _measured_sampling_errors(self, batch: Batch, exact: Exactness) -> Floats:
-        """An exact answer has the worst figure of the channels that it uses."""
+        """Give each exact answer the worst sampling errors of the loads and lifts that it uses."""
         snapshots, split = self._snapshots, self._split(batch)[1]
         shape = len(snapshots.shifts), snapshots.channel_count, batch.width
         weights = np.abs(split.alpha[snapshots.layout.responses]).reshape(shape)

@@ -16,13 +16,16 @@ class ValidationSamples:
 
     @classmethod
     def stored(cls, stored: ModelFile) -> "ValidationSamples":
-        """Those that the build chose. For realisations they are the rows held back, if any."""
+        """Read the validation samples that the build chose.
+
+        For a user's realisations, these are the rows that were held back, if any.
+        """
         points = stored.equation.samples.validation_points()
         return cls(points, stored.read("traces/fresh", len(points), -1))
 
     @classmethod
     def deciding(cls, stored: ModelFile) -> "ValidationSamples":
-        """Those that tell whether an answer meets its tolerance.
+        """Read the samples that decide whether an answer meets its tolerance.
 
         A tolerance concerns the model's own samples. Fresh points of a law stand for those, but the
         last rows of a file need not.

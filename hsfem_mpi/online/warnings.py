@@ -22,7 +22,10 @@ def warn_of_reduction(
     threshold: float | None,
     is_refined: bool,
 ) -> None:
-    """Refined answers meet their tolerance, so only a `threshold` of the caller's warns of them."""
+    """Warn if an estimated error passes the threshold, and name the worst forcing.
+
+    Refined answers meet their tolerance, so they warn only if the caller gives a `threshold`.
+    """
     if summary.get("warning") and not is_refined:
         warn_once(comm, f"when this model was built: {summary['warning']}")
     if result.reduction_error is None or (is_refined and threshold is None):

@@ -27,7 +27,7 @@ OUT_OF_MEMORY = "out of memory; use more ranks on more machines, or a smaller pr
 
 
 def collective_errors(comm: Comm) -> AbstractContextManager[None]:
-    """For a block that does not communicate on `comm`: if it fails on any rank, it fails on all."""
+    """Guard a block that does not communicate on `comm`: if one rank fails, all ranks fail."""
     return _guarded(comm, communicates=False)
 
 
@@ -43,7 +43,7 @@ def lockstep(comm: Comm) -> Iterator[None]:
 
 
 def is_shared(error: BaseException, comm: Comm) -> bool:
-    """Whether a block has raised this on all ranks of `comm`, so that they are still in step."""
+    """Tell whether all ranks of `comm` have raised this error, so that they are still in step."""
     return comm.size == 1 or getattr(error, "sharing_ranks", 1) == comm.size
 
 
@@ -71,7 +71,7 @@ def _guarded(comm: Comm, communicates: bool) -> Iterator[None]:
 def _agreed(
     comm: Comm, depth: int, failure: BaseException | None, communicates: bool
 ) -> BaseException | None:
-    """The error for this rank to raise, if any rank has one."""
+    """Agree on the outcome of a block, and give this rank's error if any rank has one."""
     failed = failure is not None
     # The least of each: the first failed rank, whether all failed, and the range of the depths.
     votes = np.array([comm.rank if failed else comm.size, failed, depth, -depth], dtype=np.int64)
@@ -92,7 +92,7 @@ def _agreed(
 
 
 def completes(request: Any) -> bool:
-    """Whether a non-blocking operation ends within the grace time."""
+    """Tell whether a non-blocking operation ends within the grace time."""
     deadline = time.monotonic() + GRACE_SECONDS
     while not request.Test():
         if time.monotonic() > deadline:
@@ -102,7 +102,7 @@ def completes(request: Any) -> bool:
 
 
 def _portable(error: BaseException) -> HsfemError:
-    """The error in a form that another rank can raise."""
+    """Give the error in a form that another rank can raise."""
     if isinstance(error, HsfemError):
         return error
     rank = load_mpi().COMM_WORLD.rank

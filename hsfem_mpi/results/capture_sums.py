@@ -19,7 +19,7 @@ _ROUNDING = 1e-13
 
 
 class CaptureSums:
-    """On a sample, the quantity is its value without the well, plus rate * psi at the node.
+    """Sums the statistics of q + rate psi_i, which is a quantity q with a well at node i.
 
     Each rank adds any blocks of nodes and samples, and each pair must come once. Under a sparse
     grid with thresholds, a block has all samples.
@@ -34,7 +34,7 @@ class CaptureSums:
         without: Floats,
         memory: float,
     ) -> None:
-        """`without` is samples x merged columns, for the forcing in `batch`."""
+        """Start the sums. `without` is q without the well, as samples x merged columns."""
         self._equation, self._quantity, self._rate = equation, quantity, rate
         samples, laws = equation.samples, equation.system.inputs.laws
         self._lower = LowerGrid.of(samples, laws)
@@ -55,7 +55,7 @@ class CaptureSums:
         return self._resampler is not None
 
     def _averages(self) -> Floats:
-        """Rows of weights: of all samples, and then of each block or of the lower grid."""
+        """Make rows of weights: for all samples, and then for each block or the lower grid."""
         samples = self._equation.samples
         indices, length = np.arange(samples.count), block_length(samples)
         rows = [samples.weights(indices) / samples.total_weight]
@@ -66,7 +66,7 @@ class CaptureSums:
         return np.array(rows)
 
     def add(self, nodes: Ints, indices: Ints, psi: Floats) -> None:
-        """psi is nodes x samples."""
+        """Add the adjoint psi (nodes x samples) at these nodes and samples."""
         effect = self._rate * psi
         values, weights = effect + self._without[indices], self._weights[:, indices].T
         self._sums[0, nodes] += matmul(values, weights)
@@ -79,7 +79,7 @@ class CaptureSums:
             self._counts[nodes, column] += np.count_nonzero(likely > threshold, axis=1)
 
     def add_fixed_nodes(self) -> None:
-        """A well at a Dirichlet node moves nothing but the flow there. For one rank to call."""
+        """Add the fixed nodes, where a well changes only the flow. Just one rank calls it."""
         space, weights = self._equation.space, self._quantity.load_weights
         fixed, indices = (
             np.setdiff1d(np.arange(len(weights)), space.free),
@@ -94,7 +94,7 @@ class CaptureSums:
             )
 
     def rows(self, comm: Comm) -> Datasets:
-        """Collective."""
+        """Give the capture map as the rows of a result. All ranks must call it."""
         samples, (first, second) = self._equation.samples, allreduce_sum(comm, self._sums)
         mean, variance = first + self._centre, second - first**2 + self._own_variance
         variance[np.abs(variance) < _ROUNDING * second] = 0

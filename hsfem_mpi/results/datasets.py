@@ -25,7 +25,7 @@ _VARIANCE_ROUNDING, _MEAN_ROUNDING = 1e-10, 1e-24
 def deviation(
     variance: Floats, mean: Floats, has_negative_weights: bool, axis: int | None = None
 ) -> Floats:
-    """The square root. Where negative weights make a variance negative beyond rounding, NaN."""
+    """Take the square root of a variance. It is NaN where negative weights made that negative."""
     result = np.sqrt(np.maximum(variance, 0))
     if has_negative_weights:
         rounding = _VARIANCE_ROUNDING * np.abs(variance) + _MEAN_ROUNDING * mean**2
@@ -37,7 +37,7 @@ def deviation(
 def field_rows(
     system: System, samples: Ensemble, batch: Batch, mean: Floats, variance: Floats
 ) -> Datasets:
-    """From the free nodes (n x F) to fields on all nodes."""
+    """Turn the means and variances on the free nodes (n x F) into mean and SD fields."""
     std = np.zeros((mean.shape[1], system.space.size))
     std[:, system.space.free] = deviation(variance, mean, samples.has_negative_weights, axis=0).T
     lifted = batch.lifted(system.boundary.count)[:, batch.first_columns]

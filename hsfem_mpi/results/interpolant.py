@@ -19,7 +19,7 @@ RESAMPLED, _STREAM = 4096, 2
 
 
 def sparse_grid(equation: Equation) -> SmolyakGrid:
-    """The grid of a problem or model."""
+    """Make the sparse grid of a problem or model. Any other sample rule is refused."""
     samples, distributions = equation.samples, equation.system.inputs.laws
     if not (samples.order and distributions):
         raise InputError(f'{equation.source}: interpolation needs samples.rule = "smolyak"')
@@ -31,13 +31,17 @@ def sparse_grid(equation: Equation) -> SmolyakGrid:
 
 
 def is_resampled(equation: Equation) -> bool:
-    """A fixed coefficient has one sample, but a forcing's own factors need many draws."""
+    """Tell whether equally likely values are drawn afresh, in place of the samples' own.
+
+    That holds for a sparse grid. It also holds for a fixed coefficient, which has one sample, while
+    a forcing's own random factors need many.
+    """
     samples = equation.samples
     return bool(samples.order) or (samples.count == 1 and not equation.system.inputs.width)
 
 
 def resampler_of(equation: Equation, memory: float) -> Callable[[Floats], Floats] | None:
-    """What turns values on the samples into enough equally likely ones, if they are not that."""
+    """Give the function that makes equally likely values, or None if the samples are such."""
     samples, laws = equation.samples, equation.system.inputs.laws
     if samples.order and laws:
         return Resampler(sparse_grid(equation), laws, memory)
@@ -53,7 +57,7 @@ class Resampler:
         self._kept: dict[int, Floats] = {}
 
     def __call__(self, values: Floats) -> Floats:
-        """The first axis runs over the grid's points, and then over the new ones."""
+        """Interpolate values whose first axis is the grid's points to the equally likely points."""
         parts, flat = [], np.ascontiguousarray(values).reshape(len(values), -1)
         for part in chunks(RESAMPLED, 2**22 // len(values)):
             matrix = self._kept.get(part.start)

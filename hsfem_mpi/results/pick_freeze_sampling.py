@@ -33,7 +33,7 @@ _ROUNDING_MARGIN = 1000
 
 @dataclass(frozen=True, eq=False)
 class SampledBatch:
-    """Values are quantities x forcings. A forcing's own factors are the last input."""
+    """The sums of some forcings, as quantities x forcings. Their own factors are the last input."""
 
     forcings: Sequence[Forcing]
     sums: PickFreezeSums
@@ -41,14 +41,14 @@ class SampledBatch:
 
 
 def has_own_factors(forcing: Forcing) -> bool:
-    """Whether it has random factors that are none of the coefficient's variables."""
+    """Tell whether a forcing has random factors that are none of the coefficient's variables."""
     return any(term.factor in ("normal", "uniform") for term in forcing.terms)
 
 
 def sample_pick_freeze(
     problem: Problem, forcings: Sequence[Forcing], design: PickFreeze
 ) -> Iterator[SampledBatch]:
-    """One batch of forcings after another, on every rank. Collective."""
+    """Yield the sums of one batch of forcings after another. All ranks must call it."""
     comm, equation, memory = problem.comm, problem.equation, problem.parallel.memory
     solves, inputs = design.count * design.solves_per_sample, len(design.inputs) + 1
     solver, quantities = _Solver(problem, solves), len(equation.quantities)
@@ -92,7 +92,7 @@ class _Solver:
     def values(
         self, batch: Batch, points: Callable[[Ints], Floats], indices: Ints
     ) -> Iterator[Floats]:
-        """Points x quantities x terms, for one run of the indices after another. Collective."""
+        """Yield points x quantities x terms, for runs of the indices. All ranks must call it."""
         comm = self._comm
         doubles = LANES * (self._nodes * batch.width + self._coefficient_doubles)
         share = LANES * fitting_count(self._memory, doubles, _MOST_VECTORS)
@@ -105,9 +105,10 @@ class _Solver:
 
 
 def _pilot(solver: _Solver, batch: Batch, design: PickFreeze) -> tuple[Floats, Floats]:
-    """The quantities at a few points, and the most that rounding changes them. Collective.
+    """Give the quantities at a few points, and the most that rounding changes them.
 
-    A flow that balances to 0 is all rounding, which its own size cannot show.
+    A flow that balances to 0 is all rounding, which its own size cannot show. All ranks must call
+    it.
     """
     samples = np.arange(_PILOT_SAMPLES)
     indices, factors = samples * design.solves_per_sample, _factors(batch, design, samples)[0]
@@ -121,9 +122,9 @@ def _pilot(solver: _Solver, batch: Batch, design: PickFreeze) -> tuple[Floats, F
 def _by_forcing(
     batch: Batch, design: PickFreeze, samples: Ints, values: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """From the terms' values at all points of these samples, to what `PickFreezeSums.add` takes.
+    """Turn the terms' values at these samples' points into what `PickFreezeSums.add` takes.
 
-    Quantities are linear in a forcing's own factors, so that this last input needs no solve.
+    Quantities are linear in a forcing's own factors, so this last input needs no solve.
     """
     values = values.reshape(len(samples), design.solves_per_sample, *values.shape[1:])
     at_a, at_b = _factors(batch, design, samples)[:, :, None, None]
@@ -132,7 +133,7 @@ def _by_forcing(
 
 
 def _factors(batch: Batch, design: PickFreeze, samples: Ints) -> Floats:
-    """What multiplies each merged term, at A and at B (2 x samples x terms)."""
+    """Give the factor of each merged term, at the points A and B (2 x samples x terms)."""
     factors = np.ones((2, len(samples), batch.term_count))
     for first, forcing in zip(batch.first_columns, batch.forcings, strict=True):
         own = np.flatnonzero(batch.independent[first : first + len(forcing.terms)])

@@ -141,7 +141,10 @@ def _std(variance: Floats) -> Floats:
 
 
 class _FieldMoments:
-    """The running mean and variance of a batch, with their sampling error. Collective."""
+    """The running mean and variance of a batch's fields, with their sampling error.
+
+    All ranks must call each method.
+    """
 
     def __init__(
         self, comm: Comm, batch: Batch, samples: Ensemble, lower: LowerGrid | None, origin: Floats
@@ -160,7 +163,7 @@ class _FieldMoments:
         return self._open[number]
 
     def add(self, u: Floats, indices: Ints, done: int) -> None:
-        """This rank's samples of a round, after which the first `done` are in."""
+        """Add this rank's samples of a round, after which the first `done` samples are in."""
         numbers, weights = indices // self._length, self._samples.weights(indices)
         for number in np.unique(numbers).tolist():
             part = slice(*np.searchsorted(numbers, [number, number + 1]))
@@ -186,7 +189,7 @@ class _FieldMoments:
             self._blocks.add(_std(variance), self._length)
 
     def statistics(self) -> tuple[Floats, Floats, Floats | None]:
-        """Each forcing's mean and variance, and the squared sampling errors of its SD."""
+        """Give each forcing's mean and variance, and the squared sampling errors of its SD."""
         mean, variance = self._batch.collect(*self._whole.statistics(self._samples.total_weight))
         if self._lower_moments is None:
             return mean, variance, self._blocks.squared_errors(_std(variance), self._samples.count)

@@ -1,4 +1,4 @@
-"""From the quantities' values on the samples to the statistics that a result stores."""
+"""The statistics that a result stores, from the quantities' values on the samples."""
 
 from functools import cached_property
 
@@ -45,7 +45,7 @@ class QuantityStatistics:
                 self._lower_resampler = Resampler(self._lower.grid, distributions, memory)
 
     def rows(self, batch: Batch, values: Floats) -> Datasets:
-        """`values` is samples x quantities x merged columns."""
+        """Give the result's rows, from values that are samples x quantities x merged columns."""
         if not self._quantities:
             return {}
         if any(forcing.changes for forcing in batch.forcings):
@@ -63,7 +63,7 @@ class QuantityStatistics:
 
     @cached_property
     def _cancelled(self) -> Floats:
-        """Below these sizes, a quantity is rounding, left where a forcing undoes boundary data."""
+        """The size below which each quantity is rounding, where a forcing undoes boundary data."""
         a = self._system.values(self._samples.points(np.arange(1)))
         weights = [
             np.abs(quantity.weights.at(a)).sum() if isinstance(quantity, Functional) else 1.0
@@ -74,7 +74,7 @@ class QuantityStatistics:
     def _moments(
         self, batch: Batch, values: Floats, weights: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Means and SDs (F x Q), and covariances (F x Q x Q)."""
+        """Give the weighted means and SDs (F x Q), and the covariances (F x Q x Q)."""
         centred = np.ascontiguousarray((values - values[0]).T)
         drift = centred @ weights
         centred -= drift[..., None]
@@ -85,11 +85,14 @@ class QuantityStatistics:
         return mean.T, deviation(variance, mean, self._samples.has_negative_weights).T, covariance.T
 
     def equally_likely(self, batch: Batch, values: Floats) -> Floats:
-        """F x Q x samples; for a sparse grid, the points at which its interpolant is resampled."""
+        """Give equally likely values, F x Q x samples.
+
+        A sparse grid's come from its interpolant.
+        """
         return self._drawn(batch, self._resampler(values) if self._resampler else values)
 
     def _drawn(self, batch: Batch, values: Floats) -> Floats:
-        """F x Q x samples, with the forcings' own random factors drawn."""
+        """Draw the forcings' own random factors, and give the values as F x Q x samples."""
         return batch.drawn(values, np.arange(len(values)), self._samples.seed).T.copy()
 
     def _rows(self, batch: Batch, values: Floats) -> Datasets:
@@ -124,7 +127,7 @@ class QuantityStatistics:
         return rows
 
     def _grid_intervals(self, batch: Batch, values: Floats, mean: Floats, std: Floats) -> Datasets:
-        """They reach as far as the grid of the order below is off. Without one they are NaN."""
+        """Give intervals that reach to the answers of the next lower grid, or NaN if it has none."""
         lower_mean = lower_std = np.full(mean.shape, np.nan)
         if self._lower:
             lower_mean, lower_std, _ = self._moments(batch, values, self._lower.weights)
@@ -135,7 +138,7 @@ class QuantityStatistics:
         }
 
     def _lower_values(self, batch: Batch, values: Floats) -> Floats | None:
-        """Equally likely values by the grid of the order below, if an exceedance needs them."""
+        """Give equally likely values by the next lower grid, if an exceedance needs them."""
         is_needed = any(len(quantity.thresholds) for quantity in self._quantities)
         if not (is_needed and self._lower and self._lower_resampler):
             return None
@@ -147,7 +150,7 @@ def _around(centre: Floats | float, reach: Floats) -> Floats:
 
 
 def _order_statistics(ordered: Floats, levels: Floats, thresholds: Floats) -> Datasets:
-    """Quantiles, exceedance and histogram of each row of sorted, equally likely values."""
+    """Give the quantiles, exceedances and histogram of each row of sorted values."""
     count = ordered.shape[1]
     places = np.append(levels, _HISTOGRAM_ENDS) * (count - 1)
     below = places.astype(np.int64)

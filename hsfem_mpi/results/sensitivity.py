@@ -4,7 +4,7 @@ from typing import TypedDict
 
 
 class QuantityIndices(TypedDict):
-    """By input. All are None for a quantity that does not vary."""
+    """The indices of one quantity, by input. All are None if the quantity does not vary."""
 
     first: dict[str, float | None]
     total: dict[str, float | None]
@@ -25,6 +25,6 @@ class Sensitivity(TypedDict):
 
 
 def ranked_inputs(indices: QuantityIndices) -> list[str]:
-    """The inputs by falling total index. A quantity that does not vary has none."""
+    """List the inputs by falling total index. A quantity that does not vary has none."""
     totals = {name: total for name, total in indices["total"].items() if total is not None}
     return sorted(totals, key=lambda name: -totals[name])

@@ -21,7 +21,10 @@ _OTHER_RULE = 'raise samples.order, or use samples.rule = "sobol"'
 
 
 def warn_of_sampling(comm: Comm, result: Result, peak_errors: Floats, equation: Equation) -> None:
-    """`peak_errors` are the sampling errors of each SD field's peak. This does not communicate."""
+    """Warn if the samples are too few for a result's SDs. This does not communicate.
+
+    `peak_errors` are the sampling errors of each SD field's peak.
+    """
     samples = equation.samples
     if comm.rank or not equation.system.inputs.width:
         return
