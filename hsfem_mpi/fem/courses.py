@@ -29,6 +29,8 @@ _ONE = Schedule.constant()
 _SHAPE_DIGITS = 13
 # What is left where the parts of a signal cancel is rounding, below this share of them.
 _CANCELLED = 1e-13
+# Signals at more times than this are large, so that only the last two are kept.
+_MANY_TIMES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +109,13 @@ class Signals:
     wells: list[tuple[int, Sources, Pumping]]  # the sources that have a radius, by their term
 
 
-@lru_cache(maxsize=64)
 def signals_of(course: Course) -> Signals:
     """Split a course into channels, and fit their weights with as many shifts as that takes."""
+    is_long = len(course.storage.timeline.times) > _MANY_TIMES
+    return (_long_signals if is_long else _short_signals)(course)
+
+
+def _signals(course: Course) -> Signals:
     timeline, timed = course.storage.timeline, course.timed
     times, schedules = timeline.times, [_ONE, *(part.schedule for part in timed)]
     shapes: dict[bytes, Floats] = {}
@@ -151,6 +157,9 @@ def signals_of(course: Course) -> Signals:
         timed,
         _wells(course),
     )
+
+
+_short_signals, _long_signals = lru_cache(64)(_signals), lru_cache(2)(_signals)
 
 
 def _wells(course: Course) -> list[tuple[int, Sources, Pumping]]:
