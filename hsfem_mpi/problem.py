@@ -107,7 +107,10 @@ def require_steady(equation: Equation) -> None:
 
 
 def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
-    """Make every load once, so that a forcing that is not finite is refused early. Collective."""
+    """Make every load once, so that a forcing that is not finite is refused early.
+
+    All ranks must call it.
+    """
     with collective_errors(comm):
         for forcing in forcings[comm.rank :: comm.size]:
             forcing.loads()
@@ -117,7 +120,10 @@ def check_forcings(forcings: list[Forcing], comm: Comm) -> None:
 
 
 def check_samples(equation: Equation, comm: Comm) -> None:
-    """Refuse a coefficient that is not positive and finite at some sample. Collective."""
+    """Refuse a coefficient that is not positive and finite at some sample.
+
+    All ranks must call it.
+    """
     system, samples = equation.system, equation.samples
     coefficient, multipliers = system.coefficient, system.multipliers
 

@@ -53,7 +53,7 @@ class Finding:
 
 
 def findings(comm: Comm | None) -> list[Finding]:
-    """Examine the installation. Collective, unless `comm` is None because MPI does not load.
+    """Examine the installation. All ranks must call it. `comm` is None if MPI does not load.
 
     All ranks get rank 0's findings, and the faults that only other ranks have.
     """

@@ -98,7 +98,10 @@ def model_error() -> float:
 
 
 def distributed_error(comm: Comm) -> float:
-    """Solve a tridiagonal system that is spread over all ranks, by PETSc. Collective."""
+    """Solve a tridiagonal system that is spread over all ranks, by PETSc.
+
+    All ranks must call it.
+    """
     order = _ORDER * comm.size
     mine = slice(*even_split(order, comm.size)[comm.rank : comm.rank + 2])
     rows = sparse.csr_array(sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], (order, order)))[mine]

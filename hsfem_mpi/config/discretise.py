@@ -28,7 +28,7 @@ SMALLER_BUILD = "use more ranks on more machines, a coarser mesh or a lower basi
 
 
 def mesh_of(spec: ProblemSpec, comm: Comm) -> Mesh:
-    """Make the mesh that the problem describes, once on each host. Collective."""
+    """Make the mesh that the problem describes, once on each host. All ranks must call it."""
     memory = sharing_ranks(comm) * spec.parallel.memory
     return shared_mesh(comm, lambda: spec.domain.grid.make(memory), with_boundary=True)
 
@@ -60,7 +60,7 @@ def discretise(spec: ProblemSpec, mesh: Mesh, comm: Comm | None = None) -> Equat
 
 
 def make_problem(spec: ProblemSpec, mesh: Mesh, comm: Comm) -> Problem:
-    """Discretise the equation, and choose how its model is to be built. Collective."""
+    """Discretise the equation, and choose how its model is to be built. All ranks must call it."""
     equation = discretise(spec, mesh, comm)
     system = equation.system
     with collective_errors(comm):

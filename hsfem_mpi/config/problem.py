@@ -27,7 +27,7 @@ ProblemSource = str | PathLike[str] | Mapping[str, Any]
 def load_problem(
     source: ProblemSource, overrides: Mapping[str, Any] | None = None, comm: Comm | None = None
 ) -> Problem:
-    """Read a problem, check it and discretise it. Collective.
+    """Read a problem, check it and discretise it. All ranks must call it.
 
     Args:
         source: The path of a TOML problem file, or a mapping with the same tables. A mapping may

@@ -28,7 +28,7 @@ _STEEP_LEVELS = 3
 _ROUNDS_PER_CORNER, _SPARE_PIECES, _PIECES_PER_SIMPLEX, _AT_ONCE = 30, 2**18, 8, 2**15
 
 
-class Cut(NamedTuple):
+class Contours(NamedTuple):
     """A function of points (... x d), and the levels at which to cut."""
 
     function: Callable[[Floats], Floats]
@@ -38,7 +38,7 @@ class Cut(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class Slices:
     """Simplices that fill some larger ones, which are their owners."""
 
     owners: Ints
@@ -46,18 +46,18 @@ class Pieces:
     shares: Floats  # of the owner's volume
 
     @classmethod
-    def whole(cls, owners: Ints, corners: int) -> "Pieces":
+    def whole(cls, owners: Ints, corners: int) -> "Slices":
         return cls(owners, np.tile(np.eye(corners), (len(owners), 1, 1)), np.ones(len(owners)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+    def joined(cls, parts: Sequence["Slices"]) -> "Slices":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, which: Array | slice) -> "Pieces":
-        return Pieces(self.owners[which], self.hats[which], self.shares[which])
+    def __getitem__(self, which: Array | slice) -> "Slices":
+        return Slices(self.owners[which], self.hats[which], self.shares[which])
 
 
 class TooManyPieces(Exception):
@@ -67,10 +67,10 @@ class TooManyPieces(Exception):
         self.owner = owner
 
 
-def sliced(points: Floats, simplices: Ints, cuts: Sequence[Cut]) -> Pieces:
+def sliced(points: Floats, simplices: Ints, cuts: Sequence[Contours]) -> Slices:
     """Give the pieces of those simplices that some contour crosses."""
     count, corners = simplices.shape
-    pieces, is_whole = Pieces.whole(np.arange(0), corners), np.ones(count, dtype=bool)
+    pieces, is_whole = Slices.whole(np.arange(0), corners), np.ones(count, dtype=bool)
     with np.errstate(all="ignore"):
         for place, cut in enumerate(cuts):
             # The two sides of a thin curved layer stand next to each other in a formula.
@@ -78,12 +78,14 @@ def sliced(points: Floats, simplices: Ints, cuts: Sequence[Cut]) -> Pieces:
             cutter = _Cutter(points, simplices, cut, [other for other in near if other.is_jump])
             new = np.flatnonzero(cutter.crossed_simplices() & is_whole)
             is_whole[new] = False
-            pieces = cutter.split(Pieces.joined([pieces, Pieces.whole(new, corners)]))
+            pieces = cutter.split(Slices.joined([pieces, Slices.whole(new, corners)]))
     return pieces[pieces.shares < 1]
 
 
 class _Cutter:
-    def __init__(self, points: Floats, simplices: Ints, cut: Cut, near: list[Cut]) -> None:
+    def __init__(
+        self, points: Floats, simplices: Ints, cut: Contours, near: list[Contours]
+    ) -> None:
         self._points, self._simplices, self._cut, self._near = points, simplices, cut, near
         self._edges = np.array(np.triu_indices(simplices.shape[1], 1))
         self._rounding = 0.0
@@ -100,7 +102,7 @@ class _Cutter:
             found[part] = self._crossing(values, bends)[0] > 0
         return found
 
-    def split(self, pieces: Pieces) -> Pieces:
+    def split(self, pieces: Slices) -> Slices:
         """Split pieces until no contour crosses any of them."""
         count, corners = self._simplices.shape
         done, room = [pieces[:0]], _SPARE_PIECES + _PIECES_PER_SIMPLEX * count
@@ -125,12 +127,12 @@ class _Cutter:
             pieces, values = self._halves(pieces, values, bends, levels[is_open], is_flat)
             is_flat = np.tile(is_flat & self._cut.is_jump, 2)[pieces.shares > 0]
             pieces, values = pieces[pieces.shares > 0], values[pieces.shares > 0]
-        return Pieces.joined([*done, pieces])
+        return Slices.joined([*done, pieces])
 
-    def _corners(self, pieces: Pieces) -> Floats:
+    def _corners(self, pieces: Slices) -> Floats:
         return pieces.hats @ self._points[self._simplices[pieces.owners]]
 
-    def _read(self, cut: Cut, corners: Floats) -> tuple[Floats, Floats]:
+    def _read(self, cut: Contours, corners: Floats) -> tuple[Floats, Floats]:
         """Give a function's values at the corners, and its rise above the chord on each edge."""
         first, second = self._edges
         if not cut.bend:
@@ -158,7 +160,7 @@ class _Cutter:
         is_enough = np.isfinite(margin) & (count >= (1 if cut.is_jump else _STEEP_LEVELS))
         return count * is_enough, cut.levels.take(start + count // 2, mode="clip")
 
-    def _is_flat(self, pieces: Pieces, values: Floats, bend: Floats, crossed: Ints) -> Array:
+    def _is_flat(self, pieces: Slices, values: Floats, bend: Floats, crossed: Ints) -> Array:
         """Say where a straight cut is close enough to the contour."""
         spread, flat = np.ptp(values, axis=1), _FLAT[values.shape[1]]
         is_flat = bend <= flat * spread / (crossed if self._cut.is_jump else 1)
@@ -172,8 +174,8 @@ class _Cutter:
         return is_flat
 
     def _halves(
-        self, pieces: Pieces, values: Floats, bends: Floats, levels: Floats, is_flat: Array
-    ) -> tuple[Pieces, Floats]:
+        self, pieces: Slices, values: Floats, bends: Floats, levels: Floats, is_flat: Array
+    ) -> tuple[Slices, Floats]:
         """Split flat pieces at their level, and halve the most bent edge of each other one."""
         rows = np.arange(len(pieces))
         # Rounding must not decide between equal edges, since a checkpoint's loads must agree.
@@ -187,7 +189,7 @@ class _Cutter:
             share[(share == 0) | (share == 1)] = 0.5
         hats = pieces.hats[rows, first], pieces.hats[rows, second]
         middle = hats[0] + share[:, None] * (hats[1] - hats[0])
-        both = Pieces.joined([pieces, pieces])
+        both = Slices.joined([pieces, pieces])
         both.shares[:] *= np.append(share, 1 - share)
         moved = np.arange(len(both)), np.append(second, first)
         both.hats[moved], values = np.tile(middle, (2, 1)), np.tile(values, (2, 1))

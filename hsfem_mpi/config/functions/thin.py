@@ -17,7 +17,7 @@ from hsfem_mpi.io.bounds import Bounds
 from hsfem_mpi.io.contours import Scales
 from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.mesh.locate import point_text
-from hsfem_mpi.mesh.slicing import Cut, Pieces, TooManyPieces, sliced
+from hsfem_mpi.mesh.slicing import Contours, Slices, TooManyPieces, sliced
 from hsfem_mpi.parallel.collective import log
 
 # A missed value matters if it is off by this share of a positive value, or of the largest value.
@@ -88,20 +88,20 @@ def _evaluated(formula: Formula, given: Mapping[str, float], points: Floats) -> 
     return formula({**dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False)), **given})
 
 
-def _pieces(formula: Formula, rule: Quadrature, given: Mapping[str, float]) -> Pieces | None:
+def _pieces(formula: Formula, rule: Quadrature, given: Mapping[str, float]) -> Slices | None:
     """Cut the rule's simplices along the formula's contours. None means that none is cut."""
     box, widest = rule.extent
     variables = {AXES[k]: Bounds(low, high, 1.0, 0.0) for k, (low, high) in enumerate(box)}
     variables |= {name: Bounds(value, value, 0.0, 0.0) for name, value in given.items()}
     scales = Scales(widest, sum((high - low) ** 2 for low, high in box) ** 0.5)
     cuts = [
-        Cut(partial(_evaluated, part, given), found.levels, found.is_jump, found.bend)
+        Contours(partial(_evaluated, part, given), found.levels, found.is_jump, found.bend)
         for part, found in formula.contours(variables, scales)
     ]
     return (sliced(rule.mesh.points, rule.simplices, cuts) or None) if cuts else None
 
 
-def _projected(values: Floats, pieces: Pieces, hats: Floats, fine: Floats) -> Floats:
+def _projected(values: Floats, pieces: Slices, hats: Floats, fine: Floats) -> Floats:
     """Replace the values on each cut simplex by those of the L2 projection on linear functions."""
     owners, place = np.unique(pieces.owners, return_inverse=True)
     moments = np.einsum("p,pq,pqc->cp", pieces.shares, fine, hats)
@@ -110,7 +110,7 @@ def _projected(values: Floats, pieces: Pieces, hats: Floats, fine: Floats) -> Fl
     return values
 
 
-def _missed(rule: Quadrature, values: Floats, pieces: Pieces, fine: Floats) -> int | None:
+def _missed(rule: Quadrature, values: Floats, pieces: Slices, fine: Floats) -> int | None:
     """Find a piece of a feature that the values at the rule's points miss or misjudge."""
     least = _OF_LARGEST * max(np.abs(values).max(), np.abs(fine).max())
     if values.min() > 0 and fine.min() > 0:
