@@ -31,18 +31,18 @@ class Extreme(Measure):
         return cls(name, sign, members, nodes, fixed, boundary.datum)
 
     def signed_peak(self, u: Floats, axis: int) -> Floats:
-        """The largest of sign * u."""
+        """Give the largest value of sign * u along an axis, or -inf if the axis is empty."""
         return u.max(axis, initial=-np.inf) if self.sign > 0 else -u.min(axis, initial=np.inf)
 
     def from_peak(self, peak: Floats, batch: Batch) -> Floats:
-        """From the signed peak over the free nodes (s x merged columns) to the quantity."""
+        """Give the quantity from the free nodes' signed peak (s x columns), and the fixed nodes."""
         at_fixed = self.signed_peak(self.fixed.T @ batch.lifted(len(self.fixed)), axis=0)
         values, first = np.zeros(peak.shape), batch.first_columns
         values[:, first] = self.sign * np.maximum(peak, at_fixed)[:, first] + self.datum
         return values
 
     def evaluate(self, u: Floats, batch: Batch) -> Floats:
-        """From u (s x n x merged columns) to s x merged columns."""
+        """Evaluate the quantity (s x merged columns) on solutions u (s x n x merged columns)."""
         inside = u if len(self.nodes) == u.shape[1] else u[:, self.nodes]
         return self.from_peak(self.signed_peak(inside, axis=1), batch)
 

@@ -127,7 +127,7 @@ class QuantityStatistics:
         return rows
 
     def _grid_intervals(self, batch: Batch, values: Floats, mean: Floats, std: Floats) -> Datasets:
-        """Give intervals that reach to the answers of the next lower grid, or NaN if it has none."""
+        """Give intervals that reach to the next lower grid's answers. Without one they are NaN."""
         lower_mean = lower_std = np.full(mean.shape, np.nan)
         if self._lower:
             lower_mean, lower_std, _ = self._moments(batch, values, self._lower.weights)
