@@ -28,7 +28,7 @@ _STEEP_LEVELS = 3
 _ROUNDS_PER_CORNER, _SPARE_PIECES, _PIECES_PER_SIMPLEX, _AT_ONCE = 30, 2**18, 8, 2**15
 
 
-class Contours(NamedTuple):
+class LevelSets(NamedTuple):
     """A function of points (... x d), and the levels at which to cut."""
 
     function: Callable[[Floats], Floats]
@@ -67,7 +67,7 @@ class TooManyPieces(Exception):
         self.owner = owner
 
 
-def sliced(points: Floats, simplices: Ints, cuts: Sequence[Contours]) -> Slices:
+def sliced(points: Floats, simplices: Ints, cuts: Sequence[LevelSets]) -> Slices:
     """Give the pieces of those simplices that some contour crosses."""
     count, corners = simplices.shape
     pieces, is_whole = Slices.whole(np.arange(0), corners), np.ones(count, dtype=bool)
@@ -84,7 +84,7 @@ def sliced(points: Floats, simplices: Ints, cuts: Sequence[Contours]) -> Slices:
 
 class _Cutter:
     def __init__(
-        self, points: Floats, simplices: Ints, cut: Contours, near: list[Contours]
+        self, points: Floats, simplices: Ints, cut: LevelSets, near: list[LevelSets]
     ) -> None:
         self._points, self._simplices, self._cut, self._near = points, simplices, cut, near
         self._edges = np.array(np.triu_indices(simplices.shape[1], 1))
@@ -132,7 +132,7 @@ class _Cutter:
     def _corners(self, pieces: Slices) -> Floats:
         return pieces.hats @ self._points[self._simplices[pieces.owners]]
 
-    def _read(self, cut: Contours, corners: Floats) -> tuple[Floats, Floats]:
+    def _read(self, cut: LevelSets, corners: Floats) -> tuple[Floats, Floats]:
         """Give a function's values at the corners, and its rise above the chord on each edge."""
         first, second = self._edges
         if not cut.bend:

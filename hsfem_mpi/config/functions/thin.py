@@ -17,7 +17,7 @@ from hsfem_mpi.io.bounds import Bounds
 from hsfem_mpi.io.contours import Scales
 from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.mesh.locate import point_text
-from hsfem_mpi.mesh.slicing import Contours, Slices, TooManyPieces, sliced
+from hsfem_mpi.mesh.slicing import LevelSets, Slices, TooManyPieces, sliced
 from hsfem_mpi.parallel.collective import log
 
 # A missed value matters if it is off by this share of a positive value, or of the largest value.
@@ -95,7 +95,7 @@ def _pieces(formula: Formula, rule: Quadrature, given: Mapping[str, float]) -> S
     variables |= {name: Bounds(value, value, 0.0, 0.0) for name, value in given.items()}
     scales = Scales(widest, sum((high - low) ** 2 for low, high in box) ** 0.5)
     cuts = [
-        Contours(partial(_evaluated, part, given), found.levels, found.is_jump, found.bend)
+        LevelSets(partial(_evaluated, part, given), found.levels, found.is_jump, found.bend)
         for part, found in formula.contours(variables, scales)
     ]
     return (sliced(rule.mesh.points, rule.simplices, cuts) or None) if cuts else None
