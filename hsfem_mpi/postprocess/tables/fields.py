@@ -25,8 +25,8 @@ def field_table(result: Result, rows: Sequence[int]) -> str:
 def _line(result: Result, row: int, times: Sequence[str | None]) -> Line:
     means, stds, holes = np.zeros((3, len(times)))
     for steps in chunks(len(times), _VALUES_AT_ONCE // len(result.points)):
-        index = (row, steps) if time_axis(result) else slice(row, row + 1)
-        mean, std = result.mean[index], result.std[index]
+        index = (row, steps) if time_axis(result) else row
+        mean, std = np.atleast_2d(result.mean[index], result.std[index])
         means[steps], stds[steps] = list(map(_peak, mean)), list(map(_peak, std))
         holes[steps] = np.isnan(std).sum(axis=1)
     top_mean, top_std = (int(np.nan_to_num(abs(v), nan=-1).argmax()) for v in (means, stds))
