@@ -1,5 +1,6 @@
 """The `hsfem` command: parse, run on all ranks, and end with one message and one status."""
 
+import gc
 import logging
 import os
 import sys
@@ -27,6 +28,9 @@ _WAIT_FOR_FIRST_SECONDS = 5
 
 
 def main(words: list[str] | None = None) -> int:
+    if words is None:
+        # The process is ours. Its imports make many objects and no garbage; `_run` ends this.
+        gc.disable()
     log, comm = start_logging(), None
     first = launcher_rank() == 0
     try:
@@ -78,6 +82,10 @@ def _run(arguments: Namespace, comm: Any, first: bool, log: logging.Logger) -> i
         from hsfem_mpi.cli.serial import COMMANDS
     else:
         from hsfem_mpi.cli.commands import COMMANDS
+    if not gc.isenabled():
+        # No later collection needs to visit the modules, not even the one at the exit.
+        gc.freeze()
+        gc.enable()
     arguments.comm = comm
     # Whatever one step of a command has read, no later step may write over.
     with recording():

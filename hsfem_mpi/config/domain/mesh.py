@@ -10,7 +10,6 @@ import numpy as np
 from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.keys import Keys, Place
-from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.box import box_mesh
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.simplices import make_mesh
@@ -63,6 +62,8 @@ class MeshFile:
     join_seams: bool
 
     def make(self, memory: float) -> Mesh:
+        from hsfem_mpi.importers.meshes.read import read_mesh
+
         with self.place.blame("file"):
             return read_mesh(self.path, self.join_seams)
 

@@ -4,7 +4,6 @@ import re
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.source_rows import SourceRows
@@ -106,6 +105,8 @@ class Wells:
         return list(grouped(rows, dict(zip(rows.tolist(), map(str, cells), strict=True))).values())
 
     def _near_pairs(self, wells: list[Ints]) -> list[tuple[Ints, Ints]]:
+        from scipy.spatial import KDTree
+
         tree = KDTree(self._shares[[well[0] for well in wells]])
         return [(wells[i], wells[j]) for i, j in sorted(tree.query_pairs(_NEAR_PLACE, p=np.inf))]
 
