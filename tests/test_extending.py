@@ -136,6 +136,19 @@ def test_a_term_takes_a_new_input_by_its_name(tmp_path):
     assert not (tmp_path / "m.h5").exists()
 
 
+def test_a_checkpoint_knows_a_new_term(tmp_path):
+    def with_pipe(conductance):
+        problem = hs.load_problem(ROD | {"samples": {"count": 2048}})
+        system = problem.equation.system
+        term = Links("pipe", None, np.array([[1, 6]]), np.array([conductance]))
+        return with_system(problem, with_term(system, term, system.inputs))
+
+    with pytest.raises(hs.Stopped):
+        hs.build(with_pipe(1.0), tmp_path / "m.h5", time_limit=0)
+    with pytest.raises(hs.InputError, match="belongs to another problem"):
+        hs.build(with_pipe(1000.0), tmp_path / "m.h5")
+
+
 class Unattended:
     """A supervisor that neither saves nor stops."""
 

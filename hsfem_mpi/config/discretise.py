@@ -89,9 +89,10 @@ def check_moments_fit(spec: ProblemSpec, ranks: int) -> None:
 
 def _coarse_transfer(spec: ProblemSpec, fine: Operator) -> Transfer | None:
     """The operator on the mesh of `basis.coarse`, with the maps between the two meshes."""
-    grid, mesh = spec.basis.coarse, fine.space.mesh
+    grid = spec.basis.coarse
     if grid is None:
         return None
+    mesh = fine.space.mesh
     other_dimension = spec.basis.place.error(
         "coarse", f"must be {mesh.dimension}D, as the problem's mesh is"
     )

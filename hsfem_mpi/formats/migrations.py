@@ -21,11 +21,13 @@ from hsfem_mpi.formats.header import read_json
 from hsfem_mpi.kernels.banded import banded
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.method.moments import Moments
-from hsfem_mpi.problem import Problem
+from hsfem_mpi.problem import Equation, Problem
 
 # The JSON that a model of format 1 lacks, by its name in its group, and what stands in for it.
 _ADDED_TO_MODELS: dict[str, type] = {"parameters": list, "changes": list, "sampling_errors": dict}
 _SLAB_VALUES = 2**19
+# A Robin or reaction term is stiff if it makes up this share of a diagonal entry of the matrix.
+_STIFF_SHARE = 0.25
 
 
 def model_json(group: h5py.Group, name: str) -> Any:
@@ -67,6 +69,23 @@ def as_built(mesh: Mesh, model: h5py.File) -> Mesh:
     """
     is_earlier = model.attrs["format_version"] < 3 or "earlier_rules" in model["space"]
     return replace(mesh, has_earlier_rules=True) if is_earlier else mesh
+
+
+def overshoot_warning(equation: Equation) -> str | None:
+    """Say so if a model has a stiff Robin or reaction term that an earlier release did not lump."""
+    system, operator = equation.system, equation.system.operator
+    has_exchange = any(matrix.nnz for matrix in operator.matrix_terms().values())
+    if not (has_exchange and equation.space.mesh.has_earlier_rules):
+        return None
+    diagonal = operator.stiffness.rows(operator.pattern.diagonal)
+    omega = equation.samples.points(np.arange(1))
+    without_diffusion = system.values(omega, np.zeros((len(system.coefficient.mean), 1)))
+    if (diagonal.at(without_diffusion) < _STIFF_SHARE * diagonal.at(system.values(omega))).all():
+        return None
+    return (
+        f"{equation.source}: an earlier release began this model, so u may pass the ambient value "
+        "beside its stiff `robin` or `reaction` term; delete any checkpoint, and build it again"
+    )
 
 
 def is_at_corners(settings: dict[str, Any]) -> bool:

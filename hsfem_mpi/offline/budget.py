@@ -3,10 +3,14 @@
 import os
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import sparse
+
 from hsfem_mpi.config.discretise import SMALLER_BUILD
 from hsfem_mpi.config.domain.mesh import BYTES_PER_CELL
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.sample_solver import choose_team
+from hsfem_mpi.fem.terms import MatrixTerm
 from hsfem_mpi.kernels.banded import banded_size
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.method.regression import WHITE_COUNT
@@ -30,7 +34,7 @@ _FACTOR_SLOWNESS, _SWEEP_SLOWNESS = 3, 2
 _MOST_COLUMNS = 2048
 _PROGRAM_BYTES = 130e6
 # The mesh and the operator keep this share of what setting them up takes. The second share
-# stays with each rank: the free nodes, the conditions and their data.
+# stays with each rank, beside the arrays that `_own_bytes` counts.
 _KEPT_OF_SETUP, _OWN_OF_SETUP = 0.5, 0.05
 # Arrays of one sample's size: the probes, the solver's loads and the origin, and with a sketch its
 # test loads.
@@ -107,7 +111,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     copies = _LOAD_COPIES + _SKETCH_COPIES if regressed else _LOAD_COPIES
     own = _own_bytes(equation)
     shared = _KEPT_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
-    shared += coefficient.nbytes + copies * sample - own
+    shared = max(0.0, shared + coefficient.nbytes + copies * sample - own)
     host_ranks = sharing_ranks(problem.comm)
     if ranks != problem.comm.size:
         host_ranks = min(ranks, os.cpu_count() or 1)
@@ -158,7 +162,20 @@ def _own_bytes(equation: Equation) -> float:
     coefficient, space = equation.system.coefficient, equation.space
     own = _OWN_OF_SETUP * BYTES_PER_CELL[space.dimension] * len(space.cells)
     own += sum(term.whole.nbytes for term in coefficient.whole_terms)
+    boundary, terms = equation.system.boundary, equation.system.operator.terms
+    matrix_terms = [term for term in terms if isinstance(term, MatrixTerm)]
+    own += _array_bytes(boundary, *boundary.conditions, *matrix_terms)
+    for quantity in equation.functionals:
+        own += _array_bytes(quantity, quantity.weights)
     return own + (0 if equation.system.inputs.laws else 8 * coefficient.modes.size)
+
+
+def _array_bytes(*records: object) -> int:
+    """Count the bytes of the dense and sparse arrays that are attributes of these objects."""
+    values = [value for record in records for value in vars(record).values()]
+    matrices = [value for value in values if isinstance(value, sparse.csr_array)]
+    values += [part for matrix in matrices for part in (matrix.data, matrix.indices, matrix.indptr)]
+    return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
 
 
 def _pool_size(ranks: int, samples: int, sums: float, room: float) -> int:

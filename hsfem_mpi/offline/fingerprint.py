@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.fem.system import System
+from hsfem_mpi.fem.terms import Diffusion, MatrixTerm, Term
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.rounds import map_samples
@@ -83,7 +84,7 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
             coefficient.mean,
             coefficient.modes,
             coefficient.exponential,
-            operator.diffusion.anisotropy,
+            *(part for term in operator.terms for part in _term_parts(term)),
             operator.pattern.columns,
             *_whole_field_parts(coefficient),
             *_parameter_parts(system),
@@ -102,6 +103,16 @@ def signature(problem: Problem, sampling: SamplingPass, done: int) -> dict[str, 
 def shift_count(stored: dict[str, Fingerprints]) -> int | None:
     """Count the shifts of the build with this signature, or return None if it is steady."""
     return int(stored["time"][-1][0]) if "time" in stored else None
+
+
+def _term_parts(term: Term) -> list[ArrayLike]:
+    """List the arrays that define a term. Those of a `MatrixTerm` count under the boundary."""
+    if isinstance(term, MatrixTerm):
+        return []
+    if isinstance(term, Diffusion):
+        return [term.anisotropy]
+    local = term.local_matrices()
+    return [local.rows, local.columns, local.matrices, local.places]
 
 
 def _whole_field_parts(coefficient: Coefficient) -> list[ArrayLike]:

@@ -58,9 +58,10 @@ def offline_stage(
     sampling = SamplingPass(problem, probes, snapshots, budget, folder)
     supervisor.resume(sampling)
 
-    # Section 4.4, steps 1 to 5, on a pilot: solve for the probes, and find each node's candidates.
+    # Section 4.4, steps 1 and 2, on a pilot of a few samples: solve for the probes.
     for indices in supervisor.pilot_rounds(sampling):
         sampling.add_to_pilot(indices)
+    # Steps 3 to 5: each node's covariance and its eigenvectors, by `find_candidates`.
     sampling.start_pass(_shortlist(problem, sampling))
     if sampling.shortlist and problem.basis.goal == "size":
         # A checkpoint may have been begun for smaller bases.
@@ -71,10 +72,12 @@ def offline_stage(
     for indices in supervisor.rounds(sampling):
         sampling.add(indices)
     moments, records = sampling.finish()
+    # Without a pilot, steps 3 to 5 take all samples.
     covariances, shortlist = moments.covariances(), sampling.shortlist
     candidates = shortlist.candidates if shortlist else _candidates(problem, sampling, covariances)
 
-    # Step 6 and section 5.1: the sizes of the bases, and the coupled stiffness matrix.
+    # Step 6 and section 5.1: `_sized_model` chooses the sizes of the bases. For each choice,
+    # `project` makes the bases and assembles the coupled stiffness matrix.
     project = GalerkinProjection(
         snapshots, probes, sampling.samples, moments, covariances, candidates, bool(shortlist),
         problem.basis.enrich, problem.parallel,

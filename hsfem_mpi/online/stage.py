@@ -13,6 +13,7 @@ from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.loads import Forcing
+from hsfem_mpi.formats.migrations import overshoot_warning
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.io.inputs import real_path
@@ -23,7 +24,7 @@ from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.online.steady_solver import SteadySolver
 from hsfem_mpi.online.tolerance import Need
 from hsfem_mpi.online.transient_solver import TransientGroupSolver
-from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.parallel.collective import log, log_once
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.progress import duration_text
@@ -62,6 +63,9 @@ class OnlineStage:
         self.comm, self.settings = comm, settings
         self.stored = ModelFile(path, comm)
         self.equation, self.inputs = self.stored.equation, frozenset([real_path(path)])
+        with collective_errors(comm):
+            if comm.rank == 0 and (warning := overshoot_warning(self.equation)):
+                log.warning("%s", warning)
         self.solvers: dict[int, GroupSolver] = {}
         self._refinement: Refinement | None = None
 
