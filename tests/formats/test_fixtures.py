@@ -150,3 +150,21 @@ def test_a_newer_or_other_file_is_refused(tmp_path):
         hs.load_model(tmp_path / "model.h5")
     with pytest.raises(hs.InputError, match="is a result; give a model"):
         hs.load_model(V1 / "result.h5")
+
+
+@pytest.mark.parametrize(("transfer", "is_stiff"), [(1e4, True), (0.1, False)])
+def test_an_earlier_model_says_that_a_stiff_term_may_overshoot(
+    transfer, is_stiff, tmp_path, caplog
+):
+    source = {
+        "mesh": {"cells": [6, 6]},
+        "coefficient": {"modes": ["x/9"]},
+        "samples": {"count": 32},
+        "boundary": {"left": {"robin": transfer, "ambient": 20}, "elsewhere": {"value": 18}},
+    }
+    problem = hs.load_problem(source)
+    hs.build(problem, tmp_path / "today.h5").close()
+    assert "may pass the ambient value" not in caplog.text
+    with hs.build(as_begun(problem, 3), tmp_path / "earlier.h5") as model:
+        assert ("may pass the ambient value" in caplog.text) == is_stiff
+        assert (model.solve(0).mean.max() > 20.01) == is_stiff

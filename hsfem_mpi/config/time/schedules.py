@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
-from hsfem_mpi.config.functions.read import (
-    AXES,
-    FUNCTION_KEYS,
-    read_function,
-    region_cells,
-)
+from hsfem_mpi.config.functions.read import FUNCTION_KEYS, read_function, region_cells
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.time.fitting import (
     Part,
@@ -26,7 +21,7 @@ from hsfem_mpi.config.time.series import SERIES_KEYS, read_series, warn_if_outsi
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
-from hsfem_mpi.io.formula import Formula
+from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.parallel.collective import log
 from hsfem_mpi.transient.schedule import MOST_PIECES, SAME_TIME, Schedule
 
