@@ -36,7 +36,7 @@ class Functional(Measure):
     """The quantity q = weights(v) . u + offset(v) . m + load_weights . b.
 
     Here u is the solution on the free nodes, m holds the multiple of each set of boundary data,
-    and b is the load. A point value inside a well also gains what its `gauge` finds.
+    and b is the load. A point value in or near a well also gains what its `gauge` finds.
     """
 
     is_point: bool

@@ -3,12 +3,13 @@
 Near a source of rate Q, u is Q G / a plus a smooth part, with G the fundamental solution. A small
 problem on a patch of cells around the source shows what the mesh makes of G. The level is the
 mesh's u, with that value replaced by G at the well's radius. This is Peaceman's well model, for any
-mesh. In time, G is Theis's solution, and the difference takes a while to build up.
+mesh. In time, G is Theis's solution, and the difference takes a while to build up. A point just
+outside the well is corrected in the same way, with G at its own distance.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from hsfem_mpi.mesh.mesh import Mesh
 
 # A point this many radii away is still on the wall, as its rounded coordinates put it.
 _WALL = 1.001
+# These are shares of the longest edge of the point's cell. A well within the first is corrected
+# for. The mesh's value is far off if a source within the second cannot be corrected for.
+_NEAR, _VERY_NEAR = 0.5, 0.1
 # The lags of a well lie on every third of the decay rates that `fem/pumping.py` tabulates.
 _STRIDE = 3
 # The lags reach this factor beyond the times in which u crosses the radius and the patch.
@@ -35,12 +39,13 @@ Excess = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """A point source as the mesh sees it, from a point within its radius."""
+    """A point source as the mesh sees it, from a point in it or near it."""
 
     cells: Ints  # the cells that hold the source
     weights: Floats  # their shares in the coefficient there
     patch: Patch
     clearance: float  # the distance to the nearest node of the boundary
+    offset: Floats  # from the source to the point
     _lags: dict[float, tuple[float, Floats]] = field(default_factory=dict)
 
     def steady_excess(self, radius: float) -> float:
@@ -79,16 +84,23 @@ class Well:
         return slowest, weights
 
     def _distance(self, radius: float) -> float:
-        """Give the radius of the circle or sphere that acts like the well, once a is isotropic."""
+        """Give the distance at which G is read, once a is isotropic.
+
+        Inside the well, it is the radius of the circle or sphere that acts like the well.
+        """
         from scipy.special import elliprf
 
-        axes = radius / np.sqrt(np.linalg.eigvalsh(self.patch.anisotropy))
-        return float(axes.mean() if len(axes) == 2 else 1 / elliprf(*axes**2))
+        anisotropy, offset = self.patch.anisotropy, self.offset
+        axes = radius / np.sqrt(np.linalg.eigvalsh(anisotropy))
+        wall = float(axes.mean() if len(axes) == 2 else 1 / elliprf(*axes**2))
+        if np.linalg.norm(offset) <= _WALL * radius:
+            return wall
+        return max(wall, float(np.sqrt(offset @ np.linalg.solve(anisotropy, offset))))
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """A point that reads the level of any well in which it lies."""
+    """A point that reads the level of any well in which it lies, or the cone of one close by."""
 
     operator: Operator
     point: Floats
@@ -97,7 +109,7 @@ class Gauge:
     def wells(
         self, sources: Sources, pumping: PumpingAt | None = None
     ) -> list[tuple[Well, Excess]]:
-        """Find the wells in which the point lies, and what each adds to the mesh's value there.
+        """Find the wells at or near the point, and what each adds to the mesh's value there.
 
         `pumping` multiplies the rates of a problem in time. In 1D nothing needs adding.
         """
@@ -105,20 +117,59 @@ class Gauge:
             return []
         distances = np.linalg.norm(sources.points - self.point, axis=1)
         found: list[tuple[Well, Excess]] = []
-        for place in np.flatnonzero((sources.radii > 0) & (distances <= _WALL * sources.radii)):
+        is_read = distances <= np.maximum(_WALL * sources.radii, _NEAR * self._cell_size)
+        for place in np.flatnonzero((sources.radii > 0) & is_read):
             source, radius, rate = sources.points[place], sources.radii[place], sources.rates[place]
-            if source.tobytes() not in self._known:
-                self._known[source.tobytes()] = self._well_at(source)
-            well = self._known[source.tobytes()]
-            if radius >= well.clearance:
-                raise InputError(
-                    f"the well at {point_text(source)} is so wide that it reaches the boundary"
-                )
+            try:
+                well = self._well(source, radius)
+            except InputError:
+                if distances[place] <= _WALL * radius:
+                    raise
+                continue  # The point keeps the mesh's value, and `doubt` tells if that is far off.
             if pumping:
                 found.append((well, partial(well.excess_in_time, radius, rate, pumping)))
             else:
                 found.append((well, partial(np.divide, rate * well.steady_excess(radius))))
         return found
+
+    def doubt(self, sources: Sources) -> str | None:
+        """Say why the value is far off and what to do, if a source is near but not allowed for."""
+        if len(self.point) == 1:
+            return None
+        distances = np.linalg.norm(sources.points - self.point, axis=1)
+        for place in np.flatnonzero(distances < _VERY_NEAR * self._cell_size):
+            source, radius = sources.points[place], sources.radii[place]
+            if not radius:
+                return (
+                    f"the point source at {point_text(source)} has no radius; give it its "
+                    "`radius`, as a key or as a column of its table"
+                )
+            try:
+                self._well(source, radius)
+            except InputError as error:
+                return str(error)
+        return None
+
+    @cached_property
+    def _cell_size(self) -> float:
+        """The longest edge of the point's cell, or 0 if u is fixed at the point."""
+        mesh, free = self.operator.space.mesh, self.operator.space.free
+        reading = interpolation(mesh, self.point[None]).toarray()[0]
+        if not reading[free].any():
+            return 0.0
+        holds = (reading[mesh.cells] > 0).sum(axis=1) == np.count_nonzero(reading > 0)
+        corners = mesh.points[mesh.cells[holds]]
+        return float(np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max())
+
+    def _well(self, source: Floats, radius: float) -> Well:
+        if source.tobytes() not in self._known:
+            self._known[source.tobytes()] = self._well_at(source)
+        well = self._known[source.tobytes()]
+        if radius >= well.clearance:
+            raise InputError(
+                f"the well at {point_text(source)} is so wide that it reaches the boundary"
+            )
+        return well
 
     def _well_at(self, source: Floats) -> Well:
         mesh, free = self.operator.space.mesh, self.operator.space.free
@@ -129,11 +180,13 @@ class Gauge:
         local = cell_stiffness(Mesh(mesh.points, mesh.cells[cells]), anisotropy)
         weights = np.einsum("cii,ci->c", local, is_loaded[cells])
         boundary = np.unique(mesh.boundary)
-        if load[boundary].any() or np.isin(np.flatnonzero(load), free, invert=True).any():
+        is_outer = load[boundary].any()
+        if is_outer or np.isin(np.flatnonzero(load), free, invert=True).any():
+            where = "at the boundary" if is_outer else "that touches an inner part with a `value`"
             raise InputError(
-                f"the well at {point_text(source)} lies in a cell at the boundary, where its "
-                "radius cannot be allowed for; refine the mesh there, or leave out the radius"
+                f"the well at {point_text(source)} lies in a cell {where}, where its radius "
+                "cannot be allowed for; refine the mesh there until a whole cell lies between them"
             )
         clearance = np.linalg.norm(mesh.points[boundary] - source, axis=1).min()
         patch = Patch(mesh, anisotropy, source, load, reading)
-        return Well(cells, weights / weights.sum(), patch, clearance)
+        return Well(cells, weights / weights.sum(), patch, clearance, self.point - source)

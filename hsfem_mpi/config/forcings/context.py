@@ -11,6 +11,7 @@ from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.collective import log
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.stochastic.parameters import Parameters
 
@@ -63,9 +64,12 @@ class ForcingContext:
         return replace(self, named={**self.named, **{f.name: f for f in forcings}})
 
     def check(self, forcings: Sequence[Forcing]) -> None:
-        """Refuse, before the long work, a forcing for which some quantity cannot be had."""
+        """Refuse or warn, before the long work, if some quantity cannot be had for a forcing."""
         extremes = [q for q in self.quantities if isinstance(q, Extreme)]
-        gauges = [q.gauge for q in self.quantities if not isinstance(q, Extreme) and q.gauge]
+        gauges = {
+            q.name: q.gauge for q in self.quantities if not isinstance(q, Extreme) and q.gauge
+        }
+        doubts: dict[str, str] = {}
         for forcing in forcings if extremes or gauges else []:
             if extremes and any(term.is_independent for term in forcing.terms):
                 raise InputError(
@@ -74,5 +78,13 @@ class ForcingContext:
                     "[parameters], and name them in the forcing's `variables`"
                 )
             if sources := forcing.sources():
-                for gauge in gauges:
+                for name, gauge in gauges.items():
                     gauge.wells(sources)
+                    if name not in doubts and (doubt := gauge.doubt(sources)):
+                        doubts[name] = doubt
+        for name, doubt in doubts.items():
+            log.warning(
+                "the quantity %s lies much nearer to a source than the mesh resolves, so its "
+                "value depends on the size of the cells: %s",
+                *(quoted(name), doubt),
+            )
