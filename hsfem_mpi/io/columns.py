@@ -27,6 +27,10 @@ _BARE_UNIT = re.compile(
     r"(?<=\w)[\s_,/]+(in[\s_]+)?([kcm]?m|ft|[km]?w|l|(m|ft)\^?[23²³]|gp[md]|lps)"
     r"([\s_/]*(per[\s_]*)?(s|sec|min|h|hr|d|day|a|y|yr|year)(-1)?)?$"
 )
+_LENGTH_UNIT = re.compile(
+    r"(?<=[\s_(\[])(km|m|cm|mm|um|[µμ]m|ft|feet|in|inch|inches|mi|deg|degrees)\W*$"
+)
+_LENGTH_SPELLINGS = {"feet": "ft", "inch": "in", "inches": "in", "degrees": "deg"}
 _STATION = re.compile(
     r"(site|station|stn|well|borehole|gauge|location|locatie|filter|scenario)"
     r"(no|nr|id|name|number|nummer|code)?"
@@ -59,6 +63,12 @@ def title_word(title: str) -> str:
     """Return a title's letters and digits, without a unit in any notation."""
     bare = _BARE_UNIT.sub("", title[:_LONGEST_TITLE].strip().casefold())
     return re.sub(r"[_.:#-]", "", title_stem(bare))
+
+
+def length_unit_in(title: str) -> str | None:
+    """Return the unit at the end of a title such as `Radius (mm)` or `x_km`."""
+    match = _LENGTH_UNIT.search(title[:_LONGEST_TITLE].casefold())
+    return _LENGTH_SPELLINGS.get(match[1], match[1]) if match else None
 
 
 def names_of(word: str) -> tuple[str, ...]:

@@ -54,6 +54,7 @@ class Table:
     notation: Notation
     name: str  # the file and any sheet, as messages name them
     header_line: int
+    preface: Sequence[str] = ()  # the lines above the header
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -70,6 +71,15 @@ class Table:
     def where(self, row: int | None = None) -> str:
         """Return the file and the line of a row for a message, or else those of the header."""
         return f"{self.name}, line {self.header_line if row is None else self.lines[row]}"
+
+    def description(self, i: int) -> str | None:
+        """Find what a legend above the header says of a column.
+
+        `# 49301 00065 Gage height` describes `49301_00065`, and `RH = rain` describes `RH`.
+        """
+        title = r"[\s_]+".join(map(re.escape, self.header[i][:200].split("_")))
+        legend = re.compile(rf"[#\s]*{title}(?:\s*[=:]|\s)\s*(\w.*)")
+        return next((found[1].strip() for found in map(legend.match, self.preface) if found), None)
 
     def titled(self, word: str) -> int | None:
         """Find the column with this very name, whatever its letter case, spaces and unit."""
@@ -196,7 +206,8 @@ class Lines:
         kept = [i for i, title in enumerate(header) if title]
         rows = [[row[i].replace("\u00a0", " ") for i in kept] for row in rows]
         notation = Notation.of({cell for row in rows for cell in row}, delimiter)
-        return Table(self.path, [header[i] for i in kept], lines, rows, notation, name, header_line)
+        titles, preface = [header[i] for i in kept], [r.text for r in self.records[: place or 0]]
+        return Table(self.path, titles, lines, rows, notation, name, header_line, preface)
 
 
 def position_title(i: int) -> str:

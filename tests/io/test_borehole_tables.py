@@ -100,3 +100,13 @@ def test_a_unit_of_time_must_be_the_problems(problem, warned, title):
         timed = {"equation": {"storage": 1}, "time": {"times": [1e4], "unit": unit}}
         hs.load_problem(problem(f"x,{title}\n5,4") | timed)
         assert ("is per second, but the problem's times are in days" in warned()) == is_warned
+
+
+@pytest.mark.parametrize(("title", "value"), [("log10_T", LOG10), ("T (m2/d)", 4)])
+def test_an_unknown_title_is_suggested_as_the_column(title, value, problem):
+    text = f"Borehole,x,error,{title}\n1,5,0,{value}"
+    with pytest.raises(hs.InputError) as refusal:
+        hs.load_problem(problem(text))
+    assert str(refusal.value).endswith(f'column = "{title}" }}')
+    head = hs.direct(problem(text, column=title)).quantities["head"]
+    assert head.mean[0] == pytest.approx(2.5)

@@ -313,7 +313,7 @@ CELLWISE = np.ones(96)
     [
         ("x,y,value\n.2,.2,1\n.5,.5,-2", {}, {}, r"field.data: .*b.csv, line 3: .*above 0"),
         ("x,y,value\n.2,.2,", {}, {}, "line 2, column 'value': the cell is empty"),
-        ("x,y,logK\n.2,.2,1", {}, {}, "line 1: needs the column 'value', which is a itself"),
+        ("x,y,logK\n.2,.2,1", {}, {}, "line 1: the column 'logK' seems to hold logarithms"),
         ("x,value\n.2,1", {}, {}, "needs the column 'y'"),
         ("x,y,value,error\n.2,.2,1,-1", {}, {}, "line 2: the error is negative"),
         ("x,y,value\n5e5,4e6,1", {}, {}, "no point is near the mesh"),

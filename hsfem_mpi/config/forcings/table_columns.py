@@ -1,6 +1,7 @@
 """Finding which column of a table of forcings holds what, and checking the others."""
 
 import difflib
+import re
 from dataclasses import dataclass
 
 from hsfem_mpi.config.forcings.context import ForcingContext
@@ -8,7 +9,7 @@ from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.time_columns import TimeColumns
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.columns import meanings, title_word
+from hsfem_mpi.io.columns import length_unit_in, meanings, title_word
 from hsfem_mpi.io.dates import looks_like_date
 from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.tables import Table
@@ -21,6 +22,9 @@ _NAME_COLUMNS = ("scenario", "name")
 COLUMNS = (*_NAME_COLUMNS, "formula", "region", "rate", *AXES)
 # A title this like a column's name is taken for a misspelling of it.
 _LIKENESS = 0.75
+_LIKE_RADIUS = re.compile(r"r|dia|(?!.*influence).*(radius|diam|durchmesser).*")
+# A mesh is seldom in these units, but the size of a well often is.
+_SMALL_UNITS = ("mm", "cm", "in")
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,33 @@ def find_columns(table: Table, context: ForcingContext, changes: list[int]) -> T
     names = [find(word) for find in (table.titled, table.column) for word in _NAME_COLUMNS]
     name = next((column for column in names if column is not None), None)
     radius = table.column("radius") if source else None
+    if source:
+        warn_of_radius(table, radius, source[:-1])
     if radius is not None and not all(map(is_numeric, filter(None, table.texts(radius)))):
         log.warning("%s: the column 'radius' is ignored, as it is not all numbers", table.where())
         radius = None
     return TableColumns(name, formula, table.titled("region"), source, radius, point, changes)
+
+
+def warn_of_radius(table: Table, radius: int | None, coordinates: list[int]) -> None:
+    """Warn if the size of the wells is in an ignored column, or in another unit than the mesh."""
+    if radius is None:
+        for title in table.header:
+            if _LIKE_RADIUS.fullmatch(title_word(title)):
+                log.warning(
+                    "%s: the column %s is ignored; the level in a well needs a column 'radius', "
+                    "which holds half the diameter in the unit of the coordinates",
+                    *(table.where(), quoted(title)),
+                )
+        return
+    unit = length_unit_in(table.header[radius])
+    stated = {length_unit_in(table.header[i]) for i in coordinates} - {None}
+    if unit and unit not in stated and (stated or unit in _SMALL_UNITS):
+        log.warning(
+            "%s: the column %s is not converted, so its numbers are taken in the unit of the "
+            "coordinates; convert them to that unit, and call the column 'radius'",
+            *(table.where(), quoted(table.header[radius])),
+        )
 
 
 def _lacking(table: Table, wanted: tuple[str, ...], found: list[int | None]) -> InputError:
@@ -131,12 +158,6 @@ def check_other_columns(table: Table, columns: TableColumns) -> None:
             raise InputError(
                 f"{table.where()}: the column {quoted(title)} may mean {quoted(near[0])}; "
                 "spell it so, or remove it"
-            )
-        if columns.source and title_word(title) in ("r", "diameter", "welldiameter"):
-            log.warning(
-                "%s: the column %s is ignored; the level in a well needs a column 'radius'",
-                table.where(),
-                quoted(title),
             )
         if "region" in absent and meaning(title_word(title), ["region"]):
             log.warning(

@@ -10,6 +10,7 @@ from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.identity import scenario_names
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.forcings.source_rows import SourceRows
+from hsfem_mpi.config.forcings.table_columns import warn_of_radius
 from hsfem_mpi.config.forcings.timed_tables import Track, timed_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.time.series import (
@@ -130,9 +131,11 @@ def _listed_places(table: Table, context: ForcingContext) -> dict[str, Load]:
             f"{table.where()}: needs the column {quoted(wanted[columns.index(None)])}; the table "
             f"of places has the columns {', '.join(wanted)}, and perhaps radius"
         )
-    points = np.column_stack([table.numbers(i) for i in axes if i is not None])
+    coordinates, radius = [i for i in axes if i is not None], table.column("radius")
+    warn_of_radius(table, radius, coordinates)
+    points = np.column_stack([table.numbers(i) for i in coordinates])
     rows = np.column_stack([points, np.ones(len(table))])
-    sources = SourceRows.at(table, rows, table.column("radius"), context.space)
+    sources = SourceRows.at(table, rows, radius, context.space)
     found = {}
     for row, text in enumerate(table.texts(name)):
         if title_key(text) in found:

@@ -11,9 +11,9 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.keys import Keys, loose
-from hsfem_mpi.errors import InputError, quoted, suggestion
+from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.columns import names_of, title_key, title_word
+from hsfem_mpi.io.columns import length_unit_in, names_of, title_key, title_word
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.parallel.collective import log
 
@@ -22,6 +22,7 @@ _FURTHER_NAMES = ("parval1", "parval", "hk", "kh", "ksat")
 # Beside one of these columns, whole numbers under `k` count the layers of a grid.
 _GRID_COLUMNS = {"i", "j", "row", "col", "column", "parval1", "parval", "parnme"}
 _MOST_LAYERS = 200
+_MOST_SUGGESTED = 6
 # These may be in the units of a, or be variances, so they are not taken for `error`.
 _LIKE_ERROR = re.compile(r".*error.*|err|eror|sd|std(d?ev)?|sigma|uncertainty|noise|var(iance)?")
 
@@ -40,7 +41,6 @@ _TIME_UNITS = {
     "day": "d|day",
     "year": "a|y|yr|year",
 }
-_LENGTH = re.compile(r"(?<=[\s_(\[])(km|m|cm|mm|um|µm|ft|feet|mi|deg|degrees)\W*$")
 
 
 def value_column(table: Table, options: Keys, coordinates: list[int]) -> int:
@@ -57,17 +57,37 @@ def value_column(table: Table, options: Keys, coordinates: list[int]) -> int:
     others = [i for i in range(len(table.header)) if i not in (*coordinates, layers)]
     column = _likely_column(table, others)
     if column is None:
-        index = ""
-        if layers is not None:
-            index = f", in which {quoted(table.header[layers])} seems to count layers"
-        raise InputError(
-            f"{table.where()}: needs the column 'value', which is a itself and not its logarithm; "
-            f"the header has {quoted(', '.join(table.header), 120)}{index}. Rename the right "
-            f"column, or name it as in {_example('column = ...')}"
-        )
+        raise _no_values(table, others, layers)
     if _may_count_layers(table, column):
         _warn_of_layers(table, column, others)
     return column
+
+
+def _no_values(table: Table, others: list[int], layers: int | None) -> InputError:
+    """Make the error for a table in which no title is a known name of the values."""
+    cause = f"the header has {quoted(', '.join(table.header), 120)}"
+    if layers is not None:
+        cause += f", in which {quoted(table.header[layers])} seems to count layers"
+    settings = [
+        f'column = "{printable(table.header[i][:60])}"' for i in _possible_values(table, others)
+    ]
+    fix = "Add a column 'value' that holds them"
+    if settings:
+        fix = f"Name their column, as in {_example(settings[0])}"
+        fix += "".join(f", or {setting}" for setting in settings[1:_MOST_SUGGESTED])
+    return InputError(
+        f"{table.where()}: cannot tell which column holds the measured values; {cause}. {fix}"
+    )
+
+
+def _possible_values(table: Table, columns: list[int]) -> list[int]:
+    """Return those of the columns that hold numbers, and are not known to be something else."""
+    return [
+        i
+        for i in columns
+        if title_word(table.header[i]) not in ("z", "error", *names_of("name"))
+        and any(map(is_numeric, table.texts(i)))
+    ]
 
 
 def _named_column(table: Table, options: Keys) -> int:
@@ -124,14 +144,7 @@ def _layer_column(table: Table) -> int | None:
 
 def _warn_of_layers(table: Table, column: int, others: list[int]) -> None:
     """Warn if another column of numbers could hold the values, or if k never changes."""
-    known = (table.column("error"), column)
-    rivals = [
-        quoted(table.header[i])
-        for i in others
-        if i not in known
-        and title_word(table.header[i]) not in ("z", *names_of("name"))
-        and all(map(is_numeric, table.texts(i)))
-    ]
+    rivals = [quoted(table.header[i]) for i in _possible_values(table, others) if i != column]
     if rivals or (len(table) > 1 and len(set(table.texts(column))) == 1):
         title = table.header[column]
         log.warning(
@@ -174,9 +187,9 @@ def _logarithm(title: str, where: str, options: Keys) -> str:
     if len(bases) != 1 or re.search(r"(^|[\s(\[])[-\u2212]\s*l|neg", text):
         example = _example('logarithm = "log10"')
         raise InputError(
-            f"{where}: needs the column 'value', which is a itself. The column {quoted(title)} "
-            "seems to hold logarithms, and its title does not settle their base or sign. Give "
-            f'"log10", "ln" or "none" (for a itself), as in {example}'
+            f"{where}: the column {quoted(title)} seems to hold logarithms, but its title does "
+            'not settle their base or sign. Give "log10" or "ln", or "none" if the numbers are no '
+            f"logarithms, as in {example}"
         )
     log.info("%s: the column %s is read as %s of a", where, quoted(title), bases[0])
     return bases[0]
@@ -211,12 +224,12 @@ def _time_unit(options: Keys) -> str | None:
 def check_coordinate_units(table: Table, columns: list[int]) -> None:
     """Warn of coordinates in another unit than metres, because the mesh does not state its unit."""
     for title in (table.header[i] for i in columns):
-        unit = _LENGTH.search(title[:200].casefold())
-        if unit and unit[1] != "m":
+        unit = length_unit_in(title)
+        if unit and unit != "m":
             log.warning(
                 "%s: the column %s is not converted, so the mesh is taken to be in %s too. If it "
                 "is, take the unit out of the title; otherwise convert the coordinates",
-                *(table.where(), quoted(title), unit[1]),
+                *(table.where(), quoted(title), unit),
             )
             return
 

@@ -1,7 +1,8 @@
 """Times as a problem gives them: numbers, or dates counted from `time.start`."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,15 @@ class Calendar:
         start = self.start if self.start.tzinfo else self.start.replace(tzinfo=UTC)
         moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
         return (moment - start).total_seconds() / SECONDS[self.unit]
+
+    def text(self, time: float) -> str:
+        """Write a time for a message, as "time 31 (2025-02-01)" if the problem has dates."""
+        if self.start and self.unit:
+            with suppress(OverflowError):
+                moment = self.start + timedelta(seconds=round(time * SECONDS[self.unit]))
+                day = moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+                return f"time {time:.10g} ({day})"
+        return f"time {time:.10g}"
 
     def _is_date(self, number: float) -> bool:
         """Tell whether a number such as 20250601 is a date. As hours it would be 2,300 years."""

@@ -19,7 +19,7 @@ from hsfem_mpi.config.time.fitting import (
 )
 from hsfem_mpi.config.time.series import SERIES_KEYS, read_series, warn_if_outside
 from hsfem_mpi.config.time.span import Span
-from hsfem_mpi.errors import InputError
+from hsfem_mpi.errors import InputError, printable
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import AXES, Formula
 from hsfem_mpi.parallel.collective import log
@@ -131,9 +131,10 @@ def read_parts(
         return [(read_function(keys, key, rule.mesh)(rule), Schedule.constant())]
     span = required(span, keys, key)
     if is_schedule(given):
-        schedule, first = _read_steps(keys.table(key, SCHEDULE_KEYS), span)
+        steps = keys.table(key, SCHEDULE_KEYS)
+        schedule, first = _read_steps(steps, span)
         if first > 0 and before is None:
-            raise keys.error(key, "must start at time 0, since nothing else says what holds before")
+            raise keys.error(key, _late_start(steps, first, span))
         parts = [(np.ones(rule.shape), schedule)]
         if first > 0 and before:
             parts += [(values, earlier.until(first)) for values, earlier in before]
@@ -146,6 +147,16 @@ def read_parts(
         if callable(given):
             return sampled_parts(lambda t: given(*rule.coordinates, t), rule, span.timeline)
         return formula_parts(given, rule, span.timeline)
+
+
+def _late_start(steps: Keys, first: float, span: Span) -> str:
+    calendar = span.calendar
+    source = printable(steps.path("table")) if "table" in steps else "`times`"
+    fix = ", or move time.start to the first date" if calendar.start else ""
+    return (
+        f"must start at {calendar.text(0)}, but the first value of {source} is at "
+        f"{calendar.text(first)}; add a value for time 0{fix}"
+    )
 
 
 def table_parts(keys: Keys, rule: Quadrature, span: Span | None) -> list[Part]:

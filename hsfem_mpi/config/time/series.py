@@ -1,7 +1,8 @@
 """Reading time series from tables. Schedules and tables of forcings both come here."""
 
+import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,11 @@ from hsfem_mpi.parallel.collective import log
 
 # The keys beside `table` that say how its rows are read.
 SERIES_KEYS = (*TIME_COLUMN_KEYS, "rows", "missing")
+# A record is regular if it has this many rows, and most of its intervals are near their median.
+_RECORD_ROWS, _REGULAR_SHARE, _NEAR_MEDIAN = 6, 0.7, 0.25
+# It ends early if it lacks more than so many intervals, and more than this share of the run.
+_LACKING_INTERVALS, _LACKING_SHARE = 3, 0.02
+_MOST_LISTED = 16
 
 
 def read_series(keys: Keys, span: Span) -> tuple[Floats, Floats]:
@@ -81,6 +87,9 @@ class TimedRows:
     columns: TimeColumns
     keys: Keys
     span: Span
+    # What warnings have named already: the rows with a mark in each column, and an early end.
+    _marked: dict[int, list[int]] = field(default_factory=dict)
+    _early_ends: list[float] = field(default_factory=list)
 
     @cached_property
     def times(self) -> Floats:
@@ -94,21 +103,23 @@ class TimedRows:
 
     def values(self, column: int) -> Floats:
         """Return a column's numbers, with NaN for each gap. A mark such as -9999 is a gap."""
-        values = _declared_values(self.table, column, self.keys)
+        values = self._declared_values(column)
         while suspects_marks(self.keys) and (mark := suspected_mark(values)) is not None:
             marked = np.flatnonzero(values == mark)
             log.warning(
-                "%s: left out %s in which the column %s holds %s",
+                "%s: left out %s, so the value before holds on: the column %s holds %s",
                 self.table.where(marked[0]),
                 counted(len(marked), "row"),
                 quoted(self.table.header[column]),
                 mark_advice(mark),
             )
             values[marked] = np.nan
+            self._marked.setdefault(column, []).extend(marked.tolist())
         return values
 
     def warn_of_gaps(self, column: int, rows: Ints) -> bool:
         """Warn of rows without a rate, which may have been meant as 0. Tell if there are any."""
+        rows = np.setdiff1d(rows, np.array(self._marked.get(column, []), dtype=int))
         if len(rows) and "missing" not in self.keys:
             log.warning(
                 "%s: the column %s has no value in %s, so the rate before holds on; write 0 to "
@@ -138,7 +149,66 @@ class TimedRows:
                 f"{self.table.lines[rows[one]]} has {values[one]:.10g} at the same time, and the "
                 f"times must rise; {self._clash_fix(rows[one], rows[other])}"
             )
+        self._warn_of_early_end(rows[-1], times, values[-1])
         return times, values
+
+    def _declared_values(self, column: int) -> Floats:
+        """Return a column's numbers, with NaN for empty cells, NaN, NA and what `missing` lists."""
+        table, marks = self.table, declared_marks(self.keys)
+        words, known = {loose(mark) for mark in marks}, dict[str, float]()
+        for row, cell in enumerate(texts := table.texts(column)):
+            if cell in known:
+                continue
+            try:
+                known[cell] = (
+                    np.nan if is_gap(cell) or loose(cell) in words else table.number(row, column)
+                )
+            except InputError as error:
+                if re.search(r"\d", cell):
+                    raise
+                raise InputError(f"{error}. {self._word_advice(column, marks)}") from None
+        numbers = list(filter(is_number, marks))
+        return without_marks(np.array([known[cell] for cell in texts]), numbers)
+
+    def _word_advice(self, column: int, marks: list[Any]) -> str:
+        """Show the key `missing` that lists every word among the values, beside the given marks."""
+        table, columns = self.table, [column]
+        if "column" not in self.keys:
+            others = value_columns(table, self.columns.all)
+            columns += [i for i in others if 2 * sum(map(is_numeric, table.texts(i))) > len(table)]
+        listed = {loose(mark): mark for mark in marks}
+        for cell in dict.fromkeys(cell for i in columns for cell in table.texts(i)):
+            if not (is_gap(cell) or re.search(r"\d", cell)):
+                listed.setdefault(loose(cell), cell[:60])
+        texts = [
+            printable(json.dumps(mark, ensure_ascii=False) if isinstance(mark, str) else mark)
+            for mark in list(listed.values())[:_MOST_LISTED]
+        ]
+        if len(texts) == 1:
+            return f"If it marks a missing value, add missing = {texts[0]}"
+        return f"If all of these mark missing values, write missing = [{', '.join(texts)}]"
+
+    def _warn_of_early_end(self, row: int, times: Floats, value: float) -> None:
+        """Warn of a regular record that stops while the run goes on. Steps by hand are uneven."""
+        keys, last, intervals = self.keys, self.span.timeline.last, np.diff(np.unique(times))
+        is_off = value == 0 and "offset" not in keys
+        # A file without times, and one that ends before time 0, have warnings of their own.
+        is_told = self._early_ends or not self.columns.day or self.times.max() < 0
+        if is_off or is_told or "period" in keys or len(intervals) + 1 < _RECORD_ROWS:
+            return
+        usual = np.median(intervals)
+        is_regular = np.mean(np.abs(intervals - usual) <= _NEAR_MEDIAN * usual) >= _REGULAR_SHARE
+        if is_regular and last - times[-1] > max(_LACKING_INTERVALS * usual, _LACKING_SHARE * last):
+            self._early_ends.append(times[-1])
+            log.warning(
+                "%s: the record ends at %s, and its last value, %.10g, holds until %s; add the "
+                "missing rows, or a row at that last time to confirm the value, or a `period` to "
+                "repeat the record",
+                self.table.where(row),
+                self.span.calendar.text(times[-1]),
+                value,
+                self.span.calendar.text(last),
+            )
 
     def _clash_fix(self, one: int, other: int) -> str:
         table, first, second = self.table, self.table.rows[one], self.table.rows[other]
@@ -182,25 +252,6 @@ def suspects_marks(keys: Keys) -> bool:
     return "missing" not in keys or bool(declared_marks(keys))
 
 
-def _declared_values(table: Table, column: int, keys: Keys) -> Floats:
-    """Return a column's numbers, with NaN for empty cells, NaN, NA and what `missing` lists."""
-    marks = declared_marks(keys)
-    words, known = {loose(mark) for mark in marks}, dict[str, float]()
-    for row, cell in enumerate(texts := table.texts(column)):
-        if cell in known:
-            continue
-        try:
-            known[cell] = (
-                np.nan if is_gap(cell) or loose(cell) in words else table.number(row, column)
-            )
-        except InputError as error:
-            if re.search(r"\d", cell):
-                raise
-            key = f'missing = "{printable(cell[:60])}"'
-            raise InputError(f"{error}. If it marks a missing value, add {key}") from None
-    return without_marks(np.array([known[cell] for cell in texts]), list(filter(is_number, marks)))
-
-
 def value_columns(table: Table, taken: tuple[int, ...]) -> list[int]:
     """Return the columns that may hold values: not the times, labels, flags or row numbers."""
 
@@ -222,18 +273,28 @@ def _only_values(table: Table, columns: TimeColumns) -> int:
     if not found:
         raise InputError(f"{table.where()}: the table has times, but no column of values")
     if len(found) > 1:
-        titles = [table.header[i] for i in found]
+        choices = [
+            f'column = "{printable(table.header[i][:60])}"'
+            + (f" for {quoted(text, 80)}" if (text := table.description(i)) else "")
+            for i in found[:_MOST_LISTED]
+        ]
         raise InputError(
-            f"{table.where()}: several columns may hold the values; say which, as in "
-            f'column = "{printable(titles[0][:60])}"; {suggestion("", titles)}'
+            f"{table.where()}: several columns may hold the values; say which, with "
+            f"{', or '.join(choices)}{', ...' if len(found) > _MOST_LISTED else ''}"
         )
     return found[0]
 
 
 def warn_of_units(table: Table, columns: list[int], keys: Keys, span: Span | None) -> None:
     """Warn if the unit in a title is unlikely to be the problem's, and no `scale` converts it."""
+    fix = "add a `scale` beside `table` that converts the values, or scale = 1 if they are right"
     if "scale" in keys:
-        return
+        if not (is_number(keys.get("scale")) and keys.get("scale") == -1):
+            return
+        fix = (
+            "scale = -1 changes only the sign, so multiply it by the factor that converts the "
+            "values, or take the unit out of the title if they are right"
+        )
     unit = span.calendar.unit if span else None
     for title in (table.header[i] for i in columns):
         if unit and (per := rate_unit_in(title)) not in (None, unit):
@@ -243,9 +304,8 @@ def warn_of_units(table: Table, columns: list[int], keys: Keys, span: Span | Non
         else:
             continue
         log.warning(
-            "%s: the column %s %s, and units are not converted; add a `scale` beside `table` that "
-            "converts the values, or scale = 1 if they are right as they stand",
-            *(table.where(), quoted(title), cause),
+            "%s: the column %s %s, and units are not converted; %s as they stand",
+            *(table.where(), quoted(title), cause, fix),
         )
         return
 
