@@ -10,19 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.refined import refined_equation
 from hsfem_mpi.errors import HsfemError, counted, quoted
 from hsfem_mpi.fem.batches import batch_slices
-from hsfem_mpi.fem.extremes import AnyQuantity, Extreme
+from hsfem_mpi.fem.extremes import Extreme
+from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing, Sources
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.mesh.locate import interpolation
 from hsfem_mpi.mesh.refine import refine
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads, require_memory
-from hsfem_mpi.problem import Problem
+from hsfem_mpi.problem import Equation, Problem
 from hsfem_mpi.studies.pairs.comparison import CommonScale, PairedSolves
 from hsfem_mpi.studies.pairs.costs import Costs
 from hsfem_mpi.studies.pairs.cut_field import CutField
@@ -45,6 +46,7 @@ _MEMORY_SHARE = 0.7
 _NOTHING_DROPPED = 1e-8  # of the field's variance
 # A figure above this size is called noisy if its noise is this share of it.
 _NOTABLE, _NOISY = 1e-3, 0.5
+_TRUSTED_SAMPLES = 32
 _NOISY_REMARK = (
     "is about as small as the noise in its estimate, so trust only its order of magnitude"
 )
@@ -53,6 +55,8 @@ _STALLED_REMARK = (
     "coarse for the data, or there is no limit"
 )
 _SAME_POINT = 1e-6  # in barycentric coordinates
+# A node may hold a maximum or minimum if its mean is within so many SDs of it, or within rounding.
+_CONTENDING, _ROUNDING = 2.0, 1e-9
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,13 @@ class DiscretisationErrors:
     quantities: dict[str, tuple[MeshAndFieldErrors, MeshAndFieldErrors]]
     # Values at one of the point sources, in 2D and 3D. They have no limit: their mesh error is inf.
     at_source: list[str]
+    # The maxima and minima whose region has a source that could set them, but that lie elsewhere.
+    off_source: list[str]
     has_point_source: bool  # in 2D or 3D, so that the peak of the fields has no limit either
     # (mesh, field) x what `Difference.measured` stacks x (mean, SD) x (the field, each quantity)
     measured: Floats
+    # Which figures are mostly noise, or rest on few samples: (mesh, field) x (mean, SD) x outputs.
+    rough: Array
 
 
 def discretisation_errors(
@@ -99,7 +107,7 @@ def discretisation_errors(
         field = study.field_errors()
     found = []
     for place, own in enumerate(sources):
-        at_source = [q.name for q in equation.quantities if _is_at(q, own, equation.space)]
+        at_source, off_source = _at_sources(equation, own, study.statistics[..., place])
         rows = [
             (_errors(mesh, field, MEAN, item, place), _errors(mesh, field, STD, item, place))
             for item in range(1 + len(equation.quantities))
@@ -114,8 +122,11 @@ def discretisation_errors(
         unknown = np.full((3, 2, len(rows)), np.nan)
         measured = np.array([unknown if p is None else p[..., place] for p in (mesh, field)])
         measured[0, :2, :, [1 + list(quantities).index(name) for name in at_source]] = math.inf
+        has_source, rough = len(own.rows) > 0, study.rough[..., place]
         found.append(
-            DiscretisationErrors(*rows[0], quantities, at_source, len(own.rows) > 0, measured)
+            DiscretisationErrors(
+                *rows[0], quantities, at_source, off_source, has_source, measured, rough
+            )
         )
     return found, study.notes
 
@@ -135,19 +146,49 @@ def _sources(forcing: Forcing, space: Space) -> Sources:
     return Sources(sources.rows[free > _SAME_POINT])
 
 
-def _is_at(quantity: AnyQuantity, sources: Sources, space: Space) -> bool:
-    if isinstance(quantity, Extreme):
-        points = sources.points[quantity.sign * sources.rates > 0]
-    else:
-        points = sources.points[(sources.radii == 0) & quantity.is_point]
+def _at_sources(
+    equation: Equation, sources: Sources, statistics: Floats
+) -> tuple[list[str], list[str]]:
+    """Name the quantities that are values at a source, and the extremes that lie off their sources.
+
+    `statistics` is (the user's mesh, the refined one) x (mean, SD) x rows, or NaN if unknown.
+    """
+    at_source, off_source, space = list[str](), list[str](), equation.space
+    for row, quantity in enumerate(equation.quantities, len(space.mesh.points)):
+        if not isinstance(quantity, Extreme):
+            at_source += [quantity.name] if _is_at(quantity, sources, space) else []
+        elif len(nodes := _source_nodes(quantity, sources, space)):
+            mean, std = statistics[:, MEAN], statistics[:, STD]
+            lead = quantity.sign * (mean[:, [row]] - mean[:, nodes])
+            margin = _CONTENDING * np.hypot(std[:, [row]], std[:, nodes])
+            is_off = (lead > margin + _ROUNDING * np.abs(mean[:, nodes])).all()
+            (off_source if is_off else at_source).append(quantity.name)
+    return at_source, off_source
+
+
+def _source_nodes(quantity: Extreme, sources: Sources, space: Space) -> Ints:
+    """List the nodes around the sources in a maximum's region, or the sinks in a minimum's."""
+    points = sources.points[quantity.sign * sources.rates > 0]
+    if not (len(points) and len(quantity.nodes)):
+        return np.arange(0)
+    hats = interpolation(space.mesh, points)
+    inside = hats[:, space.free[quantity.nodes]].sum(axis=1) > 1 - _SAME_POINT
+    return np.flatnonzero(hats.T @ inside.astype(float) > _SAME_POINT)
+
+
+def _is_at(quantity: Functional, sources: Sources, space: Space) -> bool:
+    points = sources.points[(sources.radii == 0) & quantity.is_point]
     if not (len(points) and len(quantity.nodes)):
         return False
     hats = interpolation(space.mesh, points)[:, space.free]
-    if isinstance(quantity, Extreme):
-        return bool((hats[:, quantity.nodes].sum(axis=1) > 1 - _SAME_POINT).any())
     read = hats[:, quantity.nodes].toarray()
     gaps = np.abs(read - quantity.weights.constant[quantity.nodes]).sum(axis=1)
     return bool((gaps + hats.sum(axis=1) - read.sum(axis=1) < _SAME_POINT).any())
+
+
+def _is_rough(difference: Difference, most: int) -> Array:
+    """Mark the noisy figures. Few samples cannot show their own noise, so any noise counts."""
+    return difference.noise > (_NOISY if most >= _TRUSTED_SAMPLES else 0) * difference.size
 
 
 class _Study:
@@ -164,6 +205,10 @@ class _Study:
         columns = max(sum(len(forcing.terms) for forcing in forcings[run]) for run in self._runs)
         self._costs = [Costs(equation, refinements, columns) for refinements in range(3)]
         self._effort, self._budget = effort, effort * self._costs[0].build
+        # These two are filled in as the estimates are made. Their last axis is the forcing.
+        nodes, quantities = len(equation.space.mesh.points), len(equation.quantities)
+        self.statistics = np.full((2, 2, nodes + quantities, len(forcings)), np.nan)
+        self.rough = np.zeros((2, 2, 1 + quantities, len(forcings)), dtype=bool)
 
     def mesh_errors(self, given: GivenForcings, singular: Sequence[bool]) -> Floats | None:
         """Estimate the mesh errors. `singular` marks the forcings that have a point source."""
@@ -180,10 +225,12 @@ class _Study:
                 errors.append(
                     difference.measured(extrapolated(difference, further, ratios, singular[run]))
                 )
+                self.statistics[..., run] = difference.base, difference.base + difference.change
+                self.rough[0, ..., run] = _is_rough(difference, most)
                 noisy += self._noisy(difference, errors[-1][0], run)
                 if further:
                     slow = stalls(difference, further, singular[run]) & (errors[-1][0] > _NOTABLE)
-                    stalled += self._names(slow, run)
+                    stalled += self._names(slow, errors[-1][0], run)
         except HsfemError as error:
             self.notes.append(f"the mesh error is not estimated: {error}")
             return None
@@ -213,6 +260,7 @@ class _Study:
             for run in self._runs:
                 difference = comparison.difference(self._common_scale(run), most)
                 errors.append(difference.measured(difference.denoised))
+                self.rough[1, ..., run] = _is_rough(difference, most)
                 noisy += self._noisy(difference, errors[-1][0], run)
         except HsfemError as error:
             self.notes.append(f"the field error is not estimated: {error}")
@@ -267,19 +315,24 @@ class _Study:
         room = _MEMORY_SHARE * self._problem.parallel.memory
         require_memory(needed, room, what, "use fewer ranks on each machine, or a coarser mesh")
 
-    def _noisy(self, difference: Difference, errors: Floats, run: slice) -> list[str]:
-        return self._names((difference.noise > _NOISY * difference.size) & (errors > _NOTABLE), run)
+    def _noisy(self, difference: Difference, errors: Floats, run: slice) -> list[tuple[float, str]]:
+        is_noisy = (difference.noise > _NOISY * difference.size) & (errors > _NOTABLE)
+        return self._names(is_noisy, errors, run)
 
-    def _names(self, chosen: Array, run: slice) -> list[str]:
-        """Name the `chosen` errors of a batch, for a note to the user."""
+    def _names(self, chosen: Array, errors: Floats, run: slice) -> list[tuple[float, str]]:
+        """List the size and the name of the `chosen` errors of a batch, for a note to the user."""
         forcings, quantities = self._own.forcings[run], self._own.equation.quantities
         outputs = ["field", *(f"of {quoted(quantity.name)}" for quantity in quantities)]
         return [
-            f"the {('mean', 'SD')[statistic]} {outputs[item]} for {quoted(forcings[place].name)}"
-            for place, item, statistic in np.argwhere(chosen.T)
+            (
+                errors[which, item, place],
+                f"the {('mean', 'SD')[which]} {outputs[item]} for {quoted(forcings[place].name)}",
+            )
+            for place, item, which in np.argwhere(chosen.T)
         ]
 
-    def _note(self, part: str, names: list[str], remark: str) -> None:
-        if names:
-            others = f" (and {counted(len(names) - 1, 'other')})" if names[1:] else ""
-            self.notes.append(f"the {part} error of {names[0]}{others} {remark}")
+    def _note(self, part: str, named: list[tuple[float, str]], remark: str) -> None:
+        """Add a note that names the largest of some errors, and counts the others."""
+        if named:
+            others = f" (and {counted(len(named) - 1, 'other')})" if named[1:] else ""
+            self.notes.append(f"the {part} error of {max(named)[1]}{others} {remark}")

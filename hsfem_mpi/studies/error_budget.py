@@ -17,6 +17,7 @@ from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import AccuracyWarning, quoted
+from hsfem_mpi.fem.extremes import Extreme
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.result_axes import at_time
@@ -33,6 +34,7 @@ from hsfem_mpi.results.error_budget import (
     FIXES,
     ErrorBudget,
     ForcingBudget,
+    Largest,
     Parts,
     StatisticErrors,
     largest_of,
@@ -292,7 +294,7 @@ def _budget(
     shares, sizes = _over_time(shares, scales), np.sqrt((sizes**2).mean(axis=-1))
 
     missing = _not_estimated(equation, shares)
-    notes = _source_notes(names[:count], found[::steps]) + notes
+    notes = _source_notes(equation, names[:count], found) + notes
     notes += [_MISSING_NOTES[kind] for kind in missing if kind in _MISSING_NOTES]
     if (times := equation.time.studied_times) is not None:
         listed = ", ".join(f"{time:g}" for time in times)
@@ -304,9 +306,27 @@ def _budget(
     largest = None if missing else largest_of(relative, absolute, list(FIXES))
     if largest and largest["error"] == "sampling" and equation.samples.order:
         largest["fix"] = 'raise samples.order, or use samples.rule = "sobol"'
+    if largest and _is_rough(largest, names[:count], found, shares):
+        check = "check it with `hsfem errors`" if effort < 1 else "it may be several times smaller"
+        largest["fix"] = (
+            f"this figure is rough, as it rests on too few samples, so {check}. To lower the "
+            f"error, {largest['fix']}"
+        )
     return ErrorBudget(
         forcings=relative, largest=largest, notes=notes, absolute=absolute, not_estimated=missing
     )
+
+
+def _is_rough(
+    largest: Largest, names: Sequence[str], found: Sequence[DiscretisationErrors], shares: Floats
+) -> bool:
+    """Tell whether the largest error is a mesh or field error that is rough at some time."""
+    if largest["error"] not in ("mesh", "field"):
+        return False
+    part, place = ("mesh", "field").index(largest["error"]), names.index(largest["forcing"])
+    own = shares[list(FIXES).index(largest["error"]), ..., place] == largest["size"]
+    steps = len(found) // len(names)
+    return any(errors.rough[part][own].any() for errors in found[place * steps :][:steps])
 
 
 def _all_errors(known: _SolverErrors, found: Sequence[DiscretisationErrors]) -> Floats:
@@ -355,14 +375,32 @@ def _by_name(equation: Equation, names: Sequence[str], errors: Floats) -> list[F
     return budgets
 
 
-def _source_notes(names: Sequence[str], found: Sequence[DiscretisationErrors]) -> list[str]:
-    notes = [
-        f"{quoted(name)} is a value at a point source of {quoted(forcing)}: it has no limit "
-        "as the mesh is refined, so its mesh error is unbounded; give the source a radius, move "
-        "the point off it, or spread it over an area"
-        for forcing, errors in zip(names, found, strict=True)
-        for name in errors.at_source
-    ]
+def _source_notes(
+    equation: Equation, names: Sequence[str], found: Sequence[DiscretisationErrors]
+) -> list[str]:
+    """Write the notes on point sources. `found` has each forcing at each studied time."""
+    notes, steps = [], len(found) // len(names)
+    for quantity in equation.quantities:
+        name = quoted(quantity.name)
+        at_source = [k // steps for k, own in enumerate(found) if quantity.name in own.at_source]
+        for forcing in (quoted(names[place]) for place in dict.fromkeys(at_source)):
+            if isinstance(quantity, Extreme):
+                notes.append(
+                    f"{name} may lie at a point source of {forcing}, where it has no limit as the "
+                    "mesh is refined, even if the source has a radius; take it over a region "
+                    "without sources, and use a `point` quantity for the level in a well"
+                )
+            else:
+                notes.append(
+                    f"{name} is a value at a point source of {forcing}: it has no limit as the "
+                    "mesh is refined, so its mesh error is unbounded; give the source a radius, "
+                    "move the point off it, or spread it over an area"
+                )
+        if not at_source and any(quantity.name in own.off_source for own in found):
+            notes.append(
+                f"{name} lies away from the point sources on this mesh, and leaves out the levels "
+                "inside wells; use a `point` quantity for the level in a well"
+            )
     if any(errors.has_point_source for errors in found):
         notes.append(
             "u at a point source has no limit as the mesh is refined, so the peaks of the mean "

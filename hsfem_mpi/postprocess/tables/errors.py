@@ -9,8 +9,10 @@ from hsfem_mpi.results.error_budget import FIXES, NEGLIGIBLE, ErrorBudget, Large
 
 _NAME_WIDTH, _MOST_LINES = 40, 40
 _LEGEND = (
-    "An SD's error is relative to that SD, and a mean's to its distance from the boundary values.\n"
-    "In brackets stands the same error in your own units."
+    "Each error is a fraction, and the figure in brackets is the same error in your own units.\n"
+    "The error of an SD is divided by that SD. The error of a mean is divided by how far that\n"
+    "mean lies from the boundary values: by 5 for a mean of 45 and a fixed value of 50. The error\n"
+    "of a mean flow is divided by that flow."
 )
 
 
