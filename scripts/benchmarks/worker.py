@@ -24,9 +24,9 @@ def build(case: str, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
     return {key: value for key, value in info.items() if key not in ("problem", "forcings")}
 
 
-def twin_builds(case: str) -> dict[str, Any]:
+def twin_builds(case: str, overrides: dict[str, Any]) -> dict[str, Any]:
     """Each rank builds alone. They share no work, but the machine's cache and memory."""
-    hs.build(load(case, comm=MPI.COMM_SELF), OUT / f"twin-{MPI.COMM_WORLD.rank}.h5")
+    hs.build(load(case, overrides, MPI.COMM_SELF), OUT / f"twin-{MPI.COMM_WORLD.rank}.h5")
     return {}
 
 
