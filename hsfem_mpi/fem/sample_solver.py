@@ -169,12 +169,32 @@ class SampleSolver:
             else:
                 a = values[part]
                 entries = self._entries(a)
-                factors = self._factorise(a, entries)
                 if stiffness is not None:
                     stiffness[part] = entries
+                if self._solve_together(a, entries, loads, out[part]):
+                    continue
+                factors = self._factorise(a, entries)
             for factor, sample, solutions in zip(factors, a.T, out[part], strict=True):
                 self._factor = factor
                 self._stacked.solve(self._sweep, loads.at(sample), solutions)
+
+    def _solve_together(
+        self, a: Floats, entries: Floats, loads: RightHandSides, out: Floats
+    ) -> bool:
+        """Solve a few samples for a single load, as one block-diagonal system. Say if that worked.
+
+        A single load cannot fill the processor's vectors, so the samples fill them.
+        """
+        kernel = self._kernel
+        if loads.width > 1 or not isinstance(kernel, Simplicial) or not out.flags.c_contiguous:
+            return False
+        if not kernel.factor(entries) > _SAFE_PIVOT:
+            return False
+        stacked = np.empty(out.shape)
+        for block, sample in zip(stacked, a.T, strict=True):
+            block[:] = loads.at(sample)
+        self._stacked.solve(kernel.solve_each, stacked.reshape(-1, 1), out.reshape(-1, 1))
+        return True
 
     def keep(self, values: SampleValues, memory: float) -> None:
         """Hold as many factors as fit, for the next solves, which must be at these samples."""
@@ -220,7 +240,7 @@ class SampleSolver:
             stiffness[part] = self._entries(values[part])
 
     def _entries(self, a: Floats) -> Floats:
-        return np.ascontiguousarray(self._operator.stiffness.at(a).T)
+        return self._operator.stiffness.at(a).T
 
     def _solve_shared(self, values: SampleValues, loads: RightHandSides, out: Floats) -> None:
         """Solve each member's samples in turn as a team, and hand each solution to its owner."""

@@ -1,8 +1,22 @@
 /* Sparse L D L' for many matrices with one pattern. Rows are numbered in elimination order. */
 #include "native.h"
 
-/* The most columns that a forward sweep takes together. */
+/* The most columns that are taken together. Each has the rows of the next, and that one's own. */
 #define GROUP 8
+
+/* The finished columns of L and D, with one matrix in each lane. */
+struct factor {
+    const i64 *column_ptr;
+    const int32_t *rows;
+    lanes *lower, *pivots;
+};
+
+/* The group of columns that is being factored, as a dense block. Row i of L is its row place[i]. */
+struct panel {
+    i64 width;
+    const int32_t *place;
+    lanes *entries;
+};
 
 #define VECTOR lanes
 #define SIZED(name) name##_wide
@@ -31,49 +45,115 @@ void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *
     }
 }
 
-/* Factors `count` <= LANES matrices at once, one in each lane. Entry e of row i of the matrix is
-   values[source[e]], and entry e of row i of L is entry where[e] in the order by columns.
-   A factor is stored as L by columns, and then 1/D. Returns the least D_i / A_ii. */
-CLONED double factor_lanes(i64 n, const i64 *indptr, const i64 *columns, const i64 *source,
-                           const i64 *row_ptr, const int32_t *row_columns, const int32_t *where,
-                           const i64 *column_ptr, const int32_t *column_rows, i64 count,
-                           const double *values, lanes *work, double *factors)
-{
-    i64 stored = row_ptr[n], size = stored + n;
-    lanes *restrict lower = work, *restrict inverse = work + stored, *restrict row = inverse + n;
-    double least = 1;
-    int narrow = is_narrow;
-    memset(row, 0, n * sizeof *row);
-    for (i64 i = 0; i < n; i++) {
-        for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
-            for (int s = 0; s < LANES; s++)
-                row[columns[e]][s] = values[(s < count ? s : 0) * indptr[n] + source[e]];
-        lanes diagonal = row[i], pivot = diagonal;
-        row[i] = (lanes){0};
-        for (i64 e = row_ptr[i]; e < row_ptr[i + 1]; e++) {
-            i64 j = row_columns[e], end = where[e];
-            /* A column that has been idle is in no cache, and is too short to be foreseen. */
-            i64 soon = e + 2 < stored ? e + 2 : e;
-            i64 top = column_ptr[row_columns[soon]];
-            for (i64 p = top; p <= where[soon] && p < top + 8; p++)
-                __builtin_prefetch(lower + p);
-            if (narrow)
-                update_row_narrow(j, column_ptr[j], end, column_rows, (half *)inverse,
-                                  (half *)lower, (half *)row, (half *)&pivot);
-            else
-                update_row_wide(j, column_ptr[j], end, column_rows, inverse, lower, row, &pivot);
-        }
-        inverse[i] = 1 / pivot;
-        lanes ratio = pivot / diagonal;
-        for (int s = 0; s < LANES; s++)
-            if (!(ratio[s] >= least))
-                least = ratio[s] > 0 ? ratio[s] : 0;
+#define UPDATE(depth, size)                                                                        \
+    case depth:                                                                                    \
+        update_##size(depth, factor, panel, first, top, count);                                    \
+        break;
+#define UPDATES(size)                                                                              \
+    switch (depth) {                                                                               \
+        UPDATE(1, size) UPDATE(2, size) UPDATE(3, size) UPDATE(4, size)                            \
+        UPDATE(5, size) UPDATE(6, size) UPDATE(7, size) UPDATE(8, size)                            \
     }
-    for (i64 first = 0; first < size; first += 256)
+
+/* With a constant depth, a row of the finished columns stays in registers. */
+INLINED void update(struct factor factor, struct panel panel, i64 first, i64 depth, i64 top,
+                    i64 count)
+{
+    if (is_narrow)
+        UPDATES(narrow)
+    else
+        UPDATES(wide)
+}
+
+/* Copies the entries from .. to - 1 of the first `count` lanes into rows that are `size` apart. */
+INLINED void part_lanes(i64 from, i64 to, i64 count, i64 size, const double *restrict in,
+                        double *restrict out)
+{
+    for (i64 first = from; first < to; first += 256)
         for (i64 s = 0; s < count; s++)
-            for (i64 p = first; p < first + 256 && p < size; p++)
-                factors[s * size + p] = ((double *)work)[p * LANES + s];
+            for (i64 p = first; p < first + 256 && p < to; p++)
+                out[s * size + p] = in[p * LANES + s];
+}
+
+/* Factors LANES matrices at once, one in each lane, a group of columns at a time.
+
+   Entry e of the matrices, counted by columns, is row source[e] of `values`. Group g starts at
+   column starts[g]. The rows update_ptr[g] .. update_ptr[g + 1] - 1 of `updates` are its arguments
+   of `update`. The factors stay in `work`, as L by columns and then 1/D, and the first `count` are
+   also copied into the rows of `factors`. Returns the least D_i / A_ii. */
+CLONED double factor_lanes(i64 n, const i64 *indptr, const int32_t *rows, const i64 *source,
+                           const i64 *column_ptr, const int32_t *column_rows, i64 groups,
+                           const i64 *starts, const i64 *update_ptr, const int32_t *updates,
+                           int32_t *place, const lanes *values, lanes *work, i64 count,
+                           double *factors)
+{
+    i64 stored = column_ptr[n], size = stored + n, parted = 0;
+    lanes *inverse = work + stored, diagonal[GROUP];
+    struct factor factor = {column_ptr, column_rows, work, inverse + n};
+    double least = 1;
+    for (i64 g = 0; g < groups; g++) {
+        i64 j = starts[g], width = starts[g + 1] - j;
+        i64 height = 1 + column_ptr[j + 1] - column_ptr[j];
+        struct panel panel = {width, place, factor.pivots + n};
+        place[j] = 0;
+        for (i64 t = 1; t < height; t++)
+            place[column_rows[column_ptr[j] + t - 1]] = t;
+        memset(panel.entries, 0, height * width * sizeof(lanes));
+        for (i64 c = 0; c < width; c++)
+            for (i64 e = indptr[j + c]; e < indptr[j + c + 1]; e++)
+                panel.entries[place[rows[e]] * width + c] = values[source[e]];
+        for (i64 c = 0; c < width; c++)
+            diagonal[c] = panel.entries[c * width + c];
+        for (const int32_t *u = updates + 4 * update_ptr[g]; u < updates + 4 * update_ptr[g + 1];
+             u += 4)
+            update(factor, panel, u[0], u[1], u[2], u[3]);
+        for (i64 c = 0; c < width; c++) {
+            update(factor, panel, j, c, 0, 1);
+            lanes pivot = factor.pivots[j + c] = panel.entries[c * width + c];
+            lanes scale = inverse[j + c] = 1 / pivot, ratio = pivot / diagonal[c];
+            for (i64 t = c + 1; t < height; t++)
+                work[column_ptr[j + c] + t - c - 1] = panel.entries[t * width + c] * scale;
+            for (int s = 0; s < LANES; s++)
+                if (!(ratio[s] >= least))
+                    least = ratio[s] > 0 ? ratio[s] : 0;
+        }
+        /* The finished columns are copied out while they are still in the cache. */
+        i64 finished = column_ptr[j + width] / 256 * 256;
+        part_lanes(parted, finished, count, size, (double *)work, factors);
+        parted = finished;
+    }
+    part_lanes(parted, size, count, size, (double *)work, factors);
     return least;
+}
+
+/* Solves with the factors that `factor_lanes` left in `work`, for one right-hand side each. b and x
+   are count x n, in the nodes' order. This overwrites D, and keeps 1/D. */
+CLONED void sweep_lanes(i64 n, const i64 *order, const i64 *column_ptr, const int32_t *column_rows,
+                        half *work, i64 count, const double *b, double *x)
+{
+    const half *lower = work, *inverse = work + 2 * column_ptr[n];
+    half *y = work + 2 * (column_ptr[n] + n);
+    for (i64 j = 0; j < n; j++)
+        for (int s = 0; s < LANES; s++)
+            ((double *)y)[j * LANES + s] = b[(s < count ? s : 0) * n + order[j]];
+    for (i64 j = 0; j < n; j++) {
+        half low = y[2 * j], high = y[2 * j + 1];
+        for (i64 e = column_ptr[j]; e < column_ptr[j + 1]; e++) {
+            half *row = y + 2 * (i64)column_rows[e];
+            row[0] -= lower[2 * e] * low, row[1] -= lower[2 * e + 1] * high;
+        }
+    }
+    for (i64 j = n; j--;) {
+        half low = inverse[2 * j] * y[2 * j], high = inverse[2 * j + 1] * y[2 * j + 1];
+        for (i64 e = column_ptr[j + 1]; e-- > column_ptr[j];) {
+            const half *row = y + 2 * (i64)column_rows[e];
+            low -= lower[2 * e] * row[0], high -= lower[2 * e + 1] * row[1];
+        }
+        y[2 * j] = low, y[2 * j + 1] = high;
+    }
+    for (i64 j = 0; j < n; j++)
+        for (i64 s = 0; s < count; s++)
+            x[s * n + order[j]] = ((double *)y)[j * LANES + s];
 }
 
 /* Factors one matrix without reading its diagonal, from the sums of its rows. Each pivot is then a

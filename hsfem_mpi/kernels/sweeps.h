@@ -2,20 +2,39 @@
 #define WIDTH ((int)(sizeof(VECTOR) / sizeof(double)))
 #define PARTS (LANES / WIDTH)
 
-/* Eliminates column j from a row. Its entry in that row is lower[end]. */
-INLINED void SIZED(update_row)(i64 j, i64 first, i64 end, const int32_t *rows,
-                               const VECTOR *restrict inverse, VECTOR *restrict lower,
-                               VECTOR *restrict row, VECTOR *restrict pivot)
+/* Subtracts L D L' of the `depth` finished columns from `first` on, which are a group, from the
+   panel. The rows of their last column from `top` on take part, and the first `count` of those rows
+   are columns of the panel. What lands above the panel's diagonal is never used. */
+INLINED void SIZED(update)(int depth, struct factor factor, struct panel panel, i64 first, i64 top,
+                           i64 count)
 {
-    VECTOR y[PARTS];
-    for (int h = 0; h < PARTS; h++) {
-        y[h] = row[j * PARTS + h], row[j * PARTS + h] = (VECTOR){0};
-        lower[end * PARTS + h] = y[h] * inverse[j * PARTS + h];
-        pivot[h] -= lower[end * PARTS + h] * y[h];
+    const i64 *ptr = factor.column_ptr + first;
+    const int32_t *rows = factor.rows + ptr[depth - 1] + top;
+    const VECTOR *column[GROUP], *pivots = (VECTOR *)(factor.pivots + first);
+    VECTOR scaled[GROUP][GROUP][PARTS];
+    i64 at[GROUP], height = ptr[depth] - ptr[depth - 1] - top;
+    for (int k = 0; k < depth; k++)
+        column[k] = (VECTOR *)(factor.lower + ptr[k + 1] - height);
+#pragma GCC unroll 1
+    for (i64 c = 0; c < count; c++) {
+        at[c] = panel.place[rows[c]] * PARTS;
+        for (int k = 0; k < depth; k++)
+            for (int h = 0; h < PARTS; h++)
+                scaled[c][k][h] = column[k][c * PARTS + h] * pivots[k * PARTS + h];
     }
-    for (i64 p = first; p < end; p++)
-        for (int h = 0; h < PARTS; h++)
-            row[(i64)rows[p] * PARTS + h] -= lower[p * PARTS + h] * y[h];
+    for (i64 t = 0; t < height; t++)
+        for (int h = 0; h < PARTS; h++) {
+            VECTOR l[GROUP], *row = (VECTOR *)(panel.entries + panel.place[rows[t]] * panel.width);
+            for (int k = 0; k < depth; k++)
+                l[k] = column[k][t * PARTS + h];
+#pragma GCC unroll 1
+            for (i64 c = 0; c < count; c++) {
+                VECTOR sum = row[at[c] + h];
+                for (int k = 0; k < depth; k++)
+                    sum -= l[k] * scaled[c][k][h];
+                row[at[c] + h] = sum;
+            }
+        }
 }
 
 /* Takes `lines` times LANES right-hand sides, and the columns j .. j + count - 1 of L,

@@ -64,7 +64,7 @@ def main() -> None:
     loads[:] = 1
     row(
         "factor a sample",
-        lambda: kernel.factor(values[:8], factors),
+        partial(kernel.factor, np.asfortranarray(values[:8]), factors),
         8,
         symbolic.flops,
         8 * 3 * kernel.size,

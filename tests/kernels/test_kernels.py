@@ -69,6 +69,11 @@ def test_simplicial_solves_each_lane(rng):
             loads = rng.standard_normal((pattern.size, width))
             kernel.solve(factor, loads, solutions := np.empty_like(loads))
             assert gap(solutions, np.linalg.solve(dense, loads)) < 1e-12
+    loads = rng.standard_normal((len(pairs), pattern.size))
+    wanted = [np.linalg.solve(dense, load) for (dense, _), load in zip(pairs, loads, strict=True)]
+    for _ in range(2):
+        kernel.solve_each(loads, solutions := np.empty_like(loads))
+        assert gap(solutions, np.array(wanted)) < 1e-12
     assert kernel.factor(-pairs[0][1][None] * 0, factors) == 0
 
 
