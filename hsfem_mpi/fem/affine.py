@@ -22,7 +22,9 @@ class Affine:
     def at(self, values: Floats) -> Floats:
         """Evaluate the vector (entries x samples) for some values of v (values x samples)."""
         entries = self.slope @ values
-        entries += self.constant[:, None]
+        # The constant is mostly zero, and adding it takes as long as the product.
+        if self.constant.any():
+            entries += self.constant[:, None]
         return entries
 
     def __add__(self, other: "Affine") -> "Affine":
