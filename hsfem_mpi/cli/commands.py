@@ -17,6 +17,7 @@ from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.io.atomic import check_chain
+from hsfem_mpi.offline.tailoring import built_for
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.postprocess.digits import elapsed
@@ -109,7 +110,7 @@ def run(arguments: Namespace) -> Report:
     shape, memory = (len(forcings), *problem.equation.time.shape), problem.parallel.memory
     require_room_for_result(comm, problem.equation, shape, folder / "result.h5", memory)
     check_forcings(forcings, comm)
-    model = _built(arguments, problem, folder / "model.h5")
+    model = _built(arguments, built_for(problem, forcings), folder / "model.h5")
     arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")
     with collective_errors(comm):

@@ -6,9 +6,11 @@ from math import prod
 
 import numpy as np
 
+from hsfem_mpi import limits
 from hsfem_mpi.config.domain.mesh import Box
 from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.forcings.read import read_forcings
+from hsfem_mpi.config.inputs.coefficient import CoefficientSpec
 from hsfem_mpi.config.settings.time_basis import settings_in_time
 from hsfem_mpi.config.spec import ProblemSpec
 from hsfem_mpi.config.time.span import fitted_to
@@ -17,7 +19,7 @@ from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.shared import shared_mesh
-from hsfem_mpi.method.probes import USUAL_PROBE_COUNT
+from hsfem_mpi.method.probes import USUAL_PROBE_COUNT, most_useful_probes
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
@@ -80,7 +82,9 @@ def check_moments_fit(spec: ProblemSpec, ranks: int) -> None:
     box = spec.domain.grid
     if not isinstance(box, Box) or spec.basis.goal == "polynomial" or spec.domain.time:
         return
-    probes = spec.basis.probe_count or USUAL_PROBE_COUNT
+    is_fixed = isinstance(spec.coefficient, CoefficientSpec) and not spec.coefficient.is_random
+    samples = 1 if is_fixed else spec.samples.count or limits.SAMPLES
+    probes = spec.basis.probe_count or min(USUAL_PROBE_COUNT, most_useful_probes(samples))
     # A node has half a matrix of sums, and for a while a whole one of candidates.
     needed = 8.0 * prod(count - 1 for count in box.counts) * 1.5 * probes**2
     with box.place.blame("cells"):

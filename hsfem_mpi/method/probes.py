@@ -35,6 +35,15 @@ def probe_count_for(wanted: float) -> int:
     return LANES * ceil((wanted + 1) / LANES) - 1
 
 
+def most_useful_probes(sample_count: int) -> int:
+    """Count the probes from which a build on so few samples can still learn something.
+
+    On M samples, a node has only M - 1 random functions. With just as many probes, the bases would
+    interpolate the samples and be wild between them, so the build takes twice as many.
+    """
+    return probe_count_for(2 * (sample_count - 1)) if sample_count > 1 else 1
+
+
 def unit_coordinates(space: Space) -> tuple[Floats, Floats]:
     """Return the free nodes scaled to the unit box (d x n), and the sides of the mesh's box."""
     points = space.points

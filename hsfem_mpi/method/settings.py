@@ -1,5 +1,6 @@
 """How the local bases are to be found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hsfem_mpi.arrays import Floats
@@ -26,6 +27,8 @@ class BasisSettings:
     enrich: bool
     most_stored: float  # so many snapshots or fewer are kept on every sample
     adjoint_count: int  # the first so many quantities keep their adjoint on every sample
+    wanted_for: Sequence[Forcing]  # the forcings that the model may be fitted to
+    is_fitted: bool = False  # `included` stands for all of those
 
     def stores(self, snapshot_count: int) -> bool:
         return snapshot_count <= self.most_stored

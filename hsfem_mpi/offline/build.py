@@ -1,7 +1,7 @@
 """Running the offline stage to its end: budgets, checkpoints, stops and fresh starts."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
@@ -44,15 +44,11 @@ def build_model(
     `interval` is the time between checkpoints, and `time_limit` the time after which to stop, both
     in seconds.
     """
-    comm, equation = problem.comm, problem.equation
-    clock = Clock(comm, time_limit)
-    with (
-        blas_threads(),
-        catching_signals(),
-        SharedOutput(comm, path, "model", equation.description) as output,
-    ):
+    comm, clock = problem.comm, Clock(problem.comm, time_limit)
+    with blas_threads(), catching_signals(), ExitStack() as stack:
         checkpoint = Checkpoint.find(problem, beside(path, "checkpoint"), keep_checkpoint)
-        problem = checkpoint.problem
+        problem, equation = checkpoint.problem, checkpoint.problem.equation
+        output = stack.enter_context(SharedOutput(comm, path, "model", equation.description))
         attempt = _Attempt(problem, checkpoint.strategy, clock, checkpoint, interval)
         check_samples(equation, comm)
         check_forcings(equation.forcings, comm)

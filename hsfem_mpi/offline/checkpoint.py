@@ -24,6 +24,7 @@ from hsfem_mpi.offline.fingerprint import Fingerprints, agree, shift_count, sign
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stored_sums import read_sums, write_sums
 from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates
+from hsfem_mpi.offline.tailoring import tailored
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
@@ -66,6 +67,8 @@ class Checkpoint:
         """Look for a checkpoint at `path`. The choices that the problem leaves open follow it."""
         comm = problem.comm
         if not comm.bcast(comm.rank == 0 and path.exists()):
+            # A kept checkpoint must also serve more samples and other bases.
+            problem = problem if is_kept else tailored(problem)
             return cls(problem, path, Strategy.of(problem, problem.basis.probe_count, is_kept))
         with collective_errors(comm), open_stored(path, "checkpoint") as file, reading(path):
             state: _State = checkpoint_state(file)
@@ -73,6 +76,9 @@ class Checkpoint:
             read_as, shifts = int(state["read_as"]), shift_count(state["signature"])
             included, kept = checkpoint_loads(file, read_as)
         problem = as_begun(problem, read_as)
+        if probe_count < problem.basis.probe_count and read_as > 3:
+            smaller = tailored(problem)
+            problem = smaller if smaller.basis.probe_count == probe_count else problem
         with collective_errors(comm):
             problem = _with_shifts(problem, shifts)
         kept //= len(problem.equation.time.shifts)

@@ -24,6 +24,7 @@ from hsfem_mpi.offline.budget import Budget, make_budget
 from hsfem_mpi.offline.parts import planned_layout, probes_and_snapshots, quantity_sketch
 from hsfem_mpi.offline.solving import pilot_cache_bytes
 from hsfem_mpi.offline.strategy import Strategy, expected_size
+from hsfem_mpi.offline.tailoring import tailored
 from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
@@ -72,7 +73,7 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
     """
     problem = as_problem(problem)
     with lockstep(problem.comm):
-        return _plan(problem, ranks)
+        return _plan(tailored(problem), ranks)
 
 
 def _plan(problem: Problem, ranks: int | None) -> Plan:

@@ -49,6 +49,12 @@ class CoefficientSpec:
     modes_needed_by: str | None = None
     highest_shared: float = 0  # the number of the last variable that a forcing shares
 
+    @property
+    def is_random(self) -> bool:
+        modes = self.modes
+        has_modes = modes.listed or modes.family or modes.array
+        return bool(has_modes or self.fields or self.parameters.names)
+
     def arrays(self, mesh: Mesh, memory: float) -> Arrays:
         rule = Quadrature(mesh, centroid=True)
         mean = mean_at(self.mean, rule, 0 if self.exponential else 1)

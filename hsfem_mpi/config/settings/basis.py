@@ -19,10 +19,11 @@ from hsfem_mpi.problem import Description, Equation
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.polynomials import polynomial_count
 
+_STORAGE_KEYS = ("store_samples", "adjoint_gb")
 BASIS_KEYS = (
     *("tolerance", "size", "threshold", "polynomial", "finder", "probes", "fourier_modes"),
     *("probe_count", "max_probe_count", "test_count", "include", "sources", "enrich"),
-    *("coarse", "store_samples", "adjoint_gb"),
+    *("coarse", *_STORAGE_KEYS),
 )
 # The most probes that a build takes of its own accord to meet a tolerance.
 _MOST_CHOSEN = 95
@@ -30,6 +31,7 @@ _USUAL_IN_3D = 47
 # A problem's own forcings join the probes if they have at most this many terms. So many of them
 # may take the place of ordinary probes, to keep the moments within the same registers.
 FEW_TERMS, _DISPLACED = 16, 4
+_MANY_FORCINGS = 64
 _ADJOINT_GB = 2.0
 # In time each probe is solved at several shifts, so fewer are taken than for a steady problem.
 _PROBES_IN_TIME, _SIZE_IN_TIME = 8, 8
@@ -77,6 +79,7 @@ class BasisSpec:
     coarse: GridSpec | None
     store_samples: bool | None
     adjoint_gb: float | None
+    is_open: bool  # no key says anything about the probes or the size of the bases
 
     def settings(self, equation: Equation, shifts: int = 1, probe_shifts: int = 1) -> BasisSettings:
         """Make the open choices.
@@ -123,6 +126,8 @@ class BasisSpec:
             enrich=self.enrich,
             most_stored=most_stored,
             adjoint_count=adjoint_count,
+            # So many forcings show what the model is for. A few may be mere examples.
+            wanted_for=equation.forcings if len(equation.forcings) >= _MANY_FORCINGS else [],
         )
 
     def included(self, own: list[Forcing]) -> list[Forcing]:
@@ -205,6 +210,7 @@ def parse_basis(keys: Keys, in_time: bool) -> BasisSpec:
         coarse=parse_grid(keys.table("coarse", MESH_KEYS), True) if "coarse" in keys else None,
         store_samples=keys.flag("store_samples", False) if "store_samples" in keys else None,
         adjoint_gb=keys.number("adjoint_gb", None, low=-1e-300, high=1e9),
+        is_open=not any(key in keys for key in BASIS_KEYS if key not in _STORAGE_KEYS),
     )
 
 
