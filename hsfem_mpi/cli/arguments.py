@@ -189,7 +189,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         "build a model that answers any forcing",
         [
             *(_PROBLEM, _output("MODEL.h5", "the model file to write"), _SET, *_BUILDING),
-            _switch("--dry-run", "only predict the memory, time and disk space of the build"),
+            _switch("--dry-run", "only predict the build's cost, and whether direct is cheaper"),
             _option("--ranks", "N", "the number of ranks that --dry-run plans for", type=int),
         ],
     ),

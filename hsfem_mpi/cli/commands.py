@@ -17,6 +17,7 @@ from hsfem_mpi.config.keys import parse_setting
 from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.io.atomic import check_chain
+from hsfem_mpi.offline.job_cost import JobCosts
 from hsfem_mpi.offline.tailoring import built_for
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
@@ -163,9 +164,26 @@ def build(arguments: Namespace) -> Report:
     problem = _problem(arguments, arguments.problem)
     if arguments.dry_run:
         plan = hsfem.plan(problem, arguments.ranks)
-        return plan, listing(plan)
+        shown = {key: value for key, value in plan.items() if key not in JobCosts.__annotations__}
+        return plan, f"{listing(shown)}\n\n{_comparison_text(plan)}"
     info = _built(arguments, problem, arguments.output).info
     return info, listing(info)
+
+
+def _comparison_text(found: JobCosts) -> str:
+    count, lines = found["break_even_forcings"], []
+    direct, model = found["direct_seconds"], found["model_seconds"]
+    if direct is not None and model is not None:
+        cheaper = "a model" if found["cheaper"] == "model" else "`hsfem direct`"
+        lines.append(
+            f"For this problem's {counted(found['forcings'], 'forcing')}, {cheaper} is cheaper: "
+            f"direct takes about {elapsed(direct)}, and build and solve take {elapsed(model)}."
+        )
+    if count is None:
+        lines.append("A model does not pay for any number of such forcings.")
+    else:
+        lines.append(f"A model pays from about {counted(count, 'forcing')} on.")
+    return "\n".join(lines)
 
 
 def solve(arguments: Namespace) -> Report:

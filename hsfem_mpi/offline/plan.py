@@ -1,9 +1,5 @@
 """Predicting a build's memory, time and disk space, by timing a few samples and a few nodes."""
 
-import timeit
-from collections.abc import Callable
-from typing import TypedDict
-
 import numpy as np
 
 from hsfem_mpi.config.problem import ProblemSource, as_problem
@@ -21,6 +17,7 @@ from hsfem_mpi.method.range_finders import svd_range_finder
 from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.offline.budget import Budget, make_budget
+from hsfem_mpi.offline.job_cost import DirectCost, JobCosts, ModelCost, best_seconds, compare
 from hsfem_mpi.offline.parts import planned_layout, probes_and_snapshots, quantity_sketch
 from hsfem_mpi.offline.solving import pilot_cache_bytes
 from hsfem_mpi.offline.strategy import Strategy, expected_size
@@ -30,6 +27,7 @@ from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.parallel.runtime import load_mpi
 from hsfem_mpi.problem import Problem, check_samples
+from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 
 # The nodes on which the sums and the eigenvectors are timed, and the samples in those sums.
 _SUMMED_NODES, _EIGEN_NODES, _SUMMED_SAMPLES = 1000, 100, 128
@@ -37,9 +35,14 @@ _SUMMED_NODES, _EIGEN_NODES, _SUMMED_SAMPLES = 1000, 100, 128
 _LARGE_MESH = 10**5
 # The coupled factorisation runs at about a quarter of the rate of a square product.
 _FACTOR_SLOWNESS = 4
+# An answer's coupled solve and variance run at about half of that rate.
+_ANSWER_SLOWNESS = 2
+# The bytes that pass in a second: of a model as it is written, and as it is read, and of the sums
+# and candidates as they are made and turned into a model.
+_WRITE_RATE, _READ_RATE, _FINISHING_RATE = 4e8, 1e9, 1.5e8
 
 
-class Plan(TypedDict):
+class Plan(JobCosts):
     ranks: int
     samples_per_round: int
     memory_per_rank_bytes: float
@@ -54,7 +57,8 @@ class Plan(TypedDict):
 def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
     """Predict the memory, time and disk space of `build`, by timing a few samples.
 
-    Nothing is written. All ranks must call it.
+    It also says whether `direct` or a model answers the problem's own forcings sooner. Nothing is
+    written. All ranks must call it.
 
     Args:
         problem: A `Problem`, or a path or mapping that `load_problem` takes.
@@ -64,7 +68,10 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
         A dictionary with `ranks`, `samples_per_round`, `memory_per_rank_bytes`,
         `memory_available_bytes`, `fits`, `seconds`, `model_bytes`, `checkpoint_bytes` and
         `pilot_cache_bytes`. That cache is temporary, and a build with no room for it only takes
-        longer.
+        longer. For the problem's number of `forcings`, `direct_seconds` is the time of `direct`,
+        `model_seconds` is that of `build` and `solve` together, and `cheaper` is "direct" or
+        "model". All three are None without forcings. `break_even_forcings` is the number of
+        similar forcings from which the model is cheaper, or None if it never is.
 
     Example:
         >>> import hsfem_mpi as hs
@@ -72,7 +79,7 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
         True
     """
     problem = as_problem(problem)
-    with lockstep(problem.comm):
+    with lockstep(problem.comm), blas_threads():
         return _plan(tailored(problem), ranks)
 
 
@@ -83,19 +90,23 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     nodes, entries = len(equation.space.free), operator.pattern.entries
     strategy = Strategy.of(problem, basis.probe_count, is_kept=False)
     budget = make_budget(problem, strategy, ranks)
-    with blas_threads():
-        check_samples(equation, comm)
-        probes, snapshots = probes_and_snapshots(problem, basis.probe_count)
-        sketch = quantity_sketch(problem, snapshots)
-        with collective_errors(comm):
-            solving, stride = _try_samples(problem, probes, snapshots, sketch, budget)
-            summing, eigen = _sum_seconds(problem, snapshots, budget)
-            rate = _flop_rate()
+    check_samples(equation, comm)
+    probes, snapshots = probes_and_snapshots(problem, basis.probe_count)
+    sketch = quantity_sketch(problem, snapshots)
+    team = Team(load_mpi().COMM_SELF, budget.split)
+    timed = min(count, budget.share, LANES if nodes < _LARGE_MESH else 1)
+    with collective_errors(comm):
+        solving, stride = _try_samples(problem, probes, snapshots, sketch, team, timed)
+        summing, eigen = _sum_seconds(problem, snapshots, budget)
+        direct, rate = DirectCost.measured(equation, team, timed), _flop_rate()
 
     size = expected_size(problem, planned_layout(problem, basis.probe_count))
     factor_bytes, flops = factor_size(operator.symbolic, np.full(nodes, round(size) + 1))
     piloted = len(pilot_indices(equation.samples, snapshots.basis_count)) * strategy.has_pilot
-    seconds = (count + piloted) * (solving + summing) + eigen + _FACTOR_SLOWNESS * flops / rate
+    factoring = _FACTOR_SLOWNESS * flops / rate * equation.time.factor_count
+    seconds = (count + piloted) * (solving + summing) + eigen + factoring
+    # The variance is a quadratic form in the snapshots, and two sweeps read each entry of a factor.
+    answering = _ANSWER_SLOWNESS * (2 * nodes * snapshots.count**2 + factor_bytes / 2) / rate
     if ranks > 1:
         factor_bytes *= MUMPS_OVERHEAD / ranks
     coupled = min(factor_bytes, FACTOR_SHARE * problem.parallel.memory)
@@ -106,35 +117,47 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
     bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
     inputs = coefficient.modes.size + count * coefficient.width
+    model_bytes = 8.0 * (bases + entries * (size + 1) ** 2 + inputs + count * per_sample)
+    seconds += model_bytes / _WRITE_RATE
+    seconds += ranks * (budget.moments + budget.finishing) / _FINISHING_RATE
+    seconds = allreduce_max(comm, seconds / ranks)
+    model = ModelCost(
+        build=seconds * ranks,
+        reading=model_bytes / _READ_RATE,
+        set_up=factoring + VALIDATION_COUNT * solving,
+        per_instant=answering,
+    )
+    with collective_errors(comm):
+        own = compare(problem, direct, model, ranks)
+    costs: JobCosts = comm.bcast(own)
     return {
         "ranks": ranks,
         "samples_per_round": budget.share * ranks,
         "memory_per_rank_bytes": peak,
         "memory_available_bytes": problem.parallel.memory,
         "fits": budget.peak <= problem.parallel.memory,
-        "seconds": allreduce_max(comm, seconds / ranks),
-        "model_bytes": 8.0 * (bases + entries * (size + 1) ** 2 + inputs + count * per_sample),
+        "seconds": seconds,
+        "model_bytes": model_bytes,
         "checkpoint_bytes": budget.moments * ranks + 8.0 * count * per_sample,
         "pilot_cache_bytes": pilot_cache_bytes(equation, budget.team_size, piloted, stride),
+        **costs,
     }
 
 
-def _seconds(action: Callable[[], object]) -> float:
-    """Time the best of three runs, because the first sets things up and noise only adds."""
-    return min(timeit.repeat(action, number=1, repeat=3))
-
-
 def _try_samples(
-    problem: Problem, probes: Probes, snapshots: Snapshots, sketch: QuantitySketch, budget: Budget
+    problem: Problem,
+    probes: Probes,
+    snapshots: Snapshots,
+    sketch: QuantitySketch,
+    team: Team,
+    count: int,
 ) -> tuple[float, int]:
     """Return the seconds to solve one sample, and the number of its values at each node."""
     samples, nodes = problem.equation.samples, len(problem.equation.space.free)
-    team = Team(load_mpi().COMM_SELF, budget.split)
     solver = snapshots.solver(team, probes, sketch.adjoints.loads)
-    count = min(samples.count, budget.share, LANES if nodes < _LARGE_MESH else 1)
     omega, y = samples.points(np.arange(count)), aligned(count, nodes, solver.layout.stride)
-    solving = _seconds(lambda: solver.solve(snapshots.system.at(omega), y))
-    return (solving + _seconds(lambda: sketch.rows(omega, y, y[0]))) / count, y.shape[2]
+    solving = best_seconds(lambda: solver.solve(snapshots.system.at(omega), y))
+    return (solving + best_seconds(lambda: sketch.rows(omega, y, y[0]))) / count, y.shape[2]
 
 
 def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tuple[float, float]:
@@ -152,14 +175,14 @@ def _sum_seconds(problem: Problem, snapshots: Snapshots, budget: Budget) -> tupl
     functions = None if is_full else np.ones((some * size, coupled))
     nodes = BandedSums.zeros(some, node_size)
     entries = EntrySums.zeros(rows, coupled, np.full(some, size), is_full, functions)
-    summing = _seconds(lambda: add_moments([segment], values[0], nodes, entries)) / count
+    summing = best_seconds(lambda: add_moments([segment], values[0], nodes, entries)) / count
 
     covariance = CovarianceStack(nodes, node_size - 1)[:_EIGEN_NODES]
     noise, scale = 1e-9 * covariance[:, 0] ** 2, np.ones(snapshots.basis_count)
-    eigen = _seconds(lambda: svd_range_finder(covariance, noise, scale, snapshots.count))
+    eigen = best_seconds(lambda: svd_range_finder(covariance, noise, scale, snapshots.count))
     return summing * pattern.size / some, eigen * pattern.size / len(covariance)
 
 
 def _flop_rate(size: int = 400) -> float:
     square = np.ones((size, size))
-    return 2 * size**3 / _seconds(lambda: matmul(square, square))
+    return 2 * size**3 / best_seconds(lambda: matmul(square, square))

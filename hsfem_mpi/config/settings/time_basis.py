@@ -29,6 +29,12 @@ def settings_in_time(spec: BasisSpec, equation: Equation) -> BasisSettings:
     return replace(basis, included=included, includes_by_default=spec.include is None)
 
 
+def are_included(system: System, forcings: Sequence[Forcing], basis: BasisSettings) -> bool:
+    """Say whether the loads that get a chain of solves span all loads of these forcings."""
+    count = len(basis.included)
+    return len(_independent(system, [*basis.included, *forcings], count)) <= count
+
+
 def _own_loads(spec: BasisSpec, system: System, forcings: list[Forcing]) -> list[Floats]:
     """The loads of all forcings if they are few enough, or else of those that no table lists."""
     assert system.storage is not None
