@@ -122,6 +122,8 @@ def run(arguments: Namespace) -> Report:
         return _result_report(arguments, result)
     budget = errors_of_result(problem, _forcings(arguments), result, _RUN_FORCINGS, _RUN_EFFORT)
     largest = largest_of(budget["forcings"], budget["absolute"], ("mesh", "field"))
+    if budget["largest"] and budget["largest"]["error"] in ("mesh", "field"):
+        largest = budget["largest"]  # It also says whether the figure is rough.
     if largest and largest["size"] > _ALARMING:
         warn_once(comm, f"these answers are off by {largest_text(largest)}")
     if comm.rank:
