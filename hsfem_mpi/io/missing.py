@@ -30,6 +30,15 @@ _POSSIBLE = (
     *(999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 65535),
     *(-1e10, -1e20, 1e20, -1e21, 1e21),
 )
+# So are other runs of nines, such as -999999.99 and 9.999e20. A short run must be large, because
+# 9990 and 0.9999 are ordinary numbers. Single precision would round a run of over six digits.
+_NINES = frozenset(
+    sign * float(kind(f"0.{'9' * digits}e{power}"))
+    for digits in range(3, 16)
+    for power in range(4 if digits > 3 else 7, 31)
+    for kind in ((float, np.float32) if digits <= 6 else (float,))
+    for sign in (1, -1)
+)
 # A number stands out if it is this many times as large as every ordinary value of its sign.
 _FACTOR = 3
 # A declared mark is often printed with more digits than the data, or with fewer.
@@ -85,6 +94,8 @@ def suspected_mark(values: Array) -> float | None:
     # Most data are far from every mark, which their range shows at little cost.
     low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     sure, possible = _spellings(_SURE), _spellings(_POSSIBLE)
+    if low in _NINES or high in _NINES:
+        possible += tuple(_NINES.difference(sure))
     near = [mark for mark in (*sure, *possible) if low <= mark <= high]
     if not near and max(-low, high) < _HUGE:
         return None
@@ -128,6 +139,8 @@ def mark_advice(mark: float, place: str = "") -> str:
     """Return the end of a message that starts with "FILE: holds", and shows the key."""
     # The shortest spelling that `without_marks` still matches.
     text = f"{mark:.7g}" if abs(mark) > 1e10 or mark % 1 else f"{mark:.0f}"
+    if not np.isnan(without_marks(np.array(mark), [float(text)])):
+        text = repr(float(mark))
     return (
         f"{text}{place}, which usually marks a missing value. If it does so here, add "
         f"`missing = {text}`. If it is a real value, add `missing = []`"

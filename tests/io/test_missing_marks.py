@@ -29,6 +29,19 @@ def test_ordinary_values_are_no_marks(values):
     assert suspected_mark(values) is None
 
 
+@pytest.mark.parametrize("mark", [-999999.99, -99999.999, -9999999999, -9.99e8, 9.999e20, 99999.9])
+def test_a_run_of_nines_is_a_mark_where_it_stands_out(mark):
+    assert suspected_mark([3, mark, 5]) == mark
+    assert suspected_mark([0.9 * mark, mark]) is None
+    advised = float(re.search(r"`missing = (\S+)`", mark_advice(mark))[1])
+    assert np.isnan(without_marks([3, mark], [advised])).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("value", [-1e6, 1e7, 9990, 0.9999, -99])
+def test_round_numbers_and_short_runs_of_nines_are_values(value):
+    assert suspected_mark([0, value]) is None
+
+
 def test_a_sure_mark_is_found_among_large_values():
     assert suspected_mark([-8000, -9999, -12000]) == -9999
 
