@@ -41,6 +41,10 @@ def problem(tmp_path):
         ("i,j,k,x,hk\n0,0,0,5,4", {}),
         ("i,j,x,K\n0,0,5,4.00\n0,6,65,2.5", {}),
         ("x,k,Kx\n5,1,4", {"column": "kx"}),
+        ("x,row,K\n5,1,4\n65,2,3", {"column": "K"}),
+        ("x,value,error\n5,4,0\n35,0,0\n65,2,0.1", {"missing": 0}),
+        ("x,value\n5,4\n35,5\n65,2", {"missing": 5}),
+        ("x,value,error\n5,4,0\n-9999,3,0\n65,2,-9999", {"missing": -9999}),
         ("x,K\n5,4\n45,-9999\n65,1e30", {"missing": [-9999, 1e30]}),
         ("pp_0 5.0 0.5 1 4.0\npp_1 65.0 0.5 1 2.5", {}),
         (
@@ -59,6 +63,8 @@ def test_the_measured_value_is_found(problem, warned, text, keys):
     ("text", "keys", "message"),
     [
         ("x,K (log m/d)\n5,0.6", {}, 'logarithm = "log10"'),
+        ("x,Klog\n5,0.6", {"column": "Klog"}, 'logarithm = "log10"'),
+        ("x,Kln\n5,0.6", {"column": "Kln"}, 'logarithm = "log10"'),
         ("x,K (-log10 m/s)\n5,0.6", {}, "base or sign"),
         ("i,j,k,x,Kx\n0,0,1,5,4", {}, "'k' seems to count layers.*column = "),
         ("x,K,transmissivity\n5,4.5,40", {}, "both 'K' and 'transmissivity'.*column = "),
@@ -81,6 +87,7 @@ def test_a_doubtful_table_is_refused_with_its_key(problem, text, keys, message):
     ("text", "message"),
     [
         ("x,k,Kx\n5,1,4.5\n65,2,2.5", "may count layers and 'Kx' holds numbers too"),
+        ("x,row,K\n5,1,4\n65,2,3", "'K' is taken for the values"),
         ("x,k\n5,1\n65,1", "may count layers"),
         ("x,k,parval1\n5,0,4\n65,1,2.5", "names several layers"),
         ("x,K (1e-5 m/s)\n5,4", "power of ten"),

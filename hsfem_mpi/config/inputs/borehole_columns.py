@@ -22,11 +22,16 @@ _FURTHER_NAMES = ("parval1", "parval", "hk", "kh", "ksat")
 # Beside one of these columns, whole numbers under `k` count the layers of a grid.
 _GRID_COLUMNS = {"i", "j", "row", "col", "column", "parval1", "parval", "parnme"}
 _MOST_LAYERS = 200
+# These columns hold numbers, but never the measured values.
+_PLACE_COLUMNS = {"i", "j", "row", "col", "column", "layer", "zone", "depth", "year"}
 _MOST_SUGGESTED = 6
 # These may be in the units of a, or be variances, so they are not taken for `error`.
 _LIKE_ERROR = re.compile(r".*error.*|err|eror|sd|std(d?ev)?|sigma|uncertainty|noise|var(iance)?")
 
-_LOGARITHM = re.compile(r"(?<![a-z])(log|ln|lg)(?!g)|log[ _]?(10|₁₀)")
+_LOGARITHM = re.compile(
+    r"(?<![a-z])(log|ln|lg)(?!g)|log[ _]?(10|₁₀)"
+    r"|(?<!ana)(?<!cata)log(?![a-z])|(?<![a-z])(h?k[fhsvxyz]*|ksat|t)(ln|lg)(?![a-z])"
+)
 _PREFIX = re.compile(r"^\W*(log[ _]?(10|₁₀|e\b)?|ln|lg)[\s_(]*|[\s_]+(log[ _]?10|log|ln|lg)$")
 _BASES = {
     "log10": re.compile(r"log[ _]?(10|₁₀)(?!\d)|(?<![a-z])lg"),
@@ -46,19 +51,27 @@ _TIME_UNITS = {
 def value_column(table: Table, options: Keys, coordinates: list[int]) -> int:
     """Return the column of the measured values. `options` are the keys beside the file's name."""
     layers = _layer_column(table)
-    if layers is not None and len(coordinates) < 3 and len(set(table.texts(layers))) > 1:
+    others = [i for i in range(len(table.header)) if i not in (*coordinates, layers)]
+    column = _named_column(table, options) if "column" in options else _likely_column(table, others)
+    if column is None and layers is not None:
+        words = {title_word(table.header[i]) for i in _possible_values(table, others)}
+        if words <= _PLACE_COLUMNS:
+            _warn_of_layers(table, layers, others)
+            return layers
+    if (
+        layers is not None
+        and layers != column
+        and len(coordinates) < 3
+        and len(set(table.texts(layers))) > 1
+    ):
         log.warning(
             "%s: the column %s names several layers, but the mesh has only one, in which all "
             "rows count; delete the rows of the other layers",
             *(table.where(), quoted(table.header[layers])),
         )
-    if "column" in options:
-        return _named_column(table, options)
-    others = [i for i in range(len(table.header)) if i not in (*coordinates, layers)]
-    column = _likely_column(table, others)
     if column is None:
         raise _no_values(table, others, layers)
-    if _may_count_layers(table, column):
+    if "column" not in options and _may_count_layers(table, column):
         _warn_of_layers(table, column, others)
     return column
 

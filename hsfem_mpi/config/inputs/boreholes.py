@@ -21,7 +21,7 @@ from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.importers.point_tables import read_point_table
 from hsfem_mpi.io.cells import Notation
 from hsfem_mpi.io.formula import AXES
-from hsfem_mpi.io.missing import Marks, mark_advice
+from hsfem_mpi.io.missing import Marks, mark_advice, suspected_mark
 from hsfem_mpi.io.tables import Table, read_table
 from hsfem_mpi.parallel.collective import log
 
@@ -94,7 +94,15 @@ def _options(keys: Keys) -> Keys:
 
 def _measured_rows(table: Table, numbers: Floats, marks: Marks) -> Ints:
     """Return the rows without a declared mark, and refuse a mark that is not declared."""
-    rows = np.flatnonzero(~np.isnan(marks.removed(numbers)).any(axis=1))
+    is_marked = np.isnan(marks.removed(numbers))
+    # `missing = 0` is meant for the values, since 0 is an ordinary coordinate or error.
+    for place in (*range(numbers.shape[1] - 2), -1):
+        own, others = numbers[:, place], numbers[~is_marked[:, place], place]
+        for mark in np.unique(own[is_marked[:, place]]):
+            is_possible = place >= 0 or mark >= 0
+            if is_possible and suspected_mark(np.append(others, mark)) != mark:
+                is_marked[own == mark, place] = False
+    rows = np.flatnonzero(~is_marked.any(axis=1))
     if not len(rows):
         raise InputError(f"{table.where()}: every row has a missing value; remove `data`")
     if len(rows) < len(table):
