@@ -37,7 +37,10 @@ _STATION = re.compile(
 )
 _LABEL = re.compile(
     r"id|no|nr|index|record|name|units?|x|y|lat(itude)?|lon(gitude)?|unnamed\d+|stateofvalue"
-    r"|.*(flags?|quality|qualifiers?|code|status|remarks?|comments?|notes?)(column\d+)?"
+    r"|.*code(column\d+)?"
+)
+_REMARK = re.compile(
+    r".*(flags?|quality|qualifiers?|status|remarks?|comments?|notes?)(column\d+)?"
     r"|bijzonderheid|opmerking"
 )
 # No longer title is a name that means something here.
@@ -90,7 +93,13 @@ def is_station(title: str) -> bool:
     return _STATION.fullmatch(re.sub(r"[\s_.#-]", "", title.casefold())) is not None
 
 
+def is_remark(title: str) -> bool:
+    """Tell whether a column comments on each row, as `status` and `notes` do."""
+    return _REMARK.fullmatch(title_word(title)) is not None
+
+
 def is_label(title: str) -> bool:
     """Tell whether a column of a series only describes the rows, as a station or a flag does."""
     is_code = title.casefold().endswith("_cd")
-    return is_code or is_station(title) or _LABEL.fullmatch(title_word(title)) is not None
+    is_named = _LABEL.fullmatch(title_word(title)) is not None
+    return is_code or is_named or is_station(title) or is_remark(title)

@@ -105,7 +105,7 @@ def looks_like_clock(text: str) -> bool:
 
 def zone_of(text: str) -> tzinfo | None:
     """Return the zone that an offset such as +01:00 or an abbreviation such as EST stands for."""
-    text = text.strip(" ()")
+    text = re.sub("[−–]", "-", text.strip(" ()"))
     if text.upper() in _ZONES:
         return timezone(timedelta(hours=_ZONES[text.upper()]))
     if (match := _OFFSET.fullmatch(text)) and int(match[2]) < 24:

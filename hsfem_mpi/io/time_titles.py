@@ -1,9 +1,11 @@
 """What the title of a column says about time: its role, its unit and its time zone."""
 
 import re
+from contextlib import suppress
 from datetime import tzinfo
 
-from hsfem_mpi.io.dates import zone_of
+from hsfem_mpi.errors import InputError, quoted
+from hsfem_mpi.io.dates import named_zone, zone_of
 
 _DAY = 86400.0
 # The length of each unit of time in seconds.
@@ -43,11 +45,18 @@ _PARTS = {
     "year": "year yyyy yr jahr jaar",
     "month": "month mm mo mon monat maand",
     "day": "day dd dy tag dag",
-    "hour": "hour hh hr hhmm hourending hourofday stunde uur heure hora",
+    "hour": "hour hh hr hourending hourofday stunde uur heure hora",
+    "clock": "hhmm hrmn hrmin uhrzeit timeofday",
     "minute": "minute min minuten minuut",
     "second": "second sec ss",
     "zone": "tz timezone utcoffset",
 }
+_ZONE_NAME = re.compile(
+    r"\b(Africa|America|Antarctica|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)"
+    r"/[\w/+-]+",
+    re.IGNORECASE,
+)
+_OFFSET = re.compile(r"((UTC?|GMT) ?|(?<=[(\[]))[-+−–] ?\d[\d:]*([.,]\d+)?", re.IGNORECASE)
 _BRACKETS = re.compile(r"[(\[{].*")
 _LIKE_TIME = re.compile(
     r"(time|date|elapsed|start|begin|end|stop|from|until|duration|second|minute|hour|day|week"
@@ -88,7 +97,7 @@ def names_a_unit(title: str) -> bool:
 
 def is_like_time(title: str) -> bool:
     """Tell whether a column may have to do with time, as `End date` and `duration` have."""
-    return _LIKE_TIME.match(title.strip()) is not None or date_part(title) == "hour"
+    return _LIKE_TIME.match(title.strip()) is not None or date_part(title) in ("hour", "clock")
 
 
 def date_part(title: str) -> str | None:
@@ -116,10 +125,27 @@ def origin_in(title: str) -> str:
 
 
 def zone_in(title: str) -> tzinfo | None:
-    """Return the zone in a title such as `Time (CET)` or `Date Time, GMT-05:00`."""
-    offset = re.search(r"(UTC?|GMT) ?[+-][\d:]+|(?<=[(\[])[+-][\d:]+", title, re.IGNORECASE)
-    words = [offset[0]] if offset else [word for word in _words(title) if len(word) > 1]
-    return next(filter(None, map(zone_of, words)), None)
+    """Return the zone in a title such as `Time (CET)` or `Date Time, GMT-05:00`.
+
+    A title such as `Time (CET/CEST)` is refused, since it does not say when the clocks change.
+    """
+    if name := _ZONE_NAME.search(title):
+        with suppress(InputError):
+            return named_zone(name[0])
+    offsets = {zone_of(match[0].replace(" ", "")) for match in _OFFSET.finditer(title)}
+    named = {zone_of(word) for word in _words(_OFFSET.sub(" ", title)) if len(word) > 1} - {None}
+    zones = offsets or named
+    if name or None in zones or len(zones) > 1 or len(named) > 1 or re.search(r"/ ?\+\d", title):
+        raise InputError(
+            f"the title {quoted(title)} does not settle the time zone; add `zone`, as in "
+            'zone = "Europe/Amsterdam" for clocks with summer time, or zone = "+01:00"'
+        )
+    return next(iter(zones), None)
+
+
+def mentions_zone(title: str) -> bool:
+    """Tell whether a title speaks of a time zone, as `Time (IST)` and `Local time` do."""
+    return re.search(r"\b[A-Z]{2,3}T\b|(?i:local|zone|offset)", title) is not None
 
 
 def rate_unit_in(title: str) -> str | None:

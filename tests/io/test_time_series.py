@@ -324,3 +324,62 @@ def test_any_text_gives_a_series_or_a_message(read, rows, mark, keys):
         assert "t.csv" in str(error)
     else:
         assert len(times) == len(values) and sorted(set(times)) == times.tolist()
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("rows", "wanted"),
+    [
+        ("01:00,0 02:00,24 02:00,240 03:00,0", 11),
+        ("01:00,0 02:00,NA 02:00,240 03:00,0", 10),
+        ("01:00,0 01:30,0 02:00,24 02:30,48 02:15,240 03:00,0", 0.5 + 1.5 + 7.5),
+    ],
+)
+def test_the_repeated_hour_follows_the_direction_of_the_file(rows, wanted, step):
+    text = "date,Q\n" + "".join(f"2025-10-26 {row}\n" for row in rows.split()[::step])
+    start = {"start": "2025-10-25 00:00Z"}
+    assert total(text, time=start, zone="Europe/Berlin") == about(wanted)
+
+
+# Each starts a rate of 24 at 18:30 UTC on the first day, which stores 5.5 by midnight.
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date,Time,AM/PM,q\n2025-06-01,6:30,PM,24",
+        "Date,HH,MM,q\n2025-06-01,18,30,24",
+        "Datum;Uhrzeit;q\n01.06.2025;06.00;0\n01.06.2025;18.30;24",
+        "Date,HrMn,q\n20250601,0015,0\n20250601,1830,24",
+        "datetime,zone,q\n2025-06-01 14:30,EDT,24",
+        "datetime,zone,q\n2025-06-01 18:30,WEST,24",
+        "Time (Europe/Amsterdam),q\n2025-06-01 20:30,24",
+        "Time (UTC−05:00),q\n2025-06-01 13:30,24",
+        "Time (CET/CEST),q\n2025-06-01 20:30+02:00,24",
+    ],
+)
+def test_clocks_and_zones_in_columns_and_titles(text, warned):
+    assert total(text + "\n", 1, {"start": "2025-06-01 00:00Z"}, column="q") == about(5.5)
+    assert not warned()
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "said"),
+    [
+        ("Date,HE,q\n2025-06-01,6,1", {}, 'time_column = ["Date", "HE"]'),
+        ("Date,Time,q\n2025-06-01,06:00,1", {"time_column": "Date"}, '["Date", "Time"]'),
+        ("Date,Hour,MM,q\n2025-06-01,6,30,1", {}, '["Date", "Hour", "MM"]'),
+        ("Time (IST),q\n2025-06-01 06:00,1", {}, "add `zone`"),
+        ("date,zone,q\n2025-06-01 06:00,Asia/Tokyo,1", {}, "add `zone`"),
+        ("# Time zone: UTC+10\ndate,q\n2025-06-01 06:00,1", {}, "add `zone`"),
+    ],
+)
+def test_an_unread_clock_or_zone_draws_a_warning(text, keys, said, warned):
+    total(text + "\n", 1, {"start": "2025-06-01 00:00Z"}, column="q", **keys)
+    assert said in warned()
+
+
+@pytest.mark.parametrize("note", ["CET/CEST", "UTC+1/+2", "UTC+5.5", "Europe/Atlantis"])
+def test_a_title_that_leaves_the_zone_open_asks_for_it(note):
+    text, start = f"Time ({note}),q\n2025-06-01 20:30,24\n", {"start": "2025-06-01 00:00Z"}
+    with pytest.raises(hs.InputError, match="add `zone`"):
+        total(text, 1, start)
+    assert total(text, 1, start, zone="Europe/Paris") == about(5.5)

@@ -145,3 +145,33 @@ def test_a_trace_of_powers_without_times():
 
 def test_spellings_of_a_region_are_one_region():
     assert chip(table("region,time,formula\ncore,0,4\nCore,1,8\n1,2,0\n")) == about(3)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_each_well_and_scenario_has_its_own_repeated_hour(step):
+    rates = [("01:00", 0), ("02:00", 24), ("02:00", 240), ("03:00", 0)][::step]
+    rows = [
+        f"{owner},2025-10-26 {clock},{rate}\n"
+        for clock, rate in rates
+        for owner in ("a,A,.3", "a,B,.3", "b,A,.3")
+    ]
+    plans = table("scenario,well,x,time,rate\n" + "".join(rows), zone="Europe/Berlin")
+    result = hs.direct(rod({"f": plans}, times=[3], start="2025-10-25 00:00Z"))
+    (heat,) = result.quantities.values()
+    assert heat.mean.ravel() == about([22, 11])
+
+
+@pytest.mark.parametrize(
+    ("titles", "one", "other", "wanted", "said"),
+    [
+        ("pump", "P1", "P2", 5, "differ in 'pump'"),
+        ("layer", "1", "2", 5, "differ in 'layer'"),
+        ("well,aquifer", "A,upper", "A,lower", 5, "differ in 'aquifer'"),
+        ("name,well", "Smith,A", "Smith,B", 7, ""),
+        ("status", "low", "high", 5, ""),
+    ],
+)
+def test_two_sources_at_one_place(titles, one, other, wanted, said, warned):
+    text = f"scenario,{titles},x,time,rate\na,{one},.5,0,1\na,{other},.5,1,2\n"
+    assert stored(table(text)) == about(wanted)
+    assert said in (text := warned()) and bool(text) == bool(said)

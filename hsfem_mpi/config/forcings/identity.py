@@ -1,16 +1,21 @@
 """Deciding which rows of a table of forcings belong to one scenario, and which to one well."""
 
 import re
-from itertools import combinations
+from collections.abc import Hashable
+from contextlib import suppress
+from itertools import combinations, product
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.forcings.source_rows import SourceRows
+from hsfem_mpi.config.forcings.table_columns import TableColumns, texts_of
 from hsfem_mpi.config.forcings.timed_tables import grouped
 from hsfem_mpi.config.names import check_name
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.io.columns import meanings, name_key, title_word
+from hsfem_mpi.io.cells import is_gap, is_numeric
+from hsfem_mpi.io.columns import is_remark, meanings, name_key, title_word
+from hsfem_mpi.io.dates import looks_like_clock, looks_like_date
 from hsfem_mpi.io.tables import Table
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
@@ -19,7 +24,9 @@ from hsfem_mpi.parallel.collective import log
 # As shares of the mesh's extent: two places this close are one, and these may be one retyped.
 _SAME_PLACE, _NEAR_PLACE = 1e-9, 5e-3
 # Other titles for a name, such as ID and Label, may as well number or describe the rows.
-_WELL_TITLE = re.compile(r"name|well.*|bore.*")
+_WELL_TITLES = ("well.*", "bore.*", "name")
+# Under these titles, numbers may tell two sources apart as well as names do.
+_SOURCE_TITLE = re.compile(r"(pump|heater|aquifer|layer|screen|filter)(id|no|nr|number)?")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 
 
@@ -54,6 +61,58 @@ def _checked(name: str, where: str) -> str:
         raise InputError(f"{where}: {error}") from None
 
 
+def _label_columns(table: Table, columns: TableColumns) -> list[int]:
+    labels = [i for i, title in enumerate(table.header) if meanings([title], ("name",))]
+    return [i for i in labels if i != columns.name and any(table.texts(i))]
+
+
+def _well_column(table: Table, columns: TableColumns) -> int | None:
+    """Find the names of the wells. Beside a column `well`, a `name` may be the owner's."""
+    words = {i: title_word(table.header[i]) for i in _label_columns(table, columns)}
+    return next((i for title in _WELL_TITLES for i in words if re.fullmatch(title, words[i])), None)
+
+
+def series_labels(table: Table, columns: TableColumns, scenarios: list[str]) -> list[Hashable]:
+    """Return a label for each row, which the rows of one well or region in a scenario share."""
+
+    def spelling(cell: str) -> str:
+        with suppress(ValueError):
+            return f"{float(cell.replace(',', '.')):.9g}"
+        return name_key(cell)
+
+    places = columns.source[:-1] if columns.point is None else [columns.point]
+    where = [*places, columns.region, _well_column(table, columns)]
+    spelled = []
+    for cells in (texts_of(table, i) for i in where):
+        known = {cell: spelling(cell) for cell in set(cells)}
+        spelled.append([known[cell] for cell in cells])
+    labels: list[Hashable] = []
+    for row, scenario, *own in zip(table.rows, scenarios, *spelled, strict=True):
+        # A row without a place is known by the columns that it fills.
+        is_alone = any(own) or len(columns.values) < 2
+        labels.append((scenario, *(own if is_alone else (bool(row[i]) for i in columns.values))))
+    return labels
+
+
+def _telling_columns(table: Table, columns: TableColumns) -> list[int]:
+    """Return the ignored columns that may tell two wells apart, as `pump` and `aquifer` may."""
+
+    def is_name(cell: str) -> bool:
+        return not any(
+            test(cell) for test in (is_gap, is_numeric, looks_like_date, looks_like_clock)
+        )
+
+    used = {columns.name, columns.point, columns.region, columns.radius}
+    used |= {*columns.source, *columns.values, *columns.times}
+    return [
+        i
+        for i, title in enumerate(table.header)
+        if i not in used
+        and not is_remark(title)
+        and (_SOURCE_TITLE.fullmatch(title_word(title)) or any(map(is_name, set(table.texts(i)))))
+    ]
+
+
 class Wells:
     """Groups the rows of a table with times into wells. A row ends the rate of its well's last.
 
@@ -61,18 +120,16 @@ class Wells:
     """
 
     def __init__(
-        self, table: Table, sources: SourceRows, times: Floats, scenario: int | None, mesh: Mesh
+        self, table: Table, sources: SourceRows, times: Floats, columns: TableColumns, mesh: Mesh
     ) -> None:
         self._table, self._sources, self._times = table, sources, times
         self._points = np.full((len(table), mesh.dimension), np.nan)
         self._points[list(sources.places)] = sources.rows[:, :-2]
         self._shares = (self._points - mesh.points.min(axis=0)) / np.ptp(mesh.points, axis=0)
-        labels = [i for i, title in enumerate(table.header) if meanings([title], ("name",))]
-        labels = [i for i in labels if i != scenario and any(table.texts(i))]
-        named = [i for i in labels if _WELL_TITLE.fullmatch(title_word(table.header[i]))]
-        self._name = named[0] if named else None
-        self._label = labels[0] if labels else None
-        self._names = [name_key(text) for text in table.texts(named[0])] if named else []
+        self._name = _well_column(table, columns)
+        self._names = [name_key(text) for text in texts_of(table, self._name)]
+        labels = _label_columns(table, columns) if self._name is None else []
+        self._telling = list(dict.fromkeys([*labels, *_telling_columns(table, columns)]))
 
     def of_scenario(self, rows: Ints) -> list[Ints]:
         """Return the rows of each well, among those of one scenario."""
@@ -88,6 +145,7 @@ class Wells:
                 )
             wells = [well for own in by_name.values() for well in self._of_name(own)]
             self._warn_of_idle(wells)
+        self._warn_of_merged(wells)
         for well in wells:
             radii = self._column(well, -1)
             if len(others := well[radii != radii[0]]):
@@ -148,14 +206,23 @@ class Wells:
                     *(table.where(other[0]), self._both_places(one, other)),
                 )
                 break
-        for well in wells:
-            if self._label is not None and len({table.rows[k][self._label] for k in well}) > 1:
+
+    def _warn_of_merged(self, wells: list[Ints]) -> None:
+        """Warn of a well whose rows differ in an ignored column, once for each column."""
+        table, fix = self._table, "call that column 'well'"
+        if self._name is not None:
+            fix = f"give each a name of its own under {quoted(table.header[self._name])}"
+        for column, well in product(self._telling, wells):
+            if (
+                column in self._telling
+                and len({name_key(table.rows[k][column]) for k in well} - {""}) > 1
+            ):
+                self._telling.remove(column)
                 log.warning(
                     "%s: the rows at this place are read as one well, though they differ in %s; "
-                    "if they are several wells, call that column 'well'",
-                    *(table.where(well[0]), quoted(table.header[self._label])),
+                    "if they are several wells, %s",
+                    *(table.where(well[0]), quoted(table.header[column]), fix),
                 )
-                break
 
     def _warn_of_idle(self, wells: list[Ints]) -> None:
         """A misspelt name in the row that stops a well makes a second well, which never runs."""

@@ -9,7 +9,7 @@ import numpy as np
 from hsfem_mpi.config.forcings.change_columns import ChangeColumn, change_columns, column_changes
 from hsfem_mpi.config.forcings.changes import Changes, check_disjoint
 from hsfem_mpi.config.forcings.context import ForcingContext
-from hsfem_mpi.config.forcings.identity import Wells, scenario_names
+from hsfem_mpi.config.forcings.identity import Wells, scenario_names, series_labels
 from hsfem_mpi.config.forcings.loads import formula_load
 from hsfem_mpi.config.forcings.source_rows import SourceRows
 from hsfem_mpi.config.forcings.table_columns import (
@@ -68,7 +68,7 @@ def table_forcings(table: Table, context: ForcingContext, stem: str, keys: Keys)
         return _fixed_forcings(
             _without_marks(table, columns, keys), names, columns, changing, keys, context
         )
-    timed = TimedRows(table, when, keys, context.span)
+    timed = TimedRows(table, when, keys, context.span, series_labels(table, columns, names))
     tracks = _tracks(timed, names, columns, context)
     rows = np.arange(len(table))
     tracks += [Track(column, rows, timed.values(column.place)) for column in changing]
@@ -168,7 +168,7 @@ def _tracks(
         filled = table.emptied(gaps.tolist(), [*where, columns.source[-1]])
         sources = _sources(filled, columns, timed.keys, context)
         assert sources is not None
-        wells = Wells(table, sources, timed.times, columns.name, context.mesh)
+        wells = Wells(table, sources, timed.times, columns, context.mesh)
         for rows in grouped(np.flatnonzero(~np.isnan(rates)), names).values():
             tracks += [
                 Track(sources.load(own[0], rate=1.0), own, rates) for own in wells.of_scenario(rows)

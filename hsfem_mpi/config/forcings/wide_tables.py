@@ -75,7 +75,8 @@ def wide_forcings(table: Table, context: ForcingContext, stem: str, keys: Keys) 
     if columns is None:
         raise no_times(table)
     _check_unplaced(table, (*taken, *columns.all), list(places), keys)
-    timed, rows = TimedRows(table, columns, keys, context.span), np.arange(len(table))
+    names = [stem] * len(table) if scenario is None else scenario_names(table, scenario, True)
+    timed, rows = TimedRows(table, columns, keys, context.span, names), np.arange(len(table))
     found = [Track(load, rows, timed.values(i)) for i, load in tracks.items()]
     for i, track in zip(tracks, found, strict=True):
         if timed.warn_of_gaps(i, np.flatnonzero(np.isnan(track.values))):
@@ -84,7 +85,6 @@ def wide_forcings(table: Table, context: ForcingContext, stem: str, keys: Keys) 
     found += [Track(column, rows, timed.values(column.place)) for column in changing]
     if not found:
         raise InputError(f"{table.where()}: the table has times, but no column for any well")
-    names = [stem] * len(table) if scenario is None else scenario_names(table, scenario, True)
     return timed_forcings(found, names, timed, context)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -48,7 +49,7 @@ def read_series(keys: Keys, span: Span) -> tuple[Floats, Floats]:
         column = taken[0] if taken else _only_values(table, columns)
         values = rows.values(column)
         warn_of_units(table, [column], keys, span)
-        _warn_of_other_columns(table, [*columns.all, column], keys)
+        _warn_of_other_columns(table, [*columns.all, *columns.ignored_clocks(table), column], keys)
         filled = np.flatnonzero(~np.isnan(values))
         if not len(filled):
             raise InputError(f"{table.where()}: the column {quoted(table.header[column])} is empty")
@@ -87,6 +88,8 @@ class TimedRows:
     columns: TimeColumns
     keys: Keys
     span: Span
+    # The series of each row, such as its scenario and well, if the table holds several.
+    series: Sequence[Hashable] = ()
     # What warnings have named already: the rows with a mark in each column, and an early end.
     _marked: dict[int, list[int]] = field(default_factory=dict)
     _early_ends: list[float] = field(default_factory=list)
@@ -94,7 +97,7 @@ class TimedRows:
     @cached_property
     def times(self) -> Floats:
         table, last = self.table, self.span.timeline.last
-        times = self.columns.times(table, self.keys, self.span.calendar, last)
+        times = self.columns.times(table, self.keys, self.span.calendar, last, self.series)
         if not self.columns.day:
             self._warn_of_trace(times)
         if "period" not in self.keys:

@@ -1,23 +1,31 @@
 """Finding the columns that hold a table's times, and reading them as times of the problem."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.config.time.calendar import Calendar
+from hsfem_mpi.config.time.summer_time import chosen_times
 from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.dates import is_compact_date, looks_like_clock, looks_like_date, named_zone
+from hsfem_mpi.io.dates import (
+    is_compact_date,
+    looks_like_clock,
+    looks_like_date,
+    named_zone,
+    zone_of,
+)
 from hsfem_mpi.io.tables import Table, position_title
 from hsfem_mpi.io.time_titles import (
     SECONDS,
     date_part,
+    mentions_zone,
     names_a_unit,
     names_dates,
     names_times,
@@ -30,6 +38,11 @@ from hsfem_mpi.parallel.collective import log
 TIME_COLUMN_KEYS = ("time_column", "date_format", "zone", "time_unit", "step")
 # The kind of a column is told from so many of its first cells.
 _SAMPLED_ROWS = 50
+_HALF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_LIKE_MINUTE = re.compile(r"mm|mi|mn|mins|minutes", re.IGNORECASE)
+_SPELLED_CLOCK = re.compile(r"\d\d?(h\d\d| ?[ap]\.?m\.?)", re.IGNORECASE)
+_ZONE_TITLE = re.compile(r"zone|offset", re.IGNORECASE)
+_LIKE_ZONE = re.compile(r"[A-Z]{2,3}T|MES?Z|(UTC|GMT).*|[-+−]\d\d:?\d\d|[A-Z]\w+/[A-Z][\w/]+")
 
 
 def named_column(table: Table, name: object) -> int:
@@ -55,11 +68,12 @@ class TimeColumns:
 
     day: tuple[int, ...] = ()  # one column of dates or numbers, or the year, month and day
     clock: tuple[int, ...] = ()  # one column of times of day, or the hour, minute and second
-    zone: tuple[int, ...] = ()
+    suffixes: tuple[int, ...] = ()  # AM or PM, and the time zone
+    unused: tuple[int, ...] = ()  # the columns for which the caller has no use so far
 
     @property
     def all(self) -> tuple[int, ...]:
-        return self.day + self.clock + self.zone
+        return self.day + self.clock + self.suffixes
 
     @classmethod
     def find(
@@ -75,7 +89,14 @@ class TimeColumns:
             return cls()
         free = [i for i in range(len(table.header)) if i not in taken]
         parts = {date_part(table.header[i]): i for i in reversed(free)}
-        zone = (parts["zone"],) if "zone" in parts else ()
+        suffixes = _suffix_columns(table, free, parts)
+
+        def dated(day: tuple[int, ...], clock: tuple[int, ...]) -> "TimeColumns":
+            own = tuple(i for i in suffixes if i not in day + clock)
+            unused = tuple(i for i in free if i not in day + clock + own)
+            # The only column that is left holds the values, whatever its title.
+            return cls(day, clock, own, unused if taken or len(unused) > 1 else ())
+
         if "time_column" in keys:
             given = keys.get("time_column")
             with keys.blame("time_column"):
@@ -85,7 +106,7 @@ class TimeColumns:
                 if not named:
                     raise InputError("is empty; name a column")
             count = 3 if len(named) > 1 and _all(table, named[0], _is_year) else 1
-            return cls(named[:count], named[count:], zone)
+            return dated(named[:count], named[count:])
         clocks = [i for i in free if _most(table, i, looks_like_clock)]
         day = _day_columns(table, [i for i in free if i not in clocks], parts, is_series)
         if not day:
@@ -93,38 +114,55 @@ class TimeColumns:
         if len(day) == 1 and not _holds_dates(table, day[0]) and "date_format" not in keys:
             return cls(day)
         if any(map(_has_clock, table.texts(day[0]))):
-            return cls(day, (), zone)
+            return dated(day, ())
         if len(clocks) > 1:
             raise _undecided(table, [*day, clocks[0]], [*day, clocks[1]])
         if [title.upper() for title in table.header[day[0] :][:2]] == ["YYYYMMDD", "H"]:
             # KNMI calls the hour H, which elsewhere is a head.
             parts["hour"] = day[0] + 1
+        if "clock" in parts and not clocks:
+            clocks = [parts["clock"]]
+        if "hour" in parts and _minutes_follow(table, parts["hour"], free):
+            parts.setdefault("minute", parts["hour"] + 1)
         counted = [parts.get(part) for part in ("hour", "minute", "second")]
         hours = [i for i in counted[: [*counted, None].index(None)] if i is not None]
-        return cls(day, tuple(clocks or hours), zone)
+        return dated(day, tuple(clocks or hours))
 
     def hold_dates(self, table: Table) -> bool:
         return len(self.day) > 1 or any(_holds_dates(table, i) for i in self.day)
 
-    def times(self, table: Table, keys: Keys, calendar: Calendar, last: float) -> Floats:
-        """Return the time of each row. `last` is the last time of the problem."""
+    def times(
+        self,
+        table: Table,
+        keys: Keys,
+        calendar: Calendar,
+        last: float,
+        series: Sequence[Hashable] = (),
+    ) -> Floats:
+        """Return the time of each row. `last` is the last time of the problem.
+
+        If the table holds several series, `series` says which one each row belongs to.
+        """
         if not self.day:
             return np.arange(len(table)) * keys.number("step") * _unit_factor("", keys, calendar)
         texts, title = self._texts(table), table.header[self.day[0]]
         is_dated = len(self.all) > 1 or "date_format" in keys or _are_compact(texts, title, last)
         style = calendar.style_of(texts, keys.text("date_format", None))
-        zone = self._zone(table, keys)
-        times, dates = np.empty(len(table)), dict[str, datetime]()
-        counts, seen, factor = Counter(texts), Counter[str](), None
+        zone = cache(lambda: self._zone(table, keys, calendar))
+        if "zone" in keys:
+            zone()
+        # Each row has an earlier and a later time, which differ only where summer time ends.
+        times, known, factor = np.empty((len(table), 2)), dict[str, list[float]](), None
         for row, text in enumerate(texts):
             try:
                 if not table.rows[row][self.day[0]]:
                     raise InputError("the time is empty; repeat it in each row")
                 if is_dated or not is_numeric(text):
-                    date = dates[text] = dates.get(text) or style.read(text)
-                    seen[text] += 1
-                    is_later = 2 * seen[text] > counts[text] + 1
-                    times[row] = calendar.time_of(_in_zone(date, zone, is_later, calendar))
+                    if text not in known:
+                        date = style.read(text)
+                        meant = [date] if date.tzinfo else _in_zone(date, zone(), calendar)
+                        known[text] = list(map(calendar.time_of, meant))
+                    times[row] = known[text]
                     continue
                 if factor is None:
                     _refuse_as_date(text, title, keys)
@@ -132,7 +170,29 @@ class TimeColumns:
                 times[row] = origin + factor * table.notation.number(text)
             except InputError as error:
                 raise InputError(f"{table.where(row)}: {error}") from None
-        return times
+        if known:
+            self._warn_of_clocks(table)
+        return chosen_times(times[:, 0], times[:, 1], series or [""] * len(table))
+
+    def ignored_clocks(self, table: Table) -> list[int]:
+        """Return the unused columns that seem to hold a part of the time that the others lack."""
+        if not self.unused or not self.hold_dates(table):
+            return []
+        if any(_has_clock(row[i]) for i in self.day + self.clock for row in table.rows):
+            return []
+        if self.clock:
+            after = self.clock[-1] + 1
+            is_minute = after in self.unused and _LIKE_MINUTE.fullmatch(table.header[after])
+            return [after] if is_minute and _all(table, after, _is_minute) else []
+        return [i for i in self.unused if _is_like_clock(table, i)]
+
+    def _warn_of_clocks(self, table: Table) -> None:
+        for column in self.ignored_clocks(table)[:1]:
+            log.warning(
+                "%s: the column %s is ignored; if it belongs to the time of day, write %s",
+                *(table.where(), quoted(table.header[column])),
+                _key(table, [*self.day, *self.clock, column]),
+            )
 
     def _texts(self, table: Table) -> list[str]:
         """Join each row's cells to one text, such as "2025-06-01 08:00 EST"."""
@@ -143,7 +203,7 @@ class TimeColumns:
         pieces = [days]
         if self.clock:
             pieces = [[re.sub(r"[ T]0?0:00(:00)?$", "", day) for day in days], self._clocks(table)]
-        pieces += [table.texts(i) for i in self.zone]
+        pieces += [table.texts(i) for i in self.suffixes]
         return [" ".join(filter(None, own)) for own in zip(*pieces, strict=True)]
 
     def _clocks(self, table: Table) -> list[str]:
@@ -157,6 +217,11 @@ class TimeColumns:
             return [":".join(_whole(row[i]).zfill(2) for i in self.clock) for row in table.rows]
         if not all(map(is_numeric, first)):
             return first
+        # A leading zero shows that 0015 and 06.30 are no counts of hours.
+        if any(re.fullmatch(r"0\d\.?[0-5]\d", cell) for cell in first) and all(
+            re.fullmatch(r"\d?\d\.?[0-5]\d", cell) for cell in first
+        ):
+            return [cell.zfill(4) for cell in first]
         numbers = table.numbers(self.clock[0])
         if numbers.max() > 24 and not (numbers % 1).any():
             return [f"{number:04.0f}" for number in numbers]
@@ -165,11 +230,75 @@ class TimeColumns:
         seconds = np.rint(3600 * numbers).astype(int).tolist()
         return [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds]
 
-    def _zone(self, table: Table, keys: Keys) -> tzinfo | None:
+    def _zone(self, table: Table, keys: Keys, calendar: Calendar) -> tzinfo | None:
+        """Return the zone of the dates that have none of their own."""
         if "zone" in keys:
             with keys.blame("zone"):
                 return named_zone(keys.text("zone"))
-        return next(filter(None, (zone_in(table.header[i]) for i in self.day + self.clock)), None)
+        titles = [table.header[i] for i in self.day + self.clock]
+        if zone := next(filter(None, map(zone_in, titles)), None):
+            return zone
+        # A start without a zone is on the file's clock, and one with an offset asks for `zone`.
+        if calendar.start and calendar.start.utcoffset() == timedelta(0):
+            texts = [*titles, *(table.header[i] for i in self.unused if _is_like_zone(table, i))]
+            notes = [
+                line for line in table.preface if re.search(r"(?i)time.?zone|(UTC|GMT) ?[+-]", line)
+            ]
+            for text in [*filter(mentions_zone, texts), *notes][:1]:
+                log.warning(
+                    "%s: the dates are taken as UTC, though %s may give another time zone; add "
+                    '`zone`, as in zone = "+05:30" or zone = "UTC"',
+                    *(table.where(), quoted(text, 80)),
+                )
+        return None
+
+
+def _suffix_columns(table: Table, free: list[int], parts: dict[str | None, int]) -> list[int]:
+    """Find the columns that follow a time of day: AM or PM, and then the time zone."""
+    halves = [i for i in free if _most(table, i, lambda cell: bool(_HALF_DAY.fullmatch(cell)))]
+    zones = [
+        i
+        for i in free
+        if _is_like_zone(table, i) and _all(table, i, lambda cell: zone_of(cell) is not None)
+    ]
+    return halves[:1] + ([parts["zone"]] if "zone" in parts else zones[:1])
+
+
+def _is_like_zone(table: Table, column: int) -> bool:
+    """Tell a column `zone` that holds EDT or +01:00 from one that holds parts of the domain."""
+    return _ZONE_TITLE.search(table.header[column]) is not None and _most(
+        table,
+        column,
+        lambda cell: cell not in ("EAST", "WEST") and bool(_LIKE_ZONE.fullmatch(cell)),
+    )
+
+
+def _minutes_follow(table: Table, hour: int, free: list[int]) -> bool:
+    """Tell whether the minutes follow a column `HH`. A last column `mm` may be the rain."""
+    after = hour + 1
+    if after not in free or table.header[hour].casefold() != "hh":
+        return False
+    has_values = after < len(table.header) - 1 or len(free) < len(table.header)
+    return (
+        has_values
+        and bool(_LIKE_MINUTE.fullmatch(table.header[after]))
+        and _all(table, after, _is_minute)
+    )
+
+
+def _is_minute(cell: str) -> bool:
+    return re.fullmatch(r"[0-5]?\d", _whole(cell)) is not None
+
+
+def _is_like_clock(table: Table, column: int) -> bool:
+    title = table.header[column]
+    if date_part(title) in ("hour", "clock") or title.upper() in ("HE", "HB", "HM"):
+        return True
+    if names_times(title) and not _holds_dates(table, column):
+        return True
+    return _most(
+        table, column, lambda cell: looks_like_clock(cell) or bool(_SPELLED_CLOCK.fullmatch(cell))
+    )
 
 
 def _day_columns(
@@ -208,15 +337,16 @@ def counts_rows(table: Table, column: int) -> bool:
     return any(texts == [str(k + first) for k in range(len(table))] for first in (0, 1))
 
 
-def _undecided(table: Table, first: list[int], second: list[int]) -> InputError:
-    def key(columns: list[int]) -> str:
-        titles = ", ".join(f'"{printable(table.header[i][:60])}"' for i in columns)
-        return f"time_column = {titles if len(columns) == 1 else f'[{titles}]'}"
+def _key(table: Table, columns: list[int]) -> str:
+    titles = ", ".join(f'"{printable(table.header[i][:60])}"' for i in columns)
+    return f"time_column = {titles if len(columns) == 1 else f'[{titles}]'}"
 
-    fix = f"add {key(first)} or {key(second)}"
+
+def _undecided(table: Table, first: list[int], second: list[int]) -> InputError:
+    fix = f"add {_key(table, first)} or {_key(table, second)}"
     dated = sorted(first + second, key=lambda i: not _holds_dates(table, i))
     if len(dated) == 2 and not _holds_dates(table, dated[1]):
-        fix += f", or {key(dated)} for a date and its time of day"
+        fix += f", or {_key(table, dated)} for a date and its time of day"
     one, other = (quoted(table.header[columns[-1]]) for columns in (first, second))
     return InputError(f"{table.where()}: both {one} and {other} may give the times; {fix}")
 
@@ -304,25 +434,23 @@ def _origin(title: str, calendar: Calendar) -> float:
     return calendar.time_of(since) if re.search(r"\d{4}", since) else 0.0
 
 
-def _in_zone(date: datetime, zone: tzinfo | None, is_later: bool, calendar: Calendar) -> datetime:
-    """Give a date the file's zone. `is_later` picks among the two hours that end summer time."""
-    if date.tzinfo:
-        return date
+def _in_zone(date: datetime, zone: tzinfo | None, calendar: Calendar) -> list[datetime]:
+    """Give a date the file's zone. Return both of its meanings, if summer time may end there."""
     if zone:
-        placed = date.replace(tzinfo=zone, fold=is_later)
+        placed = date.replace(tzinfo=zone)
         if placed.utcoffset() != placed.astimezone(UTC).astimezone(zone).utcoffset():
             raise InputError(
                 f"the clocks of {zone} skip {date}, as summer time starts. If the logger keeps "
                 f'one time all year, give its offset, as in zone = "{_offset_text(placed)}"'
             )
-        return placed
+        return [placed, placed.replace(fold=1)]
     if calendar.start and calendar.start.utcoffset():
         raise InputError(
             f"the date {date} has no time zone, but time.start has one; add "
             f'zone = "{_offset_text(calendar.start)}" if the file is on the same clock, or '
             'another, such as zone = "UTC"'
         )
-    return date
+    return [date]
 
 
 def _offset_text(date: datetime) -> str:
