@@ -4,8 +4,8 @@ For example, `0.5 < x < 0.51` jumps where x - 0.5 or x - 0.51 is 0, and `exp(-r^
 only where its argument lies between about -16 and 0. `mesh/slicing.py` cuts cells along them.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial, reduce
 from itertools import combinations, pairwise
 from math import inf, log
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.io.bounds import CHOICES, SIGMOIDS, Bounds, bounds_of, exponent_of
-from hsfem_mpi.io.operations import Operation, Step, compare, whole_power
+from hsfem_mpi.io.operations import FUNCTIONS, Operation, Step, compare, whole_power
 
 _ZERO = np.zeros(1)
 # The arguments at which exp has changed by a factor of 2, with wider steps where it is negligible.
@@ -22,10 +22,13 @@ _EXPONENTS = np.append([-16, -12, -9, -7, -5.5], 0.7 * np.arange(-6, 60))
 _BOTH_WAYS = np.union1d(_EXPONENTS[_EXPONENTS < 0], -_EXPONENTS[_EXPONENTS <= 0])
 # A peak is resolved if the argument of exp changes by at most this much across a cell.
 _RESOLVED = 3.0
+# A sine is fast if its angle changes by more than this across a cell.
+_FAST_ANGLE = 4.5
 # A power up to this exponent has no narrow peak.
 _GENTLE_POWER = 8
 _MOST_STEPS, _MOST_CHOICES = 10_000, 8
-_SMOOTH = {np.add, np.subtract, np.multiply, np.negative, np.sin, np.cos}
+_LINEAR = {np.add, np.subtract, np.multiply, np.negative}
+_SMOOTH = _LINEAR | {np.sin, np.cos}
 
 
 class Contours(NamedTuple):
@@ -76,8 +79,8 @@ def contours_of(
                 operation, count = step
                 operands = stack[-count:]
                 if not _is_gentle(operands[-1].program[-1], step):
-                    found += _jumps(operation, operands)
-                    found += _steep_parts(operation, operands, scales)
+                    own = [*_jumps(operation, operands), *_steep_parts(operation, operands, scales)]
+                    found += [*_fast_waves(operands, scales), *own] if own else []
                 stack[-count:] = [_applied(operation, *operands)]
             else:
                 stack.append(_Part([step], variables[step]) if isinstance(step, str) else _of(step))
@@ -135,7 +138,64 @@ def _whole(part: _Part, offset: float = 0.0) -> Iterator[Contours]:
     yield from _at(part, np.arange(low, min(part.bounds.high, low + 2 * _MOST_STEPS)) + offset)
 
 
+def _fast_waves(parts: Sequence[_Part], scales: Scales) -> Iterator[Contours]:
+    """Yield the quarter periods of fast sines, since points on a cell may keep in step with one."""
+    waiting = list(parts)
+    while waiting:
+        part = waiting.pop()
+        # The contours of an operation without a slope have been listed with their own waves.
+        waiting += part.operands if part.bounds.slope else ()
+        if part.operation in (np.sin, np.cos):
+            angle = part.operands[0]
+            if _FAST_ANGLE < angle.bounds.slope * scales.cell < inf:
+                yield from _whole(_applied(np.divide, angle, _of(np.pi / 2)))
+
+
+def _unscaled(part: _Part, levels: Floats) -> tuple[_Part, Floats]:
+    """Move a part's constant terms and factors over to its levels."""
+    while (operation := part.operation) in _LINEAR or (
+        operation is np.divide and part.operands[1].bounds.is_constant
+    ):
+        varying = [operand for operand in part.operands if not operand.bounds.is_constant]
+        if operation is None or len(varying) != 1:
+            break
+        ends = [
+            np.arange(2.0) if p is varying[0] else np.array(p.bounds.low) for p in part.operands
+        ]
+        at_0, at_1 = operation(*ends)
+        part, levels = varying[0], (levels - at_0) / (at_1 - at_0)
+    return part, levels
+
+
+def _simpler(part: _Part, levels: Floats, is_jump: bool) -> tuple[_Part, Floats] | None:
+    """Give the same contours without a root, a sine or a high power, which are hard to follow."""
+    part, levels = _unscaled(part, levels)
+    operation, inner = part.operation, part.operands
+    if operation is None:
+        return None
+    if is_jump and operation in (np.sqrt, FUNCTIONS["hypot"].operation):
+        squares = (_applied(partial(whole_power, 2), operand) for operand in inner)
+        square = inner[0] if operation is np.sqrt else reduce(partial(_applied, np.add), squares)
+        return square, levels[levels >= 0] ** 2
+    if is_jump and operation in (np.sin, np.cos):
+        first, last = np.floor(np.array(inner[0].bounds[:2]) / (2 * np.pi))
+        angles = np.arccos(levels[np.abs(levels) < 1])
+        angles = np.append(-angles, angles) + (operation is np.sin) * np.pi / 2
+        if (last - first + 2) * len(levels) < _MOST_STEPS:
+            return inner[0], np.add.outer(
+                2 * np.pi * np.arange(first - 1, last + 2), angles
+            ).ravel()
+    exponent = exponent_of(operation, [p.bounds for p in inner]) or 0
+    if not is_jump and exponent > 2 and part.bounds.low >= 0 and (levels > 0).any():
+        roots = levels[levels > 0] ** (1 / exponent)
+        # A flat top would have no levels of its own.
+        roots = np.append(roots, roots.min() * np.array([0.3, 0.5, 0.7, 0.8, 0.9]))
+        return inner[0], np.append(-roots, roots)
+    return None
+
+
 def _at(part: _Part, levels: Floats, is_jump: bool = True) -> Iterator[Contours]:
+    part, levels = _simpler(part, levels, is_jump) or (part, levels)
     bounds = part.bounds
     levels = np.sort(levels[~((levels <= bounds.low) | (levels >= bounds.high))])
     # A part without a slope changes only at its own jumps, which have been listed before.
