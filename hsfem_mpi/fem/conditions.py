@@ -89,7 +89,7 @@ class Robin(Condition):
 
     def rule(self, mesh: Mesh) -> Quadrature:
         if self.at_corners:
-            return CornerRule(mesh, self.simplices, self.cells)
+            return CornerRule(mesh, self.simplices, self.cells, makes_loads=True)
         return super().rule(mesh) if self.cells is None else Quadrature(mesh).on(self.cells)
 
     def inflow(self, data: Floats) -> Floats:

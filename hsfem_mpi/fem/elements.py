@@ -129,12 +129,21 @@ class CornerRule(Quadrature):
     Functions are read just inside the corners, so each side of a jump has its own value.
     """
 
-    def __init__(self, mesh: Mesh, simplices: Ints, cells: Ints | None = None) -> None:
-        super().__init__(mesh, simplices)
+    def __init__(
+        self, mesh: Mesh, simplices: Ints, cells: Ints | None = None, makes_loads: bool = False
+    ) -> None:
+        super().__init__(mesh, simplices, makes_loads=makes_loads)
         self.cells, self._hats = cells, np.eye(simplices.shape[1])
 
     def on(self, cells: Ints) -> "CornerRule":
-        return CornerRule(self.mesh, self.mesh.cells[cells], cells)
+        return CornerRule(self.mesh, self.mesh.cells[cells], cells, self.makes_loads)
+
+    @cached_property
+    def inner(self) -> Quadrature:
+        """The rule with points inside the same simplices."""
+        rule = Quadrature(self.mesh, self.simplices, makes_loads=self.makes_loads)
+        rule.cells = self.cells
+        return rule
 
     def from_nodes(self, values: Floats) -> Floats:
         at_corners = values[self.simplices]

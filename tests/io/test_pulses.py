@@ -39,6 +39,12 @@ def test_pulses_of_a_python_function_are_found_or_refused():
         stored(lambda t: 1.0 * (t % 1 < 1e-4), 365)
 
 
+@pytest.mark.parametrize("width", [1e-4, 3e-4, 1e-5])
+def test_a_peak_counts_though_the_checks_meet_only_its_tails(width):
+    found = stored(f"exp(-((t - 100.3) / {width})^2) / {width}", 365)
+    assert found == pytest.approx(np.sqrt(np.pi), rel=2e-5)
+
+
 def test_a_pulse_at_the_limit_of_rounding_counts_and_draws_a_warning(warned):
     steps = {"times": [500, 500.000000001], "values": [1e9, 0]}
     assert stored({"formula": 1, "schedule": steps}, 1000) == pytest.approx(1, rel=1e-3)

@@ -1,5 +1,7 @@
 """A formula's features that are thinner than a cell are integrated, or draw a warning."""
 
+from math import gamma
+
 import numpy as np
 import pytest
 from numpy import pi
@@ -46,6 +48,12 @@ def outflow(problem, forcing):
         ("exp(-(1 - x) / 1e-5)", 1e-5, 0.01),
         ("1 / cosh((x - 0.53) / 1e-4)^2", 2e-4, 0.01),
         ("tanh((x - 0.52) / 1e-5) - tanh((x - 0.521) / 1e-5)", 2e-3, 0.01),
+        ("hypot(x - 0.537, y - 0.512) < 1e-3", pi * 1e-6, 0.01),
+        (f"1 - sqrt({R2}) / 1e-4 > 0", pi * 1e-8, 0.01),
+        ("sin(40 * pi * x) > 0.99", np.arccos(0.99) / pi, 1e-8),
+        ("2 * cos(20 * pi * (x - 0.02)) < -1.99", np.arccos(0.995) / pi, 1e-8),
+        ("exp(-((x - 0.537) / 0.002)^8)", 0.004 * gamma(9 / 8), 0.01),
+        (f"exp(-({R2} / 1e-6)^3)", pi * 1e-6 * gamma(4 / 3), 0.02),
         ("sin(pi * x)^100000", np.sqrt(2 / (pi * 1e5)), 0.01),
     ],
 )
@@ -115,6 +123,50 @@ def test_a_moving_heater_and_endless_stripes_draw_warnings(caplog):
     hs.direct(problem, "abs(x - 0.55 - t / 100) < 1e-3")
     hs.direct(plate([4, 4]), "sin(1e4 * x * y) > 0.5")
     assert caplog.text.count("thinner than the cells") == 2
+
+
+def sealed(**tables):
+    level = {"level": {"mean": "everywhere"}}
+    return plate(boundary={"elsewhere": {"flux": 0}}, quantities=level, **tables)
+
+
+def level(problem, forcing=0):
+    return hs.direct(problem, forcing).quantities["level"].mean.ravel()[0]
+
+
+@pytest.mark.parametrize(("ends", "total"), [((0.51, 0.59), 8), ((0.5, 0.6), 10), ((0, 0.52), 52)])
+def test_an_ambient_value_and_an_initial_state_keep_their_total(ends, total, caplog):
+    strip, wanted = "100 * ({} < x < {})".format(*ends), pytest.approx(total, rel=1e-4)
+    assert level(sealed(equation={"reaction": 1, "ambient": strip})) == wanted
+    assert level(sealed(equation={"storage": 1}, time={"times": [1], "initial": strip})) == wanted
+    for own, given in (strip, 0), (0, {"boundary": {"top": {"ambient": strip}}}):
+        sides = {"top": {"robin": 1, "ambient": own}, "bottom": {"value": 0}}
+        problem = plate(boundary=sides | {"elsewhere": {"flux": 0}})
+        problem["quantities"] = {"out": {"flow": "bottom"}}
+        assert 2 * outflow(problem, {"own": given}) == wanted
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "ambient", ["20 * (x < 0.5)", lambda x: 20.0 * (x < 0.5), lambda x, t: 20.0 * (x < 0.5)]
+)
+def test_a_shore_may_be_off_by_the_rounding_of_a_mesher(ambient):
+    mesh = {"points": [[0], [0.2], [0.5 + 1e-12], [1]], "simplices": [[0, 1], [1, 2], [2, 3]]}
+    lake = {"reaction": np.array([1e4, 1e4, 0]), "ambient": ambient, "storage": 1}
+    problem = sealed(mesh=mesh, equation=lake, time={"times": [100]})
+    assert level(problem) == pytest.approx(20, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "max(240 * (t % 1 < 1/24) * (0.5 < x < 0.51), 0)",
+        "where(3.1 < t < 3.2, abs(x - 0.5 - (t - 3.1)) < 0.001, 0)",
+    ],
+)
+def test_a_thin_feature_that_is_seldom_on_draws_a_warning(formula, caplog):
+    level(sealed(cells=[10], equation={"storage": 1}, time={"times": [10]}), formula)
+    assert "thinner than the cells" in caplog.text
 
 
 def test_plain_jumps_draw_no_warning(caplog):

@@ -31,7 +31,7 @@ from hsfem_mpi.config.functions.rasters import (
     names_geotiff,
     raster_function,
 )
-from hsfem_mpi.config.functions.thin import FormulaOnMesh
+from hsfem_mpi.config.functions.thin import FormulaOnMesh, reconciled
 from hsfem_mpi.config.keys import Keys, Place, is_number, plain
 from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.elements import Quadrature
@@ -70,6 +70,7 @@ class FunctionSpec:
     unchecked_on: Callable[[Mesh], SpatialFunction]
     is_pointwise: bool = False  # a formula or a callable, which has values beyond the mesh too
     is_by_regions: bool = False
+    is_gentle: bool = False  # a formula that plainly has no jump and no peak
 
     def on(self, mesh: Mesh) -> SpatialFunction:
         """The function on this mesh. Each call checks its values, and errors name the key."""
@@ -182,7 +183,8 @@ def parse_function(keys: Keys, key: str, extra: tuple[str, ...] = ()) -> Functio
     with keys.blame(key):
         if is_number(value) or isinstance(value, str):
             formula = _parse_formula(value, extra, keys.root.parameters)
-            return found(partial(_formula_on, formula, str(value), extra), is_pointwise=True)
+            on_mesh = partial(_formula_on, formula, str(value), extra)
+            return found(on_mesh, is_pointwise=True, is_gentle=formula.is_gentle)
         if isinstance(value, _Row):
             fields = value.fields
             return found(lambda mesh: array_function(fields.values(value.row), mesh, fields.place))
@@ -203,7 +205,10 @@ def parse_unless_default(keys: Keys, key: str, default: float) -> FunctionSpec |
 
 
 def _called(function: Callable[..., Floats], rule: Quadrature, *more: float) -> Floats:
-    return function(*(axis.copy() for axis in rule.coordinates), *more)
+    def values_at(own: Quadrature) -> Floats:
+        return checked_values(function(*(axis.copy() for axis in own.coordinates), *more), own)
+
+    return reconciled(values_at, rule)
 
 
 def _parse_formula(value: Any, extra: tuple[str, ...], parameters: tuple[str, ...]) -> Formula:

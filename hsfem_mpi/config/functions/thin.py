@@ -5,7 +5,7 @@ the formula's contours. A load is then integrated on the pieces. A property such
 has no average that is right in every direction, so it keeps its values and draws a warning.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,10 @@ from hsfem_mpi.parallel.collective import log
 _OF_OWN, _OF_LARGEST = 0.05, 1e-3
 # The points misjudge a feature's size if its integral is off by this factor.
 _MISJUDGED = 2.0
+# A corner disagrees with the inside of its simplex if it is off by this share of the range there.
+_DISAGREES = 0.2
+# It must also be off by a share of the whole range, which is large unless a jump is known to exist.
+_IF_JUMPY, _IF_UNKNOWN = 1e-6, 0.1
 _REFINE = "refine the mesh there, or give the feature cells of its own"
 _EARLIER = "of a model that an earlier release began misses it; build the model anew"
 
@@ -41,11 +45,20 @@ class FormulaOnMesh:
 
     def __call__(self, rule: Quadrature, *more: float) -> Floats:
         """Give the values from which the rule makes the right load, or else those at its points."""
-        return self._values(rule, more, rule.makes_loads and not rule.mesh.has_earlier_rules)
+        integrates = rule.makes_loads and not rule.mesh.has_earlier_rules
+        values_at = partial(self._values, more=more, integrates=integrates)
+        if isinstance(rule, CornerRule) and self._has_contours(rule, more):
+            return reconciled(values_at, rule, _IF_JUMPY)
+        return values_at(rule)
 
     def check(self, rule: Quadrature, *more: float) -> None:
         """Warn if `at_points` misses a feature."""
-        self._values(rule, more, integrates=False)
+        self._values(rule.inner if isinstance(rule, CornerRule) else rule, more, integrates=False)
+
+    def _has_contours(self, rule: Quadrature, more: tuple[float, ...]) -> bool:
+        if self._formula.is_gentle or not len(rule.simplices):
+            return False
+        return bool(_cuts(self._formula, rule, dict(zip(self._extra, more, strict=True))))
 
     def _values(self, rule: Quadrature, more: tuple[float, ...], integrates: bool) -> Floats:
         values, given = self.at_points(rule, *more), dict(zip(self._extra, more, strict=True))
@@ -84,21 +97,43 @@ class FormulaOnMesh:
         self._has_warned = True
 
 
+def reconciled(
+    values_at: Callable[[Quadrature], Floats], rule: Quadrature, least: float = _IF_UNKNOWN
+) -> Floats:
+    """Read a function at a rule's points, but do not trust corners that would give a wrong load.
+
+    A corner may lie just beyond a jump, or all corners may miss a thin feature. Each corner of such
+    a simplex takes a weighted mean of the values inside it, which keeps their integral and range.
+    """
+    values = values_at(rule)
+    if not (isinstance(rule, CornerRule) and rule.makes_loads and np.ndim(values) and values.size):
+        return values
+    inside = values_at(rule.inner)
+    both = np.hstack([values, inside])
+    misfit = np.abs(values - inside @ np.linalg.inv(inner_points(rule.shape[1]))).max(axis=1)
+    is_off = misfit > np.maximum(_DISAGREES * np.ptp(both, axis=1), least * np.ptp(both))
+    return np.where(is_off[:, None], rule.inner.corner_means(inside), values)
+
+
 def _evaluated(formula: Formula, given: Mapping[str, float], points: Floats) -> Floats:
     return formula({**dict(zip(AXES, np.moveaxis(points, -1, 0), strict=False)), **given})
 
 
 def _pieces(formula: Formula, rule: Quadrature, given: Mapping[str, float]) -> Slices | None:
     """Cut the rule's simplices along the formula's contours. None means that none is cut."""
+    cuts = _cuts(formula, rule, given)
+    return (sliced(rule.mesh.points, rule.simplices, cuts) or None) if cuts else None
+
+
+def _cuts(formula: Formula, rule: Quadrature, given: Mapping[str, float]) -> list[LevelSets]:
     box, widest = rule.extent
     variables = {AXES[k]: Bounds(low, high, 1.0, 0.0) for k, (low, high) in enumerate(box)}
     variables |= {name: Bounds(value, value, 0.0, 0.0) for name, value in given.items()}
     scales = Scales(widest, sum((high - low) ** 2 for low, high in box) ** 0.5)
-    cuts = [
+    return [
         LevelSets(partial(_evaluated, part, given), found.levels, found.is_jump, found.bend)
         for part, found in formula.contours(variables, scales)
     ]
-    return (sliced(rule.mesh.points, rule.simplices, cuts) or None) if cuts else None
 
 
 def _projected(values: Floats, pieces: Slices, hats: Floats, fine: Floats) -> Floats:

@@ -1,14 +1,13 @@
 """Turning formulas and Python functions of time into schedules, without missing a pulse."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.functions.read import checked_values, formula_function
-from hsfem_mpi.config.functions.thin import FormulaOnMesh
+from hsfem_mpi.config.functions.thin import FormulaOnMesh, reconciled
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.io.formula import AXES, Formula
@@ -30,6 +29,8 @@ _CHECKED_TIMES, _MISSED = 2**16, 1e-5
 _CHECKED_VALUES, _FEWEST_CHECKS, _MOST_CHECKS = 2**26, 2**10, 2**14
 # Each round of checks has other times, spread by the multiples of one of these numbers.
 _SPREADS = np.sqrt([2, 3, 5, 7])
+# Of the spans between switches, so many first, shortest and other ones are checked for features.
+_SPANS = 8
 
 
 def function_schedule(function: Callable[[Floats], Floats], timeline: Timeline) -> Schedule:
@@ -51,13 +52,26 @@ def formula_parts(text: str, rule: Quadrature, timeline: Timeline) -> list[Part]
     products = formula.separated("t")
     if products is None:
         # A feature that moves would take a new shape at every time if it were integrated.
-        for share in _SPREADS % 1:
-            function.check(rule, share * timeline.last)
-        return sampled_parts(partial(function.at_points, rule), rule, timeline, formula)
+        for time in _telling_times(formula, timeline.last):
+            function.check(rule, time)
+        return sampled_parts(function.at_points, rule, timeline, formula)
     return [
         (checked_values(FormulaOnMesh(of_space)(rule), rule), formula_schedule(of_time, timeline))
         for of_space, of_time in products
     ]
+
+
+def _telling_times(formula: Formula, last: float) -> list[float]:
+    """Choose a few times to stand for all: some anywhere, and some between a formula's switches."""
+    ends = np.unique([0, *formula.switches("t", last), last])
+    lengths = np.diff(ends)
+    spans = np.flatnonzero(lengths > _ROUNDING * ends[1:])
+    if len(spans) > 3 * _SPANS:
+        uneven = (np.arange(_SPANS) * _SPREADS[0] % 1 * len(spans)).astype(int)
+        shortest = lengths[spans].argsort()[:_SPANS]
+        spans = spans[np.unique([*range(_SPANS), *uneven, *shortest])]
+    inside = ends[spans] + _SPREADS[0] % 1 * lengths[spans]
+    return np.union1d(_SPREADS % 1 * last, inside).tolist()
 
 
 def _knots(timeline: Timeline, formula: Formula | None) -> Floats:
@@ -90,17 +104,28 @@ def _followed(
         # A fit is only as exact as a share of its largest value, which the checks may not meet.
         largest = max(abs(schedule.largest_value) for schedule in schedules)
         allowed = _MISSED * (np.abs(wanted).max() or largest)
-        is_knot = np.zeros(len(times), dtype=bool)
-        while (missed := (_misfit(schedules, wanted, times) > allowed) & ~is_knot).any():
+        is_knot, misfit = np.zeros(len(times), dtype=bool), _misfit(schedules, wanted, times)
+        # The checks may meet only the far tails of a peak, which add nothing to its integral.
+        if misfit.mean() <= _NEGLIGIBLE * max(map(_mean_size, schedules)):
+            return schedules
+        while (missed := (misfit > allowed) & ~is_knot).any():
             is_knot |= missed & np.diff(missed, prepend=False)
             knots = np.union1d(knots, times[is_knot])
             schedules = fitted(function, knots, most)
+            misfit = _misfit(schedules, wanted, times)
         if not is_knot.any():
             return schedules
     raise InputError(
         "has pulses that are too short to be found reliably; write it as a formula with "
         "conditions on t alone, such as x * (t % 1 < 0.01), or give steps with a `period`"
     )
+
+
+def _mean_size(schedule: Schedule) -> float:
+    """Average the absolute value of a fit over all its time."""
+    powers = schedule.coefficients[:-1]
+    means = powers @ (1 / np.arange(1, powers.shape[1] + 1))
+    return float(np.abs(means) @ np.diff(schedule.knots) / schedule.knots[-1])
 
 
 def _misfit(schedules: list[Schedule], wanted: Floats, times: Floats) -> Floats:
@@ -112,7 +137,7 @@ def _misfit(schedules: list[Schedule], wanted: Floats, times: Floats) -> Floats:
 
 
 def sampled_parts(
-    function: Callable[[float], Any],
+    function: Callable[[Quadrature, float], Any],
     rule: Quadrature,
     timeline: Timeline,
     formula: Formula | None = None,
@@ -123,11 +148,14 @@ def sampled_parts(
     """
     shapes, largest = np.zeros((0, int(np.prod(rule.shape)))), 0.0
 
+    def values_at(time: float) -> Floats:
+        return reconciled(lambda own: checked_values(function(own, time), own), rule)
+
     def multiples(times: Floats) -> Floats:
         nonlocal shapes, largest
         found = np.zeros((len(times), _MOST_PARTS))
         for row, time in zip(found, times.tolist(), strict=True):
-            values = checked_values(function(time), rule).ravel()
+            values = values_at(time).ravel()
             largest = max(largest, float(np.linalg.norm(values)))
             row[: len(shapes)] = shapes @ values
             left = values - row[: len(shapes)] @ shapes

@@ -145,7 +145,7 @@ def read_parts(
         return [(np.ones(rule.shape), read_schedule(keys, key, span))]
     with keys.blame(key):
         if callable(given):
-            return sampled_parts(lambda t: given(*rule.coordinates, t), rule, span.timeline)
+            return sampled_parts(lambda own, t: given(*own.coordinates, t), rule, span.timeline)
         return formula_parts(given, rule, span.timeline)
 
 

@@ -14,7 +14,7 @@ from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.config.time.calendar import Calendar
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.fem.courses import Course, signals_of
-from hsfem_mpi.fem.elements import Quadrature
+from hsfem_mpi.fem.elements import CornerRule, Quadrature
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.fem.storage import Storage
@@ -29,6 +29,8 @@ _USUAL_TOLERANCE, _TOLERANCES = 1e-4, (LEAST_TOLERANCE, 0.01)
 # Lags are resolved down to this share of the least step between times.
 _LAG_SHARE = 0.1
 _MOST_DECADES = 14
+# Initial values count as the same within this share of their range.
+_SAME_VALUE = 1e-6
 # Powers of the shifts, which go as one over the time, must fit in a double.
 _LEAST_TIME = 1e-30
 # So many of a problem's own forcings are looked at for its shifts.
@@ -68,7 +70,13 @@ class TimeSpec:
             # A node between regions takes their average.
             rule = Quadrature(mesh)
             return rule.load(self.initial.at(rule)) / rule.load(1.0)
-        return self.initial.at(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
+        nodal = self.initial.at(Quadrature(mesh, np.arange(len(mesh.points))[:, None]))[:, 0].copy()
+        if self.initial.is_gentle or not self.initial.is_pointwise or mesh.has_earlier_rules:
+            return nodal
+        # A node at a jump, or beside a thin feature, takes the average around it too.
+        rule = CornerRule(mesh, mesh.cells, np.arange(len(mesh.cells)), makes_loads=True)
+        means = rule.load(self.initial.at(rule)) / rule.load(1.0)
+        return np.where(np.abs(means - nodal) > _SAME_VALUE * np.ptp(means), means, nodal)
 
     def storage_on(self, space: Space, initial: Floats | None, datum: float) -> Storage:
         values = self.storage.at(space.quadrature)
