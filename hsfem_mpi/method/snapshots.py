@@ -76,6 +76,10 @@ class Snapshots(ABC):
     def basis_count(self) -> int:
         return self.layout.basis_count
 
+    @property
+    def own(self) -> Floats:
+        return self.probes[:, self.probes.shape[1] - self.own_count :]
+
     @abstractmethod
     def solver(
         self,

@@ -78,8 +78,7 @@ class SteadySnapshots(Snapshots):
     def own_places(self, forcings: Sequence[Forcing]) -> dict[str, int]:
         """Name each forcing whose whole load is one of the own loads, or is zero."""
         free, found = self.system.space.free, {NO_LOAD: self.own_count}
-        own = self.probes[:, self.probes.shape[1] - self.own_count :]
-        loads = np.column_stack([own, np.zeros(len(free))])
+        loads = np.column_stack([self.own, np.zeros(len(free))])
         for forcing in forcings[: limits.COLUMNS]:
             matches = np.flatnonzero((loads == forcing.loads()[0][free, None]).all(axis=0))
             if len(forcing.terms) == 1 and len(matches) and not forcing.adds_lifts:

@@ -78,10 +78,6 @@ class TransientSnapshots(Snapshots):
     def ordinary(self) -> Floats:
         return self.probes[:, : self.probes.shape[1] - self.own_count]
 
-    @property
-    def own(self) -> Floats:
-        return self.probes[:, self.probes.shape[1] - self.own_count :]
-
     @cached_property
     def shifts(self) -> Floats:
         return self.storage.shifts()
