@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.tables import Table, parse_table
+from hsfem_mpi.io.tables import parse_table
 from hsfem_mpi.io.text import read_text
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.io.workbooks import is_workbook
 
 _PILOT_POINT_COLUMNS = "name x y zone value"

@@ -13,15 +13,8 @@ from pathlib import Path
 from hsfem_mpi.io.cells import DELIMITERS, is_comment, is_numeric, split_cells, trimmed
 from hsfem_mpi.io.columns import title_key
 from hsfem_mpi.io.dates import is_compact_date, looks_like_clock, looks_like_date
-from hsfem_mpi.io.tables import (
-    Lines,
-    Table,
-    is_rule,
-    parse_table,
-    position_title,
-    read_content,
-    titles_of,
-)
+from hsfem_mpi.io.tables import Lines, is_rule, parse_table, read_content, titles_of
+from hsfem_mpi.io.text_table import Table, position_title
 from hsfem_mpi.io.time_titles import names_times, time_unit_in
 from hsfem_mpi.io.workbooks import Sheet
 

@@ -10,7 +10,7 @@ from hsfem_mpi.config.forcings.context import ForcingContext
 from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.errors import quoted
 from hsfem_mpi.io.cells import is_numeric
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.parallel.collective import log
 
 _TITLE = re.compile(

@@ -16,7 +16,7 @@ from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.io.cells import is_gap, is_numeric
 from hsfem_mpi.io.columns import is_remark, meanings, name_key, title_word
 from hsfem_mpi.io.dates import looks_like_clock, looks_like_date
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.mesh.locate import point_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.collective import log

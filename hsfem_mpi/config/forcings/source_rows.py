@@ -12,7 +12,7 @@ from hsfem_mpi.errors import InputError, quoted
 from hsfem_mpi.fem.loads import Load, Sources, with_sources
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.io.columns import is_withdrawal
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.mesh.locate import NEAR_CELLS, interpolation, locate, outside, point_text
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.parallel.collective import log

@@ -40,7 +40,7 @@ from hsfem_mpi.fem.loads import (
 )
 from hsfem_mpi.io.cells import is_gap, is_numeric
 from hsfem_mpi.io.missing import suspected_mark, without_marks
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 
 _SEVERAL_ARGUMENTS = re.compile(r"(where|min|max|tan2|hypot|mod|clip|pow)\w*\s*\(", re.IGNORECASE)
 _TIME_KEYS = ("ramp", "period", *TIME_COLUMN_KEYS)

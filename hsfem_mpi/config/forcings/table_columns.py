@@ -12,7 +12,7 @@ from hsfem_mpi.io.cells import is_numeric
 from hsfem_mpi.io.columns import length_unit_in, meanings, title_word
 from hsfem_mpi.io.dates import looks_like_date
 from hsfem_mpi.io.formula import AXES
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.io.time_titles import is_like_time, names_times
 from hsfem_mpi.parallel.collective import log
 from hsfem_mpi.synonyms import meaning

@@ -28,7 +28,8 @@ from hsfem_mpi.io.columns import title_key, title_stem
 from hsfem_mpi.io.dates import looks_like_date
 from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.formula_lists import is_entry
-from hsfem_mpi.io.tables import Table, read_table, titles_of
+from hsfem_mpi.io.tables import read_table, titles_of
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.io.time_titles import names_times
 from hsfem_mpi.mesh.mesh import Group, Mesh
 from hsfem_mpi.parallel.collective import log

@@ -14,7 +14,7 @@ from hsfem_mpi.config.keys import Keys, loose
 from hsfem_mpi.errors import InputError, printable, quoted, suggestion
 from hsfem_mpi.io.cells import is_numeric
 from hsfem_mpi.io.columns import length_unit_in, names_of, title_key, title_word
-from hsfem_mpi.io.tables import Table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.parallel.collective import log
 
 # These names count only if no column has one of the usual names for the value.

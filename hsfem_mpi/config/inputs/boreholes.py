@@ -22,7 +22,8 @@ from hsfem_mpi.importers.point_tables import read_point_table
 from hsfem_mpi.io.cells import Notation
 from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.missing import Marks, mark_advice, suspected_mark
-from hsfem_mpi.io.tables import Table, read_table
+from hsfem_mpi.io.tables import read_table
+from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.parallel.collective import log
 
 _FILE_KEYS = ("file", "sheet", "column", "logarithm", "scale", "missing")

@@ -11,6 +11,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.config.keys import Keys, is_list, is_number, loose
+from hsfem_mpi.config.time.row_times import row_times
 from hsfem_mpi.config.time.span import Span
 from hsfem_mpi.config.time.time_columns import (
     TIME_COLUMN_KEYS,
@@ -24,7 +25,7 @@ from hsfem_mpi.io.columns import is_label, is_station
 from hsfem_mpi.io.dates import looks_like_clock, looks_like_date
 from hsfem_mpi.io.missing import mark_advice, suspected_mark, without_marks
 from hsfem_mpi.io.series_layout import read_series_table
-from hsfem_mpi.io.tables import Table, position_title
+from hsfem_mpi.io.text_table import Table, position_title
 from hsfem_mpi.io.time_titles import is_like_time, rate_unit_in, small_unit_in
 from hsfem_mpi.parallel.collective import log
 
@@ -97,7 +98,7 @@ class TimedRows:
     @cached_property
     def times(self) -> Floats:
         table, last = self.table, self.span.timeline.last
-        times = self.columns.times(table, self.keys, self.span.calendar, last, self.series)
+        times = row_times(self.columns, table, self.keys, self.span.calendar, last, self.series)
         if not self.columns.day:
             self._warn_of_trace(times)
         if "period" not in self.keys:
