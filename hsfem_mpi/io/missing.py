@@ -30,8 +30,9 @@ _POSSIBLE = (
     *(999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 65535),
     *(-1e10, -1e20, 1e20, -1e21, 1e21),
 )
-# So are other runs of nines, such as -999999.99 and 9.999e20. A short run must be large, because
-# 9990 and 0.9999 are ordinary numbers. Single precision would round a run of over six digits.
+# The same holds for other runs of nines, such as -999999.99 and 9.999e20. A short run counts only
+# in a large number, because 9990 and 0.9999 are ordinary values. Single precision would round a
+# run of over six digits.
 _NINES = frozenset(
     sign * float(kind(f"0.{'9' * digits}e{power}"))
     for digits in range(3, 16)

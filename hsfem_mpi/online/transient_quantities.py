@@ -135,7 +135,7 @@ class TransientQuantities:
     def of_fields(self, batch: Batch, solution: ReducedSolution) -> Floats:
         """Evaluate all quantities of u_h on all samples.
 
-        Without stored snapshots, each is solved.
+        If the model stores no snapshots, this takes a solve for each sample.
         """
         evaluator = self._evaluator
         parts = [

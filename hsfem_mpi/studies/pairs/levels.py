@@ -71,7 +71,7 @@ class Level:
         return values
 
     def magnitudes(self, batch: Batch, factors: Floats, values: Floats) -> Floats:
-        """Size up the terms that make up the field and each quantity, from one solved sample."""
+        """Estimate how large the terms of the field and of each quantity are, from one sample."""
         system, nodes = self.equation.system, len(self.mesh.points)
         datum = system.boundary.datum * batch.lifted(1)
         u = np.abs(values[:nodes] - datum)[system.space.free].max(axis=0)
