@@ -21,7 +21,7 @@ from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.formats.datasets import chunk_shape, create
 from hsfem_mpi.formats.header import write_header
 from hsfem_mpi.formats.made_from import record_inputs_of, write_inputs
-from hsfem_mpi.formats.slabs import Slabs
+from hsfem_mpi.formats.slabs import DOUBLE, Slabs
 from hsfem_mpi.io.arrival import await_file, has_arrived
 from hsfem_mpi.io.atomic import SMALLEST_SHARED, Hdf5Output, check_output
 from hsfem_mpi.io.places import PlaceWriter, have_arrived
@@ -125,7 +125,7 @@ class SharedOutput:
 
         def make(file: h5py.File) -> None:
             assert self._output is not None
-            dataset = file.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
+            dataset = file.create_dataset(name, shape, slabs.dtype, chunks=chunk, fletcher32=True)
             places.extend(self._output.reserve(dataset, corners, slabs.chunk_bytes))
 
         self.write(make)
@@ -161,13 +161,13 @@ class SharedOutput:
             ):
                 self.write_slab(dataset, slab, rows)
 
-    def write_rows(self, name: str, rows: Stack) -> None:
+    def write_rows(self, name: str, rows: Stack, dtype: np.dtype = DOUBLE) -> None:
         """Store the rows of all ranks, in order. All ranks must call it."""
         starts = offsets_of(self._comm.allgather(len(rows))).tolist()
         first, shape = starts[self._comm.rank], (starts[-1], *rows.shape[1:])
         self.write_runs(
             name,
-            Slabs(shape, chunk_shape(shape)),
+            Slabs(shape, chunk_shape(shape), dtype=dtype),
             [(first, first + len(rows))],
             lambda part: rows[part.start - first : part.stop - first],
         )

@@ -1,4 +1,4 @@
-"""Cutting a dataset of doubles into HDF5's chunks, which the ranks write without the library."""
+"""Cutting a dataset of real numbers into HDF5's chunks, which the ranks write without the library."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.kernels.native import native
 
 CHECKSUM_BYTES = 4
+DOUBLE = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Slabs:
     shape: tuple[int, ...]
     chunk: tuple[int, ...]
     axis: int = 0
+    dtype: np.dtype = DOUBLE
 
     @property
     def count(self) -> int:
@@ -41,7 +43,7 @@ class Slabs:
     @property
     def chunk_bytes(self) -> int:
         """The size of one chunk in the file, with its checksum."""
-        return 8 * prod(self.chunk) + CHECKSUM_BYTES
+        return self.dtype.itemsize * prod(self.chunk) + CHECKSUM_BYTES
 
     @cached_property
     def _corners(self) -> list[tuple[int, ...]]:
@@ -59,7 +61,7 @@ class Slabs:
     def stored_chunks(self, rows: Floats) -> Iterator[Array]:
         """Yield the bytes of a slab's chunks in the order of `corners`. The buffer is reused."""
         values, stored = np.moveaxis(rows, 0, self.axis), np.empty(self.chunk_bytes, np.uint8)
-        chunk = stored[:-CHECKSUM_BYTES].view(float).reshape(self.chunk)
+        chunk = stored[:-CHECKSUM_BYTES].view(self.dtype).reshape(self.chunk)
         checksum = np.empty(1, np.int64)
         for corner in self._corners:
             part = values[tuple(slice(a, a + n) for a, n in zip(corner, self.chunk, strict=True))]

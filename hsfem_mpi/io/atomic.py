@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from hsfem_mpi.errors import HsfemError, InputError, quoted
 from hsfem_mpi.io.arrival import Stamp
@@ -26,7 +27,6 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 _OWN_PAGES = {"fs_strategy": "page", "fs_page_size": mmap.PAGESIZE, "fs_threshold": 2**62}
 # Chunks of fewer bytes than this share their pages, so only rank 0 may write them.
 SMALLEST_SHARED = mmap.PAGESIZE
-_PLACEHOLDER_BYTES = 16
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -155,13 +155,12 @@ class _DeferredErrorFile(io.FileIO):
     """
 
     error: OSError | None = None
-    # Data that starts with `placeholder` is not written, and its offset is stored in `place`.
-    placeholder, place = b"", -1
+    # While this is set, a write of nothing but zeros leaves a hole in the file.
+    leaves_holes = False
 
     def write(self, data: Any) -> int:
         rest = view = memoryview(data).cast("B")
-        if self.placeholder and view[: len(self.placeholder)] == self.placeholder:
-            self.place = self.tell()
+        if self.leaves_holes and not np.frombuffer(view, np.uint8).any():
             return view.nbytes
         try:
             while rest.nbytes and self.error is None:
@@ -200,20 +199,17 @@ class Hdf5Output(ExitStack):
         self, dataset: h5py.Dataset, corners: Iterable[tuple[int, ...]], size: int
     ) -> list[int]:
         """Allocate `size` unwritten bytes for the chunk at each corner. Return their offsets."""
-        self._raw.placeholder = os.urandom(min(size, _PLACEHOLDER_BYTES))
-        data, places = self._raw.placeholder.ljust(size), []
+        zeros, places = bytes(size), []
+        # HDF5 allocates a chunk with a checksum only by writing it.
+        self._raw.leaves_holes = True
         try:
             for corner in corners:
-                self._raw.place = -1
-                dataset.id.write_direct_chunk(corner, data)
-                if self._raw.place < 0:
-                    raise HsfemError(
-                        "this HDF5 library delays its writes, so the ranks cannot share a file; "
-                        "install another version of h5py, or run on one rank"
-                    )
-                places.append(self._raw.place)
+                dataset.id.write_direct_chunk(corner, zeros)
+                places.append(dataset.id.get_chunk_info_by_coord(corner).byte_offset)
         finally:
-            self._raw.placeholder = b""
+            self._raw.leaves_holes = False
+        # No write of HDF5's may still be pending when other ranks fill the chunks.
+        self.file.flush()
         return places
 
     def check(self) -> None:
