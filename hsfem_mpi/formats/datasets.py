@@ -52,7 +52,7 @@ def fetch(
     ):
         raise ValueError(f"{dataset.name} has the shape {dataset.shape}")
     values = np.ascontiguousarray(dataset[rows].astype(dtype, casting="same_kind", copy=False))
-    if values.dtype == float and not np.isfinite(values.sum()):
+    if values.dtype.kind == "f" and not np.isfinite(values.sum()):
         raise ValueError(f"{dataset.name} is not finite")
     return values
 

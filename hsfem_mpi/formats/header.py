@@ -12,7 +12,7 @@ from hsfem_mpi.io.hdf5 import open_hdf5, reading
 from hsfem_mpi.problem import Description
 from hsfem_mpi.version import __version__
 
-FORMAT_VERSIONS = {"model": 3, "checkpoint": 4, "result": 1}
+FORMAT_VERSIONS = {"model": 4, "checkpoint": 4, "result": 1}
 _MADE_BY = {"model": "hsfem build", "checkpoint": "hsfem build", "result": "hsfem solve"}
 
 

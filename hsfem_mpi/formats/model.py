@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from hsfem_mpi import limits
-from hsfem_mpi.arrays import Floats, Ints, offsets_of
+from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.settings.basis import stored_probes
 from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.transfer import Transfer
@@ -21,19 +21,17 @@ from hsfem_mpi.formats.equation import read_equation, read_system, write_equatio
 from hsfem_mpi.formats.header import open_stored, read_json, write_json
 from hsfem_mpi.formats.migrations import as_built, model_json
 from hsfem_mpi.formats.operator import read_mesh, read_operator, write_operator
+from hsfem_mpi.formats.reduced_model import StoredReducedModel, write_reduced
 from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.shared import shared_mesh
-from hsfem_mpi.method.enrichment import Enrichment
-from hsfem_mpi.method.reduced_model import ReducedModel
+from hsfem_mpi.method.projection import TestedModel
 from hsfem_mpi.method.snapshots import Snapshots
 from hsfem_mpi.parallel.failures import collective_errors
-from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.sharing import Arrays, named_arrays
 from hsfem_mpi.problem import Description, Equation
@@ -86,7 +84,7 @@ def write_model(
     output: SharedOutput,
     equation: Equation,
     snapshots: Snapshots,
-    reduced: ReducedModel,
+    model: TestedModel,
     records: SampleRecords,
     summary: BuildSummary,
     own_errors: OwnErrors,
@@ -99,24 +97,15 @@ def write_model(
         write_json(file, "forcings/sampling_errors", own_errors)
         if snapshots.transfer:
             write_operator(file.create_group("coarse"), snapshots.transfer.coarse)
-        group, pattern = file.create_group("basis"), reduced.matrix.layout.pattern
+        group = file.create_group("basis")
         write_json(group, "settings", {"degree": snapshots.degree})
         if equation.system.storage:
             put(group, own_count=np.array([snapshots.own_count]))
-        put(group, sizes=reduced.matrix.sizes - 1)
-        if reduced.enrichment:
-            put(group, gain=reduced.enrichment.gain)
-        put(file.create_group("coupled"), rows=pattern.rows, columns=pattern.columns)
         put(file.create_group("traces"), fresh=records.validation_sketches)
 
     output.write(write_common)
     output.write_whole("basis/probes", snapshots.probes)
-    output.write_rows("basis/functions", reduced.functions)
-    output.write_rows("basis/means", reduced.means)
-    output.write_rows("basis/covariance", reduced.covariance)
-    if reduced.enrichment:
-        output.write_rows("basis/gap", reduced.enrichment.gap)
-    output.write_rows("coupled/values", reduced.matrix.values)
+    write_reduced(output, snapshots, model)
     output.write_rows("traces/readers", records.regression)
     records.sketches.store(output, "traces/samples", equation.samples.count)
     if 0 not in records.adjoints.row:
@@ -144,17 +133,16 @@ class ModelFile:
             self.pattern = Pattern(**large["pattern"])
             self.equation = equation = read_equation(self.file, path, self.snapshots.system)
             self.summary = cast(BuildSummary, dict(read_json(self.file, "summary")))
-            figures = self.summary["tolerance"], self.summary["sampling_error"]
+            figures = [
+                self.summary[name] for name in ("tolerance", "sampling_error", "held_out_error")
+            ]
             if not all(isinstance(figure, float | None) for figure in figures):
-                raise ValueError("its tolerance or sampling error is no number")
-            size = len(equation.space.free)
-            self.sizes: Ints = 1 + fetch_indices(
-                self.file, "basis/sizes", self.snapshots.count + 1, size
-            )
-            self.read("basis/means", size, self.snapshots.count, rows=slice(1))
+                raise ValueError("its tolerance or one of its errors is no number")
+            self.reduced = StoredReducedModel(self.file, self.snapshots, self.pattern)
+            self.sizes = self.reduced.sizes
             # A quantity has an adjoint for each shift.
             self.adjoints_each = len(equation.time.shifts)
-            self.adjoint_count = self._count_adjoints(size)
+            self.adjoint_count = self._count_adjoints(len(equation.space.free))
             self.has_snapshots = "fields" in self.file
             self.own_errors = self._read_own_errors()
 
@@ -242,6 +230,11 @@ class ModelFile:
         with reading(self.path):
             return fetch(self.file, name, *shape, rows=rows)
 
+    def functions(self, nodes: slice) -> Floats:
+        """Read the basis functions of a run of nodes."""
+        with reading(self.path):
+            return self.reduced.functions(nodes)
+
     def adjoint(self, quantity: int, rows: slice) -> Floats:
         """Read some rows of one stored adjoint: rows x samples."""
         with reading(self.path):
@@ -253,27 +246,3 @@ class ModelFile:
     @cached_property
     def _adjoints(self) -> h5py.Dataset:
         return self.file[adjoints.NAME]
-
-    def reduced(self, comm: Comm) -> ReducedModel:
-        """Read the part of the reduced model that this rank of `comm` owns."""
-        layout, count = Layout(comm, self.pattern), self.snapshots.count
-        own, size = layout.own, self.pattern.size
-
-        def ragged(name: str, lengths: Ints, part: slice, *row: int) -> Floats:
-            ends = offsets_of(lengths)
-            return self.read(name, ends[-1], *row, rows=slice(ends[part.start], ends[part.stop]))
-
-        areas = self.sizes[self.pattern.rows] * self.sizes[self.pattern.columns]
-        enrichment = None
-        if "basis/gain" in self.file:
-            probes = self.snapshots.probes
-            gap = self.read("basis/gap", *probes.shape, rows=own)
-            gain = self.read("basis/gain", *(self.snapshots.basis_count,) * 2)
-            enrichment = Enrichment(probes[own], gap, gain)
-        return ReducedModel(
-            CoupledMatrix(layout, self.sizes, ragged("coupled/values", areas, layout.entries)),
-            ragged("basis/functions", self.sizes - 1, own, count),
-            self.read("basis/means", size, count, rows=own),
-            self.read("basis/covariance", size, count, count, rows=own),
-            enrichment,
-        )

@@ -1,4 +1,4 @@
-"""Cutting a dataset of real numbers into HDF5's chunks, which the ranks write without the library."""
+"""Cutting a dataset of floats into HDF5's chunks, which the ranks write without the library."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from hsfem_mpi.arrays import Array, Floats
 from hsfem_mpi.kernels.native import native
 
 CHECKSUM_BYTES = 4
-DOUBLE = np.dtype(float)
+DOUBLE, SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 
 
 @dataclass(frozen=True)

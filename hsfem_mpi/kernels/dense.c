@@ -72,3 +72,23 @@ CLONED void add_variances(i64 nodes, i64 size, i64 width, const i64 *start, cons
                 variance[f] += z[p * width + f] * cz[p * width + f];
     }
 }
+
+/* variance_i += |F_i alpha + c_i|^2, where F_i has the next ranks[i] of `rows`, and the c_i of the
+   local basis are added to the first of those. `work` holds one F_i and its product with alpha. */
+CLONED void add_squares(i64 nodes, i64 size, i64 width, const i64 *ranks, const float *rows,
+                        const i64 *start, const double *alpha, const double *c, double *work,
+                        double *restrict variance)
+{
+    for (i64 i = 0; i < nodes; rows += ranks[i++] * size, variance += width) {
+        double *restrict product = work, *restrict factor = work + ranks[i] * width;
+        for (i64 e = 0; e < ranks[i] * size; e++)
+            factor[e] = rows[e];
+        if (ranks[i])
+            multiply(0, 0, ranks[i], width, size, 1, factor, size, alpha, width, 0, product, width);
+        for (i64 e = 0; e < (start[i + 1] - start[i] - 1) * width; e++)
+            product[e] += c[(start[i] + 1) * width + e];
+        for (i64 r = 0; r < ranks[i]; r++)
+            for (i64 f = 0; f < width; f++)
+                variance[f] += product[r * width + f] * product[r * width + f];
+    }
+}

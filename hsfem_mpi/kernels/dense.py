@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, Stack, parts_of
+from hsfem_mpi.arrays import Array, Floats, Ints, Stack, parts_of
 from hsfem_mpi.kernels.native import aligned, native
 
 
@@ -60,4 +60,12 @@ def variances(
             functions[first - part.start :], alpha, c[first:],
             np.ascontiguousarray(covariance[part], float), work, result[part],
         )  # fmt: skip
+    return result
+
+
+def factor_variances(ranks: Ints, rows: Array, start: Ints, alpha: Floats, c: Floats) -> Floats:
+    """Compute |F_i alpha + c_i|^2 at all nodes (nodes x F). F_i is the next ranks[i] of `rows`."""
+    result = np.zeros((len(ranks), alpha.shape[1]))
+    work = aligned(int(ranks.max(initial=0)) * sum(alpha.shape))
+    native().add_squares(len(ranks), *alpha.shape, ranks, rows, start, alpha, c, work, result)
     return result

@@ -14,13 +14,15 @@ from hsfem_mpi.errors import HsfemError, install_fix, quoted
 LANES = 8
 _COMPILE = install_fix("install the package again with pip")
 
-# Arguments: n an integer, and contiguous arrays of D doubles, L int64 and I int32; P an address.
+# Arguments: n an integer, and contiguous arrays of D doubles, F singles, L int64 and I int32.
+# P is an address.
 _ARGUMENTS = {
     "set_blas": "Ln",
     "batch_multiply": "nnnn PL PL D",
     "block_multiply": "nLLLL D nn DD",
     "expand": "nnnn LDDD D",
     "add_variances": "nnn LDDD D DD",
+    "add_squares": "nnn LF LDD DD",
     "add_moments": "nnLL nLLn LDD nn PLLnD DPD",
     "assign_slots": "nnLL LLL",
     "centre_sums": "nnn DDD",
@@ -54,6 +56,7 @@ _TYPES = {
     "n": ctypes.c_int64,
     "P": ctypes.c_void_p,
     "D": _Pointer(np.float64),
+    "F": _Pointer(np.float32),
     "L": _Pointer(np.int64),
     "I": _Pointer(np.int32),
 }

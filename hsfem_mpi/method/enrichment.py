@@ -23,7 +23,7 @@ from hsfem_mpi.parallel.runtime import Comm
 class Enrichment:
     """The map from a load b to alpha, held as two factors: alpha = gain gap' b.
 
-    Each rank has the rows of its own nodes, and all ranks must call each method.
+    Each rank has the rows of its own nodes, and all ranks must call the methods that take `comm`.
     """
 
     probes: Floats  # P
@@ -38,7 +38,10 @@ class Enrichment:
         left, right = inverse_factors(comm, allreduce_sum(comm, matmul(probes.T, gap)), energies)
         return cls(probes, matmul(gap, left), right)
 
-    def project(self, comm: Comm, loads: Floats) -> tuple[Floats, Floats]:
-        """Return alpha (K x F), and the loads b - P alpha that are left to the local bases."""
-        alpha = matmul(self.gain, allreduce_sum(comm, matmul(self.gap.T, loads)))
-        return alpha, loads - matmul(self.probes, alpha)
+    def weights(self, comm: Comm, loads: Floats) -> Floats:
+        """Find alpha (K x F) for the loads b."""
+        return matmul(self.gain, allreduce_sum(comm, matmul(self.gap.T, loads)))
+
+    def left_of(self, loads: Floats, alpha: Floats) -> Floats:
+        """Give b - P alpha, which is left to the local bases. Further rows of alpha are ignored."""
+        return loads - matmul(self.probes, alpha[: len(self.gain)])

@@ -20,6 +20,7 @@ from hsfem_mpi.method.settings import BasisSettings
 USUAL_PROBE_COUNT = 39
 # Each use of random numbers has its own stream of the seed. Stored checkpoints depend on them.
 _PROBE_STREAM, _TEST_STREAM, _SOURCE_STREAM, _TEST_SOURCE_STREAM, SKETCH_STREAM = 1, 2, 3, 4, 6
+DUAL_STREAM = 7
 # The cosines along each axis of a smooth series, by dimension.
 _COSINES = {1: 128, 2: 32, 3: 12}
 # Derivatives of the smooth probes, and of the held-out ones, which stand for users' forcings.

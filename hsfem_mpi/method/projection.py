@@ -12,10 +12,12 @@ from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.coupled_stiffness import coupled_stiffness
 from hsfem_mpi.method.local_bases import LocalBases
 from hsfem_mpi.method.moments import Covariances, Moments
+from hsfem_mpi.method.node_covariances import WholeCovariances
 from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import Candidates
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.superposition import Superposition
 from hsfem_mpi.parallel.collective import gather_rows, log_once
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.ensemble import Ensemble
@@ -25,6 +27,7 @@ from hsfem_mpi.stochastic.ensemble import Ensemble
 class TestedModel:
     reduced: ReducedModel
     error: float | None  # the largest E of the held-out probes, if they were solved on the mesh
+    superposition: Superposition | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ class GalerkinProjection:
             matrix,
             functions,
             np.ascontiguousarray(covariances.means[:, : snapshots.count]),
-            CovarianceStack(self.moments.node_sums, snapshots.count),
+            WholeCovariances(CovarianceStack(self.moments.node_sums, snapshots.count)),
         )
 
     def _held_out_errors(self, reduced: ReducedModel, solution: ReducedSolution) -> Floats:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Stack, chunks
-from hsfem_mpi.kernels.dense import expand, matmul, variances
+from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.kernels.dense import expand, matmul
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
 from hsfem_mpi.method.enrichment import Enrichment
+from hsfem_mpi.method.node_covariances import NodeCovariances
 
 # Solving for more probes at once is little faster, and would set a build's peak of memory.
 _PROBES_AT_ONCE = 16
@@ -36,7 +37,7 @@ class ReducedModel:
     matrix: CoupledMatrix
     functions: Floats  # the rows of V_i, node after node: sum of k_i x snapshots
     means: Floats  # nodes x snapshots: E y
-    covariance: Stack  # nodes x snapshots x snapshots
+    covariances: NodeCovariances
     enrichment: Enrichment | None = None
 
     def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
@@ -64,10 +65,15 @@ class ReducedModel:
         alpha = np.zeros((self.means.shape[1], loads.shape[1]))
         alpha[len(alpha) - len(lifted) :] = lifted
         if self.enrichment:
-            of_probes, loads = self.enrichment.project(self.matrix.layout.comm, loads)
+            of_probes = self.enrichment.weights(self.matrix.layout.comm, loads)
             alpha[: len(of_probes)] = of_probes
-        c, start = self._coupled_solve(solver, loads), self.matrix.start
-        variance = variances(self.covariance, start, self.functions, alpha, c)
+            loads = self.enrichment.left_of(loads, alpha)
+        return self.solution(alpha, self._coupled_solve(solver, loads))
+
+    def solution(self, alpha: Floats, c: Floats) -> ReducedSolution:
+        """Find the mean and variance of the function that has these coefficients."""
+        start = self.matrix.start
+        variance = self.covariances.variances(start, self.functions, alpha, c)
         return ReducedSolution(c[start[:-1]] + matmul(self.means, alpha), variance, alpha, c)
 
     def z(self, solution: ReducedSolution, nodes: slice = slice(None)) -> Floats:

@@ -80,6 +80,16 @@ class Snapshots(ABC):
     def own(self) -> Floats:
         return self.probes[:, self.probes.shape[1] - self.own_count :]
 
+    @property
+    @abstractmethod
+    def own_columns(self) -> slice:
+        """The snapshots that answer the problem's own loads and boundary data."""
+
+    @property
+    @abstractmethod
+    def node_weights(self) -> Floats:
+        """The free nodes' weights in a model's sums of covariances: their volumes, or M in time."""
+
     @abstractmethod
     def solver(
         self,

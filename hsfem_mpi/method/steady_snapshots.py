@@ -47,6 +47,14 @@ class SteadySnapshots(Snapshots):
     def layout(self) -> SnapshotLayout:
         return steady_layout(self.system, self.probes.shape[1], self.degree)
 
+    @property
+    def own_columns(self) -> slice:
+        return slice(self.basis_count - self.own_count, self.count)
+
+    @property
+    def node_weights(self) -> Floats:
+        return self.system.space.mass
+
     def solver(
         self,
         team: Team | None = None,

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks, parts_of
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.fem.history import Weights, lanes_of
-from hsfem_mpi.kernels.dense import matmul, variances
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
@@ -54,13 +54,12 @@ class TransientModel:
         self,
         reduced: ReducedModel,
         node_mass: Floats,
-        basis_count: int,
         relation: Callable[[], tuple[Ints, Floats, Floats]],
         make_solver: Callable[[CoupledMatrix], CoupledSolver],
     ) -> None:
         """Take M on the free nodes as `node_mass`, and `TransientSnapshots.relation`."""
         self._reduced, self._make_solver = reduced, make_solver
-        self._basis_count, self._relation = basis_count, relation
+        self._relation = relation
         layout = reduced.matrix.layout
         self._comm, self._start = layout.comm, reduced.matrix.start
         self._node_mass = node_mass[layout.own]
@@ -78,14 +77,11 @@ class TransientModel:
 
     def _local_parts(self, columns: Ints) -> Floats:
         """Project these snapshots on the local bases: owned unknowns x columns."""
-        reduced, start, count = self._reduced, self._start, self._basis_count
-        parts = np.empty((start[-1], len(columns)))
-        parts[start[:-1]] = reduced.means[:, columns]
-        for part in parts_of(reduced.covariance):
-            for node, covariance in enumerate(reduced.covariance[part], part.start):
-                first, last = start[node : node + 2]
-                functions = reduced.functions[first - node : last - node - 1, :count]
-                parts[first + 1 : last] = (functions @ covariance[:count])[:, columns]
+        reduced, start = self._reduced, self._start
+        parts, is_mean = np.empty((start[-1], len(columns))), np.zeros(start[-1], dtype=bool)
+        is_mean[start[:-1]] = True
+        parts[is_mean] = reduced.means[:, columns]
+        parts[~is_mean] = reduced.covariances.projections(start, reduced.functions)[:, columns]
         return parts
 
     @cached_property
@@ -94,11 +90,8 @@ class TransientModel:
         columns, loads, recurrence = self._relation()
         projection, means = self._local_parts(columns), reduced.means[:, columns]
         size = len(reduced.means.T)
-        whole = np.zeros((size, size))
-        for part in parts_of(reduced.covariance):
-            whole += np.einsum("i,iab->ab", self._node_mass[part], reduced.covariance[part])
-        whole = whole[np.ix_(columns, columns)]
-        whole = allreduce_sum(comm, whole + matmul(means.T, self._node_mass[:, None] * means))
+        whole = reduced.covariances.integral(comm, self._node_mass)[np.ix_(columns, columns)]
+        whole += allreduce_sum(comm, matmul(means.T, self._node_mass[:, None] * means))
         gram = whole - allreduce_sum(comm, matmul(projection.T, mass * projection))
 
         norms = np.sqrt(np.abs(np.diag(whole)))
@@ -161,5 +154,4 @@ class TransientModel:
             weights.respond(self._solve, mass, lanes_of(right), found, weights.runs())
             c[:] = found[: len(c)] - matmul(border.projection, found[len(c) :])
             alpha = alpha + matmul(border.to_snapshots, found[len(c) :])
-        variance = variances(reduced.covariance, start, reduced.functions, alpha, c)
-        return ReducedSolution(c[start[:-1]] + matmul(reduced.means, alpha), variance, alpha, c)
+        return reduced.solution(alpha, c)

@@ -95,6 +95,14 @@ class TransientSnapshots(Snapshots):
     def channel_count(self) -> int:
         return self.own_count + len(self.system.lifts)
 
+    @property
+    def own_columns(self) -> slice:
+        return self.layout.responses
+
+    @property
+    def node_weights(self) -> Floats:
+        return self.storage.mass[self.system.space.free]
+
     def alpha(self, weights: Floats) -> Floats:
         """Rearrange weights from channels x shifts x columns to snapshots x columns."""
         chained = weights.transpose(1, 0, 2).reshape(
@@ -149,8 +157,7 @@ class TransientSnapshots(Snapshots):
         self, reduced: ReducedModel, make_solver: Callable[[CoupledMatrix], CoupledSolver]
     ) -> TransientModel:
         """Set up the Galerkin system in time on the bases of `reduced`."""
-        mass = self.storage.mass[self.system.space.free]
-        return TransientModel(reduced, mass, self.basis_count, self.relation, make_solver)
+        return TransientModel(reduced, self.node_weights, self.relation, make_solver)
 
     def solve_tests(
         self,

@@ -112,9 +112,7 @@ class _Attempt:
         sampling, model, shortfall = outcome.sampling, outcome.model, outcome.shortfall
         general, own = _sampling_errors(sampling, equation.forcings)
         summary = self._summary(sampling, model, shortfall, general)
-        write_model(
-            output, equation, sampling.snapshots, model.reduced, outcome.records, summary, own
-        )
+        write_model(output, equation, sampling.snapshots, model, outcome.records, summary, own)
         return shortfall
 
     def pilot_rounds(self, sampling: SamplingPass) -> Iterator[Ints]:

@@ -58,7 +58,7 @@ class SamplingPass:
         self.probes, self.snapshots, self.samples = probes, snapshots, equation.samples
         self.layout = layout = Layout(comm, equation.system.operator.pattern)
         self.strategy, self._pool = budget.strategy, Pool(layout, budget.pool_size)
-        self._team = team = Team(subcommunicator(comm, budget.team_size), budget.split)
+        self.team = team = Team(subcommunicator(comm, budget.team_size), budget.split)
         # The samples taken by the pass and by the pilot, and the end of all that either has seen.
         self.done = self.piloted = self.seen = 0
         self.sketch = quantity_sketch(problem, snapshots)
@@ -97,7 +97,7 @@ class SamplingPass:
 
     def _one_round(self, indices: Ints, work: Callable[[Floats, Ints], T]) -> tuple[Round, T]:
         comm, points = self.layout.comm, self.samples.points
-        return next(map_samples(comm, indices, len(indices), points, work, self._team.comm))
+        return next(map_samples(comm, indices, len(indices), points, work, self.team.comm))
 
     def add_to_pilot(self, indices: Ints) -> None:
         """Solve the pilot's next round of samples, and add them to its sums."""
@@ -127,7 +127,7 @@ class SamplingPass:
 
         def solve(omega: Floats, mine: Ints) -> tuple[Floats, Floats, Floats]:
             y, stiffness = self._rounds.solve(omega, mine)
-            with collective_errors(self._team.comm):
+            with collective_errors(self.team.comm):
                 sketches = self.sketch.rows(omega, y, self.origin)
                 first = int(mine[0]) if len(mine) else 0
                 self.sketch_rows.append(first, sketches)
@@ -210,7 +210,7 @@ class SamplingPass:
             return self.sketch.rows(omega, self._solver.at(omega), self.origin)
 
         if rows.size:
-            team = self._team.comm
+            team = self.team.comm
             rows = gather_samples(comm, len(points), 2, points.__getitem__, sketches, team)
         cross_means = self.sketch_sums / self.samples.total_weight
         regression = self.sketch.regression.fitted(self.layout, cross_means, self.origin)

@@ -15,6 +15,7 @@ from hsfem_mpi.method.pilot import Shortlist, choose_shortlist
 from hsfem_mpi.method.projection import GalerkinProjection, TestedModel
 from hsfem_mpi.method.range_finders import Candidates, find_candidates
 from hsfem_mpi.offline.budget import Budget
+from hsfem_mpi.offline.large_models import is_large, with_factors, with_superposition
 from hsfem_mpi.offline.parts import probes_and_snapshots
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.strategy import TooFewCandidates, TooFewProbes
@@ -82,7 +83,12 @@ def offline_stage(
         snapshots, probes, sampling.samples, moments, covariances, candidates, bool(shortlist),
         problem.basis.enrich, problem.parallel,
     )  # fmt: skip
-    return Outcome(sampling, records, *_sized_model(problem, sampling, project, supervisor))
+    model, shortfall = _sized_model(problem, sampling, project, supervisor)
+
+    if is_large(problem.equation, snapshots.count):
+        model = with_factors(problem, snapshots, covariances, model)
+        model = with_superposition(problem, snapshots, sampling.team, model)
+    return Outcome(sampling, records, model, shortfall)
 
 
 def _candidates(problem: Problem, sampling: SamplingPass, covariances: Covariances) -> Candidates:

@@ -49,7 +49,7 @@ class NodalErrors:
 
 
 @dataclass(frozen=True, eq=False)
-class ModelErrors:
+class FieldErrors:
     """Estimates of the relative errors of the model's own answers to F forcings."""
 
     realisations: Floats  # E, which bounds the error of the SD field
@@ -58,6 +58,12 @@ class ModelErrors:
     std: Floats
     peak: Floats  # a bound on the SD's error at any node, over the peak SD
     tails: Floats  # each one's sampling error over that of the probes
+
+
+@dataclass(frozen=True, eq=False)
+class ModelErrors(FieldErrors):
+    """The errors of the fields, and what else the exact solves show."""
+
     exact_quantities: Floats  # validation samples x the approximate quantities x width
     nodal: NodalErrors
 
@@ -97,7 +103,9 @@ class Estimator:
         values = self.snapshots[:, :, :count]
         sizes = allreduce_maxima(self._comm, np.abs(values).max(axis=(0, 1), initial=0))
         squares = (values / np.where(sizes > 0, sizes, 1)) ** 2
-        variance = np.einsum("icc->ic", self._reduced.covariance[:])[:, :count]
+        alpha = np.eye(self.snapshots.shape[2], count)
+        c = np.zeros((self._reduced.matrix.start[-1], count))
+        variance = self._reduced.solution(alpha, c).variance
         excess = self._kurtosis(squares.sum(axis=1), (squares**2).sum(axis=1), np.abs(variance))
         norms = allreduce_sum(self._comm, [excess, self._mass @ np.abs(variance)])
         return float(ratio(*norms).mean())

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsfem_mpi.arrays import chunks
+from hsfem_mpi.arrays import Ints, chunks
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.formats.model import ModelFile
@@ -32,16 +32,18 @@ _DEEPEST_WAVE = 16
 _SYSTEM_SHARE = 0.35
 
 
-def group_size(stored: ModelFile, ranks: int, settings: ParallelSettings, forcings: int) -> int:
+def group_size(
+    stored: ModelFile, sizes: Ints, ranks: int, settings: ParallelSettings, forcings: int
+) -> int:
     """Choose the fewest ranks for a group that have room for the system and enough to do."""
     if settings.ranks_per_group or has_options(PREFIX) or ranks == 1:
         return min(ranks, settings.ranks_per_group or ranks)
-    factor = factor_size(stored.symbolic, stored.sizes)[0]
-    bases = model_bytes(stored, 1) + estimate_bytes(stored, 1)
+    factor = factor_size(stored.symbolic, sizes)[0]
+    bases = model_bytes(stored, sizes, 1) + estimate_bytes(stored, 1)
     for size in range(1, ranks):
         needed = (bases + factor * (1 if size == 1 else MUMPS_OVERHEAD)) / size
         busy = forcings >= _FORCINGS_PER_GROUP * ranks // size
-        is_enough = busy or size >= max(_FEW_RANKS, stored.sizes.sum() / _UNKNOWNS_PER_RANK)
+        is_enough = busy or size >= max(_FEW_RANKS, sizes.sum() / _UNKNOWNS_PER_RANK)
         if ranks % size == 0 and is_enough and needed < _SYSTEM_SHARE * settings.memory:
             return size
     return ranks
@@ -52,6 +54,7 @@ def answer_in_groups(
     size: int,
     solver: GroupSolver,
     forcings: Sequence[Forcing],
+    places: Ints,
     request: Request,
     collector: ResultCollector,
     steps: int,
@@ -59,7 +62,8 @@ def answer_in_groups(
     """Answer the forcings in waves, in each of which every group takes some batches.
 
     A group's first rank writes their fields into the result file, and sends all other rows to rank
-    0. `steps` is the number of times, or 1. All ranks must call it.
+    0. `places` are the forcings' rows in the result, and `steps` is the number of times, or 1. All
+    ranks must call it.
     """
     groups, progress = -(-comm.size // size), Progress(comm, "forcings", len(forcings))
     width = min(comm.allgather(solver.batch_width(request)))
@@ -76,13 +80,13 @@ def answer_in_groups(
             for run in wave[comm.rank // size :: groups]:
                 with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])
-                mine.append(collector.without_fields(run, solver.rows(batch, request)))
+                mine.append(collector.without_fields(places[run], solver.rows(batch, request)))
         for place, run in enumerate(wave):
             source = place % groups * size
             if comm.rank == source and source:
                 _send(comm, mine.pop(0))
             elif comm.rank == 0:
-                collector.add(run, _receive(comm, source) if source else mine.pop(0))
+                collector.add(places[run], _receive(comm, source) if source else mine.pop(0))
         progress.update(wave[-1].stop)
         if collector.failed():
             break

@@ -77,11 +77,10 @@ class Refinement:
         with collective_errors(comm):
             self._solver = stored.snapshots.solver(self._team)
         self._solver.share_loads(comm)
-        rows = self._start[-1] - self._nodes
         bases = once_a_host(
             comm,
             lambda: {
-                "functions": stored.read("basis/functions", rows, count),
+                "functions": stored.functions(slice(0, self._nodes)),
                 "means": stored.read("basis/means", self._nodes, count),
             },
         )

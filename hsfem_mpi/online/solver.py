@@ -1,6 +1,7 @@
 """A group of ranks that holds the coupled system and answers batches of forcings."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -8,17 +9,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Array, Floats, Ints
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import ModelFile
+from hsfem_mpi.io.hdf5 import reading
 from hsfem_mpi.kernels.moments import RunningMoments
-from hsfem_mpi.method.reduced_model import ReducedSolution
-from hsfem_mpi.online.estimate import Estimator, ModelErrors, NodalErrors
+from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
+from hsfem_mpi.online.estimate import Estimator, FieldErrors, ModelErrors, NodalErrors
 from hsfem_mpi.online.evaluator import Evaluator
 from hsfem_mpi.online.extremes import ExtremeModel
 from hsfem_mpi.online.footprint import estimate_bytes, model_bytes, require_room
 from hsfem_mpi.online.tolerance import (
     DEFAULT_TOLERANCE,
+    FACTOR_EXCESS,
+    VALIDATION_MARGIN,
     Exactness,
     Need,
     QuantityCheck,
@@ -28,8 +32,9 @@ from hsfem_mpi.online.tolerance import (
     quantity_errors,
 )
 from hsfem_mpi.online.validation import ValidationSamples
-from hsfem_mpi.parallel.collective import gather_rows
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets, field_rows
@@ -47,14 +52,15 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class _Answer:
+class Answer:
     """The model's own answer to a batch, and how it compares with exact solves."""
 
     fields: tuple[Floats, Floats] | None  # the mean and variance at the owned nodes
     values: Floats  # samples x Q x merged columns
-    checks: list[ModelErrors]  # one for each estimator that was asked
+    checks: Sequence[FieldErrors]  # one for each estimator that was asked
     quantity_check: QuantityCheck | None  # None if no quantity needed one
     is_left: Array  # F: whether some quantity is left to exact solves
+    alpha: Floats | None = None  # of the solution that gave the fields
 
 
 class GroupSolver(ABC):
@@ -69,13 +75,22 @@ class GroupSolver(ABC):
     def __init__(self, stored: ModelFile, comm: Comm, settings: ParallelSettings) -> None:
         self.comm, self._stored, self._settings = comm, stored, settings
         self._equation = stored.equation
-        require_room(stored, comm, settings, estimate=False)
+        require_room(stored, self.sizes(stored), comm, settings, estimate=False)
         team = sample_team(stored.equation, comm, settings)
         with collective_errors(comm):
-            self.reduced = stored.reduced(comm)
+            with reading(stored.path):
+                self.reduced = self._read(Layout(comm, stored.pattern))
             self.evaluator = Evaluator(stored, self.reduced, team, settings.memory)
             self._extremes = ExtremeModel(stored, self.evaluator, settings.memory)
         self.statistics = QuantityStatistics(stored.equation, settings.memory)
+
+    @staticmethod
+    def sizes(stored: ModelFile) -> Ints:
+        """Count the unknowns that this kind of solver has at each node."""
+        return stored.sizes
+
+    def _read(self, layout: Layout) -> ReducedModel:
+        return self._stored.reduced.whole(layout)
 
     @property
     @abstractmethod
@@ -133,10 +148,15 @@ class GroupSolver(ABC):
 
     def rows(self, batch: Batch, request: Request) -> Datasets:
         """Answer a batch, and give its rows of the result on the group's first rank."""
-        equation, comm, count = self._equation, self.comm, len(batch.forcings)
         exact = self._exactness(batch, request.tolerance or DEFAULT_TOLERANCE)
-        answer = self._answer(batch, request, exact)
+        return self._rows_of(batch, request, exact, self._answer(batch, request, exact))
+
+    def _rows_of(
+        self, batch: Batch, request: Request, exact: Exactness, answer: Answer
+    ) -> Datasets:
+        equation, comm, count = self._equation, self.comm, len(batch.forcings)
         fields = [gather_rows(comm, field, root=0) for field in answer.fields or ()]
+        factor_errors = self._factor_errors(batch, answer)
         with collective_errors(comm):
             if comm.rank:
                 return {}
@@ -150,7 +170,21 @@ class GroupSolver(ABC):
                 rows |= dict.fromkeys(("mean", "std"), np.zeros((count, 0)))
             if request.estimate:
                 rows |= self._error_rows(batch, request, exact, answer, rows)
+            if request.estimate and fields:
+                rows["reduction_error"] = np.hypot(rows["reduction_error"], factor_errors)
+            if request.tolerance is not None:
+                # Refinement starts from the model's variance, and so cannot mend this error.
+                rows[NEED][VALIDATION_MARGIN * factor_errors > request.tolerance] = Need.ALL_SAMPLES
             return rows
+
+    def _factor_errors(self, batch: Batch, answer: Answer) -> Floats:
+        """Estimate the errors that the covariances' factors, if any, leave in the SD fields."""
+        if answer.fields is None or answer.alpha is None:
+            return np.zeros(len(batch.forcings))
+        weights = self._stored.snapshots.node_weights[self.evaluator.layout.own]
+        variance = allreduce_sum(self.comm, weights @ batch.collect(*answer.fields)[1])
+        estimated = batch.added(self.reduced.covariances.estimated_part(answer.alpha))
+        return FACTOR_EXCESS * estimated / np.where(variance > 0, variance, np.inf)
 
     def quantity_values(self, batch: Batch, tolerance: float) -> tuple[Floats, Array]:
         """Give samples x Q x merged columns, and which forcings have them within the tolerance."""
@@ -163,14 +197,14 @@ class GroupSolver(ABC):
             need = self._error_rows(batch, request, exact, answer, answers)[NEED]
         return answer.values, self.comm.bcast(need == Need.NOTHING)
 
-    def _answer(self, batch: Batch, request: Request, exact: Exactness) -> _Answer:
+    def _answer(self, batch: Batch, request: Request, exact: Exactness) -> Answer:
         # Without stored snapshots, u_h on every sample costs more than the exact u.
         from_fields = self._stored.has_snapshots or request.tolerance is None
         is_left = exact.needs_fields & (not from_fields)
         is_settled = exact.fields if request.fields else exact.quantities | is_left
         is_checked = request.estimate and not is_settled.all()
         if not (request.fields or is_checked or (from_fields and not exact.is_recorded.all())):
-            return _Answer(None, self._on_samples(batch, None, False), [], None, is_left)
+            return Answer(None, self._on_samples(batch, None, False), [], None, is_left)
 
         solution = self.solve(batch)
         fields = solution.mean, solution.variance
@@ -194,7 +228,8 @@ class GroupSolver(ABC):
             is_inexact = ~exact.quantities[:, batch.owners]
             truth, gaps = self._quantity_gaps(batch, solution, check)
             compared = QuantityCheck(truth, gaps * is_inexact, unseen * is_inexact)
-        return _Answer(fields if request.fields else None, values, checks, compared, is_left)
+        kept = fields if request.fields else None
+        return Answer(kept, values, checks, compared, is_left, solution.alpha)
 
     def measured_errors(
         self, batch: Batch, solution: ReducedSolution
@@ -220,7 +255,7 @@ class GroupSolver(ABC):
         truth[:, self._is_approximate] = check.exact_quantities
         return truth, ours - truth
 
-    def _sampling_rows(self, batch: Batch, exact: Exactness, answer: _Answer) -> Datasets:
+    def _sampling_rows(self, batch: Batch, exact: Exactness, answer: Answer) -> Datasets:
         """Take what the build measured, or else the probes' error scaled by the answer's tails."""
         general = self._stored.summary["sampling_error"]
         if general is None:
@@ -231,7 +266,7 @@ class GroupSolver(ABC):
         return {"sampling_error": field, PEAK_SAMPLING_ERROR: peak}
 
     def _error_rows(
-        self, batch: Batch, request: Request, exact: Exactness, answer: _Answer, answers: Datasets
+        self, batch: Batch, request: Request, exact: Exactness, answer: Answer, answers: Datasets
     ) -> Datasets:
         """Give the estimated errors, and with a tolerance what each forcing still needs."""
         means, values = quantity_errors(self._equation, batch, answer.quantity_check, answers)
@@ -251,7 +286,7 @@ class GroupSolver(ABC):
             rows[NEED] = needs(has_fields, has_quantities & ~answer.is_left)
         return rows
 
-    def _field_errors(self, exact: Exactness, checks: list[ModelErrors]) -> Datasets:
+    def _field_errors(self, exact: Exactness, checks: Sequence[FieldErrors]) -> Datasets:
         names = "error_estimate", "reduction_error", PEAK_ERROR
         if not checks:
             return dict.fromkeys(names, exact.time_errors)
@@ -259,7 +294,7 @@ class GroupSolver(ABC):
         errors = checks[-1].realisations, np.maximum(first.mean, first.std), first.peak
         rows = dict(zip(names, np.where(exact.fields, exact.time_errors, errors), strict=True))
         # A user's realisations give a fair E only on rows that the build has not seen.
-        if self._is_realised and len(checks) == 1 and not self.has_exact_fields:
+        if self._is_realised and not (self._holds_rows_back or self.has_exact_fields):
             del rows["error_estimate"]
         return rows
 
@@ -267,12 +302,12 @@ class GroupSolver(ABC):
     def _estimators(self) -> list[Estimator]:
         """The estimator that decides on refinement, and any other for rows that were held back."""
         stored = self._stored
-        require_room(stored, self.comm, self._settings, estimate=True)
+        require_room(stored, stored.sizes, self.comm, self._settings, estimate=True)
         with collective_errors(self.comm):
             validations = [ValidationSamples.deciding(stored)]
-            if self._is_realised and len(stored.equation.samples.validation_points()):
+            if self._holds_rows_back:
                 validations.append(ValidationSamples.stored(stored))
-        left = self._settings.memory - model_bytes(stored, self.comm.size)
+        left = self._settings.memory - model_bytes(stored, stored.sizes, self.comm.size)
         memory = max(0, left / len(validations) - estimate_bytes(stored, self.comm.size))
         quantities = list(compress(stored.equation.quantities, self._is_approximate))
         return [
@@ -283,6 +318,10 @@ class GroupSolver(ABC):
     @property
     def _is_realised(self) -> bool:
         return self._equation.system.inputs.laws is None
+
+    @cached_property
+    def _holds_rows_back(self) -> bool:
+        return self._is_realised and len(self._equation.samples.validation_points()) > 0
 
     def _merged(self, batch: Batch, solution: ReducedSolution) -> tuple[Floats, Floats]:
         """Sum the mean and variance of u_h over all samples, for merged columns.

@@ -1,7 +1,7 @@
 """The online stage of section 5.1: an open model on some ranks, with the solvers it has set up."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +22,7 @@ from hsfem_mpi.online.groups import answer_in_groups, group_size
 from hsfem_mpi.online.refinement import Refinement, most_draws
 from hsfem_mpi.online.solver import GroupSolver, Request
 from hsfem_mpi.online.steady_solver import SteadySolver
+from hsfem_mpi.online.superposition import SuperpositionSolver
 from hsfem_mpi.online.tolerance import Need
 from hsfem_mpi.online.transient_solver import TransientGroupSolver
 from hsfem_mpi.parallel.collective import log, log_once
@@ -37,10 +38,8 @@ from hsfem_mpi.results.over_time import by_instants
 from hsfem_mpi.results.plain_sampling import PlainSampler
 from hsfem_mpi.time_scheme import Steady, Transient
 
-_GROUP_SOLVERS: dict[type, Callable[[ModelFile, Comm, ParallelSettings, int], GroupSolver]] = {
-    Steady: SteadySolver,
-    Transient: TransientGroupSolver,
-}
+SolverKind = type[SteadySolver] | type[TransientGroupSolver]
+_GROUP_SOLVERS: dict[type, SolverKind] = {Steady: SteadySolver, Transient: TransientGroupSolver}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,31 +65,30 @@ class OnlineStage:
         with collective_errors(comm):
             if comm.rank == 0 and (warning := overshoot_warning(self.equation)):
                 log.warning("%s", warning)
-        self.solvers: dict[int, GroupSolver] = {}
+        self.solvers: dict[tuple[SolverKind, int], GroupSolver] = {}
         self._refinement: Refinement | None = None
 
-    def solver(self, size: int, solves: int) -> GroupSolver:
+    def solver(self, size: int, solves: int, kind: SolverKind | None = None) -> GroupSolver:
         """Give the solver of this rank's group of `size` ranks, which expects so many solves.
 
-        The solver keeps its factor for later calls.
+        The default `kind` solves the whole model. The solver keeps its factor for later calls.
         """
-        groups = -(-self.comm.size // size)
+        groups, kind = -(-self.comm.size // size), kind or _GROUP_SOLVERS[type(self.equation.time)]
         solves = -(-solves // groups)
-        if size not in self.solvers:
+        if (solver := self.solvers.get((kind, size))) is None:
             group = subcommunicator(self.comm, size)
-            kind = _GROUP_SOLVERS[type(self.equation.time)]
             with collective_errors(self.comm), lockstep(group):
                 solver = kind(self.stored, group, self.settings, solves)
-            self.solvers[size] = solver
+            self.solvers[kind, size] = solver
             log_once(
                 self.comm,
-                f"{self.stored.sizes.sum()} unknowns on {counted(groups, 'group')} of "
+                f"{kind.sizes(self.stored).sum()} unknowns on {counted(groups, 'group')} of "
                 f"{counted(size, 'rank')}, solved by {solver.name}",
             )
         else:
-            with collective_errors(self.comm), lockstep(self.solvers[size].comm):
-                self.solvers[size].expect(solves)
-        return self.solvers[size]
+            with collective_errors(self.comm), lockstep(solver.comm):
+                solver.expect(solves)
+        return solver
 
     def close(self) -> None:
         for solver in self.solvers.values():
@@ -98,6 +96,7 @@ class OnlineStage:
         self.solvers.clear()
         self._refinement = None
         vars(self).pop("sampler", None)
+        self.stored.reduced.forget()
         self.stored.file.close()
 
     def forcings(self, given: GivenForcings) -> list[Forcing]:
@@ -135,7 +134,10 @@ class OnlineStage:
         request: Request,
         times: Floats | None = None,
     ) -> Answers:
-        """Answer all forcings by the model, and then improve by exact solves those that need it."""
+        """Answer each forcing by the first of these that meets the tolerance.
+
+        They are superposition, if the model has it; the local bases; and exact solves.
+        """
         comm, stored = self.comm, self.stored
         basis_size = np.zeros(self.equation.space.size, dtype=np.int64)
         basis_size[self.equation.space.free] = stored.sizes - 1
@@ -151,21 +153,47 @@ class OnlineStage:
         ) as collector:
             forcings = self.equation.time.instants(asked, times)
             steps = len(forcings) // len(asked)
-            size = group_size(stored, comm.size, self.settings, len(forcings))
-            solver = self.solver(size, len(forcings))
-            answer_in_groups(comm, size, solver, forcings, request, collector, steps)
-            if solver.iterations > 1:
-                log_once(comm, f"the last coupled solve took {solver.iterations} iterations")
+            places, solver = np.arange(len(forcings)), None
+            kinds = [_GROUP_SOLVERS[type(self.equation.time)]]
+            if stored.reduced.has_superposition and request.tolerance is not None:
+                kinds.insert(0, SuperpositionSolver)
+                # Whichever rank answers a forcing last must be able to write its fields.
+                collector.reserve_fields()
+            for kind in kinds:
+                if len(places) and not collector.failed():
+                    solver = self._answer_by(kind, forcings, places, request, collector, steps)
+                    places = np.flatnonzero(collector.notes(NEED) == Need.LOCAL_BASES)
             needs = collector.notes(NEED).reshape(-1, steps)
             for_quantities = bool((needs == Need.ALL_SAMPLES).any())
             needs[self._go_plain(asked, needs)] = Need.ALL_SAMPLES
             if request.tolerance is not None and needs.any() and not collector.failed():
+                assert solver is not None
                 self._refine(
                     solver, forcings, needs.ravel(), request.tolerance, collector, for_quantities
                 )
         notes = collector.notes(PEAK_ERROR), collector.notes(PEAK_SAMPLING_ERROR)
         result = collector.result()
         return Answers(result, by_instants(result, [f.name for f in forcings]), *notes)
+
+    def _answer_by(
+        self,
+        kind: SolverKind,
+        forcings: Sequence[Forcing],
+        places: Ints,
+        request: Request,
+        collector: ResultCollector,
+        steps: int,
+    ) -> GroupSolver:
+        """Answer the forcings at these places by one kind of solver, and return that solver."""
+        comm, stored, chosen = self.comm, self.stored, [forcings[place] for place in places]
+        if len(chosen) < len(forcings):
+            log_once(comm, f"{len(chosen)} of {len(forcings)} forcings need the local bases")
+        size = group_size(stored, kind.sizes(stored), comm.size, self.settings, len(chosen))
+        solver = self.solver(size, len(chosen), kind)
+        answer_in_groups(comm, size, solver, chosen, places, request, collector, steps)
+        if solver.iterations > 1:
+            log_once(comm, f"the last coupled solve took {solver.iterations} iterations")
+        return solver
 
     def _go_plain(self, forcings: Sequence[Forcing], needs: Floats) -> Array:
         """Tell which forcings must be solved on all samples.

@@ -112,7 +112,7 @@ class SteadySolver(GroupSolver):
     def batch_width(self, request: Request) -> int:
         estimate = request.estimate
         nodes = self.reduced.matrix.layout.pattern.size
-        distributed = 3 * self._stored.sizes.sum()
+        distributed = 3 * self.reduced.matrix.sizes.sum()
         if estimate:
             distributed += 2 * VALIDATION_COUNT * nodes
         column = distributed / self.comm.size + 8 * nodes + doubles_per_column(self._equation)

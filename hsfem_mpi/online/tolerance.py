@@ -20,7 +20,7 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.method.control_variate import Estimate
 from hsfem_mpi.method.norms import relative_error
-from hsfem_mpi.online.estimate import ModelErrors
+from hsfem_mpi.online.estimate import FieldErrors
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import Datasets
 
@@ -33,12 +33,18 @@ VALIDATION_MARGIN = 2
 MARGIN, _FEW_SAMPLES = 1.85, 12
 # The error at one node scatters more than a norm over many.
 _NODAL_MARGIN = 1.5
+# Superposition's E is rarely more than this many times its estimate. It may be so many times the
+# held-out E of the whole model, so that a build for high accuracy keeps that accuracy.
+_DUAL_MARGIN, _OVER_HELD_OUT = 1.25, 2.5
+# Covariance factors put an SD field off by at most this many times their estimated share of it.
+FACTOR_EXCESS = 2
 
 
 class Need(IntEnum):
     NOTHING = 0
     SOME_SAMPLES = 1
     ALL_SAMPLES = 2
+    LOCAL_BASES = 3  # after superposition
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +112,7 @@ def needs(has_fields: Array, has_quantities: Array) -> Array:
     )
 
 
-def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
+def fields_are_met(errors: FieldErrors, tolerance: float) -> Array:
     """Tell for each forcing whether the model's own fields meet the tolerance."""
     worst = np.max(
         [
@@ -118,6 +124,11 @@ def fields_are_met(errors: ModelErrors, tolerance: float) -> Array:
         axis=0,
     )
     return worst <= tolerance
+
+
+def superposition_tolerance(tolerance: float, held_out_error: float | None) -> float:
+    """Give the tolerance that superposition's estimated errors must meet."""
+    return min(tolerance / _DUAL_MARGIN, _OVER_HELD_OUT * (held_out_error or 0))
 
 
 def quantities_are_met(mean_errors: Floats, value_errors: Floats, tolerance: float) -> Array:

@@ -95,7 +95,12 @@ class ResultCollector(ExitStack):
     def reserve_fields(self) -> None:
         """Make room in the file for fields that any rank may write, unless they are small."""
         nodes = self._equation.space.size
-        if self._output and self._has_fields and 8 * nodes >= SMALLEST_SHARED:
+        if (
+            self._output
+            and self._has_fields
+            and not self._reserved
+            and 8 * nodes >= SMALLEST_SHARED
+        ):
             for name in ("mean", "std"):
                 if reserved := self._output.reserve_rows(name, (*self._shape, nodes)):
                     self._reserved[name] = reserved

@@ -1,0 +1,168 @@
+"""The covariances C_i of each node's snapshots, which give an answer its variance z_i' C_i z_i.
+
+A small model keeps them whole. A large one keeps factors of low rank, which is not in the paper.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from hsfem_mpi.arrays import Array, Floats, Ints, Stack, offsets_of, parts_of, ranges
+from hsfem_mpi.kernels.dense import factor_variances, matmul, transposed, variances
+from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.runtime import Comm
+
+# A pivoted Cholesky factor goes this much further than the eigenvectors that are then kept of it.
+_OVERSAMPLING = 4
+# A column that must be kept whole counts this many times as much as the others.
+_KEPT_WEIGHT = 1e4
+
+
+class NodeCovariances(Protocol):
+    """C_i at the owned nodes. `start` and `functions` are those of `ReducedModel`."""
+
+    def variances(self, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
+        """Compute z_i' C_i z_i for z_i = alpha + V_i' c_i: nodes x F."""
+
+    def estimated_part(self, alpha: Floats) -> Floats:
+        """Integrate that part of the variances which is only an estimate, with the node weights."""
+
+    def projections(self, start: Ints, functions: Floats) -> Floats:
+        """Give the rows of V_i C_i, node after node: the covariances of xi_i with the snapshots."""
+
+    def integral(self, comm: Comm, weights: Floats) -> Floats:
+        """Sum C_i over the mesh, with `Snapshots.node_weights`. All ranks must call it."""
+
+
+@dataclass(frozen=True, eq=False)
+class WholeCovariances:
+    matrices: Stack  # nodes x snapshots x snapshots
+
+    def variances(self, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
+        return variances(self.matrices, start, functions, alpha, c)
+
+    def estimated_part(self, alpha: Floats) -> Floats:
+        return np.zeros(alpha.shape[1])
+
+    def projections(self, start: Ints, functions: Floats) -> Floats:
+        found, first = np.empty(functions.shape), start - np.arange(len(start))
+        for part in parts_of(self.matrices):
+            for node, matrix in enumerate(self.matrices[part], part.start):
+                rows = slice(first[node], first[node + 1])
+                found[rows] = matmul(functions[rows], matrix)
+        return found
+
+    def integral(self, comm: Comm, weights: Floats) -> Floats:
+        total = np.zeros(self.matrices.shape[1:])
+        for part in parts_of(self.matrices):
+            total += np.einsum("i,iab->ab", weights[part], self.matrices[part])
+        return allreduce_sum(comm, total)
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredCovariances:
+    """C_i = F_i' F_i + a small rest, where F_i has a few rows in single precision.
+
+    The first k_i rows of F_i are V_i C_i. So F_i z_i is F_i alpha with c_i added to those rows, and
+    the rest never touches the local bases. Of the rests, only their sum over the mesh is kept. The
+    variance that this sum gives is spread over the nodes in proportion to the traces of the rests.
+    """
+
+    ranks: Ints  # the number of rows of each owned node
+    rows: Array  # the sum of the ranks x snapshots: F_i, with each column divided by its unit
+    units: Floats  # for each snapshot, a typical SD
+    shares: Floats  # for each owned node, its share of the rest
+    rest: Floats  # snapshots x snapshots: the weighted sum of all nodes' rests
+    whole: Floats  # snapshots x snapshots: the weighted sum of all C_i
+
+    def variances(self, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
+        found = factor_variances(self.ranks, self.rows, start, self.units[:, None] * alpha, c)
+        found += np.outer(self.shares, self.estimated_part(alpha))
+        return found
+
+    def estimated_part(self, alpha: Floats) -> Floats:
+        return np.maximum((alpha * matmul(self.rest, alpha)).sum(axis=0), 0)
+
+    def projections(self, start: Ints, functions: Floats) -> Floats:
+        return self.rows[ranges(offsets_of(self.ranks)[:-1], np.diff(start) - 1)] * self.units
+
+    def integral(self, comm: Comm, weights: Floats) -> Floats:
+        return self.whole
+
+
+def factored(
+    comm: Comm,
+    matrices: Stack,
+    functions: Floats,
+    sizes: Ints,
+    weights: Floats,
+    units: Floats,
+    kept: slice,
+    allowed: float,
+) -> FactoredCovariances:
+    """Find the factors of least rank that leave a small rest at each node. All ranks must call it.
+
+    Args:
+        comm: The ranks that own the nodes.
+        matrices: C_i at the owned nodes.
+        functions: The rows of V_i, node after node.
+        sizes: k_i at the owned nodes.
+        weights: The owned nodes' weights in the sums over the mesh.
+        units: A typical SD of each snapshot.
+        kept: The snapshots that must have no rest.
+        allowed: The largest trace of a rest, as a share of that of C_i. Both are in `units`.
+    """
+    count, first = len(units), offsets_of(sizes)
+    emphasis = np.ones(count)
+    emphasis[kept] = _KEPT_WEIGHT
+    ranks, left = np.empty(len(sizes), dtype=np.int64), np.empty(len(sizes))
+    rows, (whole, covered) = np.empty((0, count), np.float32), np.zeros((2, count, count))
+    with collective_errors(comm):
+        for part in parts_of(matrices):
+            scaled = matrices[part] / np.outer(units, units)
+            is_local = np.arange(sizes[part].max()) < sizes[part, None]
+            bases = np.zeros((*is_local.shape, count))
+            bases[is_local] = functions[first[part.start] : first[part.stop]] * units
+            local = matmul(bases, scaled)
+            rests = scaled - matmul(transposed(local), local)
+            rests *= np.outer(emphasis, emphasis)
+            traces = np.einsum("icc->i", scaled)
+            further, is_taken, left[part] = _leading_rows(rests, allowed * traces)
+            is_taken = np.hstack([is_local, is_taken])
+            new = np.hstack([local, further / emphasis])[is_taken].astype(np.float32)
+            ranks[part] = is_taken.sum(axis=1)
+            # Growing in place spares a second copy of the model's largest array.
+            rows.resize((len(rows) + len(new), count), refcheck=False)
+            rows[len(rows) - len(new) :] = new
+            whole += np.einsum("i,iab->ab", weights[part], scaled)
+            weighted = np.sqrt(np.repeat(weights[part], ranks[part]))[:, None] * new
+            covered += matmul(weighted.T, weighted)
+    whole, rest = allreduce_sum(comm, [whole, whole - covered]) * np.outer(units, units)
+    shares = left / (float(allreduce_sum(comm, weights @ left)) or 1)
+    return FactoredCovariances(ranks, rows, units, shares, rest, whole)
+
+
+def _leading_rows(matrices: Floats, allowed: Floats) -> tuple[Floats, Array, Floats]:
+    """Factor each matrix as R' R, with the largest rows first, until it leaves the `allowed` trace.
+
+    Returns R, a mask of the rows that are needed, and the trace that those leave.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    count = matrices.shape[1]
+    factors, longest = np.zeros(matrices.shape), 0
+    for matrix, factor, trace in zip(matrices, factors, allowed.tolist(), strict=True):
+        if (least := trace / (_OVERSAMPLING * count)) < matrix.diagonal().max():
+            lower, order, rank, _ = dpstrf(matrix.T, least, lower=True)
+            factor[:rank, order - 1] = np.triu(lower.T[:rank])
+            longest = max(longest, rank)
+    factors = factors[:, :longest]
+    values, vectors = np.linalg.eigh(matmul(factors, transposed(factors)))
+    values, vectors = values[:, ::-1], vectors[:, :, ::-1]
+    traces = np.einsum("icc->i", matrices)
+    is_needed = traces[:, None] - np.cumsum(values, axis=1) + values > allowed[:, None]
+    is_needed &= values > 0
+    left = np.maximum(traces - (values * is_needed).sum(axis=1), 0)
+    return matmul(transposed(vectors), factors), is_needed, left
