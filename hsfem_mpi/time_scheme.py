@@ -61,6 +61,11 @@ class TimeScheme(ABC):
         """The times of a result, or None if it has no axis of time."""
 
     @property
+    @abstractmethod
+    def tolerance(self) -> float:
+        """The relative error in time that the user accepts."""
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The axes that follow that of the forcings in a result: one of the times, or none."""
         return () if self.times is None else self.times.shape
@@ -110,6 +115,10 @@ class Steady(TimeScheme):
     def times(self) -> None:
         return None
 
+    @property
+    def tolerance(self) -> float:
+        return np.inf
+
     def instants(self, forcings: Sequence[Forcing], times: Floats | None = None) -> list[Forcing]:
         return list(forcings)
 
@@ -141,6 +150,10 @@ class Transient(TimeScheme):
     @property
     def times(self) -> Floats:
         return self.storage.timeline.times
+
+    @property
+    def tolerance(self) -> float:
+        return self.storage.timeline.tolerance
 
     def instants(self, forcings: Sequence[Forcing], times: Floats | None = None) -> list[Forcing]:
         storage = self.storage

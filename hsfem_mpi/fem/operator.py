@@ -33,6 +33,7 @@ class Operator:
 
     space: Space
     terms: tuple[Term, ...]
+    order: Ints | None = None  # in which to factor the free nodes, if that is known already
     _shared: Arrays = field(default_factory=dict, init=False)  # what `share` has made
 
     @cached_property
@@ -119,7 +120,7 @@ class Operator:
         if shared := self._shared:
             ordered = Pattern(**shared["ordered"])
             return SymbolicFactor(self.pattern, pattern=ordered, **shared["symbolic"])
-        return SymbolicFactor.of(self.pattern)
+        return SymbolicFactor.of(self.pattern, self.order)
 
     @property
     def is_thin(self) -> bool:

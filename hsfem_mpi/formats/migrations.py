@@ -10,13 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, chunks
+from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.config.discretise import make_problem
 from hsfem_mpi.config.inputs.coefficient import CoefficientSpec
 from hsfem_mpi.config.spec import ProblemSpec
 from hsfem_mpi.fem.boundary import BoundaryData
 from hsfem_mpi.formats import adjoints
-from hsfem_mpi.formats.datasets import fetch
+from hsfem_mpi.formats.datasets import fetch, fetch_indices
 from hsfem_mpi.formats.header import read_json
 from hsfem_mpi.kernels.banded import banded
 from hsfem_mpi.mesh.mesh import Mesh
@@ -42,6 +42,16 @@ def earlier_boundary(space: h5py.Group, nodes: int) -> BoundaryData | None:
     datum = float(fetch(space, "datum", 1)[0]) if "datum" in space else 0.0
     values, load = (fetch(space, name, nodes) for name in ("fixed_values", "boundary_load"))
     return BoundaryData(values[None], load[None, None], datum)
+
+
+def stored_order(space: h5py.Group, count: int) -> Ints | None:
+    """Read the order in which to factor `count` free nodes. Up to format 3, a model has none."""
+    if "order" not in space:
+        return None
+    order = fetch_indices(space, "order", count, count)
+    if np.bincount(order).max() > 1:
+        raise ValueError("its order of the nodes is not valid")
+    return order
 
 
 def checkpoint_state(file: h5py.File) -> Any:

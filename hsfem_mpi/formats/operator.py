@@ -13,7 +13,7 @@ from hsfem_mpi.fem.space import P1Space
 from hsfem_mpi.fem.terms import Diffusion, MatrixTerm
 from hsfem_mpi.formats.datasets import fetch, fetch_indices, fetch_sparse, put, put_sparse
 from hsfem_mpi.formats.header import read_json, write_json
-from hsfem_mpi.formats.migrations import earlier_boundary, is_at_corners, model_json
+from hsfem_mpi.formats.migrations import earlier_boundary, is_at_corners, model_json, stored_order
 from hsfem_mpi.formats.timed import read_schedules, write_schedules
 from hsfem_mpi.mesh.mesh import Group, Mesh
 
@@ -25,6 +25,7 @@ def write_operator(group: h5py.Group, operator: Operator) -> None:
         if not (term is diffusion or isinstance(term, MatrixTerm)):
             raise HsfemError(f"a model file cannot hold the term {quoted(term.name)}")
     put(group, points=mesh.points, cells=mesh.cells, anisotropy=diffusion.anisotropy, free=free)
+    put(group, order=operator.symbolic.order)
     if mesh.has_earlier_rules:
         put(group, earlier_rules=np.ones(1))
     put_sparse(group, "robin", matrices.pop(None))
@@ -66,7 +67,8 @@ def read_operator(group: h5py.Group, mesh: Mesh) -> Operator:
         MatrixTerm.exchange(name, fetch_sparse(group[home], size, size))
         for name, home in homes.items()
     )
-    return Operator(P1Space(mesh, free), (Diffusion.on(mesh, anisotropy), *exchanges))
+    terms = Diffusion.on(mesh, anisotropy), *exchanges
+    return Operator(P1Space(mesh, free), terms, stored_order(group, len(free)))
 
 
 def write_boundary(group: h5py.Group, boundary: BoundaryData) -> None:

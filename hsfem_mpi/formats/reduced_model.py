@@ -51,6 +51,8 @@ def write_reduced(output: SharedOutput, snapshots: Snapshots, model: TestedModel
             "factors", ranks=ranks, units=units, rest=covariances.rest, whole=covariances.whole
         )
         output.write_rows("factors/rows", covariances.rows, SINGLE)
+        if covariances.roundings is not None:
+            output.write_rows("factors/roundings", covariances.roundings, SINGLE)
         output.write_rows("factors/shares", covariances.shares)
         count, is_fine = snapshots.basis_count, (model.error or 0) < _FINE_ERROR
         functions = _Scaled(reduced.functions[:, :count], units[:count])
@@ -126,7 +128,7 @@ class StoredReducedModel:
 
     def _model(self, matrix: CoupledMatrix, functions: Floats, group: str) -> ReducedModel:
         own, enrichment = matrix.layout.own, None
-        if f"{group}/gain" in self._file:
+        if group == "superposition" or f"{group}/gain" in self._file:
             probes = self._snapshots.probes
             gap = self._read(f"{group}/gap", *probes.shape, rows=own)
             gain = self._read(f"{group}/gain", *(self._snapshots.basis_count,) * 2)
@@ -140,6 +142,9 @@ class StoredReducedModel:
         size, count = self._pattern.size, self._snapshots.count
         if self._ranks is None:
             return WholeCovariances(self._read("basis/covariance", size, count, count, rows=own))
+        roundings = None
+        if self._snapshots.system.storage:
+            roundings = self._ragged("factors/roundings", self.sizes - 1, own, count, dtype=SINGLE)
         return FactoredCovariances(
             self._ranks[own],
             self._ragged("factors/rows", self._ranks, own, count, dtype=SINGLE),
@@ -147,6 +152,7 @@ class StoredReducedModel:
             self._read("factors/shares", size, rows=own),
             self._read("factors/rest", count, count),
             self._read("factors/whole", count, count),
+            roundings,
         )
 
     def _ragged(

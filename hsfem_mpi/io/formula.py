@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -90,8 +90,11 @@ class Formula:
                 f"shorten it to {limits.FORMULA_LENGTH:,} at most"
             )
         self.text = text
-        with np.errstate(all="ignore"):
-            self._program = program or _FormulaParser(text, variables, calls or {}).parse()
+        if not program:
+            program = (
+                _parsed(text, variables, calls) if calls else _last_parsed(text, (*variables,))
+            )
+        self._program: list[Step] = program
         self.names = frozenset(step for step in self._program if isinstance(step, str))
 
     def __repr__(self) -> str:
@@ -159,6 +162,15 @@ def _matching(word: str, known: Collection[str]) -> str | None:
         return word
     alike = [name for name in known if name.lower() == word.lower()]
     return alike[0] if len(alike) == 1 else None
+
+
+def _parsed(text: str, variables: Collection[str], calls: Calls | None = None) -> list[Step]:
+    with np.errstate(all="ignore"):
+        return _FormulaParser(text, variables, calls or {}).parse()
+
+
+# A reader often first asks whether a text is a formula, and then for that formula.
+_last_parsed = lru_cache(maxsize=1)(_parsed)
 
 
 class _FormulaParser:

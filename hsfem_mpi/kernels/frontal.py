@@ -59,18 +59,23 @@ def _plan(symbolic: SymbolicFactor, sizes: Ints) -> dict[str, Ints]:
     pattern, order, original = symbolic.pattern, symbolic.order, symbolic.original
     bounds = _fronts(symbolic, float(sizes.mean()))
     front_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    members, children = _members(symbolic, bounds, front_of)
-    start, nodes = offsets_of(sizes), order[np.concatenate(members)]
-    front_ptr = offsets_of(sizes[nodes])[offsets_of([len(steps) for steps in members])]
+    steps, lengths = _members(symbolic, bounds, front_of)
+    start, nodes = offsets_of(sizes), order[steps]
+    front_ptr = offsets_of(sizes[nodes])[offsets_of(lengths)]
     pivots, orders = np.diff(offsets_of(sizes[order])[bounds]), np.diff(front_ptr)
     owner = front_of[pattern.columns[symbolic.entry]]
-    updates = ((orders - pivots) * (orders - pivots + 1) // 2).tolist()
-    growth = [updates[t] - sum(updates[c] for c in below) for t, below in enumerate(children)]
+    # Each front passes an update to the front that has the parent of its last step.
+    parents, updates = (
+        symbolic.parent[bounds[1:] - 1],
+        (orders - pivots) * (orders - pivots + 1) // 2,
+    )
+    takers, growth = front_of[parents[parents >= 0]], updates.copy()
+    np.subtract.at(growth, takers, updates[parents >= 0])
     return {
         "front_ptr": front_ptr,
         "unknowns": ranges(start[nodes], sizes[nodes]),
         "pivots": pivots,
-        "children": np.array([len(below) for below in children], dtype=np.int64),
+        "children": np.bincount(takers, minlength=len(pivots)),
         "entry_ptr": offsets_of(np.bincount(owner, minlength=len(pivots))),
         "entries": np.argsort(owner, kind="stable"),
         "rows": original.rows,
@@ -95,20 +100,12 @@ def _fronts(symbolic: SymbolicFactor, block: float) -> Ints:
     return np.array([*bounds, len(parent)], dtype=np.int64)
 
 
-def _members(
-    symbolic: SymbolicFactor, bounds: Ints, front_of: Ints
-) -> tuple[list[Ints], list[list[int]]]:
-    """List the steps in each front, rising, and the fronts that pass their updates to it."""
-    graph, _ = symbolic.pattern.mirrored()
-    cuts, edges = bounds.tolist(), graph.indptr[bounds].tolist()
-    members: list[Ints] = []
-    children: list[list[int]] = [[] for _ in cuts[1:]]
-    for front, below in enumerate(children):
-        steps = np.concatenate(
-            [graph.columns[edges[front] : edges[front + 1]], *(members[c] for c in below)]
-        )
-        members.append(np.unique(steps[steps >= cuts[front]]))
-        parent = symbolic.parent[cuts[front + 1] - 1]
-        if parent >= 0:
-            children[front_of[parent]].append(front)
-    return members, children
+def _members(symbolic: SymbolicFactor, bounds: Ints, front_of: Ints) -> tuple[Ints, Ints]:
+    """List the steps of each front in turn, rising, and count them.
+
+    A front has its own steps, and the rows of the factor's column for the last of those.
+    """
+    below = symbolic.factor_rows(bounds[1:] - 1)
+    fronts = np.concatenate([front_of, front_of[below.columns]])
+    steps = np.concatenate([np.arange(len(front_of)), below.rows])
+    return steps[np.argsort(fronts, kind="stable")], np.bincount(fronts)

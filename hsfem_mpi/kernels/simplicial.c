@@ -26,9 +26,9 @@ struct panel {
 #include "sweeps.h"
 
 /* The elimination tree, and the count of entries below the diagonal in each column of L.
-   With `found`, also the columns of each row of L, row after row. */
+   `found` takes the wanted columns of each row of L, row after row. */
 void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *counts, i64 *seen,
-                i64 *found_indptr, i64 *found)
+                const i64 *is_wanted, i64 *found_indptr, i64 *found)
 {
     i64 total = found_indptr[0] = 0;
     for (i64 i = 0; i < n; i++) {
@@ -37,11 +37,32 @@ void trace_rows(i64 n, const i64 *indptr, const i64 *columns, i64 *parent, i64 *
             for (i64 j = columns[e]; seen[j] != i; j = parent[j]) {
                 if (parent[j] < 0)
                     parent[j] = i;
-                if (found)
-                    found[total] = j;
-                seen[j] = i, counts[j]++, total++;
+                if (is_wanted[j])
+                    found[total++] = j;
+                seen[j] = i, counts[j]++;
             }
         found_indptr[i + 1] = total;
+    }
+}
+
+/* Orders a forest in which parents come after their children, so that each subtree is one run that
+   ends with its root. Siblings keep their order in `ranking`. `work` holds 2 n numbers. */
+void postorder(i64 n, const i64 *parent, const i64 *ranking, i64 *work, i64 *order)
+{
+    i64 *size = work, *offset = work + n, roots = 0;
+    for (i64 i = 0; i < n; i++)
+        size[i] = 1, order[i] = 0;
+    for (i64 i = 0; i < n; i++)
+        if (parent[i] >= 0)
+            size[parent[i]] += size[i];
+    /* For now, `order` counts how much of each node's run its children have taken. */
+    for (i64 r = 0; r < n; r++) {
+        i64 i = ranking[r], *taken = parent[i] < 0 ? &roots : order + parent[i];
+        offset[i] = *taken, *taken += size[i];
+    }
+    for (i64 i = n; i-- > 0;) {
+        offset[i] += parent[i] < 0 ? 0 : offset[parent[i]];
+        order[offset[i] + size[i] - 1] = i;
     }
 }
 

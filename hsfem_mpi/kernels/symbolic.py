@@ -8,6 +8,8 @@ from hsfem_mpi.arrays import Ints
 from hsfem_mpi.kernels.native import native
 from hsfem_mpi.kernels.pattern import Pattern
 
+_NOTHING = np.zeros(0, dtype=np.int64)
+
 
 @dataclass(frozen=True, eq=False)
 class SymbolicFactor:
@@ -24,15 +26,16 @@ class SymbolicFactor:
     counts: Ints  # entries below the diagonal in each column of the factor
 
     @classmethod
-    def of(cls, pattern: Pattern) -> "SymbolicFactor":
-        first = cls._in_order(pattern, _dissection(pattern))
+    def of(cls, pattern: Pattern, order: Ints | None = None) -> "SymbolicFactor":
+        """Order the nodes by nested dissection, or start from an `order` that is known."""
+        first = cls._in_order(pattern, _dissection(pattern) if order is None else order)
         return cls._in_order(pattern, first.order[_postorder(first.parent, first.counts)])
 
     @classmethod
     def _in_order(cls, original: Pattern, order: Ints) -> "SymbolicFactor":
         step = np.argsort(order)
         pattern, entry = Pattern.of(original.size, step[original.rows], step[original.columns])
-        parent, counts, _ = _trace(pattern, None)
+        parent, counts, _ = _trace(pattern)
         return cls(original, order, pattern, entry, parent, counts)
 
     @property
@@ -45,20 +48,25 @@ class SymbolicFactor:
         """The number of operations of one factorisation."""
         return float(((self.counts + 1.0) ** 2).sum())
 
-    def factor_rows(self) -> Pattern:
-        """Find the factor's pattern below the diagonal."""
-        columns = np.empty(int(self.counts.sum()), dtype=np.int64)
-        unsorted = Pattern(_trace(self.pattern, columns)[2], columns)
+    def factor_rows(self, columns: Ints | None = None) -> Pattern:
+        """Find the factor's pattern below the diagonal, in all columns or only in these."""
         size = self.pattern.size
-        return Pattern(unsorted.indptr, np.sort(unsorted.rows * size + columns) % size)
+        is_wanted = np.zeros(size, dtype=np.int64)
+        is_wanted[slice(None) if columns is None else columns] = 1
+        found = np.empty(int(self.counts @ is_wanted), dtype=np.int64)
+        unsorted = Pattern(_trace(self.pattern, is_wanted, found)[2], found)
+        return Pattern(unsorted.indptr, np.sort(unsorted.rows * size + found) % size)
 
 
-def _trace(pattern: Pattern, found: Ints | None) -> tuple[Ints, Ints, Ints]:
-    parent, counts, seen = np.empty((3, pattern.size), dtype=np.int64)
-    indptr = np.empty(pattern.size + 1, dtype=np.int64)
-    address = None if found is None else found.ctypes.data
+def _trace(
+    pattern: Pattern, is_wanted: Ints | None = None, found: Ints = _NOTHING
+) -> tuple[Ints, Ints, Ints]:
+    size = pattern.size
+    parent, counts, seen = np.empty((3, size), dtype=np.int64)
+    indptr = np.empty(size + 1, dtype=np.int64)
+    is_wanted = np.zeros(size, dtype=np.int64) if is_wanted is None else is_wanted
     native().trace_rows(
-        pattern.size, pattern.indptr, pattern.columns, parent, counts, seen, indptr, address
+        size, pattern.indptr, pattern.columns, parent, counts, seen, is_wanted, indptr, found
     )
     return parent, counts, indptr
 
@@ -75,12 +83,6 @@ def _dissection(pattern: Pattern) -> Ints:
 
 def _postorder(parent: Ints, counts: Ints) -> Ints:
     """Put children before their parent, with the fullest last, so that it can share a front."""
-    children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
-    parents = parent.tolist()
-    for node in np.argsort(counts, kind="stable").tolist():
-        children[parents[node]].append(node)
-    backwards, stack = [], children[-1]
-    while stack:
-        backwards.append(stack.pop())
-        stack += children[backwards[-1]]
-    return np.array(backwards[::-1], dtype=np.int64)
+    order, work = np.empty(len(parent), np.int64), np.empty(2 * len(parent), np.int64)
+    native().postorder(len(parent), parent, np.argsort(counts, kind="stable"), work, order)
+    return order

@@ -14,10 +14,10 @@ from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.runtime import Comm
 
-# A pivoted Cholesky factor goes this much further than the eigenvectors that are then kept of it.
-_OVERSAMPLING = 4
 # A column that must be kept whole counts this many times as much as the others.
 _KEPT_WEIGHT = 1e4
+# The rest adds at most this share to a variance, since it may lie far from where a load is felt.
+_MOST_ADDED = 0.01
 
 
 class NodeCovariances(Protocol):
@@ -76,17 +76,20 @@ class FactoredCovariances:
     shares: Floats  # for each owned node, its share of the rest
     rest: Floats  # snapshots x snapshots: the weighted sum of all nodes' rests
     whole: Floats  # snapshots x snapshots: the weighted sum of all C_i
+    # What single precision rounds off each node's first k_i rows. Only a model in time keeps it.
+    roundings: Array | None = None
 
     def variances(self, start: Ints, functions: Floats, alpha: Floats, c: Floats) -> Floats:
         found = factor_variances(self.ranks, self.rows, start, self.units[:, None] * alpha, c)
-        found += np.outer(self.shares, self.estimated_part(alpha))
+        found += np.minimum(np.outer(self.shares, self.estimated_part(alpha)), _MOST_ADDED * found)
         return found
 
     def estimated_part(self, alpha: Floats) -> Floats:
         return np.maximum((alpha * matmul(self.rest, alpha)).sum(axis=0), 0)
 
     def projections(self, start: Ints, functions: Floats) -> Floats:
-        return self.rows[ranges(offsets_of(self.ranks)[:-1], np.diff(start) - 1)] * self.units
+        found = self.rows[ranges(offsets_of(self.ranks)[:-1], np.diff(start) - 1)].astype(float)
+        return self.units * (found if self.roundings is None else found + self.roundings)
 
     def integral(self, comm: Comm, weights: Floats) -> Floats:
         return self.whole
@@ -101,6 +104,7 @@ def factored(
     units: Floats,
     kept: slice,
     allowed: float,
+    is_precise: bool = False,
 ) -> FactoredCovariances:
     """Find the factors of least rank that leave a small rest at each node. All ranks must call it.
 
@@ -113,18 +117,21 @@ def factored(
         units: A typical SD of each snapshot.
         kept: The snapshots that must have no rest.
         allowed: The largest trace of a rest, as a share of that of C_i. Both are in `units`.
+        is_precise: Whether `projections` must have all the digits of a double.
     """
     count, first = len(units), offsets_of(sizes)
     emphasis = np.ones(count)
     emphasis[kept] = _KEPT_WEIGHT
     ranks, left = np.empty(len(sizes), dtype=np.int64), np.empty(len(sizes))
     rows, (whole, covered) = np.empty((0, count), np.float32), np.zeros((2, count, count))
+    roundings = np.empty(functions.shape, np.float32) if is_precise else None
     with collective_errors(comm):
         for part in parts_of(matrices):
             scaled = matrices[part] / np.outer(units, units)
             is_local = np.arange(sizes[part].max()) < sizes[part, None]
             bases = np.zeros((*is_local.shape, count))
-            bases[is_local] = functions[first[part.start] : first[part.stop]] * units
+            own = slice(first[part.start], first[part.stop])
+            bases[is_local] = functions[own] * units
             local = matmul(bases, scaled)
             rests = scaled - matmul(transposed(local), local)
             rests *= np.outer(emphasis, emphasis)
@@ -132,6 +139,8 @@ def factored(
             further, is_taken, left[part] = _leading_rows(rests, allowed * traces)
             is_taken = np.hstack([is_local, is_taken])
             new = np.hstack([local, further / emphasis])[is_taken].astype(np.float32)
+            if roundings is not None:
+                roundings[own] = (local - local.astype(np.float32))[is_local]
             ranks[part] = is_taken.sum(axis=1)
             # Growing in place spares a second copy of the model's largest array.
             rows.resize((len(rows) + len(new), count), refcheck=False)
@@ -140,8 +149,10 @@ def factored(
             weighted = np.sqrt(np.repeat(weights[part], ranks[part]))[:, None] * new
             covered += matmul(weighted.T, weighted)
     whole, rest = allreduce_sum(comm, [whole, whole - covered]) * np.outer(units, units)
+    # There the difference is only rounding.
+    rest[kept], rest[:, kept] = 0, 0
     shares = left / (float(allreduce_sum(comm, weights @ left)) or 1)
-    return FactoredCovariances(ranks, rows, units, shares, rest, whole)
+    return FactoredCovariances(ranks, rows, units, shares, rest, whole, roundings)
 
 
 def _leading_rows(matrices: Floats, allowed: Floats) -> tuple[Floats, Array, Floats]:
@@ -151,17 +162,16 @@ def _leading_rows(matrices: Floats, allowed: Floats) -> tuple[Floats, Array, Flo
     """
     from scipy.linalg.lapack import dpstrf
 
-    count = matrices.shape[1]
-    factors, longest = np.zeros(matrices.shape), 0
-    for matrix, factor, trace in zip(matrices, factors, allowed.tolist(), strict=True):
-        if (least := trace / (_OVERSAMPLING * count)) < matrix.diagonal().max():
-            lower, order, rank, _ = dpstrf(matrix.T, least, lower=True)
-            factor[:rank, order - 1] = np.triu(lower.T[:rank])
-            longest = max(longest, rank)
+    # A pivoted Cholesky factor is quick to find, and makes the eigenproblem a smaller one.
+    count, traces = matrices.shape[1], np.einsum("icc->i", matrices)
+    factors, longest, is_upper = np.zeros(matrices.shape), 0, np.tri(count, dtype=bool).T
+    for place in np.flatnonzero(traces > allowed).tolist():
+        lower, order, rank, _ = dpstrf(matrices[place].T, allowed[place] / count, lower=True)
+        factors[place, :rank, order - 1] = lower[:, :rank] * is_upper[:rank].T
+        longest = max(longest, rank)
     factors = factors[:, :longest]
     values, vectors = np.linalg.eigh(matmul(factors, transposed(factors)))
     values, vectors = values[:, ::-1], vectors[:, :, ::-1]
-    traces = np.einsum("icc->i", matrices)
     is_needed = traces[:, None] - np.cumsum(values, axis=1) + values > allowed[:, None]
     is_needed &= values > 0
     left = np.maximum(traces - (values * is_needed).sum(axis=1), 0)

@@ -47,7 +47,9 @@ def find_candidates(covariances: Covariances, basis: BasisSettings, emphasis: Fl
     with collective_errors(covariances.comm):
         if basis.finder == "gram-schmidt":
             return adaptive_range_finder(matrices[:], noise, len(scale), covariances.snapshot_count)
-        return svd_range_finder(matrices, noise, scale, covariances.snapshot_count)
+        # Only that threshold looks at the residuals of the tests.
+        first_test = covariances.snapshot_count if basis.goal == "threshold" else matrices.shape[1]
+        return svd_range_finder(matrices, noise, scale, first_test)
 
 
 def unit_scales(covariances: Covariances) -> Floats:

@@ -35,9 +35,9 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.stochastic.ensemble import Ensemble, spread_indices
 
-# The dual vectors come from so many of the model's samples, with so many loads z on each.
-DUAL_SAMPLES, _LOADS_EACH = 64, 3
-DUAL_COUNT = DUAL_SAMPLES * _LOADS_EACH
+# Each of so many dual vectors has a sample of its own, if those samples are a small share of all.
+# Otherwise the vectors come from the fewest samples.
+DUAL_COUNT, FEWEST_DUAL_SAMPLES, _LARGEST_SHARE = 192, 64, 0.25
 _NODES_AT_ONCE = 1024
 # The values that a rank solves for before it hands them to their owners.
 _SOLVED_VALUES = 2**25
@@ -79,48 +79,66 @@ def superposition(
     matrix = CoupledMatrix(
         layout, np.ones(len(space.free), np.int64), reduced.matrix.values[corners]
     )
-    signs = np.hstack([_signs(space, samples.seed, run) for run in range(DUAL_SAMPLES // LANES)])
-    solver = CoupledSolver(matrix, symbolic, settings, False, snapshots.count + signs.shape[1])
+    signs = _signs(space, samples)
+    solver = CoupledSolver(matrix, symbolic, settings, False, snapshots.count + signs[0].size)
     bare = replace(reduced, matrix=matrix, functions=reduced.functions[:0])
     bare = bare.enriched(solver, snapshots.probes[layout.own])
-    at_mean = solver.solve(np.sqrt(space.mass[layout.own, None]) * signs[layout.own])
+    loads = np.sqrt(space.mass[layout.own, None, None]) * signs[layout.own]
+    at_mean = solver.solve(loads.reshape(len(loads), signs[0].size)).reshape(loads.shape)
     solver.close()
-    return Superposition(bare, _duals(layout, snapshots, samples, team, at_mean))
+    return Superposition(bare, _duals(layout, snapshots, samples, team, signs, at_mean))
 
 
-def _signs(space: Space, seed: int, run: int) -> Array:
-    """Draw the signs of the loads z that a run of LANES samples share, as the kernels need."""
-    generator = np.random.default_rng([seed, DUAL_STREAM, run])
-    return 2 * generator.integers(2, size=(len(space.free), _LOADS_EACH), dtype=np.int8) - 1
+def dual_sample_count(samples: Ensemble) -> int:
+    return DUAL_COUNT if _LARGEST_SHARE * samples.count >= DUAL_COUNT else FEWEST_DUAL_SAMPLES
+
+
+def _signs(space: Space, samples: Ensemble) -> Array:
+    """Draw the signs of the loads z, as nodes x runs x loads.
+
+    The kernels solve a run of LANES samples together, and so those samples share their loads.
+    """
+    count, generator = (
+        dual_sample_count(samples),
+        np.random.default_rng([samples.seed, DUAL_STREAM]),
+    )
+    shape = len(space.free), count // LANES, DUAL_COUNT // count
+    return 2 * generator.integers(2, size=shape, dtype=np.int8) - 1
 
 
 def _duals(
-    layout: Layout, snapshots: Snapshots, samples: Ensemble, team: Team, at_mean: Floats
+    layout: Layout,
+    snapshots: Snapshots,
+    samples: Ensemble,
+    team: Team,
+    signs: Array,
+    at_mean: Floats,
 ) -> Duals:
     """Solve for inv(A) z, and subtract `at_mean`, which is inv(E A) z at the owned nodes."""
-    comm, system, nodes = layout.comm, snapshots.system, layout.pattern.size
-    indices = np.arange(DUAL_SAMPLES)
-    if samples.rule == "file":
-        indices = spread_indices(samples.count, DUAL_SAMPLES)
-    solver, roots = SampleSolver(system.operator, team), np.sqrt(system.space.mass)[:, None]
+    comm, system, count = layout.comm, snapshots.system, dual_sample_count(samples)
+    (nodes, _, each), roots = signs.shape, np.sqrt(system.space.mass)[:, None]
+    indices = spread_indices(samples.count, count) if samples.rule == "file" else np.arange(count)
+    solver = SampleSolver(system.operator, team)
 
     def solve(omega: Floats, places: Ints) -> Floats:
-        found = aligned(len(places), nodes, LANES)
+        found = np.empty((len(places), nodes, each))
+        # The members of a team solve each other's samples, and so go through all their runs.
         for run in np.unique(np.concatenate(team.comm.allgather(places // LANES))).tolist():
             some = slice(*np.searchsorted(places // LANES, [run, run + 1]))
-            loads = RightHandSides(roots * _signs(system.space, samples.seed, run))
-            solver.solve(system.at(omega[some]), loads, found[some])
-        return np.ascontiguousarray(found[:, :, :_LOADS_EACH])
+            loads = RightHandSides(roots * signs[:, run])
+            solutions = aligned(len(places[some]), nodes, loads.width)
+            solver.solve(system.at(omega[some]), loads, solutions)
+            found[some] = solutions[:, :, :each]
+        return found
 
     def points(places: Ints) -> Floats:
         return samples.points(indices[places])
 
     unit = allreduce_max(comm, np.abs(at_mean).max(initial=0)) or 1.0
-    at_mean = at_mean.reshape(layout.count, DUAL_SAMPLES // LANES, _LOADS_EACH)
-    rows = np.empty((layout.count, DUAL_SAMPLES, _LOADS_EACH), np.float32)
+    rows = np.empty((layout.count, count, each), np.float32)
     exchange = Exchange(comm, runs_of(layout.bounds))
     share = min(LANES, _SOLVED_VALUES // (LANES * nodes))
-    for taken, found in map_samples(comm, DUAL_SAMPLES, share, points, solve, team.comm):
+    for taken, found in map_samples(comm, count, share, points, solve, team.comm):
         owned = exchange.in_order(found, taken.counts).transpose(1, 0, 2)
         rows[:, taken.indices] = (owned - at_mean[:, taken.indices // LANES]) / unit
     return Duals(rows.reshape(layout.count, DUAL_COUNT), unit)

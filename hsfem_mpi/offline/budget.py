@@ -92,9 +92,8 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     shortlisted = min(strategy.shortlist_size(problem), columns.basis_count)
     entry_size = columns.entry_size if strategy.is_full else 1 + shortlisted
     per_node = banded_size(columns.node_size) + regressed * (columns.entry_size + WHITE_COUNT)
-    finding = (
-        8.0 * nodes * columns.basis_count * (columns.basis_count + problem.basis.test_count) / ranks
-    )
+    residuals = problem.basis.test_count if problem.basis.goal == "threshold" else 0
+    finding = 8.0 * nodes * columns.basis_count * (columns.basis_count + residuals) / ranks
     # The first check comes before the pattern and its ordering, which take time.
     require(8.0 * nodes * (per_node + 2 * entry_size**2) / ranks + finding)
 

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from hsfem_mpi import limits
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.settings.time_basis import settings_in_time
 from hsfem_mpi.config.time.span import with_shift_count
@@ -24,7 +25,7 @@ from hsfem_mpi.offline.fingerprint import Fingerprints, agree, shift_count, sign
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stored_sums import read_sums, write_sums
 from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates
-from hsfem_mpi.offline.tailoring import tailored
+from hsfem_mpi.offline.tailoring import tailored, with_basis
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem
@@ -38,6 +39,13 @@ _ALSO = {
 }
 
 
+class _Chosen(TypedDict):
+    """What a build chose for a smaller model, where the problem left all of [basis] open."""
+
+    size: float
+    test_count: int
+
+
 class _State(TypedDict):
     done: int
     probe_count: int
@@ -46,6 +54,7 @@ class _State(TypedDict):
     pilot: int  # its samples so far
     is_wide: bool  # the stored name of `Strategy.is_full`
     least_size: float
+    chosen: NotRequired[_Chosen | None]
     marks: list[int]
     signature: dict[str, Fingerprints]
 
@@ -75,10 +84,13 @@ class Checkpoint:
             probe_count, least_size = int(state["probe_count"]), float(state["least_size"])
             read_as, shifts = int(state["read_as"]), shift_count(state["signature"])
             included, kept = checkpoint_loads(file, read_as)
+            if (chosen := state.get("chosen")) and problem.spec.basis.is_open:
+                problem = _as_chosen(problem, chosen)
         problem = as_begun(problem, read_as)
-        if probe_count < problem.basis.probe_count and read_as > 3:
-            smaller = tailored(problem)
-            problem = smaller if smaller.basis.probe_count == probe_count else problem
+        # The first checkpoints of format 4 do not say what was chosen. They held out all tests.
+        if probe_count < problem.basis.probe_count and read_as > 3 and "chosen" not in state:
+            test_count = problem.basis.test_count
+            problem = with_basis(problem, replace(tailored(problem).basis, test_count=test_count))
         with collective_errors(comm):
             problem = _with_shifts(problem, shifts)
         kept //= len(problem.equation.time.shifts)
@@ -91,7 +103,8 @@ class Checkpoint:
             basis = replace(basis, included=_as_forcings(problem.equation.space, included))
         if basis.adjoint_count < problem.basis.adjoint_count:
             log_once(comm, f"{path} has the adjoints of only {kept} quantities")
-        problem = replace(problem, basis=basis)
+        is_open = problem.spec.basis.is_open
+        problem = with_basis(problem, basis) if is_open else replace(problem, basis=basis)
         strategy = Strategy.of(problem, basis.probe_count, is_kept, least_size)
         if state["done"]:
             is_full = bool(state["is_wide"])
@@ -115,6 +128,7 @@ class Checkpoint:
             "is_wide": strategy.is_full,
             "least_size": strategy.least_size,
             "probe_count": sampling.probes.count,
+            "chosen": _chosen(problem),
             "read_as": self.read_as,
             "marks": sorted(sampling.error_sums.marks),
             "signature": signature(problem, sampling, sampling.seen),
@@ -172,6 +186,22 @@ class Checkpoint:
         with collective_errors(self.problem.comm):
             if self.problem.comm.rank == 0:
                 remove(self.path)
+
+
+def _chosen(problem: Problem) -> _Chosen | None:
+    basis, given = problem.basis, problem.spec.basis
+    return (
+        None
+        if basis.goal == given.goal
+        else _Chosen(size=basis.target, test_count=basis.test_count)
+    )
+
+
+def _as_chosen(problem: Problem, chosen: _Chosen) -> Problem:
+    size, tests = float(chosen["size"]), int(chosen["test_count"])
+    if not (0 <= size <= limits.COLUMNS and 0 < tests <= problem.basis.test_count):
+        raise ValueError("its choices are not valid")
+    return with_basis(problem, replace(problem.basis, goal="size", target=size, test_count=tests))
 
 
 def _with_shifts(problem: Problem, count: int | None) -> Problem:

@@ -102,6 +102,7 @@ class ModelCost:
     reading: float
     set_up: float  # to factor the coupled matrix, and to solve the probes for the error estimate
     per_instant: float  # of the model's own answer
+    checked: int = VALIDATION_COUNT  # the samples that the error estimate solves
 
 
 def compare(problem: Problem, direct: DirectCost, model: ModelCost, ranks: int) -> JobCosts:
@@ -114,7 +115,7 @@ def compare(problem: Problem, direct: DirectCost, model: ModelCost, ranks: int) 
     refined = _refined_share(problem)
     # In time, a model knows its answers to its own loads to be exact, and does not check them.
     if is_steady or refined:
-        checks = _ESTIMATE_EXCESS * VALIDATION_COUNT * instants
+        checks = _ESTIMATE_EXCESS * model.checked * instants
         by_model += model.set_up + checks * direct.per_instant
     has_draws = is_steady and not (equation.samples.order or equation.extremes)
     solved = min(samples, _REFINEMENT_SAMPLES) if has_draws else samples
@@ -138,6 +139,11 @@ def compare(problem: Problem, direct: DirectCost, model: ModelCost, ranks: int) 
         cheaper="model" if pays[count - 1] else "direct",
         break_even_forcings=break_even,
     )
+
+
+def has_sources(equation: Equation) -> bool:
+    """Say whether the problem's forcings have point sources, which superposition cannot answer."""
+    return any(forcing.sources() is not None for forcing in equation.forcings[:_EXAMINED])
 
 
 def _refined_share(problem: Problem) -> float:

@@ -1,5 +1,7 @@
 """Predicting a build's memory, time and disk space, by timing a few samples and a few nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hsfem_mpi.config.problem import ProblemSource, as_problem
@@ -16,8 +18,17 @@ from hsfem_mpi.method.probes import Probes
 from hsfem_mpi.method.range_finders import svd_range_finder
 from hsfem_mpi.method.sketch import QuantitySketch
 from hsfem_mpi.method.snapshots import Snapshots
+from hsfem_mpi.method.superposition import dual_sample_count
 from hsfem_mpi.offline.budget import Budget, make_budget
-from hsfem_mpi.offline.job_cost import DirectCost, JobCosts, ModelCost, best_seconds, compare
+from hsfem_mpi.offline.job_cost import (
+    DirectCost,
+    JobCosts,
+    ModelCost,
+    best_seconds,
+    compare,
+    has_sources,
+)
+from hsfem_mpi.offline.large_models import can_superpose, expected_node_bytes, is_large
 from hsfem_mpi.offline.parts import planned_layout, probes_and_snapshots, quantity_sketch
 from hsfem_mpi.offline.solving import pilot_cache_bytes
 from hsfem_mpi.offline.strategy import Strategy, expected_size
@@ -80,7 +91,7 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
     """
     problem = as_problem(problem)
     with lockstep(problem.comm), blas_threads():
-        return _plan(tailored(problem), ranks)
+        return _plan(tailored(problem, ranks), ranks)
 
 
 def _plan(problem: Problem, ranks: int | None) -> Plan:
@@ -101,7 +112,8 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
         direct, rate = DirectCost.measured(equation, team, timed), _flop_rate()
 
     size = expected_size(problem, planned_layout(problem, basis.probe_count))
-    factor_bytes, flops = factor_size(operator.symbolic, np.full(nodes, round(size) + 1))
+    sizes = np.full(nodes, round(size) + 1)
+    factor_bytes, flops = factor_size(operator.symbolic, sizes)
     piloted = len(pilot_indices(equation.samples, snapshots.basis_count)) * strategy.has_pilot
     factoring = _FACTOR_SLOWNESS * flops / rate * equation.time.factor_count
     seconds = (count + piloted) * (solving + summing) + eigen + factoring
@@ -115,7 +127,13 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
     per_sample = sketch.width + (nodes * snapshots.count if basis.stores(snapshots.count) else 0)
     per_sample += sketch.adjoint_shape[0] * nodes
     # Each node has a covariance, its functions, and a row each of means, probes and gap.
-    bases = nodes * (snapshots.count + 1) * (snapshots.count + 1 + size + 3)
+    node_bytes, superposes = 8 * (snapshots.count + 1) * (snapshots.count + 1 + size), False
+    if is_large(equation, snapshots.count, sizes):
+        node_bytes = expected_node_bytes(problem, snapshots, size)
+        duals = dual_sample_count(equation.samples) if can_superpose(problem) else 0
+        seconds += eigen / 2 + duals * direct.per_sample[0]
+        superposes = can_superpose(problem) and not has_sources(equation)
+    bases = nodes * (node_bytes / 8 + 3 * (snapshots.count + 1))
     inputs = coefficient.modes.size + count * coefficient.width
     model_bytes = 8.0 * (bases + entries * (size + 1) ** 2 + inputs + count * per_sample)
     seconds += model_bytes / _WRITE_RATE
@@ -127,6 +145,9 @@ def _plan(problem: Problem, ranks: int | None) -> Plan:
         set_up=factoring + VALIDATION_COUNT * solving,
         per_instant=answering,
     )
+    if superposes:
+        each = _ANSWER_SLOWNESS * nodes * node_bytes / 2 / rate + direct.per_instant
+        model = replace(model, set_up=float(direct.per_sample[0]), per_instant=each, checked=0)
     with collective_errors(comm):
         own = compare(problem, direct, model, ranks)
     costs: JobCosts = comm.bcast(own)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.formats.spool import Cache
 from hsfem_mpi.kernels.native import aligned
@@ -17,13 +18,18 @@ from hsfem_mpi.problem import Equation
 _DISK_SHARE = 0.3
 
 
+def is_dear(operator: Operator) -> bool:
+    """Say whether solving a sample again takes longer than writing and reading its solutions."""
+    return operator.space.dimension == 3 and not operator.is_thin
+
+
 def pilot_cache_bytes(equation: Equation, team_size: int, count: int, stride: int) -> float:
     """Return the disk space for `count` pilot samples with `stride` values at each node.
 
     It is 0 where the solutions are not cached: for teams, and for samples that are quick to solve.
     """
     operator = equation.system.operator
-    if team_size > 1 or operator.is_thin:
+    if team_size > 1 or not is_dear(operator):
         return 0.0
     return 8.0 * count * operator.pattern.size * stride
 

@@ -85,7 +85,7 @@ def offline_stage(
     )  # fmt: skip
     model, shortfall = _sized_model(problem, sampling, project, supervisor)
 
-    if is_large(problem.equation, snapshots.count):
+    if is_large(problem.equation, snapshots.count, model.reduced.matrix.sizes):
         model = with_factors(problem, snapshots, covariances, model)
         model = with_superposition(problem, snapshots, sampling.team, model)
     return Outcome(sampling, records, model, shortfall)

@@ -1,7 +1,8 @@
-"""Taking fewer probes where the problem leaves their number open, and its job needs fewer.
+"""Taking fewer probes where the problem leaves their number open.
 
-There are two such jobs. A problem with few samples has few random functions to learn. And a model
-that is built for known forcings needs little more than those forcings as its probes.
+A problem with few samples has few random functions to learn. A model that is built for known
+forcings needs little more than those forcings as its probes. And a very large mesh may have room
+for only a few.
 """
 
 from collections.abc import Sequence
@@ -15,32 +16,49 @@ from hsfem_mpi.config.settings.basis import FEW_TERMS
 from hsfem_mpi.errors import counted
 from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm
 from hsfem_mpi.fem.sample_solver import choose_team
+from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.principal_loads import combined_loads, principal_weights
-from hsfem_mpi.method.probes import most_useful_probes, probe_count_for
+from hsfem_mpi.method.probes import most_useful_probes
 from hsfem_mpi.method.settings import BasisSettings
+from hsfem_mpi.offline.budget import make_budget
+from hsfem_mpi.offline.parts import planned_layout
+from hsfem_mpi.offline.strategy import Strategy
 from hsfem_mpi.parallel.collective import log_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem, check_samples
 
-# Beside the known loads, a model keeps at least so many ordinary probes for other forcings. It has
-# at least so many probes in all, and bases of this average size.
-_FEWEST_ORDINARY, _FEWEST_IN_ALL, _SIZE = 3, 15, 6.0
+# Beside the known loads, a model keeps at least so many ordinary probes for other forcings, and
+# holds so many out. It has at least so many probes in all, and bases of this average size.
+_FEWEST_ORDINARY, _TESTS, _FEWEST_IN_ALL, _SIZE = 2, 3, 12, 6.0
 # The principal loads may leave this share of the forcings' solutions. The local bases then bring
-# the errors of those forcings below the errors of a general model.
-_LEFT_SHARE = 0.005
+# the errors of those forcings well within the default tolerance.
+_LEFT_SHARE = 0.01
+# A model that is made smaller to fit leaves this share of the memory to the coupled solver.
+_SOLVER_SHARE = 0.15
 # The principal loads come from so many forcings, at the mean coefficient of so many samples.
 _EXAMINED, _AVERAGED = 256, 16
 
 
-def tailored(problem: Problem) -> Problem:
-    """Return the problem with fewer probes if its job allows that. All ranks must call it."""
+def tailored(problem: Problem, ranks: int | None = None) -> Problem:
+    """Return the problem with fewer probes if its job allows or needs that. All ranks must call it.
+
+    `ranks` is the number of ranks that will build it, if that is not the problem's own.
+    """
     equation, basis = problem.equation, problem.basis
     if basis.count_is_given or basis.goal not in ("tolerance", "size"):
         return problem
     useful = most_useful_probes(equation.samples.count if equation.system.inputs.width else 1)
     basis = replace(basis, probe_count=min(basis.probe_count, useful))
     basis = _for_known_forcings(problem, basis) or basis
-    described = equation.description["basis"] | {"probe_count": basis.probe_count}
+    basis = _within_memory(replace(problem, basis=basis), ranks or problem.comm.size)
+    return with_basis(problem, basis)
+
+
+def with_basis(problem: Problem, basis: BasisSettings) -> Problem:
+    """Put these settings in the problem's place, and in the description that files keep of it."""
+    equation = problem.equation
+    counts = {"probe_count": basis.probe_count, "test_count": basis.test_count}
+    described = equation.description["basis"] | counts
     if basis.goal != problem.basis.goal:
         del described[problem.basis.goal]
         described[basis.goal] = basis.target
@@ -51,6 +69,29 @@ def tailored(problem: Problem) -> Problem:
 def built_for(problem: Problem, forcings: Sequence[Forcing]) -> Problem:
     """Tell a build that its model is wanted for these forcings, and less for others."""
     return replace(problem, basis=replace(problem.basis, wanted_for=forcings))
+
+
+def _within_memory(problem: Problem, ranks: int) -> BasisSettings:
+    """Take a smaller model if the default one would be refused, and if a smaller one would fit."""
+    basis, memory = problem.basis, problem.parallel.memory
+
+    def peak(settings: BasisSettings) -> float:
+        changed = replace(problem, basis=settings)
+        return make_budget(changed, Strategy.of(changed, settings.probe_count, False), ranks).peak
+
+    if not problem.spec.basis.is_open or peak(basis) <= memory:
+        return basis
+    # With fewer probes, the default tolerance would need bases too large to save any memory.
+    for count in range(basis.probe_count, _FEWEST_IN_ALL, -LANES):
+        smaller = replace(basis, goal="size", target=_SIZE, probe_count=count)
+        if peak(smaller) <= (1 - _SOLVER_SHARE) * memory:
+            log_once(
+                problem.comm,
+                f"the default model would not fit in memory, so this one has {count} probes and "
+                f"k = {_SIZE:g}; more of its answers may need refinement",
+            )
+            return smaller
+    return basis
 
 
 def _for_known_forcings(problem: Problem, general: BasisSettings) -> BasisSettings | None:
@@ -71,7 +112,10 @@ def _for_known_forcings(problem: Problem, general: BasisSettings) -> BasisSettin
             return None
         more = [Forcing(str(place), (LoadTerm(load),)) for place, load in enumerate(loads)]
     own = _term_count(kept) + _term_count(more)
-    total = max(_FEWEST_IN_ALL, probe_count_for(own + _FEWEST_ORDINARY))
+    # The kernels take whole vectors of solutions, so further ordinary probes fill those for free.
+    layout = planned_layout(replace(problem, basis=replace(general, included=[])), 0)
+    others = layout.response_count + layout.adjoint_count + _TESTS
+    total = padded(max(_FEWEST_IN_ALL, own + _FEWEST_ORDINARY) + others) - others
     if total >= usual:
         return None
     log_once(
@@ -79,7 +123,7 @@ def _for_known_forcings(problem: Problem, general: BasisSettings) -> BasisSettin
         f"fitting the model to {counted(len(general.wanted_for), 'known forcing')}, so others "
         "will more often be refined; for a general model, set basis.tolerance = 0.01",
     )
-    basis = replace(general, goal="size", target=_SIZE, probe_count=total - own)
+    basis = replace(general, goal="size", target=_SIZE, probe_count=total - own, test_count=_TESTS)
     return replace(basis, included=[*kept, *more], is_fitted=True)
 
 

@@ -331,7 +331,10 @@ class GroupSolver(ABC):
         samples, moments = self._equation.samples, RunningMoments(solution.mean)
         for run in self.evaluator.runs(batch):
             moments.add(self.evaluator.on_samples(batch, solution, run), samples.weights(run))
-        return moments.statistics(samples.total_weight)
+        mean, variance = moments.statistics(samples.total_weight)
+        # The other forcings keep their variances, so that no answer depends on its batch.
+        is_dependent = np.array([forcing.is_dependent for forcing in batch.forcings])[batch.owners]
+        return mean, np.where(is_dependent, variance, solution.variance)
 
     @property
     def row_size(self) -> int:

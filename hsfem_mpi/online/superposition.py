@@ -9,6 +9,7 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.variation import DataRange
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.io.hdf5 import reading
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.method.norms import relative_error
 from hsfem_mpi.method.reduced_model import ReducedModel, ReducedSolution
 from hsfem_mpi.online.estimate import FieldErrors
@@ -88,7 +89,7 @@ class SuperpositionSolver(SteadySolver):
         variation = DataRange.of(system, batch.forcings).variation(mean)
         fields: list[Floats] = [variance, mean**2, solution.c**2]
         spread, size, correction, variation = (
-            allreduce_sum(comm, mass @ field) for field in (*fields, variation**2)
+            allreduce_sum(comm, matmul(mass[None], field)[0]) for field in (*fields, variation**2)
         )
         peak_variance, peak_size, peak_correction = (
             allreduce_maxima(comm, field.max(axis=0, initial=0)) for field in fields

@@ -36,8 +36,9 @@ _NODAL_MARGIN = 1.5
 # Superposition's E is rarely more than this many times its estimate. It may be so many times the
 # held-out E of the whole model, so that a build for high accuracy keeps that accuracy.
 _DUAL_MARGIN, _OVER_HELD_OUT = 1.25, 2.5
-# Covariance factors put an SD field off by at most this many times their estimated share of it.
-FACTOR_EXCESS = 2
+# Covariance factors put an SD field off by about this many times the share of its variance that they
+# only estimate.
+FACTOR_EXCESS = 1.5
 
 
 class Need(IntEnum):

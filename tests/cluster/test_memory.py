@@ -23,8 +23,8 @@ def as_slurm_limit(size):
 def test_the_count_is_that_of_the_arrays(model):
     stored, solver = model.stage.stored, model.stage.steady_solver(1)
     reduced = solver.reduced
-    arrays = reduced.covariance, reduced.functions, reduced.means, reduced.matrix.values
-    assert model_bytes(stored, 1) == sum(array.nbytes for array in arrays)
+    arrays = reduced.covariances.matrices, reduced.functions, reduced.means, reduced.matrix.values
+    assert model_bytes(stored, stored.sizes, 1) == sum(array.nbytes for array in arrays)
     assert estimate_bytes(stored, 1) == solver._estimators[0].snapshots.nbytes
 
 
@@ -32,7 +32,7 @@ def test_the_count_is_that_of_the_arrays(model):
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_model_too_large_for_the_host_is_refused(model, ranks, tmp_path):
     stored, output = model.stage.stored, tmp_path / "r.h5"
-    limit = {"SLURM_MEM_PER_NODE": as_slurm_limit(0.9 * model_bytes(stored, 1))}
+    limit = {"SLURM_MEM_PER_NODE": as_slurm_limit(0.9 * model_bytes(stored, stored.sizes, 1))}
     done = hsfem("solve", stored.path, "-o", output, ranks=ranks, status=2, env=limit)
     assert "the model needs about" in done.stderr
     assert not output.exists()
@@ -40,7 +40,7 @@ def test_a_model_too_large_for_the_host_is_refused(model, ranks, tmp_path):
 
 def test_without_room_for_the_estimate_the_advice_works(model, monkeypatch):
     stored, wanted = model.stage.stored, model.solve("1", estimate=False)
-    room = model_bytes(stored, 1) + estimate_bytes(stored, 1) / 2
+    room = model_bytes(stored, stored.sizes, 1) + estimate_bytes(stored, 1) / 2
     monkeypatch.setenv("SLURM_MEM_PER_NODE", as_slurm_limit(room))
     with hs.load_model(stored.path) as tight:
         with pytest.raises(hs.InputError, match="estimate=False"):

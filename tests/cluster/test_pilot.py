@@ -6,11 +6,10 @@ import pytest
 from support import assert_same_result, small
 
 import hsfem_mpi as hs
-from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.fem.sample_solver import SampleSolver
 from hsfem_mpi.formats.describe import describe
 from hsfem_mpi.method import pilot
-from hsfem_mpi.offline import build, strategy
+from hsfem_mpi.offline import build, solving, strategy
 from hsfem_mpi.offline.solving import RoundSolver
 
 SOURCE = small(
@@ -111,7 +110,7 @@ def test_a_kept_checkpoint_gives_any_basis_without_solving(built, tmp_path, monk
 
 def test_dear_samples_of_the_pilot_are_solved_once(built, monkeypatch):
     wanted = unrefined(built(SOURCE)[1])
-    monkeypatch.setattr(Operator, "is_thin", False)
+    monkeypatch.setattr(solving, "is_dear", lambda operator: True)
     counts = counted_solves(monkeypatch)
     model = built(SOURCE)[1]
     assert sum(counts) == 1 + 1024

@@ -11,8 +11,8 @@ import pytest
 from support import FEW_SAMPLES, assert_same_result, small, tolerates
 
 import hsfem_mpi as hs
-from hsfem_mpi.fem.operator import Operator
 from hsfem_mpi.formats.spool import Cache, Spool, write_with_room
+from hsfem_mpi.offline import solving
 from hsfem_mpi.parallel.runtime import load_mpi
 
 pytestmark = tolerates(FEW_SAMPLES)
@@ -53,13 +53,13 @@ class Quota:
 
 @pytest.fixture(autouse=True)
 def dear_samples(monkeypatch):
-    monkeypatch.setattr(Operator, "is_thin", False)
+    monkeypatch.setattr(solving, "is_dear", lambda operator: True)
 
 
 def test_the_dry_run_gives_the_size_of_the_cache(built, monkeypatch):
     quota = Quota(monkeypatch, np.inf)
     assert hs.plan(built(SOURCE)[0])["pilot_cache_bytes"] == quota.largest
-    monkeypatch.setattr(Operator, "is_thin", True)
+    monkeypatch.undo()
     assert hs.plan(SOURCE)["pilot_cache_bytes"] == 0
 
 

@@ -89,7 +89,7 @@ def test_principal_loads_are_those_of_a_dense_svd():
 def test_many_forcings_are_answered_by_their_principal_loads(tmp_path, caplog):
     problem = hs.load_problem(PLATE | {"forcings": MIXES})
     with caplog.at_level(logging.INFO), hs.build(problem, tmp_path / "m.h5") as model:
-        assert model.info["probes"] == 15
+        assert model.info["probes"] == 12
         assert "tolerance" not in model.info["problem"]["basis"]
         own, unseen = model.solve(), model.solve(UNSEEN)
     assert "fitting the model to 70 known forcings" in caplog.text
@@ -134,7 +134,7 @@ def test_a_fitted_build_resumes(tmp_path, forcings):
         hs.build(problem, tmp_path / "m.h5") as resumed,
         hs.build(problem, tmp_path / "w.h5") as whole,
     ):
-        assert resumed.info["probes"] == 15
+        assert resumed.info["probes"] == 12
         found, wanted = (model.solve(UNSEEN, estimate=False) for model in (resumed, whole))
     assert gap(found.std, wanted.std) < 1e-7
 
@@ -162,6 +162,22 @@ def test_run_fits_its_model_to_the_forcings_that_it_is_given(tmp_path):
     path = write_problem(tmp_path / "p.toml", PLATE | {"forcings": {"even": 1}})
     done = hsfem("run", path, "-o", tmp_path, "-f", UNSEEN["wave"], "--no-errors")
     assert "for a general model" in done.stderr
-    assert json.loads(hsfem("info", tmp_path / "model.h5", "--json").stdout)["probes"] == 15
+    assert json.loads(hsfem("info", tmp_path / "model.h5", "--json").stdout)["probes"] == 12
     wanted = hs.direct(path, UNSEEN["wave"])
     assert gap(hs.load_result(tmp_path / "result.h5").std[0], wanted.std[0]) < 1e-6
+
+
+@pytest.mark.slow
+@tolerates("sampl")
+def test_a_default_build_that_would_not_fit_takes_fewer_probes(tmp_path, caplog):
+    source = PLATE | {"mesh": {"cells": [100, 100]}, "samples": {"count": 128}}
+    roomy, tight = hs.load_problem(source), {"parallel.memory_gb": 0.45}
+    with pytest.raises(hs.InputError, match="memory"):
+        hs.build(hs.load_problem(source, tight | {"basis.tolerance": 0.01}), tmp_path / "m.h5")
+    with caplog.at_level(logging.INFO), pytest.raises(hs.Stopped):
+        hs.build(hs.load_problem(source, tight), tmp_path / "m.h5", time_limit=0)
+    assert "would not fit in memory" in caplog.text
+    # With more memory, the build still resumes as it was begun.
+    with hs.build(roomy, tmp_path / "m.h5") as model:
+        assert model.info["probes"] < 39 and model.info["problem"]["basis"]["size"] == 6
+        assert worst_error(model.solve(1).std, hs.direct(roomy, 1).std) < 0.02
