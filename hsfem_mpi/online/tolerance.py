@@ -36,8 +36,8 @@ _NODAL_MARGIN = 1.5
 # Superposition's E is rarely more than this many times its estimate. It may be so many times the
 # held-out E of the whole model, so that a build for high accuracy keeps that accuracy.
 _DUAL_MARGIN, _OVER_HELD_OUT = 1.25, 2.5
-# Covariance factors put an SD field off by about this many times the share of its variance that they
-# only estimate.
+# Covariance factors put an SD field off by about this many times the share of its variance that
+# they only estimate.
 FACTOR_EXCESS = 1.5
 
 

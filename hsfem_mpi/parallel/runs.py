@@ -59,7 +59,7 @@ def whole_slabs(
                     if is_mine:
                         comm.Recv([piece, len(piece), kind], holder, _TAG)
                     else:
-                        piece = np.ascontiguousarray(read(part))
+                        piece = np.ascontiguousarray(read(part), rows.dtype)
                         comm.Send([piece, len(piece), kind], int(takers[slab]), _TAG)
         return rows if is_mine else None
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import timeit
+import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import cycle
@@ -39,6 +40,21 @@ def load(case: str, overrides: dict[str, Any] | None = None, comm: Any = None) -
     if "basis.size" in overrides:
         own = {key: value for key, value in own.items() if key != "basis.tolerance"}
     return hs.load_problem(EXAMPLES / f"{name}.toml", own | overrides, comm)
+
+
+def load_listed(case: str, overrides: dict[str, Any], count: int) -> hs.Problem:
+    """The case with its forcings in the problem, which then leaves [basis] to the build.
+
+    The aquifer lists its layouts of wells as it is, and keeps the [basis] that says where they lie.
+    """
+    if case == "aquifer":
+        return load(case, overrides)
+    name, own = CASES[case]
+    source = tomllib.loads((EXAMPLES / f"{name}.toml").read_text())
+    del source["basis"]
+    source["forcings"] = family("smooth", len(source["mesh"]["cells"]), count)
+    own = {key: value for key, value in own.items() if not key.startswith("basis.")}
+    return hs.load_problem(source, own | overrides)
 
 
 def forcings_of(case: str, equation: Equation, count: int) -> Any:
@@ -75,7 +91,13 @@ def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
     `wall` is its time with all start-up, and `host_peak` the most that it added to `host_before`.
     """
     worker = [sys.executable, "-m", "mpi4py", str(Path(__file__).with_name("worker.py"))]
-    command = ["mpiexec", "-n", str(ranks), *worker, task, json.dumps(arguments)]
+    printed, figures = timed_command(ranks, [*worker, task, json.dumps(arguments)])
+    return json.loads(printed) | figures
+
+
+def timed_command(ranks: int, words: Sequence[Any]) -> tuple[bytes, dict[str, float]]:
+    """Run a command under mpiexec, and give its output and the figures that `in_child` names."""
+    command = ["mpiexec", "-n", str(ranks), *map(str, words)]
     start, held, printed = time.perf_counter(), [host_bytes()], None
     with subprocess.Popen(
         command, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
@@ -86,9 +108,9 @@ def in_child(ranks: int, task: str, /, **arguments: Any) -> dict[str, Any]:
             except subprocess.TimeoutExpired:
                 held.append(host_bytes())
     if child.returncode:
-        sys.exit(f"{task} failed on {ranks} ranks with {arguments}")
+        sys.exit(f"this failed: {' '.join(command)}")
     figures = {"host_before": held[0], "host_peak": max(held) - held[0]}
-    return json.loads(printed) | figures | {"wall": time.perf_counter() - start}
+    return printed, figures | {"wall": time.perf_counter() - start}
 
 
 def field_errors(found: Any, wanted: Any, problem: hs.Problem) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.linalg.blas import dgemm
 
 import hsfem_mpi as hs
 from hsfem_mpi.kernels.banded import BandedSums
-from hsfem_mpi.kernels.dense import matmul, variances
+from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.frontal import Frontal
 from hsfem_mpi.kernels.moments import EntrySums, Segment, add_moments
 from hsfem_mpi.kernels.native import aligned
@@ -107,14 +107,13 @@ def main() -> None:
             4 * frontal.size,
             (2 * factor.nbytes + 6 * c.nbytes) / batch,
         )
-        size = reduced.functions.size + reduced.covariance.size
-        parts = reduced.covariance, matrix.start, reduced.functions, alpha, c
+        size, parts = reduced.covariances.rows.size, (matrix.start, reduced.functions, alpha, c)
         row(
             f"variance, {name}",
-            partial(variances, *parts),
+            partial(reduced.covariances.variances, *parts),
             batch,
             2 * size,
-            (8 * size + c.nbytes) / batch,
+            (4 * size + c.nbytes) / batch,
         )
     show("Kernels", ["", "ms", "Gflop/s", "of the gemm rate", "of the bandwidth"], rows)
 

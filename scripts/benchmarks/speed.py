@@ -2,10 +2,12 @@
 
 import argparse
 import sys
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,14 +103,30 @@ def checked_peers(
     return clocks, differences
 
 
+def answer_times(path: Path, given: Any) -> tuple[hs.Model, Times]:
+    """Time a complete answer in a batch, and what the first batch takes beyond its answers."""
+    started = time.perf_counter()
+    model = hs.load_model(path)
+    answer = partial(model.solve, given, OUT / "result.h5")
+    answer()
+    first, again = time.perf_counter() - started, seconds(answer, 2)
+    return model, {"set-up": max(0, first - again), "all": again / FORCINGS}
+
+
+def listed_times(case: Case, given: Any) -> Times:
+    built = in_child(1, "build_listed", case=case.name, overrides=case.overrides, count=FORCINGS)
+    model, found = answer_times(OUT / "listed.h5", given)
+    model.close()
+    found |= {"build": built["wall"], "probes": built["probes"]}
+    return {f"listed {name}": value for name, value in found.items()}
+
+
 def model_times(case: Case, given: Any, forcings: Sequence[Forcing]) -> Times:
-    model = hs.load_model(OUT / f"{case.name}.h5")
-    found = {"set-up": seconds(lambda: model.solve(forcings[0]), 1)}
+    model, found = answer_times(OUT / f"{case.name}.h5", given)
     solver, request = model.stage.solver(1, FORCINGS), Request(estimate=False)
     runs = batch_slices(forcings, solver.batch_width(request))
     batches = [Batch.of(forcings[run]) for run in runs]
     found["fields"] = seconds(lambda: [solver.rows(b, request) for b in batches], 2) / FORCINGS
-    found["all"] = seconds(lambda: model.solve(given, OUT / "result.h5"), 2) / FORCINGS
     found["alone"] = seconds(lambda: model.solve(forcings[0]), 5)
     model.close()
     return found
@@ -138,6 +156,7 @@ def measure(case: Case, has_two_ranks: bool) -> Times:
         times = {name: clock() for name, clock in clocks.items()}
         times["direct, one"] = seconds(partial(hs.direct, problem, forcings[0]), 1)
         times["direct, batch"] = scaled(direct_batch, *fewer, samples)
+        times |= listed_times(case, given)
         return times | model_times(case, given, forcings) | {"build": built["wall"]}
 
     found |= least(turn, case.turns)
@@ -145,16 +164,18 @@ def measure(case: Case, has_two_ranks: bool) -> Times:
         count = LARGE_BATCH if found["all"] < 0.01 else FORCINGS
         found |= least(partial(two_rank_times, case, count), case.turns)
     result = hs.load_model(OUT / f"{case.name}.h5").solve(given)
-    errors = field_errors(result.std, hs.direct(problem, given).std, problem)
+    exact, listed = hs.direct(problem, given).std, hs.load_model(OUT / "listed.h5").solve(given)
+    errors = field_errors(result.std, exact, problem)
+    found["listed worst"] = field_errors(listed.std, exact, problem).max()
     found["refined"] = np.count_nonzero(result.exact_solves)
     sizes = {key: built[key] for key in ("free_nodes", "samples", "probes", "k_mean", "peak")}
     return found | sizes | {"worst": errors.max(), "median": float(np.median(errors))}
 
 
-def break_even(t: Times, fixed: float, each: float) -> int | str:
+def break_even(t: Times, fixed: float, each: float, model: str = "") -> int | str:
     """The first count of forcings at which the model is cheaper than `fixed + count * each`."""
-    ahead = t["build"] + t["set-up"] - fixed
-    return "never" if each <= t["all"] else max(1, int(np.ceil(ahead / (each - t["all"]))))
+    ahead, gain = t[f"{model}build"] + t[f"{model}set-up"] - fixed, each - t[f"{model}all"]
+    return "never" if gain <= 0 else max(1, int(np.ceil(ahead / gain)))
 
 
 def rival(t: Times, name: str) -> tuple[float, float]:
@@ -194,8 +215,14 @@ def report_peers(times: dict[str, Times]) -> None:
 def report(times: dict[str, Times], has_two_ranks: bool) -> None:
     against_direct = {
         "a complete answer in a batch: times faster": lambda t: t["direct, batch"] / t["all"],
-        "the fields alone in a batch: times faster": lambda t: t["direct, batch"] / t["fields"],
+        "the local bases alone in a batch: times faster": lambda t: (
+            t["direct, batch"] / t["fields"]
+        ),
         PAID_OFF: lambda t: break_even(t, *rival(t, "direct")),
+        "the same, if the problem lists its forcings": lambda t: break_even(
+            t, *rival(t, "direct"), "listed "
+        ),
+        "the worst error of the SD field then": lambda t: t["listed worst"],
         "error of the SD field, worst forcing": lambda t: t["worst"],
         "error of the SD field, median": lambda t: t["median"],
         "forcings refined": lambda t: t["refined"],
@@ -207,8 +234,10 @@ def report(times: dict[str, Times], has_two_ranks: bool) -> None:
         "average k": lambda t: t["k_mean"],
         "`build`, s": lambda t: t["build"],
         "`build`, peak MB": lambda t: t["peak"] / 1e6,
-        "loading and the first forcing, s": lambda t: t["set-up"],
-        "the fields alone in a batch, ms": lambda t: 1e3 * t["fields"],
+        "probes K, if the problem lists its forcings": lambda t: t["listed probes"],
+        "`build` then, s": lambda t: t["listed build"],
+        "loading and setting up, s": lambda t: t["set-up"],
+        "the local bases alone in a batch, ms": lambda t: 1e3 * t["fields"],
         "a complete answer in a batch, ms": lambda t: 1e3 * t["all"],
         "one forcing alone with its estimate, ms": lambda t: 1e3 * t["alone"],
         "`direct`, one forcing, s": lambda t: t["direct, one"],

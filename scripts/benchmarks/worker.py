@@ -8,7 +8,7 @@ import time
 import warnings
 from typing import Any
 
-from common import OUT, forcings_of, host_bytes, load, peak_bytes, seconds
+from common import OUT, forcings_of, host_bytes, load, load_listed, peak_bytes, seconds
 from mpi4py import MPI
 
 import hsfem_mpi as hs
@@ -22,6 +22,12 @@ from hsfem_mpi.problem import check_forcings
 def build(case: str, overrides: dict[str, Any] | None = None) -> dict[str, Any]:
     info = hs.build(load(case, overrides), OUT / f"{case}.h5").info
     return {key: value for key, value in info.items() if key not in ("problem", "forcings")}
+
+
+def build_listed(case: str, overrides: dict[str, Any], count: int) -> dict[str, Any]:
+    return {
+        "probes": hs.build(load_listed(case, overrides, count), OUT / "listed.h5").info["probes"]
+    }
 
 
 def twin_builds(case: str, overrides: dict[str, Any]) -> dict[str, Any]:
@@ -63,23 +69,18 @@ def solve(
     def call() -> hs.Result:
         return model.solve(forcings, OUT / "result.h5", estimate=estimate, refine=refine)
 
-    errors = call().error_estimate
+    call()
     first = time.perf_counter() - start
-    (solver,) = model.stage.solvers.values()
-    return {
-        "first": first,
-        "again": seconds(call, repeats) if repeats else None,
-        "solver": solver.coupled.method,
-        "iterations": solver.coupled.iterations,
-        "error": None if errors is None else errors.max(),
-    }
+    return {"first": first, "again": seconds(call, repeats) if repeats else None}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hs.AccuracyWarning)
     if "HSFEM_BENCHMARK_LOG" in os.environ:
         logging.basicConfig(level=logging.INFO, format="%(relativeCreated)8d ms  %(message)s")
-    task = {f.__name__: f for f in (build, twin_builds, plan, ready, solve)}[sys.argv[1]]
+    task = {f.__name__: f for f in (build, build_listed, twin_builds, plan, ready, solve)}[
+        sys.argv[1]
+    ]
     report = task(**json.loads(sys.argv[2]))
     report["peak"] = MPI.COMM_WORLD.allreduce(peak_bytes(), op=MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:
