@@ -19,7 +19,7 @@ from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.shared import shared_mesh
-from hsfem_mpi.method.probes import USUAL_PROBE_COUNT, most_useful_probes
+from hsfem_mpi.method.probes import FEWEST_CHOSEN_PROBES, USUAL_PROBE_COUNT, most_useful_probes
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
@@ -84,7 +84,8 @@ def check_moments_fit(spec: ProblemSpec, ranks: int) -> None:
         return
     is_fixed = isinstance(spec.coefficient, CoefficientSpec) and not spec.coefficient.is_random
     samples = 1 if is_fixed else spec.samples.count or limits.SAMPLES
-    probes = spec.basis.probe_count or min(USUAL_PROBE_COUNT, most_useful_probes(samples))
+    usual = FEWEST_CHOSEN_PROBES if spec.basis.is_open else USUAL_PROBE_COUNT
+    probes = spec.basis.probe_count or min(usual, most_useful_probes(samples))
     # A node has half a matrix of sums, and for a while a whole one of candidates.
     needed = 8.0 * prod(count - 1 for count in box.counts) * 1.5 * probes**2
     with box.place.blame("cells"):

@@ -18,7 +18,7 @@ from hsfem_mpi.fem.loads import Forcing, Load, LoadTerm
 from hsfem_mpi.fem.sample_solver import choose_team
 from hsfem_mpi.kernels.native import LANES, padded
 from hsfem_mpi.method.principal_loads import combined_loads, principal_weights
-from hsfem_mpi.method.probes import most_useful_probes
+from hsfem_mpi.method.probes import FEWEST_CHOSEN_PROBES, most_useful_probes
 from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.offline.budget import make_budget
 from hsfem_mpi.offline.parts import planned_layout
@@ -28,8 +28,8 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.problem import Problem, check_samples
 
 # Beside the known loads, a model keeps at least so many ordinary probes for other forcings, and
-# holds so many out. It has at least so many probes in all, and bases of this average size.
-_FEWEST_ORDINARY, _TESTS, _FEWEST_IN_ALL, _SIZE = 2, 3, 12, 6.0
+# holds so many out. Its bases have this average size.
+_FEWEST_ORDINARY, _TESTS, _SIZE = 2, 3, 6.0
 # The principal loads may leave this share of the forcings' solutions. The local bases then bring
 # the errors of those forcings well within the default tolerance.
 _LEFT_SHARE = 0.01
@@ -82,7 +82,7 @@ def _within_memory(problem: Problem, ranks: int) -> BasisSettings:
     if not problem.spec.basis.is_open or peak(basis) <= memory:
         return basis
     # With fewer probes, the default tolerance would need bases too large to save any memory.
-    for count in range(basis.probe_count, _FEWEST_IN_ALL, -LANES):
+    for count in range(basis.probe_count, FEWEST_CHOSEN_PROBES, -LANES):
         smaller = replace(basis, goal="size", target=_SIZE, probe_count=count)
         if peak(smaller) <= (1 - _SOLVER_SHARE) * memory:
             log_once(
@@ -104,7 +104,7 @@ def _for_known_forcings(problem: Problem, general: BasisSettings) -> BasisSettin
     if not (general.wanted_for and problem.spec.basis.is_open and is_refined_cheaply):
         return None
     usual = general.probe_count + _term_count(kept)
-    if usual <= _FEWEST_IN_ALL:
+    if usual <= FEWEST_CHOSEN_PROBES:
         return None
     more = [forcing for forcing in general.wanted_for if forcing not in kept]
     if _term_count(kept) + _term_count(more) > FEW_TERMS:
@@ -115,7 +115,7 @@ def _for_known_forcings(problem: Problem, general: BasisSettings) -> BasisSettin
     # The kernels take whole vectors of solutions, so further ordinary probes fill those for free.
     layout = planned_layout(replace(problem, basis=replace(general, included=[])), 0)
     others = layout.response_count + layout.adjoint_count + _TESTS
-    total = padded(max(_FEWEST_IN_ALL, own + _FEWEST_ORDINARY) + others) - others
+    total = padded(max(FEWEST_CHOSEN_PROBES, own + _FEWEST_ORDINARY) + others) - others
     if total >= usual:
         return None
     log_once(

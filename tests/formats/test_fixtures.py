@@ -9,6 +9,7 @@ from support import FEW_SAMPLES, ROOT, assert_same_result, gap, tolerates
 import hsfem_mpi as hs
 from hsfem_mpi.formats.header import FORMAT_VERSIONS
 from hsfem_mpi.formats.migrations import as_begun
+from hsfem_mpi.offline.tailoring import built_for
 
 FIXTURES = ROOT / "tests" / "fixtures"
 V1, V2, V3, V4 = (FIXTURES / f"v{version}" for version in (1, 2, 3, 4))
@@ -120,15 +121,37 @@ def test_a_checkpoint_of_format_3(tmp_path, caplog, name, place):
 
 
 @tolerates(FEW_SAMPLES)
-def test_a_model_of_format_3_and_a_checkpoint_of_format_4(tmp_path, caplog):
+def test_models_of_formats_3_and_4_and_a_checkpoint_of_format_4(tmp_path, caplog):
     wanted = hs.load_result(V4 / "result.h5")
     assert_same_result(wanted, hs.direct(V4 / "problem.toml"))
     shutil.copy(V4 / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
     with caplog.at_level(logging.INFO, "hsfem"):
         resumed = hs.build(V4 / "problem.toml", tmp_path / "m.h5")
     assert "at sample 16" in caplog.text
-    for model in (hs.load_model(V3 / "model.h5"), resumed):
+    for model in (hs.load_model(V3 / "model.h5"), hs.load_model(V4 / "model.h5"), resumed):
         assert_same_result(model.solve(), wanted)
+
+
+@tolerates(FEW_SAMPLES)
+@pytest.mark.parametrize("kind", ["large", "time"])
+def test_the_large_models_of_format_4(kind):
+    found, wanted = (
+        hs.load_model(V4 / kind / "model.h5").solve(),
+        hs.load_result(V4 / kind / "result.h5"),
+    )
+    assert_same_result(found, wanted)
+    assert gap(found.error_estimate, wanted.error_estimate) < 1e-5
+    assert_same_result(found, hs.direct(V4 / kind / "problem.toml"), 0.02)
+
+
+def test_a_fitted_checkpoint_that_does_not_say_what_was_chosen(tmp_path, caplog):
+    shutil.copy(V4 / "fitted" / "checkpoint.h5", tmp_path / "m.h5.checkpoint")
+    problem = hs.load_problem(V4 / "fitted" / "problem.toml")
+    with caplog.at_level(logging.INFO, "hsfem"):
+        model = hs.build(built_for(problem, problem.equation.forcings), tmp_path / "m.h5")
+    assert "at sample 128" in caplog.text
+    assert (model.info["probes"], model.info["problem"]["basis"]["size"]) == (15, 6)
+    assert_same_result(model.solve(), hs.direct(problem))
 
 
 @tolerates(FEW_SAMPLES)
