@@ -17,7 +17,7 @@ from hsfem_mpi.kernels.dense import matmul
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.method.settings import BasisSettings
 
-# The default number of probes, and the least that a build lowers it to for known forcings or memory.
+# The default number of probes, and the least that known forcings or a lack of memory lower it to.
 USUAL_PROBE_COUNT, FEWEST_CHOSEN_PROBES = 39, 12
 # Each use of random numbers has its own stream of the seed. Stored checkpoints depend on them.
 _PROBE_STREAM, _TEST_STREAM, _SOURCE_STREAM, _TEST_SOURCE_STREAM, SKETCH_STREAM = 1, 2, 3, 4, 6
