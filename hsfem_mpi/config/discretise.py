@@ -20,7 +20,8 @@ from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.shared import shared_mesh
 from hsfem_mpi.method.probes import USUAL_PROBE_COUNT, most_useful_probes
-from hsfem_mpi.parallel.failures import collective_errors
+from hsfem_mpi.parallel.communicators import communicator, host_of
+from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import require_memory
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 from hsfem_mpi.parallel.sharing import sharing_ranks
@@ -39,13 +40,18 @@ def discretise(spec: ProblemSpec, mesh: Mesh, comm: Comm | None = None) -> Equat
     """Put the equation on this mesh. With a `comm` this is collective, and ranks share arrays.
 
     Every rank makes its own objects. One rank of a host makes the coefficient's arrays, while
-    another assembles and orders the operator.
+    another assembles and orders the operator. The host's ranks then expand the fields together.
     """
     comm, domain = comm or load_mpi().COMM_SELF, spec.domain
     memory = sharing_ranks(comm) * spec.parallel.memory
     with collective_errors(comm):
         operator, constraints = domain.operator(mesh)
     arrays = operator.share(comm, beside=lambda: spec.coefficient.arrays(mesh, memory))
+    if isinstance(spec.coefficient, CoefficientSpec):
+        # Each host needs all of the modes, so it computes them itself and the network carries none.
+        host = communicator(host_of(comm).comm)
+        with collective_errors(comm), lockstep(host):
+            arrays = spec.coefficient.expanded(arrays, mesh, host)
     with collective_errors(comm):
         boundary, storage = domain.data(operator, constraints)
         quantities = [quantity.on(operator, boundary) for quantity in domain.quantities]

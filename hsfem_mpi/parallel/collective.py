@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, chunks, offsets_of
+from hsfem_mpi.arrays import Array, Floats, chunks, even_split, offsets_of
 from hsfem_mpi.errors import AccuracyWarning
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
@@ -16,6 +16,11 @@ log = logging.getLogger("hsfem")
 
 # Items in one message, far below the range of a C int.
 MESSAGE_ITEMS = 2**24
+
+
+def own_run(comm: Comm, count: int) -> slice:
+    """Give this rank's even share of `count` items. This does not communicate."""
+    return slice(*even_split(count, comm.size)[comm.rank : comm.rank + 2].tolist())
 
 
 def allreduce_sum(comm: Comm, values: Any) -> Floats:

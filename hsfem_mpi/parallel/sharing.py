@@ -15,15 +15,16 @@ import mmap
 import os
 import resource
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields
+from math import prod
 from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
 
-from hsfem_mpi.arrays import Array
-from hsfem_mpi.parallel.collective import log_once
+from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.parallel.collective import allreduce_sum, log_once
 from hsfem_mpi.parallel.communicators import host_of
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.machine import rank_memory
@@ -110,6 +111,32 @@ def side_by_side(
     return [made[place] if writable else _read_only(made[place]) for place in range(len(makers))]
 
 
+def written_together(comm: Comm, shape: tuple[int, ...], write: Callable[[Floats], None]) -> Floats:
+    """Make one read-only array for the ranks of a host, which must all call it.
+
+    The array starts as zeros, and each rank must `write` other entries than the rest do.
+    """
+    address = memory = None
+    with ExitStack() as files:
+        with suppress(OSError):
+            if comm.rank == 0 and comm.size > 1:
+                empty = _written({}, files)
+                os.truncate(empty.path, _CACHE_LINE + 8 * prod(shape))
+                address = empty
+        address = comm.bcast(address)
+        with suppress(OSError):
+            memory = _memory_at(address, mmap.ACCESS_WRITE) if address else None
+        is_shared = all(comm.allgather(memory is not None))
+    with collective_errors(comm):
+        array = np.ndarray(shape, float, memory, _CACHE_LINE) if is_shared else np.zeros(shape)
+        write(array)
+    if not is_shared:
+        for row in array:
+            row[:] = allreduce_sum(comm, row)
+    array.flags.writeable = False
+    return array
+
+
 def sharing_ranks(comm: Comm) -> int:
     """Count the ranks by which a memory budget may divide shared arrays. All ranks must call it.
 
@@ -180,12 +207,16 @@ def _append(file: IO[bytes], array: Any) -> Any:
     return slot
 
 
-def _mapped(address: _Address, writable: bool) -> Arrays:
-    with os.fdopen(os.open(address.path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+def _memory_at(address: _Address, access: int) -> mmap.mmap:
+    flags = os.O_RDWR if access == mmap.ACCESS_WRITE else os.O_RDONLY
+    with os.fdopen(os.open(address.path, flags | os.O_NONBLOCK), "rb") as file:
         if os.pread(file.fileno(), _TOKEN_BYTES, 0) != address.token:
             raise OSError("they do not see each other in /proc")
-        access = mmap.ACCESS_COPY if writable else mmap.ACCESS_READ
-        memory = mmap.mmap(file.fileno(), 0, access=access)
+        return mmap.mmap(file.fileno(), 0, access=access)
+
+
+def _mapped(address: _Address, writable: bool) -> Arrays:
+    memory = _memory_at(address, mmap.ACCESS_COPY if writable else mmap.ACCESS_READ)
 
     def array_at(slot: _Slot | _SparseSlots) -> Array | sparse.csr_array:
         if isinstance(slot, _SparseSlots):

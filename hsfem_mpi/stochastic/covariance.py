@@ -44,15 +44,19 @@ class Covariance:
             within = np.minimum(r, 1.0)
             return (1 - within) ** 2 * (1 + within / 2)
         if math.isinf(self.nu):
-            return _decay(0.5 * r * r)
+            return _decay(-0.5 * r * r)
+        if self.nu not in (0.5, 1.5, 2.5):
+            return _matern(self.nu, math.sqrt(2 * self.nu) * r)
+        # With t = −s, these are 1, 1 − t and 1 − t + t²/3, times exp(t). Temporaries are slow.
+        t = -math.sqrt(2 * self.nu) * r
         if self.nu == 0.5:
-            return _decay(r)
-        s = math.sqrt(2 * self.nu) * r
-        if self.nu == 1.5:
-            return (1 + s) * _decay(s)
-        if self.nu == 2.5:
-            return (1 + s * (1 + s / 3)) * _decay(s)
-        return _matern(self.nu, s)
+            return _decay(t)
+        values = t * (1 / 3 if self.nu == 2.5 else 0.0)
+        values -= 1
+        values *= t
+        values += 1
+        values *= _decay(t)
+        return values
 
     def reach(self, correlation: float) -> float:
         """Find the distance at which the correlation falls to this value, or up to 3% beyond."""
@@ -75,8 +79,10 @@ class Covariance:
 
 
 def _decay(exponent: Floats) -> Floats:
-    values = np.minimum(exponent, _FARTHEST)
-    return np.exp(np.negative(values, out=values), out=values)
+    """Compute the exponential of negative numbers, in place."""
+    if exponent.min(initial=0) < -_FARTHEST:
+        np.maximum(exponent, -_FARTHEST, out=exponent)
+    return np.exp(exponent, out=exponent)
 
 
 def _matern(nu: float, s: Floats) -> Floats:

@@ -3,36 +3,49 @@
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.parallel.runtime import Comm, load_mpi
+from hsfem_mpi.parallel.sharing import named_arrays, once_a_host
 from hsfem_mpi.stochastic.field import Conditioning, Field
 from hsfem_mpi.stochastic.karhunen_loeve import Adjustment, Expansion, karhunen_loeve
-from hsfem_mpi.stochastic.kriging import OUTSIDE
 
 # The error of a computed conditional covariance, as a share of the terms that cancel in it.
 _ROUNDING = 1e-13
 
 
 def field_modes(
-    field: Field, centroids: Floats, volumes: Floats, count: int | None, keep: float | None
+    field: Field,
+    centroids: Floats,
+    volumes: Floats,
+    count: int | None,
+    keep: float | None,
+    comm: Comm,
 ) -> Expansion:
-    """Compute the modes on all cells. With measurements, `keep` is of the conditional variance."""
-    given = field.conditioning
-    found = support_modes(field, centroids, volumes, count, keep)
-    modes = found.modes
-    if not isinstance(field.support, slice):
-        modes = np.zeros((len(modes), len(volumes)))
-        modes[:, field.support] = found.modes
-    if given:
-        modes[:, given.pinned[given.pinned != OUTSIDE]] = 0
+    """Compute the modes on this rank's share of the cells where they are not zero.
+
+    With measurements, `keep` is of the conditional variance. All ranks must call it.
+    """
+    found = support_modes(field, centroids, volumes, count, keep, comm)
+    modes, cells = found.modes, np.arange(len(volumes))[field.support][found.cells]
+    if given := field.conditioning:
+        modes[:, np.isin(cells, given.pinned)] = 0
     else:
-        modes *= field.std
-    return Expansion(modes, found.kept)
+        modes *= field.std[cells]
+    return Expansion(modes, found.kept, cells)
 
 
 def support_modes(
-    field: Field, centroids: Floats, volumes: Floats, count: int | None, keep: float | None
+    field: Field,
+    centroids: Floats,
+    volumes: Floats,
+    count: int | None,
+    keep: float | None,
+    comm: Comm | None = None,
 ) -> Expansion:
     """Compute the modes on the field's support. Without measurements, they leave out `std`."""
-    structure, given = field.structure, field.conditioning
+    structure, comm, change = field.structure, comm or load_mpi().COMM_SELF, None
+    if given := field.conditioning:
+        made = once_a_host(comm, lambda: named_arrays(adjustment(field, given, centroids, volumes)))
+        change = Adjustment(**made)
     return karhunen_loeve(
         structure.turned(centroids[field.support]),
         volumes[field.support],
@@ -41,7 +54,8 @@ def support_modes(
         structure.covariance.nu,
         count,
         keep,
-        adjustment(field, given, centroids, volumes) if given else None,
+        change,
+        comm,
     )
 
 

@@ -42,7 +42,7 @@ def correlations(covariance: Covariance, rows: Floats, columns: Floats) -> Float
 
     matrix = np.empty((len(rows), len(columns)))
     for part in chunks(len(rows), _ENTRIES_AT_ONCE // len(columns)):
-        matrix[part] = covariance(cdist(rows[part], columns))
+        matrix[part] = covariance(cdist(rows[part], columns, out=matrix[part]))
     return matrix
 
 

@@ -4,25 +4,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
+from hsfem_mpi.arrays import Floats, offsets_of
 from hsfem_mpi.config.functions.read import FunctionSpec, parse_unless_default
 from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
 from hsfem_mpi.config.inputs.field_spec import FieldSpec, parse_fields
 from hsfem_mpi.config.inputs.modes import Modes, parse_laws, parse_modes
 from hsfem_mpi.config.inputs.parameters import Declared, Piecewise, factor_arrays, parse_piecewise
-from hsfem_mpi.config.inputs.random_field import field_arrays, with_fields
+from hsfem_mpi.config.inputs.random_field import expansion_of, field_arrays, with_fields
 from hsfem_mpi.config.inputs.samples import SampleSpec
 from hsfem_mpi.config.keys import Keys, Place
 from hsfem_mpi.fem.elements import Quadrature
 from hsfem_mpi.mesh.mesh import Mesh
-from hsfem_mpi.parallel.collective import log
-from hsfem_mpi.parallel.sharing import Arrays
+from hsfem_mpi.parallel.collective import log, own_run
+from hsfem_mpi.parallel.runtime import Comm
+from hsfem_mpi.parallel.sharing import Arrays, once_a_host, written_together
 from hsfem_mpi.stochastic.coefficient import Coefficient
 from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.field import Field
 from hsfem_mpi.stochastic.inputs import MODES, Input, Inputs, field_name
-from hsfem_mpi.stochastic.karhunen_loeve import TooManyModesError
+from hsfem_mpi.stochastic.karhunen_loeve import Expansion, TooManyModesError
 
 COEFFICIENT_KEYS = (
     *("transform", "mean", "modes", "count", "law", "range"),
@@ -34,8 +35,8 @@ COEFFICIENT_KEYS = (
 class CoefficientSpec:
     """a = factor * transform(mean + the modes + the fields).
 
-    `arrays` does the expensive work, on one rank of a host. From those arrays, every rank then
-    makes its objects with `inputs`.
+    One rank of a host evaluates the functions in `arrays`, and the host's ranks add the fields'
+    modes in `expanded`. From those arrays, every rank then makes its objects with `inputs`.
     """
 
     place: Place
@@ -69,15 +70,30 @@ class CoefficientSpec:
         fields, kriged, remarks = self.fields_on(mesh, self._without_fields(arrays)[0], memory)
         for remark in remarks:
             log.warning("%s", remark)
-        needed_by, blocks = self.modes_needed_by, [modes]
-        if not needed_by and self.highest_shared > len(modes):
+        arrays |= {field_name(number): field_arrays(field) for number, field in enumerate(fields)}
+        return arrays | {"mean": mean + kriged}
+
+    def expanded(self, arrays: Arrays, mesh: Mesh, host: Comm) -> Arrays:
+        """Add the fields' modes to the `arrays`. All ranks of the host must call it.
+
+        A field with `keep = 1` is drawn whole and has no modes, unless something needs them.
+        """
+        needed_by, own, parts = self.modes_needed_by, arrays["modes"], []
+        if not needed_by and self.highest_shared > len(own):
             needed_by = "a forcing with the field's variables"
-        for number, (spec, field) in enumerate(zip(self.fields, fields, strict=True)):
-            arrays[field_name(number)], block = field_arrays(spec, field, mesh, needed_by)
-            blocks.append(block)
-        filled = [block for block in blocks if len(block)]
-        modes = np.ascontiguousarray(filled[0] if len(filled) == 1 else np.concatenate(blocks))
-        return arrays | {"mean": mean + kriged, "modes": modes}
+        rest = {name: array for name, array in arrays.items() if name != "modes"}
+        for number, spec in enumerate(self.fields):
+            if spec.keep != 1 or needed_by:
+                name = field_name(number)
+                parts.append(found := expansion_of(spec, arrays[name], mesh, needed_by, host))
+                rest[name] = rest[name] | {
+                    "count": np.array(len(found.modes)),
+                    "kept": np.array(found.kept),
+                }
+        if not parts:
+            return arrays
+        # The other arrays are shared anew, which frees the memory that they had with `own`.
+        return once_a_host(host, lambda: rest) | {"modes": _stacked(own, parts, host)}
 
     def inputs(
         self, arrays: Arrays, mesh: Mesh, samples: SampleSpec
@@ -107,6 +123,22 @@ class CoefficientSpec:
             inputs = inputs.followed_by(*parameters.items)
         mean, modes = arrays["mean"], arrays["modes"]
         return Coefficient(self.exponential, mean, modes, (), parameters), inputs
+
+
+def _stacked(own: Floats, parts: list[Expansion], host: Comm) -> Floats:
+    """Join the user's modes and the ranks' parts of the fields' modes in one array."""
+    starts = offsets_of([len(own), *(len(part.modes) for part in parts)]).tolist()
+    shape, run = (starts[-1], own.shape[1]), own_run(host, len(own))
+    if host.size == 1 and parts[0].modes.shape == shape:
+        return parts[0].modes
+
+    def write(modes: Floats) -> None:
+        modes[run] = own[run]
+        for start, part in zip(starts[1:], parts, strict=False):
+            for row, mode in enumerate(part.modes, start):
+                modes[row, part.cells] = mode
+
+    return written_together(host, shape, write)
 
 
 def parse_coefficient(keys: Keys, parameters: Declared) -> CoefficientSpec:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats
 from hsfem_mpi.config.inputs.field_spec import FieldSpec
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.mesh.mesh import Mesh
+from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.sharing import Arrays, named_arrays
 from hsfem_mpi.stochastic.coefficient import LARGEST, SMALLEST
 from hsfem_mpi.stochastic.distributions import Distributions
@@ -21,35 +21,34 @@ from hsfem_mpi.stochastic.resolution import MESH_ERROR, cell_sizes, unresolved
 _ALL_BUT_ROUNDING = 0.9995  # the log shows this share as 100.0%
 
 
-def field_arrays(
-    spec: FieldSpec, field: Field, mesh: Mesh, modes_needed_by: str | None
-) -> tuple[Arrays, Floats]:
-    """The arrays from which `with_fields` makes a field again, and the modes of its expansion.
-
-    A field with `keep = 1` is drawn whole and has no modes, unless something needs them.
-    """
+def field_arrays(field: Field) -> Arrays:
+    """The arrays from which `_field_of` makes a field again."""
     arrays: Arrays = {"std": field.std}
     if field.is_confined:
         arrays["cells"] = field.cells
     if given := field.conditioning:
         arrays["conditioning"] = named_arrays(given)
-    if spec.keep == 1 and not modes_needed_by:
-        return arrays, np.zeros((0, len(mesh.cells)))
-    found = _expansion(spec, field, mesh, modes_needed_by)
-    return arrays | {"count": np.array(len(found.modes)), "kept": np.array(found.kept)}, found.modes
+    return arrays
+
+
+def _field_of(spec: FieldSpec, arrays: Arrays, mesh: Mesh) -> Field:
+    given = Conditioning(**arrays["conditioning"]) if "conditioning" in arrays else None
+    cells = arrays.get("cells", slice(None))
+    return Field(spec.structure(mesh.dimension), arrays["std"], cells, given)
 
 
 def with_fields(
     inputs: Inputs, specs: Sequence[FieldSpec], made: Sequence[Arrays], mesh: Mesh
 ) -> tuple[tuple[FieldTerm, ...], Inputs]:
-    """A term for each field from its `field_arrays`, and the inputs with one more for each."""
+    """A term for each field from its `field_arrays`, and the inputs with one more for each.
+
+    The arrays of a field that is cut to modes also have the "count" of those, and the share "kept".
+    """
     terms: dict[int, FieldTerm] = {}
     # The cut fields come first, since each entry of omega with a mode comes before any without.
     for number in sorted(range(len(specs)), key=lambda number: "count" not in made[number]):
         spec, arrays = specs[number], made[number]
-        given = Conditioning(**arrays["conditioning"]) if "conditioning" in arrays else None
-        cells = arrays.get("cells", slice(None))
-        field = Field(spec.structure(mesh.dimension), arrays["std"], cells, given)
+        field = _field_of(spec, arrays, mesh)
         if "count" in arrays:
             laws = Distributions.normals(int(arrays["count"]))
             entries = inputs.next_entries(laws.count)
@@ -66,9 +65,13 @@ def with_fields(
     return tuple(terms[number] for number in sorted(terms)), inputs
 
 
-def _expansion(spec: FieldSpec, field: Field, mesh: Mesh, modes_needed_by: str | None) -> Expansion:
+def expansion_of(
+    spec: FieldSpec, arrays: Arrays, mesh: Mesh, modes_needed_by: str | None, comm: Comm
+) -> Expansion:
+    """Expand a field from its `field_arrays`. All ranks must call it."""
+    field = _field_of(spec, arrays, mesh)
     try:
-        return field_modes(field, mesh.centroids, mesh.volumes, spec.count, spec.keep)
+        return field_modes(field, mesh.centroids, mesh.volumes, spec.count, spec.keep, comm)
     except TooManyModesError as error:
         whole_field = "keep = 1 draws the whole field without modes"
         if modes_needed_by:

@@ -25,7 +25,7 @@ from hsfem_mpi.stochastic.inputs import REALISATION, Input, Inputs
 class RealisationsSpec:
     """a = factor * transform(mean + a row of the user's array).
 
-    It has the methods of `CoefficientSpec`.
+    Its methods are those of `CoefficientSpec`, and it has no fields to expand.
     """
 
     place: Place
