@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from hsfem_mpi.arrays import chunks
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.loads import Forcing
@@ -19,7 +17,6 @@ from hsfem_mpi.parallel.progress import Progress
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.collector import ResultCollector
-from hsfem_mpi.results.datasets import Datasets
 
 # A group repays its own copy of the factor after about this many forcings.
 _FORCINGS_PER_GROUP = 16
@@ -66,8 +63,6 @@ def answer_in_groups(
     # A batch that holds all times of its forcings shares their solves, and is written at once.
     width -= width % steps if width > steps else 0
     batches = list(batch_slices(forcings, min(width, padded(-(-len(forcings) // groups)))))
-    if groups > 1:
-        collector.reserve_fields()
     # Long waves even out the groups' delays.
     depth = max(1, _WAVE_VALUES // (width * solver.row_size))
     for part in chunks(len(batches), groups * min(depth, _DEEPEST_WAVE)):
@@ -76,27 +71,11 @@ def answer_in_groups(
             for run in wave[comm.rank // size :: groups]:
                 with collective_errors(solver.comm):
                     batch = Batch.of(forcings[run])
-                mine.append(collector.without_fields(run, solver.rows(batch, request)))
-        for place, run in enumerate(wave):
-            source = place % groups * size
-            if comm.rank == source and source:
-                _send(comm, mine.pop(0))
-            elif comm.rank == 0:
-                collector.add(run, _receive(comm, source) if source else mine.pop(0))
+                rows = solver.rows(batch, request)
+                if solver.comm.rank == 0:
+                    mine.append((run, collector.without_fields(run, rows)))
+        collector.collect(*mine)
         progress.update(wave[-1].stop)
         if collector.failed():
             break
     collector.flush()
-
-
-def _send(comm: Comm, rows: Datasets) -> None:
-    comm.ssend({name: (part.shape, part.dtype) for name, part in rows.items()}, 0)
-    for part in rows.values():
-        comm.Send(np.ascontiguousarray(part), 0)
-
-
-def _receive(comm: Comm, source: int) -> Datasets:
-    rows = {name: np.empty(*layout) for name, layout in comm.recv(source=source).items()}
-    for part in rows.values():
-        comm.Recv(part, source)
-    return rows

@@ -4,6 +4,7 @@ The ranks share out the samples, and each sample is factored once for all forcin
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,7 @@ from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.online.panel import PANEL_WIDTH, Panel, regrouped
 from hsfem_mpi.online.solver import GroupSolver
 from hsfem_mpi.online.tolerance import refined_bound
-from hsfem_mpi.parallel.collective import allreduce_sum
+from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import BUFFER_SHARE, fitting_count
 from hsfem_mpi.parallel.progress import Progress
@@ -32,6 +33,7 @@ from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.parallel.sharing import once_a_host
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.plain_sampling import sample_team
+from hsfem_mpi.results.shares import Share
 
 # Columns that share a sample's factor and snapshots.
 _WIDEST = 256
@@ -102,14 +104,17 @@ class Refinement:
     def refine(
         self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
     ) -> Iterator[tuple[Ints, Datasets]]:
-        """Yield better fields for the forcings at these places, a few forcings at a time."""
+        """Yield better fields for the forcings at these places, a few forcings at a time.
+
+        Each rank gets its share of those forcings, which may be empty.
+        """
         chosen = [forcings[place] for place in places]
         per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * (self._start[-1] + self._samples.count)
         runs = list(batch_slices(chosen, fitting_count(2 * self._memory, per_column, _WIDEST)))
         progress, done = Progress(self._comm, "refined forcings", len(places)), 0
         for run in runs:
             for some, rows in self._refine_batch(solver, chosen[run], places[run], tolerance):
-                done += len(some)
+                done += self._comm.allreduce(len(some))
                 progress.update(done)
                 yield some, rows
         self._free_buffers()
@@ -158,12 +163,15 @@ class Refinement:
                 self._samples.count, design.certain, design.drawn[:count], design.weights[:count]
             )
             for panel in panels:
-                estimate = self._estimate(panel, drawn)
+                share = Share(self._comm, panel.batch)
+                estimate = self._estimate(panel, share, drawn)
                 met = self._judge(panel, estimate, count, tolerance)
                 unmet.append(~met)
                 if met.any():
-                    rows = self._rows(panel.batch, estimate, drawn.count)
-                    yield panel.places[met], {name: part[met] for name, part in rows.items()}
+                    mine, rows = met[share.run], {}
+                    if estimate and mine.any():
+                        rows = self._rows(panel.batch, share.run, estimate, drawn.count)
+                    yield panel.places[share.run][mine], {n: row[mine] for n, row in rows.items()}
             with collective_errors(self._comm):
                 panels = regrouped(self._system, panels, unmet)
             if all(panel.needs_all.all() for panel in panels):
@@ -171,10 +179,16 @@ class Refinement:
         if panels:
             yield from self._finish(panels, np.sort(design.drawn[done:]))
 
-    def _judge(self, panel: Panel, estimate: Estimate, count: int, tolerance: float) -> Array:
+    def _judge(
+        self, panel: Panel, estimate: Estimate | None, count: int, tolerance: float
+    ) -> Array:
         """Tell which forcings meet the tolerance, and mark those that will need all samples."""
-        bound, trying = self._comm.bcast(refined_bound(estimate, count)), ~panel.needs_all
-        panel.sampling[:, trying] = estimate.sampling.field[trying], estimate.sampling.peak[trying]
+        figures = np.zeros((3, 0))
+        if estimate:
+            sampling = estimate.sampling
+            figures = np.array([refined_bound(estimate, count), sampling.field, sampling.peak])
+        figures, trying = gather_rows(self._comm, figures.T).T, ~panel.needs_all
+        bound, panel.sampling[:, trying] = figures[0], figures[1:, trying]
         if count >= _FORETELLING:
             # The squared error goes as 1 / draws - 1 / samples.
             now, last = (1 / draws - 1 / self._samples.count for draws in (count, self._most))
@@ -236,22 +250,25 @@ class Refinement:
         for _ in map_samples(comm, len(indices), share, points, work, team, progress):
             pass
 
-    def _estimate(self, panel: Panel, drawn: SolvedSamples) -> Estimate:
-        certain, others = panel.certain, panel.others
-        if self._comm.size > 1:
-            certain, others = allreduce_sum(self._comm, certain), allreduce_sum(self._comm, others)
-        return control_variate_estimate(
-            panel.comparison,
-            Sums.of(certain),
-            Sums.of(others),
-            drawn,
-            panel.covariate,
-            self._system,
+    def _estimate(self, panel: Panel, share: Share, drawn: SolvedSamples) -> Estimate | None:
+        """Estimate the fields of this rank's share of the forcings, if it has any."""
+        certain, others = (Sums.of(share.summed(sums)) for sums in (panel.certain, panel.others))
+        if not share.batch.forcings:
+            return None
+        whole, columns = panel.comparison, share.columns
+        own = replace(
+            whole,
+            batch=share.batch,
+            centre=whole.centre[:, columns],
+            second_moment=whole.second_moment[:, columns],
+            scale=whole.scale[columns],
         )
+        covariate = panel.covariate[:, columns]
+        return control_variate_estimate(own, certain, others, drawn, covariate, self._system)
 
-    def _rows(self, batch: Batch, estimate: Estimate, solves: int) -> Datasets:
+    def _rows(self, batch: Batch, run: slice, estimate: Estimate, solves: int) -> Datasets:
         fields = estimate.mean, estimate.variance
-        return field_rows(self._system, self._samples, batch, *fields) | {
+        return field_rows(self._system, self._samples, batch, *fields, run) | {
             "exact_solves": np.full(len(estimate.mean_error), solves),
             "reduction_error": np.maximum(estimate.mean_error, estimate.std_error),
             "sampling_error": estimate.sampling.field,
@@ -272,13 +289,15 @@ class Refinement:
 
         self._for_samples(indices, min(LANES, self._at_once), add, progress)
         for panel in panels:
-            panel.plain.sums = allreduce_sum(comm, panel.plain.sums)
-            fields = panel.batch.collect(*panel.plain.statistics(total))
-            rows = field_rows(self._system, self._samples, panel.batch, *fields)
-            rows["exact_solves"] = np.full(len(panel.places), total)
-            rows["reduction_error"] = np.zeros(len(panel.places))
-            rows["sampling_error"], rows[PEAK_SAMPLING_ERROR] = panel.sampling
-            yield panel.places, rows
+            share = Share(comm, panel.batch)
+            places, moments, rows = panel.places[share.run], share.moments(panel.plain), {}
+            if len(places):
+                fields = share.batch.collect(*moments.statistics(total))
+                rows = field_rows(self._system, self._samples, panel.batch, *fields, share.run)
+                rows["exact_solves"] = np.full(len(places), total)
+                rows["reduction_error"] = np.zeros(len(places))
+                rows["sampling_error"], rows[PEAK_SAMPLING_ERROR] = panel.sampling[:, share.run]
+            yield places, rows
 
 
 def _draw_counts(most: int) -> Iterator[int]:

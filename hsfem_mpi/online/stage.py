@@ -192,17 +192,16 @@ class OnlineStage:
             comm,
             f"refining {len(hard)} of {every} by exact solves, to a tolerance of {tolerance:g}",
         )
-        started, solves = time.monotonic(), [np.zeros(0)]
+        started, solves = time.monotonic(), 0
         for places, rows in self._refined_rows(solver, forcings, needs, tolerance):
-            if comm.rank == 0:
-                solves.append(rows["exact_solves"])
-                if self.stored.summary["sampling_error"] is None:
-                    rows.pop("sampling_error", None)
-                collector.add(places, rows)
+            solves += np.sum(rows.get("exact_solves", 0))
+            if self.stored.summary["sampling_error"] is None:
+                rows.pop("sampling_error", None)
+            collector.collect((places, rows))
             if collector.failed():
                 return
+        average = comm.allreduce(solves) / len(hard)
         if comm.rank == 0:
-            average = np.concatenate(solves).mean()
             advice = build_advice(
                 [forcings[place] for place in hard],
                 self.stored,
@@ -232,6 +231,7 @@ class OnlineStage:
         errors = [f"quantities/{quantity.name}/error_estimate" for quantity in equation.quantities]
         errors.append("reduction_error")
         for run, rows in PlainSampler(equation, self.comm, self.settings).rows(chosen):
-            count = len(places[run])
-            rows["exact_solves"] = np.full(count, equation.samples.count)
-            yield places[run], rows | dict.fromkeys(errors, np.zeros(count))
+            if count := len(places[run]):
+                rows["exact_solves"] = np.full(count, equation.samples.count)
+                rows |= dict.fromkeys(errors, np.zeros(count))
+            yield places[run], rows

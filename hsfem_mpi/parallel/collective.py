@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats, chunks, even_split, offsets_of
+from hsfem_mpi.arrays import Array, Floats, Ints, chunks, even_split, offsets_of
 from hsfem_mpi.errors import AccuracyWarning
 from hsfem_mpi.parallel.runtime import Comm, load_mpi
 
@@ -31,6 +31,18 @@ def allreduce_sum(comm: Comm, values: Any) -> Floats:
         for part in chunks(flat.size, MESSAGE_ITEMS):
             comm.Allreduce(load_mpi().IN_PLACE, flat[part])
     return result
+
+
+def summed_columns(comm: Comm, values: Floats, bounds: Ints) -> Floats:
+    """Sum values over the ranks, and give rank r only the columns bounds[r] to bounds[r + 1]."""
+    if comm.size == 1:
+        return values[..., bounds[0] : bounds[1]]
+    rows, widths = values.reshape(-1, values.shape[-1]), np.diff(bounds)
+    own = np.empty((len(rows), widths[comm.rank]))
+    for part in chunks(len(rows), MESSAGE_ITEMS // rows.shape[1]):
+        blocks = np.split(rows[part], bounds, axis=1)[1:-1]
+        comm.Reduce_scatter(np.concatenate(blocks, axis=None), own[part], [b.size for b in blocks])
+    return own.reshape(*values.shape[:-1], own.shape[1])
 
 
 def allreduce_maxima(comm: Comm, values: Floats) -> Floats:

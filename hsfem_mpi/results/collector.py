@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from heapq import merge
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +29,14 @@ from hsfem_mpi.results.footprint import require_room_for_result
 from hsfem_mpi.results.over_time import ThresholdCrossings, blocks_of
 
 _SLAB_VALUES = 2**21
+_FIELDS = ("mean", "std")
 _OF_FIELDS = ("error_estimate", "reduction_error", "sampling_error")
 
 
 class ResultCollector(ExitStack):
     """Gathers the rows of a result as they come, and writes them to its file or keeps them.
 
-    Rank 0 calls `add`. All ranks must call every other method, unless it says otherwise.
+    All ranks must call each method, unless it says otherwise.
     """
 
     def __init__(
@@ -84,6 +86,11 @@ class ResultCollector(ExitStack):
                 SharedOutput(comm, path, "result", equation.description)
             )
             self._output.write(self._begin)
+            # Any rank may write the fields, unless they are so small that rows share a page.
+            if comm.size > 1 and fields and 8 * space.size >= SMALLEST_SHARED:
+                for name in _FIELDS:
+                    if reserved := self._output.reserve_rows(name, (*self._shape, space.size)):
+                        self._reserved[name] = reserved
 
     def _begin(self, file: h5py.File) -> None:
         # Only strings of one length can have a checksum.
@@ -92,16 +99,11 @@ class ResultCollector(ExitStack):
         file.create_group("quantities", track_order=True)
         put(file, **self._constants)
 
-    def reserve_fields(self) -> None:
-        """Make room in the file for fields that any rank may write, unless they are small."""
-        nodes = self._equation.space.size
-        if self._output and self._has_fields and 8 * nodes >= SMALLEST_SHARED:
-            for name in ("mean", "std"):
-                if reserved := self._output.reserve_rows(name, (*self._shape, nodes)):
-                    self._reserved[name] = reserved
-
     def without_fields(self, places: slice | Ints, rows: Datasets) -> Datasets:
-        """Write the reserved fields among the rows, and give back the rest. Any rank may."""
+        """Write the rows' reserved fields, or drop unwanted ones. A rank may call it alone."""
+        if not self._has_fields:
+            negative = rows.get(NEGATIVE, 0) + np.isnan(rows["std"]).sum(axis=1)
+            return rows | {name: rows[name][:, :0] for name in _FIELDS} | {NEGATIVE: negative}
         names = self._reserved.keys() & rows.keys()
         if not (self._output and names):
             return rows
@@ -114,9 +116,25 @@ class ResultCollector(ExitStack):
         return rest | {NEGATIVE: np.isnan(rows["std"]).sum(axis=1)}
 
     def flush(self) -> None:
-        """Finish the ranks' writes, so that rank 0 may replace rows."""
+        """Finish the ranks' writes, so that any rank may replace rows."""
         if self._output and self._reserved:
             self._output.flush()
+
+    def collect(self, *mine: tuple[slice | Ints, Datasets]) -> None:
+        """Store the rows that each rank has made, each at its rising places.
+
+        A rank writes the reserved fields itself, and sends the rest to rank 0.
+        """
+        comm = self._comm
+        pieces = [(places, self.without_fields(places, rows)) for places, rows in mine if rows]
+        everyone = comm.gather([(_first(places), comm.rank, places) for places, _ in pieces])
+        if comm.rank:
+            for _, rows in pieces:
+                _send(comm, rows)
+            return
+        # The times of a forcing must be added in order.
+        for _, source, places in merge(*everyone):
+            self.add(places, _receive(comm, source) if source else pieces.pop(0)[1])
 
     def add(self, places: slice | Ints, rows: Datasets) -> None:
         """Store rows at these rising places, over any earlier ones. Only rank 0 calls it."""
@@ -134,7 +152,6 @@ class ResultCollector(ExitStack):
         stored = {name: part for name, part in rows.items() if not _is_note(name)}
         if not self._has_fields:
             stored = {name: part for name, part in stored.items() if name not in _OF_FIELDS}
-            stored |= {name: rows[name][:, :0] for name in ("mean", "std")}
         if self._output:
             self._output.write(partial(self._store, places, stored))
         else:
@@ -197,6 +214,23 @@ class ResultCollector(ExitStack):
                 if comm.rank:
                     dataset[part] = slab
         return StoredArray(Path(tempfile.gettempdir()), dataset)
+
+
+def _first(places: slice | Ints) -> int:
+    return int(places.start if isinstance(places, slice) else places[0])
+
+
+def _send(comm: Comm, rows: Datasets) -> None:
+    comm.ssend({name: (part.shape, part.dtype) for name, part in rows.items()}, 0)
+    for part in rows.values():
+        comm.Send(np.ascontiguousarray(part), 0)
+
+
+def _receive(comm: Comm, source: int) -> Datasets:
+    rows = {name: np.empty(*layout) for name, layout in comm.recv(source=source).items()}
+    for part in rows.values():
+        comm.Recv(part, source)
+    return rows
 
 
 def _source_rows(forcings: Sequence[Forcing]) -> Floats:

@@ -35,10 +35,18 @@ def deviation(
 
 
 def field_rows(
-    system: System, samples: Ensemble, batch: Batch, mean: Floats, variance: Floats
+    system: System,
+    samples: Ensemble,
+    batch: Batch,
+    mean: Floats,
+    variance: Floats,
+    run: slice = slice(None),
 ) -> Datasets:
-    """Turn the means and variances on the free nodes (n x F) into mean and SD fields."""
+    """Turn the means and variances on the free nodes (n x F) into mean and SD fields.
+
+    They are those of this `run` of the batch's forcings.
+    """
     std = np.zeros((mean.shape[1], system.space.size))
     std[:, system.space.free] = deviation(variance, mean, samples.has_negative_weights, axis=0).T
-    lifted = batch.lifted(system.boundary.count)[:, batch.first_columns]
+    lifted = batch.lifted(system.boundary.count)[:, batch.first_columns[run]]
     return {"mean": system.nodal(mean.T, lifted), "std": std}

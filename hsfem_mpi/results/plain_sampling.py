@@ -11,7 +11,7 @@ from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.sample_solver import Team, choose_team
 from hsfem_mpi.kernels.moments import RunningMoments
 from hsfem_mpi.kernels.native import LANES
-from hsfem_mpi.parallel.collective import allreduce_sum, gather_rows
+from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.communicators import subcommunicator
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import fitting_count
@@ -22,6 +22,7 @@ from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.problem import Equation
 from hsfem_mpi.results.datasets import PEAK_SAMPLING_ERROR, Datasets, field_rows
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics, doubles_per_column
+from hsfem_mpi.results.shares import Share
 from hsfem_mpi.stochastic.batch_means import BatchMeans, SamplingErrors, block_length
 from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.lower_grid import LowerGrid
@@ -84,35 +85,33 @@ class PlainSampler:
         return map_samples(self._comm, samples.count, LANES, samples.points, solve, team, progress)
 
     def rows(self, forcings: Sequence[Forcing]) -> Iterator[tuple[slice, Datasets]]:
-        """Yield the result's rows for one batch of forcings after another, on rank 0."""
+        """Yield this rank's run of each batch of forcings with its result's rows, or with none."""
         equation, comm, statistics = self._equation, self._comm, self._statistics
         system, samples = equation.system, equation.samples
         with collective_errors(comm):
             lower = LowerGrid.of(samples, system.inputs.laws)
         for run, batch, progress in self._batches(forcings):
             with collective_errors(comm):
-                shape = batch.term_count, len(equation.quantities), samples.count
-                values = np.empty(shape).T if comm.rank == 0 else np.empty(0)
+                share = Share(comm, batch)
+                values = np.empty((share.batch.width, len(equation.quantities), samples.count)).T
             with collective_errors(comm), lockstep(self._team.comm):
                 first = self._forward.at(batch, samples.points(np.arange(1)))[0][0]
-            fields = _FieldMoments(comm, batch, samples, lower, first)
+            fields = _FieldMoments(share, samples, lower, first)
             for taken, (u, quantities) in self._solved(batch, progress):
                 done = int(taken.indices[-1]) + 1
                 fields.add(u, taken.mine, done)
                 if equation.quantities:
-                    gathered = gather_rows(comm, quantities, root=0)
-                    if comm.rank == 0:
-                        values[taken.indices[0] : done] = gathered
+                    values[taken.indices[0] : done] = share.joined(quantities)
             mean, variance, squares = fields.statistics()
             rows: Datasets = {}
             with collective_errors(comm):
-                if comm.rank == 0:
-                    rows = field_rows(system, samples, batch, mean, variance)
-                    rows |= statistics.rows(batch, values)
+                if share.batch.forcings:
+                    rows = field_rows(system, samples, batch, mean, variance, share.run)
+                    rows |= statistics.rows(share.batch, values)
                     if squares is not None:
                         errors = SamplingErrors.of(squares, _std(variance), mean, system.space.mass)
                         rows |= {"sampling_error": errors.field, PEAK_SAMPLING_ERROR: errors.peak}
-            yield run, rows
+            yield slice(run.start + share.run.start, run.start + share.run.stop), rows
 
     def quantities(self, batch: Batch, progress: Progress | None = None) -> Floats:
         """Give every rank the quantities, as samples x Q x merged columns."""
@@ -143,23 +142,25 @@ def _std(variance: Floats) -> Floats:
 class _FieldMoments:
     """The running mean and variance of a batch's fields, with their sampling error.
 
-    All ranks must call each method.
+    A rank adds its samples to all columns, and gets the statistics of its share of them. All ranks
+    must call each method.
     """
 
     def __init__(
-        self, comm: Comm, batch: Batch, samples: Ensemble, lower: LowerGrid | None, origin: Floats
+        self, share: Share, samples: Ensemble, lower: LowerGrid | None, origin: Floats
     ) -> None:
-        self._comm, self._batch, self._samples, self._lower = comm, batch, samples, lower
-        self._whole, self._length = RunningMoments(origin), block_length(samples)
+        self._share, self._batch, self._samples, self._lower = share, share.batch, samples, lower
+        self._origin, self._length = origin.copy(), block_length(samples)
+        self._whole = RunningMoments(origin[:, share.columns])
         self._lower_moments = RunningMoments(origin) if lower else None
-        self._blocks = BatchMeans((len(origin), len(batch.forcings)))
+        self._blocks = BatchMeans((len(origin), len(share.batch.forcings)))
         # This rank's sums of the blocks that some rank is still at, and the first of those.
         self._open: dict[int, RunningMoments] = {}
         self._next = 0
 
     def _block(self, number: int) -> RunningMoments:
         if number not in self._open:
-            self._open[number] = RunningMoments(self._whole.origin)
+            self._open[number] = RunningMoments(self._origin)
         return self._open[number]
 
     def add(self, u: Floats, indices: Ints, done: int) -> None:
@@ -178,11 +179,9 @@ class _FieldMoments:
             self._close_block()
 
     def _close_block(self) -> None:
-        block = self._block(self._next)
+        block = self._share.moments(self._block(self._next))
         del self._open[self._next]
         self._next += 1
-        if self._comm.size > 1:
-            block.sums = allreduce_sum(self._comm, block.sums)
         self._whole.sums += block.sums
         if self._next * self._length <= self._samples.count and self._lower is None:
             variance = self._batch.collect(*block.statistics(self._length))[1]
@@ -193,6 +192,5 @@ class _FieldMoments:
         mean, variance = self._batch.collect(*self._whole.statistics(self._samples.total_weight))
         if self._lower_moments is None:
             return mean, variance, self._blocks.squared_errors(_std(variance), self._samples.count)
-        self._lower_moments.sums = allreduce_sum(self._comm, self._lower_moments.sums)
-        lower = self._batch.collect(*self._lower_moments.statistics(1))[1]
+        lower = self._batch.collect(*self._share.moments(self._lower_moments).statistics(1))[1]
         return mean, variance, (_std(variance) - _std(lower)) ** 2

@@ -55,8 +55,7 @@ def direct(
             check_forcings(chosen, comm)
             columns = equation.time.instants(chosen)
             for run, rows in PlainSampler(equation, comm, problem.parallel).rows(columns):
-                if comm.rank == 0:
-                    collector.add(run, rows)
+                collector.collect((run, rows))
                 if collector.failed():
                     break
         result = collector.result()
