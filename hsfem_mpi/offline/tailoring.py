@@ -100,13 +100,9 @@ def _principal_loads(problem: Problem, forcings: Sequence[Forcing]) -> list[Load
         return None
     first = replace(samples, count=min(samples.count, _AVERAGED))
     check_samples(replace(equation, samples=first), comm)
-    # One rank decides, so that rounding cannot give the hosts different probes.
-    weights = None
     with collective_errors(comm):
-        if comm.rank == 0:
-            mean = system.at(first.points(np.arange(first.count)))[:].mean(axis=1)
-            weights = principal_weights(system.operator, mean, loads, _LEFT_SHARE)
-    return combined_loads(loads, comm.bcast(weights))
+        mean = system.at(first.points(np.arange(first.count)))[:].mean(axis=1)
+    return combined_loads(loads, principal_weights(comm, system.operator, mean, loads, _LEFT_SHARE))
 
 
 def _load(forcing: Forcing, term: int) -> Floats:

@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from support import gap, hsfem, tolerates, write_problem
 
 import hsfem_mpi as hs
@@ -72,7 +73,7 @@ def test_principal_loads_are_those_of_a_dense_svd():
     bumps = [10.0 ** (100 * c) * np.exp(-((x - c) ** 2) / 0.01) for c in np.linspace(-0.2, 1, 50)]
     loads = [load.copy for load in [*bumps, 0 * x]]
     values = equation.system.at(np.zeros((1, 0)))[:][:, 0]
-    weights = principal_weights(equation.system.operator, values, loads, 0.01)
+    weights = principal_weights(MPI.COMM_SELF, equation.system.operator, values, loads, 0.01)
     found = np.array([load()[space.free] for load in combined_loads(loads, weights)]).T
 
     matrix = 2 * np.eye(39) - np.eye(39, k=1) - np.eye(39, k=-1)
