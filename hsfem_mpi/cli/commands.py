@@ -1,11 +1,14 @@
-"""The commands that compute. Each calls the API, and returns its JSON and its text."""
+"""The commands that compute. Each calls the API, and returns its JSON and its text.
+
+A command imports what only it needs, so that `solve` starts without the offline stage.
+"""
 
 import re
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
@@ -14,25 +17,19 @@ from hsfem_mpi.arrays import even_split
 from hsfem_mpi.cli.serial import Report, listing
 from hsfem_mpi.config.forcings.read import chosen_forcings
 from hsfem_mpi.config.keys import parse_setting
-from hsfem_mpi.config.problem import read_problem
 from hsfem_mpi.errors import InputError, counted, quoted
 from hsfem_mpi.io.atomic import check_chain
-from hsfem_mpi.offline.job_cost import JobCosts
-from hsfem_mpi.offline.tailoring import built_for
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.postprocess.digits import elapsed
-from hsfem_mpi.postprocess.pictures.sensitivity import check_picture, plot_sensitivity
-from hsfem_mpi.postprocess.tables.capture import capture_ranges, capture_summary
 from hsfem_mpi.postprocess.tables.columns import format_table
-from hsfem_mpi.postprocess.tables.errors import error_summary, largest_text
 from hsfem_mpi.postprocess.tables.records import result_json
-from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
 from hsfem_mpi.postprocess.tables.summary import result_summary
 from hsfem_mpi.problem import check_forcings
-from hsfem_mpi.results.error_budget import largest_of
 from hsfem_mpi.results.footprint import require_room_for_result
-from hsfem_mpi.studies.error_budget import errors_of_result
+
+if TYPE_CHECKING:
+    from hsfem_mpi.offline.job_cost import JobCosts
 
 # `run` estimates the errors of this many forcings, with this share of the effort of `errors`.
 _RUN_FORCINGS, _RUN_EFFORT = 3, 0.3
@@ -41,6 +38,8 @@ _ALARMING = 0.05
 
 
 def _problem(arguments: Namespace, path: Path) -> "hsfem.Problem":
+    from hsfem_mpi.config.problem import read_problem
+
     building = arguments.command == "run" or (
         arguments.command == "build" and not arguments.dry_run
     )
@@ -102,6 +101,11 @@ def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:
 
 
 def run(arguments: Namespace) -> Report:
+    from hsfem_mpi.offline.tailoring import built_for
+    from hsfem_mpi.postprocess.tables.errors import error_summary, largest_text
+    from hsfem_mpi.results.error_budget import largest_of
+    from hsfem_mpi.studies.error_budget import errors_of_result
+
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
     with collective_errors(comm):
         forcings = chosen_forcings(problem.equation, _forcings(arguments))
@@ -134,6 +138,8 @@ def run(arguments: Namespace) -> Report:
 
 
 def errors(arguments: Namespace) -> Report:
+    from hsfem_mpi.postprocess.tables.errors import error_summary
+
     budget = hsfem.estimate_errors(
         _problem(arguments, arguments.problem),
         _forcings(arguments),
@@ -144,6 +150,9 @@ def errors(arguments: Namespace) -> Report:
 
 
 def sensitivity(arguments: Namespace) -> Report:
+    from hsfem_mpi.postprocess.pictures.sensitivity import check_picture, plot_sensitivity
+    from hsfem_mpi.postprocess.tables.sensitivity import sensitivity_summary
+
     comm, problem = arguments.comm, _problem(arguments, arguments.problem)
     draws = comm.rank == 0 and arguments.output is not None
     with collective_errors(comm):
@@ -165,6 +174,8 @@ def build(arguments: Namespace) -> Report:
         raise InputError("--ranks takes a count above 0, and goes with --dry-run")
     problem = _problem(arguments, arguments.problem)
     if arguments.dry_run:
+        from hsfem_mpi.offline.job_cost import JobCosts
+
         plan = hsfem.plan(problem, arguments.ranks)
         shown = {key: value for key, value in plan.items() if key not in JobCosts.__annotations__}
         return plan, f"{listing(shown)}\n\n{_comparison_text(plan)}"
@@ -172,7 +183,7 @@ def build(arguments: Namespace) -> Report:
     return info, listing(info)
 
 
-def _comparison_text(found: JobCosts) -> str:
+def _comparison_text(found: "JobCosts") -> str:
     count, lines = found["break_even_forcings"], []
     direct, model = found["direct_seconds"], found["model_seconds"]
     if direct is not None and model is not None:
@@ -221,6 +232,8 @@ def direct(arguments: Namespace) -> Report:
 
 
 def capture(arguments: Namespace) -> Report:
+    from hsfem_mpi.postprocess.tables.capture import capture_ranges, capture_summary
+
     quantity, rate = arguments.quantity, arguments.rate
     result = hsfem.capture_map(
         _source(arguments), quantity, rate, _forcings(arguments), arguments.output

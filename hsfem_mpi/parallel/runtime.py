@@ -20,6 +20,7 @@ _PACKAGES = (
 )
 _INSTALL = f"{install_fix(_PACKAGES)}; `hsfem doctor` says more"
 _DEBIAN_PETSC = "/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"
+_TRANSPORT = "OMPI_MCA_pml"
 _petsc_options: list[str] = []
 
 
@@ -27,13 +28,20 @@ _petsc_options: list[str] = []
 def load_mpi() -> Any:
     """Import and initialise mpi4py.MPI."""
     with outside_idle_step():
-        if launcher_size() is None and "PMIX_RANK" not in os.environ:
+        is_alone = launcher_size() is None and "PMIX_RANK" not in os.environ
+        if is_alone:
             # A lone process needs no daemon, whose start is slow and may look for ssh.
             os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        # Nor need it spend a quarter of a second on looking for fast networks.
+        if is_ours := is_alone and _TRANSPORT not in os.environ:
+            os.environ[_TRANSPORT] = "ob1"
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError, OSError) as error:
             raise HsfemError(f"MPI does not load ({quoted(error, 160)}); {_INSTALL}") from None
+        finally:
+            if is_ours:
+                del os.environ[_TRANSPORT]  # A job that this process starts chooses its own.
     return MPI
 
 

@@ -14,7 +14,7 @@ from hsfem_mpi.config.functions.read import (
     read_function,
     table_function,
 )
-from hsfem_mpi.config.inputs.coefficient import read_distributions
+from hsfem_mpi.config.inputs.modes import parse_laws
 from hsfem_mpi.config.keys import Keys, is_list
 from hsfem_mpi.config.time.fitting import Part, formula_parts
 from hsfem_mpi.config.time.schedules import (
@@ -104,7 +104,7 @@ def read_terms(
         chosen = _read_variables(keys, len(loads), context)
         random = [LoadTerm(load, k) for load, k in zip(loads, chosen, strict=True)]
     else:
-        distributions, random = read_distributions(keys, len(loads)), []
+        distributions, random = parse_laws(keys).of(len(loads)), []
         for k, load in enumerate(loads):
             base.append(scaled_load(load, distributions.centre[k]))
             factor = "normal" if distributions.normal[k] else "uniform"

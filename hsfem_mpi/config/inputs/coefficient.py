@@ -8,7 +8,7 @@ from hsfem_mpi.arrays import Floats, offsets_of
 from hsfem_mpi.config.functions.read import FunctionSpec, parse_unless_default
 from hsfem_mpi.config.inputs.conditioning import Setting, conditioned
 from hsfem_mpi.config.inputs.field_spec import FieldSpec, parse_fields
-from hsfem_mpi.config.inputs.modes import Modes, parse_laws, parse_modes
+from hsfem_mpi.config.inputs.modes import Modes, parse_modes
 from hsfem_mpi.config.inputs.parameters import Declared, Piecewise, factor_arrays, parse_piecewise
 from hsfem_mpi.config.inputs.random_field import expansion_of, field_arrays, with_fields
 from hsfem_mpi.config.inputs.samples import SampleSpec
@@ -19,7 +19,6 @@ from hsfem_mpi.parallel.collective import log, own_run
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.sharing import Arrays, once_a_host, written_together
 from hsfem_mpi.stochastic.coefficient import Coefficient
-from hsfem_mpi.stochastic.distributions import Distributions
 from hsfem_mpi.stochastic.ensemble import Ensemble
 from hsfem_mpi.stochastic.field import Field
 from hsfem_mpi.stochastic.inputs import MODES, Input, Inputs, field_name
@@ -156,11 +155,6 @@ def parse_coefficient(keys: Keys, parameters: Declared) -> CoefficientSpec:
 
 def mean_at(mean: FunctionSpec | None, rule: Quadrature, default: float) -> Floats:
     return mean.at(rule)[:, 0].copy() if mean else np.full(rule.shape[0], float(default))
-
-
-def read_distributions(keys: Keys, count: int) -> Distributions:
-    """The laws of `count` variables, from the keys `law` and `range`."""
-    return parse_laws(keys).of(count)
 
 
 def read_points(keys: Keys, key: str, coefficient: Coefficient) -> Floats:
