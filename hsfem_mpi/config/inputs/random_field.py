@@ -58,7 +58,7 @@ def with_fields(
             laws, term = whole.laws, FieldTerm(field, inputs.next_entries(whole.width), whole)
         # For a whole field too, "modes" counts its entries of omega.
         spec.place.note("modes", laws.count)
-        spec.place.note("kept", term.kept)
+        spec.place.note("kept", round(term.kept, 12))  # the last digits depend on the ranks
         spec.place.note("whole", True if term.whole else None)
         terms[number] = term
         inputs = inputs.followed_by(Input(field_name(number), term.entries, laws))
