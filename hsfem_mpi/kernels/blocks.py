@@ -29,41 +29,66 @@ class BlockMatrix:
     heights: Ints
     widths: Ints
     values: Floats
+    places: Ints | None = None  # where the blocks start, if `values` holds other blocks too
 
     @cached_property
     def starts(self) -> Ints:
         """The start of each entry's block in `values`."""
+        if self.places is not None:
+            return self.places
         return offsets_of(self.heights[self.pattern.rows] * self.widths[self.pattern.columns])
+
+    @cached_property
+    def arguments(self) -> tuple[int, Ints, Ints, Ints, Ints, Ints, Floats]:
+        """The matrix as the kernels take it."""
+        pattern, bounds = self.pattern, (offsets_of(self.heights), offsets_of(self.widths))
+        return pattern.size, pattern.indptr, pattern.columns, *bounds, self.starts, self.values
+
+    @property
+    def first_values(self) -> Floats:
+        """The upper left number of each block."""
+        return self.values[self.starts[: self.pattern.entries]]
+
+    def columns(self, first: int, last: int) -> "BlockMatrix":
+        """Return a run of the block columns, without copying their values."""
+        pattern, widths = self.pattern, self.widths[first:last]
+        if len(widths) == len(self.widths):
+            return self
+        kept = np.flatnonzero((first <= pattern.columns) & (pattern.columns < last))
+        part = Pattern(np.searchsorted(kept, pattern.indptr), pattern.columns[kept] - first)
+        return BlockMatrix(part, self.heights, widths, self.values, self.starts[kept])
 
     def stack(self, entries: Ints, size: int) -> Floats:
         """Return the blocks of these entries, each filled up with zeros to size x size."""
+        result = np.zeros((len(entries), size, size))
+        inside, places = self._locate(entries, result.shape)
+        result[inside] = self.values[places]
+        return result
+
+    def put(self, entries: Ints, stack: Floats) -> None:
+        """Set the blocks of these entries from the upper left corners of a stack."""
+        inside, places = self._locate(entries, stack.shape)
+        self.values[places] = stack[inside]
+
+    def _locate(self, entries: Ints, shape: tuple[int, ...]) -> tuple[Array, Ints]:
         heights = self.heights[self.pattern.rows[entries]]
         widths = self.widths[self.pattern.columns[entries]]
-        result = np.zeros((len(entries), size, size))
-        picked = self.values[ranges(self.starts[entries], heights * widths)]
-        result[corners(heights, widths, result.shape)] = picked
-        return result
+        return corners(heights, widths, shape), ranges(self.starts[entries], heights * widths)
 
     def times(self, x: Floats, onto: Floats | None = None) -> Floats:
         """Multiply by x. If `onto` is given, the product is added to it."""
-        return self._multiply(x, int(self.heights.sum()), _PLAIN, onto)
+        return self._multiply(x, self.heights, _PLAIN, onto)
 
-    def transposed_times(self, x: Floats) -> Floats:
-        return self._multiply(x, int(self.widths.sum()), _TRANSPOSED, None)
+    def transposed_times(self, x: Floats, onto: Floats | None = None) -> Floats:
+        return self._multiply(x, self.widths, _TRANSPOSED, onto)
 
     def symmetric_times(self, x: Floats, onto: Floats | None = None) -> Floats:
-        """Multiply x by the symmetric matrix whose lower triangle has just these last rows."""
-        return self._multiply(x, len(x), _BOTH, onto)
+        """Multiply x by the symmetric matrix of which this is the lower triangle."""
+        return self._multiply(x, self.heights, _BOTH, onto)
 
-    def _multiply(self, x: Floats, rows: int, sides: int, onto: Floats | None) -> Floats:
-        y = np.zeros((rows, x.shape[1])) if onto is None else onto
-        row_start, column_start = offsets_of(self.heights), offsets_of(self.widths)
-        if sides == _BOTH:
-            row_start += column_start[-1] - row_start[-1]
-        native().block_multiply(
-            self.pattern.size, self.pattern.indptr, self.pattern.columns, row_start, column_start,
-            self.values, sides, x.shape[1], x, y,
-        )  # fmt: skip
+    def _multiply(self, x: Floats, sizes: Ints, sides: int, onto: Floats | None) -> Floats:
+        y = np.zeros((sizes.sum(), x.shape[1])) if onto is None else onto
+        native().block_multiply(*self.arguments, sides, x.shape[1], x, y)
         return y
 
     def scalar_rows(self, column_start: Ints, columns: int) -> sparse.csr_array:

@@ -10,26 +10,6 @@ void batch_multiply(i64 count, i64 m, i64 n, i64 k, const double *a, const i64 *
                  b + t * b_steps[2], b_steps[1], 0, c + t * m * n, n);
 }
 
-/* y += B x (sides & 1) and y += B' x (sides & 2), for a sparse matrix B of dense blocks.
-   With both, B is the lower triangle of a symmetric matrix and its diagonal counts once. */
-void block_multiply(i64 rows, const i64 *indptr, const i64 *columns, const i64 *row_start,
-                    const i64 *column_start, const double *block, i64 sides, i64 width,
-                    const double *x, double *y)
-{
-    for (i64 i = 0; i < rows; i++)
-        for (i64 e = indptr[i]; e < indptr[i + 1]; e++) {
-            i64 r = row_start[i], m = row_start[i + 1] - r;
-            i64 c = column_start[columns[e]], n = column_start[columns[e] + 1] - c;
-            if (sides & 1)
-                multiply(0, 0, m, width, n, 1, block, n, x + c * width, width, 1, y + r * width,
-                         width);
-            if (sides == 2 || (sides == 3 && r != c))
-                multiply(1, 0, n, width, m, 1, block, n, x + r * width, width, 1, y + c * width,
-                         width);
-            block += m * n;
-        }
-}
-
 /* z_i = alpha + V_i' c_i (size x width). The unknowns of node i are start[i], its mean, to
    start[i + 1]. */
 INLINED void combine(i64 i, i64 size, i64 width, const i64 *start, const double *functions,

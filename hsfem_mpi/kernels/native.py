@@ -18,7 +18,10 @@ _COMPILE = install_fix("install the package again with pip")
 _ARGUMENTS = {
     "set_blas": "Ln",
     "batch_multiply": "nnnn PL PL D",
-    "block_multiply": "nLLLL D nn DD",
+    "block_multiply": "nLLLL LD nn DD",
+    "block_sweep": "nLLLL LD LDD nn DD",
+    "block_project": "nLLLL LD LLLD L DD",
+    "join_patches": "nLLD L LL",
     "expand": "nnnn LDDD D",
     "add_variances": "nnn LDDD D DD",
     "add_moments": "nnLL nLLn LDD nn PLLnD DPD",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hsfem_mpi.arrays import Floats, Ints, chunks, offsets_of, ranges
+from hsfem_mpi.arrays import Floats, Ints, offsets_of, ranges
 from hsfem_mpi.errors import HsfemError
 from hsfem_mpi.kernels.blocks import BlockMatrix
 from hsfem_mpi.kernels.frontal import Frontal
@@ -48,8 +48,28 @@ class CoupledMatrix:
         """The first unknown of each owned node, and their count at the end."""
         return offsets_of(self.sizes[self.layout.own])
 
-    def times(self, x: Floats) -> Floats:
-        return Products(self).of(x)
+    @cached_property
+    def inner(self) -> BlockMatrix:
+        """The blocks that join two owned nodes."""
+        return self.blocks.columns(self.layout.ghosts, len(self.layout.local))
+
+    @cached_property
+    def outer(self) -> BlockMatrix:
+        """The blocks that join an owned node to a ghost."""
+        return self.blocks.columns(0, self.layout.ghosts)
+
+    def times(self, x: Floats, out: Floats | None = None) -> Floats:
+        if out is not None:
+            out[:] = 0
+        y = self.inner.symmetric_times(x, out)
+        self.add_across_ranks(1, x, y)
+        return y
+
+    def add_across_ranks(self, factor: float, x: Floats, y: Floats) -> None:
+        """Add factor C x to y, where C holds the blocks that join nodes of different ranks."""
+        if self.layout.comm.size > 1:
+            self.outer.times(factor * self.halo.ghosts(x), onto=y)
+            self.halo.fold(factor * self.outer.transposed_times(x), y)
 
     def shifted(self, diagonal: Floats) -> "CoupledMatrix":
         """Return SM + diag(diagonal), for a `diagonal` that covers the owned unknowns."""
@@ -69,29 +89,6 @@ class CoupledMatrix:
         matrix.axpy(1, mirror)
         mirror.destroy()
         return matrix
-
-
-class Products:
-    """Multiplies by a coupled matrix, reusing two work arrays. All ranks must call `of`.
-
-    Touching the fresh pages of a new array would cost an iteration as much as its arithmetic.
-    """
-
-    def __init__(self, matrix: CoupledMatrix) -> None:
-        self._matrix = matrix
-        self._x = self._y = np.empty((0, 0))
-
-    def of(self, x: Floats) -> Floats:
-        """Return the matrix times x. The result is valid until the next call."""
-        halo = self._matrix.halo
-        shape = halo.ghost_rows + len(x), x.shape[1]
-        if self._y.shape != shape:
-            self._x, self._y = np.empty(shape), np.empty(shape)
-        self._y[:] = 0
-        return halo.folded(self._matrix.blocks.symmetric_times(halo.extended(x, self._x), self._y))
-
-    def release(self) -> None:
-        self._x = self._y = np.empty((0, 0))
 
 
 class GatheredFactor:
@@ -133,8 +130,3 @@ def factor_size(symbolic: SymbolicFactor, sizes: Ints) -> tuple[float, float]:
     column, block = symbolic.counts + 1.0, sizes[symbolic.order].astype(float)
     front = (column * block).max()
     return 8 * (1.1 * column @ block**2 + 2 * front**2), float(column**2 @ block**3)
-
-
-def entry_chunks(count: int, size: int) -> list[Ints]:
-    """Split the entries into runs whose padded blocks (size x size) take a few megabytes."""
-    return [np.arange(part.start, part.stop) for part in chunks(count, 2**19 // size**2)]

@@ -6,12 +6,12 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks
 from hsfem_mpi.errors import HsfemError
-from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.kernels.native import LANES, aligned
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, Products, factor_size
-from hsfem_mpi.linalg.ksp import BlockMap, PlainKsp, StackedKsp, explained, has_package
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, factor_size
+from hsfem_mpi.linalg.ksp import TOLERANCE, PlainKsp, StackedKsp, explained, has_package
+from hsfem_mpi.linalg.multigrid import Multigrid
 from hsfem_mpi.linalg.options import has_options, matrix_views
-from hsfem_mpi.linalg.two_level import TwoLevel
 from hsfem_mpi.parallel.collective import allreduce_sum
 from hsfem_mpi.parallel.settings import ParallelSettings
 
@@ -22,16 +22,11 @@ FACTOR_SHARE = 0.4
 MUMPS_OVERHEAD = 2.5
 # A factorisation of this many operations takes seconds, and is never worth avoiding.
 _CHEAP_FLOPS = 3e11
-# The share of a rank's memory for the coarse factor of the iterative solver.
-_COARSE_SHARE = 0.1
-# Operations per entry of a sample's factor, above which the mesh behaves as a 3D one.
-_SOLID_FLOPS = 300
 # MUMPS is taken to gain no more than this from any number of ranks.
 _MUMPS_SPEED_UP = 32
 _REFINEMENT_STEPS = 6
 # An iterative solve takes about as long as this many dense operations per matrix entry.
 _ITERATIVE_COST = 6000
-_ITERATIVE_WIDTH = 16
 
 
 def choose_method(
@@ -73,10 +68,10 @@ class CoupledSolver:
         self._comm = comm = matrix.layout.comm
         self._choose = partial(choose_method, symbolic, matrix.sizes, comm.size, settings)
         self.method = self._choose(np.inf if has_negative_weights else solves)
-        self._indefinite, self._products = has_negative_weights, Products(matrix)
+        self._indefinite = has_negative_weights
         krylov = "gmres" if has_negative_weights else "cg"
         self._ksp: PlainKsp | StackedKsp
-        self._precondition: BlockMap
+        self._precondition: GatheredFactor | Multigrid
         if self.method == "block":
             self._precondition = factor = GatheredFactor(
                 comm, lambda: symbolic, matrix.sizes, matrix.values
@@ -85,12 +80,8 @@ class CoupledSolver:
             self.name = "a block factorisation" + (" on the first rank" if comm.size > 1 else "")
             self._ksp = StackedKsp(comm, PREFIX, name=self.name)
         elif self.method == "iterative":
-            # Patches grow until the coarse factor, which the first rank holds, fits.
-            excess = factor_size(symbolic, matrix.sizes)[0] / (_COARSE_SHARE * settings.memory)
-            patch = 16 if symbolic.flops < _SOLID_FLOPS * symbolic.fill else 32
-            patch *= 2 ** int(np.ceil(np.log2(max(1, 2 * excess / patch))))
-            self._precondition = TwoLevel(matrix, self._products, patch)
-            self.name = f"iterative {krylov} on two levels, with patches of {patch} nodes"
+            self._precondition = cycle = Multigrid(matrix)
+            self.name = f"iterative {krylov} with multigrid on {cycle.levels} levels"
             self._ksp = StackedKsp(comm, PREFIX, krylov, self.name)
         else:
             fallback = "lu" if comm.size == 1 else "bjacobi"
@@ -116,27 +107,41 @@ class CoupledSolver:
         assembled.destroy()
 
     def _multiply(self, x: Floats, y: Floats) -> None:
-        y[:] = self._products.of(x)
+        self._matrix.times(x, y)
 
-    def solve(self, loads: Floats) -> Floats:
+    def solve(self, loads: Floats, tolerance: float = TOLERANCE) -> Floats:
+        """Take this rank's rows of the loads, and return its rows of the solutions.
+
+        Only the iterative method uses `tolerance`. It stops when the preconditioned residual has
+        fallen by this factor, which is then about the relative error of the solutions.
+        """
         if isinstance(self._ksp, PlainKsp):
             solutions = self._ksp.solve(loads)
             self.iterations = self._ksp.iterations
             return solutions
         solutions = aligned(*loads.shape)
-        if self.method == "block":
-            self._ksp.solve(self._precondition, loads, solutions, self._multiply)
-            return self._refined(self._ksp, loads, solutions) if self._is_doubtful else solutions
+        if isinstance(self._precondition, Multigrid):
+            self._iterate(self._ksp, self._precondition, loads, solutions, tolerance)
+            return solutions
+        self._ksp.solve(self._precondition, loads, solutions, self._multiply)
+        return self._refined(self._ksp, loads, solutions) if self._is_doubtful else solutions
+
+    def _iterate(
+        self, ksp: StackedKsp, cycle: Multigrid, loads: Floats, out: Floats, tolerance: float
+    ) -> None:
         # One residual norm covers all columns, so they must be of one size.
-        sizes = np.sqrt(allreduce_sum(self._comm, (loads**2).sum(axis=0)))
+        sizes = np.sqrt(allreduce_sum(self._comm, np.einsum("ij,ij->j", loads, loads)))
         used = np.flatnonzero(sizes)
-        for part in chunks(len(used), _ITERATIVE_WIDTH):
-            block = np.ascontiguousarray(loads[:, used[part]] / sizes[used[part]])
-            found = np.empty_like(block)
-            self.iterations = self._ksp.solve(self._precondition, block, found, self._multiply)
-            solutions[:, used[part]] = found * sizes[used[part]]
-        self._products.release()
-        return solutions
+        for part in chunks(len(used), LANES):
+            columns = used[part]
+            count = len(columns)
+            # The kernels are quickest on one column or on LANES, so others are filled up.
+            block, found = (aligned(len(loads), LANES if count > 1 else 1) for _ in range(2))
+            np.divide(loads.take(columns, axis=1), sizes[columns], out=block[:, :count])
+            self.iterations = ksp.solve(cycle, block, found, self._multiply, tolerance)
+            found[:, :count] *= sizes[columns]
+            out[:, columns] = found[:, :count]
+        cycle.release()
 
     def _refined(self, ksp: StackedKsp, loads: Floats, solutions: Floats) -> Floats:
         """Improve solutions by iterative refinement, since the factor pivots only within fronts."""

@@ -123,13 +123,19 @@ class StackedKsp:
         self._by_size: dict[int, Any] = {}
 
     def solve(
-        self, precondition: BlockMap, loads: Floats, out: Floats, multiply: BlockMap | None = None
+        self,
+        precondition: BlockMap,
+        loads: Floats,
+        out: Floats,
+        multiply: BlockMap | None = None,
+        tolerance: float = TOLERANCE,
     ) -> int:
         """Solve into `out`, and return the number of iterations. All ranks must call it.
 
         `multiply` applies the matrix. Only iterations and monitors need it.
         """
         ksp, b, x = made = self._by_size.get(loads.size) or self._create(loads.size)
+        ksp.setTolerances(rtol=tolerance, max_it=_MOST_ITERATIONS)
         # Lent and taken back, because a KSP holds on to its last vectors.
         b.placeArray(loads.reshape(-1))
         x.placeArray(out.reshape(-1))
@@ -158,7 +164,6 @@ class StackedKsp:
         ksp = petsc.KSP().create(comm)
         ksp.setOperators(matrix)
         ksp.setType(self._method)
-        ksp.setTolerances(rtol=TOLERANCE, max_it=_MOST_ITERATIONS)
         pc = ksp.getPC()
         pc.setType("python")
         pc.setPythonContext(self._preconditioner)

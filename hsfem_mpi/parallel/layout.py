@@ -76,22 +76,23 @@ class Halo:
         ghosts = layout.local[: layout.ghosts]
         ends = offsets_of(sizes[ghosts])[np.searchsorted(ghosts, layout.bounds)]
         self._received = np.diff(ends).tolist()
-        self.ghost_rows = int(ends[-1])
 
-    def extended(self, own: Array, room: Array | None = None) -> Array:
-        """Put the ghosts' rows before `own`. If there are ghosts, `room` takes the result."""
-        ghosts = self._swap(own[self._rows], self._sent, self._received)
-        return np.concatenate([ghosts, own], out=room) if len(ghosts) else own
+    def ghosts(self, own: Array) -> Array:
+        """Fetch the ghosts' rows from their owners."""
+        return self._swap(own[self._rows], self._sent, self._received)
 
-    def folded(self, local: Floats) -> Floats:
-        """Add what other ranks hold as ghosts to the own rows of `local`, and return those rows."""
-        own = local[self.ghost_rows :]
-        theirs = self._swap(local[: self.ghost_rows], self._received, self._sent)
+    def extended(self, own: Array) -> Array:
+        """Put the ghosts' rows before `own`."""
+        ghosts = self.ghosts(own)
+        return np.concatenate([ghosts, own]) if len(ghosts) else own
+
+    def fold(self, ghosts: Floats, own: Floats) -> None:
+        """Send the rows of `ghosts` to their owners, which add them to `own`."""
+        theirs = self._swap(ghosts, self._received, self._sent)
         cuts = offsets_of(self._sent)
         for rank in np.flatnonzero(self._sent):
             part = slice(cuts[rank], cuts[rank + 1])
             own[self._rows[part]] += theirs[part]
-        return own
 
     def _swap(self, rows: Array, sent: list[int], received: list[int]) -> Array:
         result = np.empty((sum(received), *rows.shape[1:]), rows.dtype)
