@@ -20,13 +20,18 @@ PREFIX = "online_"
 FACTOR_SHARE = 0.4
 # All ranks of MUMPS together take this many times the bytes of the bare factor.
 MUMPS_OVERHEAD = 2.5
-# A factorisation of this many operations takes seconds, and is never worth avoiding.
-_CHEAP_FLOPS = 3e11
+_REFINEMENT_STEPS = 6
+# Costs are counted in operations of the block factorisation, of which a core does 2e10 a second.
+# A factorisation of this cost is never worth avoiding.
+_CHEAP_FLOPS = 2e10
+# For each direct method: the cost of an operation, and that of a solve for each byte of the factor.
+_DIRECT_COSTS = {"block": (1.0, 0.25), "mumps": (1.4, 2.0)}
 # MUMPS is taken to gain no more than this from any number of ranks.
 _MUMPS_SPEED_UP = 32
-_REFINEMENT_STEPS = 6
-# An iterative solve takes about as long as this many dense operations per matrix entry.
-_ITERATIVE_COST = 6000
+# The cost of iterating to 1e-8, for each right-hand side and each number in the matrix.
+_ITERATIVE_COST = 600
+# Reaching a block costs the iterations as much as this many of its numbers.
+_BLOCK_OVERHEAD = 7
 
 
 def choose_method(
@@ -39,15 +44,18 @@ def choose_method(
     if settings.solver != "auto":
         return direct if settings.solver == "direct" else "iterative"
     size, flops = factor_size(symbolic, sizes)
+    pattern, (per_flop, per_byte) = symbolic.original, _DIRECT_COSTS[direct]
+    numbers = float(sizes[pattern.rows] @ sizes[pattern.columns])
+    iterating = solves * _ITERATIVE_COST * (numbers + _BLOCK_OVERHEAD * pattern.entries) / ranks
     # The block factor is on one rank, while iterations use them all.
-    sharing = min(ranks, _MUMPS_SPEED_UP) if direct == "mumps" else 1
+    factoring = per_flop * flops + solves * per_byte * size
     if direct == "mumps":
+        factoring /= min(ranks, _MUMPS_SPEED_UP)
         size *= MUMPS_OVERHEAD / ranks
-    entries = float(sizes[symbolic.original.rows] @ sizes[symbolic.original.columns])
-    iterating = solves * entries * _ITERATIVE_COST * sharing / ranks
     is_cheap = flops < _CHEAP_FLOPS and (ranks == 1 or direct == "mumps")
     fits = size < FACTOR_SHARE * settings.memory
-    return direct if fits and (is_cheap or flops < iterating) else "iterative"
+    # Infinitely many solves make a tie, which the factor wins.
+    return direct if fits and (is_cheap or factoring <= iterating) else "iterative"
 
 
 class CoupledSolver:
@@ -113,7 +121,7 @@ class CoupledSolver:
         """Take this rank's rows of the loads, and return its rows of the solutions.
 
         Only the iterative method uses `tolerance`. It stops when the preconditioned residual has
-        fallen by this factor, which is then about the relative error of the solutions.
+        fallen by this factor. A solution's relative error is then a few times `tolerance`.
         """
         if isinstance(self._ksp, PlainKsp):
             solutions = self._ksp.solve(loads)

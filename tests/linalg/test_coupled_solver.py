@@ -11,9 +11,12 @@ from scipy.sparse.linalg import spsolve
 from support import gap, run
 
 from hsfem_mpi.kernels.native import connect_blas, native
-from hsfem_mpi.linalg import multigrid
+from hsfem_mpi.kernels.pattern import Pattern
+from hsfem_mpi.kernels.symbolic import SymbolicFactor
+from hsfem_mpi.linalg import coupled_solver, multigrid
 from hsfem_mpi.linalg.ksp import has_package
 from hsfem_mpi.parallel.communicators import communicator
+from hsfem_mpi.parallel.settings import ParallelSettings
 
 
 @pytest.fixture
@@ -90,3 +93,32 @@ def test_the_error_follows_the_tolerance(comm):
         assert tolerance / 100 < error < 3 * tolerance
         counts.append(solver.iterations)
     assert counts[0] < counts[1] < counts[2]
+
+
+@pytest.fixture(scope="module")
+def square():
+    """The analysis of a 2D box with 255 x 255 free nodes."""
+    index = np.arange(255**2).reshape(255, 255)
+    pairs = [(index, index), (index[1:], index[:-1]), (index[:, 1:], index[:, :-1])]
+    rows, columns = np.hstack([[i.ravel(), j.ravel()] for i, j in pairs])
+    return SymbolicFactor.of(Pattern.of(index.size, rows, columns)[0])
+
+
+@pytest.mark.parametrize(
+    ("size", "ranks", "solves", "memory", "method"),
+    [
+        (7, 1, 8, 8e9, "iterative"),
+        (7, 1, 48, 8e9, "block"),
+        (7, 2, 8, 8e9, "iterative"),
+        (7, 2, 48, 8e9, "mumps"),
+        (7, 2, 48, 2e9, "iterative"),
+        (7, 2, np.inf, 8e9, "mumps"),
+        (1, 2, 1, 8e9, "mumps"),
+    ],
+)
+def test_a_factor_is_chosen_if_it_fits_and_pays(
+    square, monkeypatch, size, ranks, solves, memory, method
+):
+    monkeypatch.setattr(coupled_solver, "has_package", lambda name: True)
+    sizes, settings = np.full(255**2, size), ParallelSettings(memory)
+    assert coupled_solver.choose_method(square, sizes, ranks, settings, solves) == method

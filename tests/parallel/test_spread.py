@@ -63,15 +63,17 @@ def test_the_estimate_and_refinement_need_no_whole_factor(built, tmp_path):
 
 
 @tolerates(FEW_SAMPLES)
-def test_iterations_go_on_if_the_factor_fails(built, monkeypatch):
+def test_iterations_go_on_if_the_factor_fails(built, monkeypatch, caplog):
     def fail(*arguments):
         raise MemoryError
 
     model = built(spread.RICH)[1]
     monkeypatch.setattr(coupled_solver, "_CHEAP_FLOPS", 0)
-    monkeypatch.setattr(coupled_solver, "_ITERATIVE_COST", 2)
+    monkeypatch.setattr(coupled_solver, "_ITERATIVE_COST", 30)
     monkeypatch.setattr(coupled_solver, "GatheredFactor", fail)
-    one, many = (model.solve(some, refine=False) for some in (spread.MANY["f0"], spread.MANY))
+    with caplog.at_level(logging.INFO, "hsfem"):
+        one, many = (model.solve(some, refine=False) for some in (spread.MANY["f0"], spread.MANY))
+    assert "because a factorisation failed" in caplog.text
     assert many.std[0] == pytest.approx(one.std[0], rel=1e-7)
 
 
@@ -79,7 +81,7 @@ def test_iterations_go_on_if_the_factor_fails(built, monkeypatch):
 def test_a_large_batch_replaces_iterations_by_a_factor(built, monkeypatch, caplog):
     model = built(spread.RICH)[1]
     monkeypatch.setattr(coupled_solver, "_CHEAP_FLOPS", 0)
-    monkeypatch.setattr(coupled_solver, "_ITERATIVE_COST", 2)
+    monkeypatch.setattr(coupled_solver, "_ITERATIVE_COST", 30)
     with caplog.at_level(logging.INFO, "hsfem"):
         one = model.solve({"f0": spread.MANY["f0"]}, refine=False)
         assert "solved by iterative" in caplog.text and "block" not in caplog.text
