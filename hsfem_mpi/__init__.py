@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from hsfem_mpi.online.model import Model, load_model
     from hsfem_mpi.postprocess.exports.export import export
     from hsfem_mpi.postprocess.pictures.plot import plot
+    from hsfem_mpi.studies.calibrate import calibrate
     from hsfem_mpi.studies.capture import capture_map
     from hsfem_mpi.studies.correct import correct
     from hsfem_mpi.studies.direct import direct
     from hsfem_mpi.studies.error_budget import estimate_errors
+    from hsfem_mpi.studies.gradients import quantity_function
     from hsfem_mpi.studies.quantity_samples import quantity_samples
     from hsfem_mpi.studies.sensitivity import sensitivity
     from hsfem_mpi.studies.spectrum import spectrum
@@ -37,6 +39,7 @@ __all__ = [
     "Stopped",
     "__version__",
     "build",
+    "calibrate",
     "capture_map",
     "correct",
     "direct",
@@ -47,6 +50,7 @@ __all__ = [
     "load_result",
     "plan",
     "plot",
+    "quantity_function",
     "quantity_samples",
     "sensitivity",
     "spectrum",
@@ -60,6 +64,8 @@ _HOMES = {
     "offline.plan": ("plan",),
     "online.model": ("Model", "load_model"),
     "config.problem": ("Problem", "load_problem"),
+    "studies.calibrate": ("calibrate",),
+    "studies.gradients": ("quantity_function",),
     "studies.capture": ("capture_map",),
     "studies.quantity_samples": ("quantity_samples",),
     "studies.correct": ("correct",),

@@ -3,8 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.offline.build import build_model
@@ -48,7 +49,7 @@ def build(
         >>> model.solve("1 + x*y").std.shape
         (1, 81)
     """
-    problem = as_problem(problem)
+    problem = conditioned(problem)
     with lockstep(problem.comm), recording(files=problem.inputs):
         path = checked_output(problem.comm, output, "checkpoint")
         with collective_errors(problem.comm):

@@ -90,6 +90,8 @@ class Problem:
     inputs: frozenset[Path] = frozenset()  # the files that it was read from
     # Whether a build estimates the sampling errors of the problem's own forcings and sparse grid.
     follows_own_errors: bool = True
+    observations: Any = None  # the inference/observations.py::Observations of its [observations]
+    is_posterior: bool = False  # whether its samples are those of a posterior already
 
     def __repr__(self) -> str:
         equation = self.equation

@@ -14,7 +14,7 @@ import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
 from hsfem_mpi.fem.courses import Course, Instant
-from hsfem_mpi.fem.forward import Solver
+from hsfem_mpi.fem.forward import FactoringSolver
 from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.fem.sample_solver import SampleSolver, Team
@@ -86,7 +86,7 @@ class TimeScheme(ABC):
         """List each forcing at each time in turn. The default times are the problem's own."""
 
     @abstractmethod
-    def solver(self, team: Team | None = None) -> Solver:
+    def solver(self, team: Team | None = None) -> FactoringSolver:
         """Make the exact solver for batches of these instants."""
 
     @abstractmethod
@@ -122,7 +122,7 @@ class Steady(TimeScheme):
     def instants(self, forcings: Sequence[Forcing], times: Floats | None = None) -> list[Forcing]:
         return list(forcings)
 
-    def solver(self, team: Team | None = None) -> Solver:
+    def solver(self, team: Team | None = None) -> FactoringSolver:
         return SampleSolver(self.system.operator, team)
 
     def layout(self, probe_count: int, own_count: int, degree: int | None) -> SnapshotLayout:
@@ -167,7 +167,7 @@ class Transient(TimeScheme):
             for step, label in enumerate(labels)
         ]
 
-    def solver(self, team: Team | None = None) -> Solver:
+    def solver(self, team: Team | None = None) -> FactoringSolver:
         return TransientSolver(self.system)
 
     def layout(self, probe_count: int, own_count: int, degree: int | None) -> SnapshotLayout:

@@ -206,6 +206,16 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         "answer forcings without a model, by one exact solve for each sample",
         [_PROBLEM, _RESULT_OUTPUT, *_FORCINGS, _SET, _NO_FIELDS],
     ),
+    "calibrate": (
+        "condition the uncertain inputs on measurements, and report the fit",
+        [
+            _PROBLEM,
+            _output(
+                "POSTERIOR.h5", "the file for the samples; its picture ends in .png", required=True
+            ),
+            *(_SET, *_BUILDING[:2]),
+        ],
+    ),
     "errors": (
         "estimate the reduction, sampling, mesh and field errors",
         [_PROBLEM, *_FORCINGS, _SET, _TOLERANCE, _FIRST_FORCINGS],
@@ -270,7 +280,7 @@ _COMMANDS: dict[str, tuple[str, list[_Argument]]] = {
         ],
     ),
     "info": (
-        "describe a model, checkpoint or result",
+        "describe a model, posterior, checkpoint or result",
         [_option("file", "FILE.h5", "the file to describe", type=Path)],
     ),
     "plot": (

@@ -64,12 +64,16 @@ def _forcings(arguments: Namespace) -> list[Any] | None:
     return [*arguments.forcing, *filter(None, [arguments.forcings])] or None
 
 
-def _built(arguments: Namespace, problem: "hsfem.Problem", path: Path) -> "hsfem.Model":
+def _time_left(arguments: Namespace) -> float | None:
     limit = arguments.time_limit
+    return None if limit is None else max(0, limit - time.monotonic() + arguments.started)
+
+
+def _built(arguments: Namespace, problem: "hsfem.Problem", path: Path) -> "hsfem.Model":
     return hsfem.build(
         problem,
         path,
-        time_limit=None if limit is None else max(0, limit - time.monotonic() + arguments.started),
+        time_limit=_time_left(arguments),
         checkpoint_every=arguments.checkpoint_every,
         keep_checkpoint=arguments.keep_checkpoint,
     )
@@ -101,6 +105,7 @@ def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:
 
 
 def run(arguments: Namespace) -> Report:
+    from hsfem_mpi.calibration.problem import conditioned
     from hsfem_mpi.offline.tailoring import built_for
     from hsfem_mpi.postprocess.tables.errors import error_summary, largest_text
     from hsfem_mpi.results.error_budget import largest_of
@@ -115,6 +120,7 @@ def run(arguments: Namespace) -> Report:
     shape, memory = (len(forcings), *problem.equation.time.shape), problem.parallel.memory
     require_room_for_result(comm, problem.equation, shape, folder / "result.h5", memory)
     check_forcings(forcings, comm)
+    problem = conditioned(problem)
     model = _built(arguments, built_for(problem, forcings), folder / "model.h5")
     arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")
@@ -135,6 +141,30 @@ def run(arguments: Namespace) -> Report:
     if arguments.json:
         return {**result_json(result), "errors": budget}, ""
     return {}, f"{result_summary(result, caveat=False)}\n\n{error_summary(budget)}"
+
+
+def calibrate(arguments: Namespace) -> Report:
+    from hsfem_mpi.postprocess.pictures.calibration import plot_calibration
+    from hsfem_mpi.postprocess.tables.calibration import calibration_summary
+
+    comm, problem, path = arguments.comm, _problem(arguments, arguments.problem), arguments.output
+    picture = path.parent / f"{path.stem}.png"
+    with collective_errors(comm):
+        if path.suffix.lower() == ".png":
+            raise InputError(
+                f"{path}: the picture takes this name; give the posterior the suffix .h5"
+            )
+        if comm.rank == 0:
+            check_chain(path, picture)
+    report = hsfem.calibrate(
+        problem, path, time_limit=_time_left(arguments), checkpoint_every=arguments.checkpoint_every
+    )
+    arguments.release_signals()
+    with collective_errors(comm):
+        if comm.rank == 0:
+            plot_calibration(path, picture)
+    log_once(comm, f"wrote {path} and {picture}")
+    return report, calibration_summary(report)
 
 
 def errors(arguments: Namespace) -> Report:
@@ -269,7 +299,7 @@ def spectrum(arguments: Namespace) -> Report:
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__: command
     for command in (
-        *(run, build, solve, direct, errors),
+        *(run, build, solve, direct, errors, calibrate),
         *(capture, sensitivity, validate, correct, spectrum),
     )
 }

@@ -39,7 +39,7 @@ def main(words: list[str] | None = None) -> int:
         if arguments.command in _SERIAL and not first:
             return 0
         with ExitStack() as stack:
-            if arguments.command in ("build", "run"):
+            if arguments.command in ("build", "run", "calibrate"):
                 stack.enter_context(catching_signals())
                 arguments.release_signals = stack.close
             if arguments.command not in (*_SERIAL, "doctor"):

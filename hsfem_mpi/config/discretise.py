@@ -20,6 +20,7 @@ from hsfem_mpi.fem.transfer import Transfer
 from hsfem_mpi.mesh.mesh import Mesh
 from hsfem_mpi.mesh.shared import shared_mesh
 from hsfem_mpi.method.probes import FEWEST_CHOSEN_PROBES, USUAL_PROBE_COUNT, most_useful_probes
+from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.parallel.communicators import communicator, host_of
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import require_memory
@@ -72,15 +73,19 @@ def make_problem(spec: ProblemSpec, mesh: Mesh, comm: Comm) -> Problem:
     equation = discretise(spec, mesh, comm)
     system = equation.system
     with collective_errors(comm):
-        if system.storage:
-            basis = settings_in_time(spec.basis, equation)
-        else:
-            basis = spec.basis.settings(equation)
+        basis = basis_settings(spec, equation)
+        observations = spec.observations and spec.observations.on(equation)
         transfer = _coarse_transfer(spec, system.operator)
     # Rank 0 has met every default, also those of the coefficient's files.
     description = json.loads(comm.bcast(json.dumps(spec.place.resolved)))
     equation = replace(equation, description=description)
-    return Problem(equation, basis, transfer, spec.parallel, comm, spec)
+    return Problem(equation, basis, transfer, spec.parallel, comm, spec, observations=observations)
+
+
+def basis_settings(spec: ProblemSpec, equation: Equation) -> BasisSettings:
+    if equation.system.storage:
+        return settings_in_time(spec.basis, equation)
+    return spec.basis.settings(equation)
 
 
 def check_moments_fit(spec: ProblemSpec, ranks: int) -> None:

@@ -16,14 +16,17 @@ from hsfem_mpi.config.inputs.parameters import parse_parameters
 from hsfem_mpi.config.inputs.realisations import RealisationsSpec, parse_realisations
 from hsfem_mpi.config.inputs.samples import SAMPLE_KEYS, SampleSpec, parse_samples
 from hsfem_mpi.config.keys import Keys, Place, is_number, loose
+from hsfem_mpi.config.observations import OBSERVATION_KEYS, ObservationSpec, parse_observations
 from hsfem_mpi.config.settings.basis import BASIS_KEYS, BasisSpec, parse_basis
 from hsfem_mpi.config.settings.parallel import PARALLEL_KEYS, read_parallel
 from hsfem_mpi.parallel.settings import ParallelSettings
 
 _TABLES = (
     *("mesh", "coefficient", "parameters", "samples", "basis"),
-    *("equation", "time", "forcings", "boundary", "quantities", "parallel"),
+    *("equation", "time", "forcings", "boundary", "quantities", "observations", "parallel"),
 )
+# The sampler compares its chains, one for each sample, and so needs a few of them.
+_FEWEST_CHAINS, _USUAL_CHAINS = 16, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class ProblemSpec:
     forcings: Keys | None
     basis: BasisSpec
     parallel: ParallelSettings
+    observations: ObservationSpec | None = None
 
 
 def parse_problem(tables: Mapping[str, Any], name: str, folder: Path, memory: float) -> ProblemSpec:
@@ -60,7 +64,29 @@ def parse_problem(tables: Mapping[str, Any], name: str, folder: Path, memory: fl
         user, highest = _user_of_modes(samples, basis), _highest_shared(forcings)
         coefficient = replace(coefficient, modes_needed_by=user, highest_shared=highest)
     parallel = read_parallel(keys.table("parallel", PARALLEL_KEYS, {}), memory)
-    return ProblemSpec(keys, domain, coefficient, samples, forcings, basis, parallel)
+    observations = None
+    if "observations" in keys:
+        observations = parse_observations(keys.table("observations", OBSERVATION_KEYS))
+    if observations or samples.posterior:
+        samples = _of_posterior(samples, basis, "realisations" in table)
+    return ProblemSpec(keys, domain, coefficient, samples, forcings, basis, parallel, observations)
+
+
+def _of_posterior(samples: SampleSpec, basis: BasisSpec, has_realisations: bool) -> SampleSpec:
+    """Refuse what has no posterior, and choose the number of samples if that is left open."""
+    needs = "needs inputs with laws, and draws its own samples"
+    if has_realisations:
+        raise samples.place.error(None, f"a posterior {needs}; replace coefficient.realisations")
+    if samples.rule not in ("sobol", "mc"):
+        key = "file" if samples.rule == "file" else "rule"
+        raise samples.place.error(key, f"a posterior {needs}; remove this key")
+    if basis.goal == "polynomial":
+        raise basis.place.error("polynomial", "does not suit a posterior; remove this key")
+    if samples.count is not None and samples.count < _FEWEST_CHAINS:
+        raise samples.place.error("count", f"a posterior needs at least {_FEWEST_CHAINS} samples")
+    if samples.count or samples.posterior:
+        return samples
+    return replace(samples, count=samples.place.note("count", _USUAL_CHAINS))
 
 
 def _user_of_modes(samples: SampleSpec, basis: BasisSpec) -> str | None:

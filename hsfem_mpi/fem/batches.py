@@ -9,7 +9,7 @@ import numpy as np
 from hsfem_mpi.arrays import Array, Floats, Ints, offsets_of, ranges
 from hsfem_mpi.fem.changes import Change
 from hsfem_mpi.fem.courses import Instant
-from hsfem_mpi.fem.history import History
+from hsfem_mpi.fem.history import History, Weights
 from hsfem_mpi.fem.loads import Forcing, Sources, sources_of
 from hsfem_mpi.fem.pumping import PumpingAt
 from hsfem_mpi.fem.sample_solver import RightHandSides
@@ -105,6 +105,17 @@ class Batch:
         lifts = zip(self.lifted(len(system.lifts)), system.lifts, strict=True)
         return RightHandSides(self.loads[system.space.free], list(lifts))
 
+    def channels(self, system: System) -> tuple[RightHandSides, Weights]:
+        """Write each column as a sum of solves for some right-hand sides. Here it takes just one."""
+        loads = self.right_hand_sides(system)
+        assert isinstance(loads, RightHandSides)
+        return loads, Weights(np.zeros(1), np.eye(self.term_count)[:, None])
+
+    @property
+    def is_start(self) -> Array:
+        """The columns that are an initial state, as a mask."""
+        return np.zeros(self.width, dtype=bool)
+
     @cached_property
     def independent(self) -> Array:
         """The columns whose factor is a random variable of their own, as a mask."""
@@ -171,6 +182,14 @@ class TransientBatch(Batch):
 
     def right_hand_sides(self, system: System) -> TransientLoads:
         return TransientLoads(system, self.history)
+
+    def channels(self, system: System) -> tuple[RightHandSides, Weights]:
+        loads = self.right_hand_sides(system)
+        return loads.channels, loads.weights
+
+    @property
+    def is_start(self) -> Array:
+        return self.history.is_start
 
 
 def batch_slices(forcings: Sequence[Forcing], columns: int) -> Iterator[slice]:

@@ -1,6 +1,6 @@
 """The forward map: from the values of the random inputs to the solution and its quantities."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from hsfem_mpi.fem.functionals import Functional
 from hsfem_mpi.fem.system import System
 from hsfem_mpi.fem.values import SampleValues
 from hsfem_mpi.kernels.native import aligned
+from hsfem_mpi.transient.chain import ShiftedSolve
 
 
 class Solver(Protocol):
@@ -25,6 +26,15 @@ class Solver(Protocol):
 
     def assemble(self, values: SampleValues, stiffness: Floats) -> None:
         """Fill stiffness (samples x entries) with the entries of A."""
+
+
+class FactoringSolver(Solver, Protocol):
+    """A solver that can also hand out each sample's factors."""
+
+    def samples(
+        self, values: SampleValues, shifts: Floats
+    ) -> Iterator[tuple[Floats, ShiftedSolve]]:
+        """Yield each sample's values, with a function that solves at any of these shifts."""
 
 
 class ForwardMap:

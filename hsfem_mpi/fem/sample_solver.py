@@ -1,6 +1,6 @@
 """Exact solves: each sample is factored once, for a whole block of loads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import ceil
@@ -29,6 +29,10 @@ PREFIX = "offline_"
 THIN_BYTES, FRONTAL_BYTES, _MULTIGRID_BYTES = 180, 24, 300.0
 # A pivot this far below its diagonal entry has lost as many digits to cancellation.
 _SAFE_PIVOT, _LEAST_PIVOT = 1e-7, 1e-11
+
+
+class SingularSample(HsfemError):
+    """A sample's matrix cannot be factored in double precision."""
 
 
 class RightHandSides:
@@ -69,6 +73,15 @@ class RightHandSides:
         for where, slope, multiples in self._varying:
             entries[where] += np.outer(slope @ a, multiples).ravel()
         return self._block
+
+    def add_gradients(self, on_block: Floats, on_values: Floats) -> None:
+        """Carry P gradients by the block (n x P x columns) back to v, and add them to `on_values`."""
+        for where, slope, multiples in self._varying:
+            rows, columns = np.divmod(where.reshape(-1, len(multiples)), self.width)
+            is_used = columns[0] < on_block.shape[2]
+            on_values += slope.T @ (
+                on_block[rows[:, 0]][..., columns[0, is_used]] @ multiples[is_used]
+            )
 
 
 def _block_of(fixed: Floats, varying: Sequence[tuple[Floats, Affine]]) -> Floats:
@@ -144,7 +157,7 @@ class SampleSolver:
             sums = self._operator.row_sums.at(a).T + (0 if diagonals is None else diagonals)
             usable = all(map(kernel.factor_by_sums, entries, sums, factors))
         if not usable:
-            raise HsfemError(
+            raise SingularSample(
                 f"a sample's coefficient runs from {a.min():.1e} to {a.max():.1e}, which makes its "
                 "matrix singular in double precision; lower the variance or the contrast"
             )
@@ -208,6 +221,26 @@ class SampleSolver:
     @property
     def factor_bytes(self) -> float:
         return 8.0 * self._kernel.size
+
+    def samples(
+        self, values: SampleValues, shifts: Floats
+    ) -> Iterator[tuple[Floats, Callable[[float, Floats, Floats], None]]]:
+        """Yield each sample's values, with a function that solves with its matrix on one rank.
+
+        The function ignores its shift, and is valid until the next one is asked for.
+        """
+        for part in chunks(len(values), self._kernel.at_once):
+            a = values[part]
+            entries = self._entries(a)
+            has_factors = self._plain is None or self._plain.uses_kernel
+            factors = self._factorise(a, entries) if has_factors else entries
+            for sample, *matrix in zip(a.T.copy(), entries, factors, strict=True):
+                yield sample, partial(self._solve_unshifted, *matrix)
+
+    def _solve_unshifted(
+        self, entries: Floats, factor: Floats, shift: float, loads: Floats, out: Floats
+    ) -> None:
+        self._solve_with(entries, factor, loads, out)
 
     def shifted(self, a: Floats, diagonals: Floats) -> list[BlockMap]:
         """Make a solver of A + diag(d) for each row d of `diagonals`, on one rank alone."""

@@ -48,6 +48,11 @@ class System:
         )
 
     @property
+    def coefficient_place(self) -> slice:
+        """The place of the coefficient's values in v."""
+        return self.operator.factors[COEFFICIENT]
+
+    @property
     def multipliers(self) -> list[Input]:
         """The inputs that multiply a or a term of the operator, and so must be positive."""
         parameters = self.coefficient.parameters

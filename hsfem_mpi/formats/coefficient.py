@@ -32,7 +32,9 @@ from hsfem_mpi.stochastic.structure import Structure
 
 def write_coefficient(group: h5py.Group, system: System) -> None:
     coefficient = system.coefficient
-    write_json(group, "settings", {"exponential": coefficient.exponential})
+    write_json(
+        group, "settings", {"exponential": coefficient.exponential, "shared": coefficient.shared}
+    )
     put(group, mean=coefficient.mean)
     if distributions := system.inputs.laws:
         put(group, modes=coefficient.modes, normal=distributions.normal.astype(np.int64))
@@ -171,7 +173,10 @@ def read_coefficient(
         modes = fetch_sparse(group["spread"], width, cells)
     if "parameters" in group:
         parameters = _read_parameters(group["parameters"], width, cells, laws)
-    coefficient = Coefficient(exponential, fetch(group, "mean", cells), modes, fields, parameters)
+    mean, shared = fetch(group, "mean", cells), read_json(group, "settings").get("shared", 0)
+    coefficient = Coefficient(
+        exponential, mean, modes, fields, parameters, range(width + 1)[shared]
+    )
     return coefficient, _inputs(parameters.items if parameters else (), width, laws)
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hsfem_mpi.formats.header import kind_of, open_stored, read_json
+from hsfem_mpi.formats.header import FORMAT_VERSIONS, kind_of, open_stored, read_json
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.formats.result import load_result
 from hsfem_mpi.formats.result_axes import has_fields, time_columns
@@ -10,7 +10,7 @@ from hsfem_mpi.io.hdf5 import reading
 
 
 def describe(path: Path) -> dict[str, object]:
-    with open_stored(path, "model", "checkpoint", "result") as file, reading(path):
+    with open_stored(path, *FORMAT_VERSIONS) as file, reading(path):
         data: dict[str, object] = {
             "kind": kind_of(file),
             "format_version": int(file.attrs["format_version"]),
@@ -21,6 +21,12 @@ def describe(path: Path) -> dict[str, object]:
         if data["kind"] == "checkpoint":
             state = read_json(file, "state")
             data |= {"samples_done": state["done"], "probes": state["probe_count"]}
+        elif data["kind"] == "chains":
+            data |= {"chains": len(file["moves"]), "moves_done": len(file["history"]) - 1}
+        elif data["kind"] == "posterior":
+            report = dict(read_json(file, "report"))
+            data |= {name: report[name] for name in ("samples", "misfit", "settled", "warnings")}
+            data["observations"] = [fit["name"] for fit in report["observations"]]
         else:
             result = load_result(path)
             data |= {"nodes": len(result.points), "cells": len(result.cells)}

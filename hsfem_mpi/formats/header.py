@@ -12,8 +12,9 @@ from hsfem_mpi.io.hdf5 import open_hdf5, reading
 from hsfem_mpi.problem import Description
 from hsfem_mpi.version import __version__
 
-FORMAT_VERSIONS = {"model": 4, "checkpoint": 4, "result": 1}
+FORMAT_VERSIONS = {"model": 4, "checkpoint": 4, "result": 1, "posterior": 1, "chains": 1}
 _MADE_BY = {"model": "hsfem build", "checkpoint": "hsfem build", "result": "hsfem solve"}
+_MADE_BY |= dict.fromkeys(("posterior", "chains"), "hsfem calibrate")
 
 
 def write_header(file: h5py.File, kind: str, problem: Description) -> None:
@@ -34,7 +35,7 @@ def read_json(group: h5py.Group, name: str) -> Any:
 
 
 def kind_of(file: h5py.File) -> str | None:
-    """Return "model", "checkpoint" or "result", or None for a file of another program."""
+    """Return one of the kinds in FORMAT_VERSIONS, or None for a file of another program."""
     stated = file.attrs.get("format")
     return next(
         (k for k in FORMAT_VERSIONS if isinstance(stated, str) and stated == f"hsfem-{k}"), None

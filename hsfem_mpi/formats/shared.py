@@ -210,7 +210,7 @@ class SharedOutput:
             if self._output is not None:
                 self._output.close()
         # A checkpoint is for a later job to read, and this one may have only seconds left.
-        if self._kind != "checkpoint":
+        if self._kind not in ("checkpoint", "chains"):
             self._await_everywhere()
 
     def _abandon(self, error: BaseException) -> None:

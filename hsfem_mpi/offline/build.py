@@ -21,13 +21,13 @@ from hsfem_mpi.offline.checkpoint import Checkpoint
 from hsfem_mpi.offline.probe_count import check_probe_count
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stage import offline_stage
-from hsfem_mpi.offline.stopping import Clock
 from hsfem_mpi.offline.strategy import Strategy, TooFewCandidates, TooFewProbes
 from hsfem_mpi.parallel.collective import log_once, warn_once
 from hsfem_mpi.parallel.failures import is_shared
 from hsfem_mpi.parallel.machine import blas_threads, size_text
 from hsfem_mpi.parallel.progress import Progress, duration_text
 from hsfem_mpi.parallel.signals import catching_signals
+from hsfem_mpi.parallel.stopping import Clock
 from hsfem_mpi.problem import Problem, check_forcings, check_samples
 
 # Work that took longer than this many seconds is saved before a step that may fail.

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.fem.sample_solver import Team
 from hsfem_mpi.kernels.banded import BandedSums, CovarianceStack
@@ -33,7 +34,7 @@ from hsfem_mpi.offline.parts import planned_layout, probes_and_snapshots, quanti
 from hsfem_mpi.offline.solving import pilot_cache_bytes
 from hsfem_mpi.offline.strategy import Strategy, expected_size
 from hsfem_mpi.offline.tailoring import tailored
-from hsfem_mpi.parallel.collective import allreduce_max
+from hsfem_mpi.parallel.collective import allreduce_max, log_once
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.parallel.machine import blas_threads
 from hsfem_mpi.parallel.runtime import load_mpi
@@ -90,6 +91,10 @@ def plan(problem: Problem | ProblemSource, ranks: int | None = None) -> Plan:
         True
     """
     problem = as_problem(problem)
+    if problem.observations and not problem.spec.samples.posterior:
+        log_once(problem.comm, "this forecast leaves out the time to sample the posterior")
+    else:
+        problem = conditioned(problem)
     with lockstep(problem.comm), blas_threads():
         return _plan(tailored(problem, ranks), ranks)
 

@@ -54,6 +54,9 @@ class DenseFactor:
     def transform(self, noise: Floats) -> Floats:
         return matmul(noise, self.rows)
 
+    def transposed(self, values: Floats) -> Floats:
+        return matmul(values, self.rows.T)
+
 
 class CirculantField:
     """A stationary field of mean 0 and variance 1 at some points (P x d).
@@ -105,6 +108,17 @@ class CirculantField:
             rest = self._rest.transform(values, noise[:, self._start.noise_size :])
             values = np.concatenate([values, rest], axis=1)
         return values.take(self._places, axis=1)
+
+    def transposed(self, values: Floats) -> Floats:
+        """Apply the transpose of `transform`: from rows x points to rows x noise_size."""
+        start = self._start
+        first = start.lattice.size if isinstance(start, Embedding) else start.noise_size
+        size = first + (self._rest.noise_size if self._rest else 0)
+        spread = np.array([np.bincount(self._places, row, size) for row in values])
+        if not self._rest:
+            return start.transposed(spread)
+        known, noise = self._rest.transposed(spread[:, first:])
+        return np.hstack([start.transposed(spread[:, :first] + known), noise])
 
     def draw(self, key: int, stream: int = 0) -> Floats:
         """Draw the field at the points. Different keys or streams give independent draws."""

@@ -32,6 +32,7 @@ class Coefficient:
     modes: Floats | sparse.csr_array  # variables x cells
     fields: tuple[FieldTerm, ...] = ()  # a model file does not describe an expansion
     parameters: Parameters | None = None
+    shared: int = 0  # with a sparse map, so many leading entries of omega are variables even so
 
     @cached_property
     def whole_terms(self) -> list[WholeTerm]:
@@ -61,7 +62,7 @@ class Coefficient:
         """The number of leading entries of omega that a forcing may share."""
         if self.whole_field and self.whole_field.is_expanded:
             return self.mode_count + self.whole_field.leading
-        return 0 if sparse.issparse(self.modes) else self.mode_count
+        return self.shared if sparse.issparse(self.modes) else self.mode_count
 
     @property
     def nbytes(self) -> int:
@@ -74,7 +75,7 @@ class Coefficient:
 
     def sum_at(self, omega: Floats) -> Floats:
         """Evaluate mean + omega @ modes + the whole fields: cells x samples."""
-        values = self._linear_part(omega, slice(None))
+        values = self.linear_part(omega)
         for term in self.whole_terms:
             values += term.at(omega)
         return values
@@ -92,13 +93,14 @@ class Coefficient:
 
         A whole field contributes only the part that its leading variables give.
         """
-        values = self._linear_part(omega, cells)
+        values = self.linear_part(omega, cells)
         for term in self.whole_terms:
             values += term.leading_part(omega, cells)
         a = self._transformed(values)
         return a * self.parameters.factor(omega, cells) if self.parameters else a
 
-    def _linear_part(self, omega: Floats, cells: Ints | slice) -> Floats:
+    def linear_part(self, omega: Floats, cells: Ints | slice = slice(None)) -> Floats:
+        """Evaluate mean + omega @ modes: cells x samples."""
         variables = omega[:, : self.mode_count].T
         if isinstance(self.modes, np.ndarray):
             values = matmul(self.modes[:, cells].T, variables)

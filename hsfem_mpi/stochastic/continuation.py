@@ -60,6 +60,16 @@ class Continuation:
             values[rows] = solver.solve(values[rows] + earlier @ values[: rows.start])
         return values[self._places].T
 
+    def transposed(self, continued: Floats) -> tuple[Floats, Floats]:
+        """Apply the transpose of `transform`, which gives its two arguments from its result."""
+        known = self._blocks[0][0].start
+        values = np.zeros((known + self.noise_size, len(continued)))
+        values[self._places] = continued.T
+        for rows, earlier, solver in reversed(self._blocks):
+            values[rows] = solver.solve(values[rows], "T")
+            values[: rows.start] += earlier.T @ values[rows]
+        return values[:known].T, values[known:].T * self._deviations
+
 
 def coarse_to_fine(points: Floats) -> Ints:
     """Order the points so that the first k, for any k, are spread evenly over their region."""

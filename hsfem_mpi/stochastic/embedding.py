@@ -65,6 +65,18 @@ class Embedding:
         values = fft.irfft(values, self.periods[-1], norm="forward")
         return values[..., : self.lattice.counts[-1]].reshape(len(noise), self.lattice.size)
 
+    def transposed(self, values: Floats) -> Floats:
+        """Apply the transpose of `transform`: from rows x sites to rows x noise_size."""
+        from scipy import fft
+
+        sites = values.reshape(len(values), len(self.roots), *self.lattice.counts)
+        waves = fft.rfftn(sites, self.periods, axes=range(2, sites.ndim))
+        # The inverse real transform counts each frequency twice, unless it is its own mirror image.
+        waves *= 2
+        waves[..., _real_planes(self.periods[-1])] /= 2
+        white = sum(row.conj() * waves[:, place, None] for place, row in enumerate(self.roots))
+        return np.ascontiguousarray(white).reshape(len(values), -1).view(float)
+
 
 def embed(covariance: Covariance, lattice: Lattice, most: int) -> Embedding | None:
     """Find the smallest embedding that is positive enough, or None if it passes `most` sites."""

@@ -126,6 +126,31 @@ class WholeTerm:
         noise = self.whole.further_noise(own, len(given.errors))
         return self.field.contribution(self.whole.at(own), noise)
 
+    @property
+    def noise_size(self) -> int:
+        """The number of standard normal variables behind a draw: the field's, and the sites'."""
+        given = self.field.conditioning
+        return self.whole.map.noise_size + (len(given.errors) if given else 0)
+
+    def of_noise(self, noise: Floats) -> Floats:
+        """Evaluate the contribution from all those variables: cells x samples."""
+        size = self.whole.map.noise_size
+        return self.field.contribution(
+            self.whole.map.transform(noise[:, :size]).T, noise[:, size:].T
+        )
+
+    def noise_gradients(self, on_cells: Floats) -> Floats:
+        """Apply the transpose of `of_noise`: from cells x P to P x variables."""
+        field, given = self.field, self.field.conditioning
+        unit = np.zeros((len(self.whole.centroids), on_cells.shape[1]))
+        own = (field.std[:, None] * on_cells)[field.cells]
+        unit[: len(own)] = own
+        if not given:
+            return self.whole.map.transposed(unit.T)
+        measured = -matmul(given.weights.T, on_cells)
+        np.add.at(unit, given.places, given.std[:, None] * measured)
+        return np.hstack([self.whole.map.transposed(unit.T), measured.T * given.errors])
+
     def leading_part(self, omega: Floats, cells: Ints) -> Floats:
         """Compute the mean on some cells (cells x samples), given the leading variables."""
         field, own = self.field, omega[:, self.entries]

@@ -50,7 +50,7 @@ class WholeField:
     @property
     def nbytes(self) -> int:
         """The memory of the map, and of a draw's noise and its transforms."""
-        return self._map.nbytes + 3 * 8 * max(self._map.noise_size, _NOISE_AT_ONCE)
+        return self.map.nbytes + 3 * 8 * max(self.map.noise_size, _NOISE_AT_ONCE)
 
     @property
     def laws(self) -> Distributions:
@@ -66,10 +66,10 @@ class WholeField:
         if not self.is_keyed(omega):
             return matmul(self.expansion.T, omega.T)
         values = np.empty((len(omega), len(self.centroids)))
-        for part in chunks(len(omega), _NOISE_AT_ONCE // self._map.noise_size):
-            noise = white_noise(_keys(omega[part]), self._map.noise_size)
+        for part in chunks(len(omega), _NOISE_AT_ONCE // self.map.noise_size):
+            noise = white_noise(_keys(omega[part]), self.map.noise_size)
             noise[:, self._slowest] = omega[part, : len(self._slowest)]
-            values[part] = self._map.transform(noise)
+            values[part] = self.map.transform(noise)
         return values.T
 
     def further_noise(self, omega: Floats, size: int) -> Floats:
@@ -102,7 +102,8 @@ class WholeField:
         return karhunen_loeve(points, volumes, kind, lengths, smoothness, count, keep).modes
 
     @cached_property
-    def _map(self) -> CirculantField | DenseFactor:
+    def map(self) -> CirculantField | DenseFactor:
+        """The linear map from white noise to the field."""
         if not self.is_expanded:
             return CirculantField(self.covariance, self.lengths.tolist(), self.centroids)
         # Counting the modes keeps those of tiny cells too, which hold no share of the variance.
@@ -110,14 +111,14 @@ class WholeField:
 
     @cached_property
     def _slowest(self) -> Ints:
-        return self._map.slowest(self.leading)
+        return self.map.slowest(self.leading)
 
     @cached_property
     def _leading_modes(self) -> Array:
         """The leading variables' modes, in single precision, which is enough to rank samples."""
         modes = np.empty((len(self._slowest), len(self.centroids)), dtype=np.float32)
         for mode, entry in zip(modes, self._slowest, strict=True):
-            mode[:] = self._map.transform(np.eye(1, self._map.noise_size, entry))[0]
+            mode[:] = self.map.transform(np.eye(1, self.map.noise_size, entry))[0]
         return modes
 
 

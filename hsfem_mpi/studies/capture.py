@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, chunks, even_split
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.errors import InputError, quoted, suggestion
 from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.functionals import Functional
@@ -67,7 +68,7 @@ def capture_map(
         >>> hs.capture_map(rod | {"quantities": {"out": {"flow": "left"}}}, "out", -8).mean
         array([[-8., -6., -4., -2.,  0.]])
     """
-    holder = source.stage if isinstance(source, Model) else as_problem(source)
+    holder = source.stage if isinstance(source, Model) else conditioned(source)
     equation, comm = holder.equation, holder.comm
     settings = holder.settings if isinstance(holder, OnlineStage) else holder.parallel
     with lockstep(comm), blas_threads(), recording(forcing, files=holder.inputs):

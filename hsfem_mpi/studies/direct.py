@@ -2,8 +2,9 @@
 
 from os import PathLike
 
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.formats.result import Result
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
@@ -44,7 +45,7 @@ def direct(
         >>> result.mean.max(axis=1).round(2)  # exp(1/8)
         array([1.13])
     """
-    problem = as_problem(problem)
+    problem = conditioned(problem)
     equation, comm, memory = problem.equation, problem.comm, problem.parallel.memory
     with lockstep(comm), blas_threads(), recording(forcings, files=problem.inputs):
         with collective_errors(comm):

@@ -57,6 +57,10 @@ _STALLED_REMARK = (
 _SAME_POINT = 1e-6  # in barycentric coordinates
 # A node may hold a maximum or minimum if its mean is within so many SDs of it, or within rounding.
 _CONTENDING, _ROUNDING = 2.0, 1e-9
+_OF_POSTERIOR = (
+    "the mesh and field errors of a posterior are not estimated, since the calibration itself "
+    "depends on the mesh; calibrate on a finer mesh to see them"
+)
 
 
 @dataclass(frozen=True)
@@ -102,9 +106,12 @@ def discretisation_errors(
             sources = [_sources(forcing, equation.space) for forcing in forcings]
         if not forcings:
             return [], []
-        study = _Study(problem, forcings, effort)
-        mesh = study.mesh_errors(given, [len(own.rows) > 0 for own in sources])
-        field = study.field_errors()
+        study, mesh, field = _Study(problem, forcings, effort), None, None
+        if problem.is_posterior:
+            study.notes.append(_OF_POSTERIOR)
+        else:
+            mesh = study.mesh_errors(given, [len(own.rows) > 0 for own in sources])
+            field = study.field_errors()
     found = []
     for place, own in enumerate(sources):
         at_source, off_source = _at_sources(equation, own, study.statistics[..., place])

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.errors import AccuracyWarning, quoted
 from hsfem_mpi.fem.extremes import Extreme
 from hsfem_mpi.fem.loads import Forcing
@@ -91,7 +92,7 @@ def estimate_errors(
         >>> hs.estimate_errors(rod, "1")["largest"]["error"]
         'field'
     """
-    problem = as_problem(problem)
+    problem = conditioned(problem)
     comm, equation = problem.comm, problem.equation
     with lockstep(comm), blas_threads():
         with collective_errors(comm):

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.fem.batches import Batch, batch_slices
 from hsfem_mpi.fem.loads import Forcing
@@ -54,7 +55,7 @@ def quantity_samples(
         >>> values.shape, values.mean(axis=1).round(2)
         ((2, 4096), array([1.13, 2.27]))
     """
-    holder = source.stage if isinstance(source, Model) else as_problem(source)
+    holder = source.stage if isinstance(source, Model) else conditioned(source)
     equation, comm = holder.equation, holder.comm
     settings = holder.settings if isinstance(holder, OnlineStage) else holder.parallel
     with lockstep(comm), blas_threads():

@@ -17,6 +17,11 @@ def pick_freeze_design(problem: Problem, count: int) -> PickFreeze:
     equation = problem.equation
     inputs, samples = equation.system.inputs, equation.samples
     parameters = [item for item in inputs if isinstance(item, Parameter)]
+    if problem.observations or problem.spec.samples.posterior:
+        raise InputError(
+            f"{equation.source}: Sobol' indices need independent inputs, which those of a posterior "
+            "are not; for the indices of the prior, remove [observations] and samples.posterior"
+        )
     if inputs.laws is None:
         return _design_of_realisations(samples, inputs[REALISATION], parameters, count)
     if samples.rule == "file":

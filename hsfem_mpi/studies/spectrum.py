@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, Ints, even_split
+from hsfem_mpi.calibration.problem import conditioned
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.config.problem import ProblemSource
 from hsfem_mpi.fem.sample_solver import RightHandSides
 from hsfem_mpi.fem.space import Space
 from hsfem_mpi.kernels.dense import matmul
@@ -53,7 +54,7 @@ def spectrum(
         >>> hs.spectrum(rod, [0.5], 1).round(2)  # the SD of 1/a, over sqrt(48)
         array([0.09])
     """
-    holder = source.stage if isinstance(source, Model) else as_problem(source)
+    holder = source.stage if isinstance(source, Model) else conditioned(source)
     equation, comm = holder.equation, holder.comm
     space, samples, memory = equation.space, equation.samples, rank_memory(comm)
     with lockstep(comm), blas_threads():

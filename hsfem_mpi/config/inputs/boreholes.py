@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +14,11 @@ from hsfem_mpi.config.inputs.borehole_columns import (
     read_errors,
     value_column,
 )
-from hsfem_mpi.config.keys import Keys, is_number, loose
-from hsfem_mpi.errors import InputError, counted, quoted
-from hsfem_mpi.importers.point_tables import read_point_table
-from hsfem_mpi.io.cells import Notation
+from hsfem_mpi.config.keys import Keys, loose
+from hsfem_mpi.config.point_data import GivenTable, coordinate_column, file_table, given_table
+from hsfem_mpi.errors import InputError, counted
 from hsfem_mpi.io.formula import AXES
 from hsfem_mpi.io.missing import Marks, mark_advice, suspected_mark
-from hsfem_mpi.io.tables import read_table
 from hsfem_mpi.io.text_table import Table
 from hsfem_mpi.parallel.collective import log
 
@@ -58,19 +54,17 @@ class Boreholes:
             raise InputError(f"{self.origins[faulty][0]}: {cause}")
 
 
-class _GivenTable(Table):
-    """Columns that come from no file."""
-
-    def where(self, row: int | None = None) -> str:
-        return "the columns" if row is None else f"row {row + 1}"
-
-
 def read_boreholes(keys: Keys, dimension: int) -> Boreholes:
     """Read the `data` of a field's table."""
     axes, options = AXES[:dimension], _options(keys)
     with keys.blame("data"):
-        table = _table(keys.get("data"), options, axes)
-        places = [_coordinate_column(table, axis, axes) for axis in axes]
+        expected, is_file = (*axes, "value", "error"), "file" in options
+        table = (
+            file_table(options, "file", expected)
+            if is_file
+            else given_table(keys.get("data"), expected)
+        )
+        places = [coordinate_column(table, axis, axes) for axis in axes]
         column = value_column(table, options, places)
         check_coordinate_units(table, places)
         numbers = np.column_stack([*map(table.numbers, [*places, column]), read_errors(table)])
@@ -115,7 +109,7 @@ def _measured_rows(table: Table, numbers: Floats, marks: Marks) -> Ints:
         if mark is None or abs(mark) > _LARGEST:
             continue
         where = table.where(rows[column == mark][0])
-        if isinstance(table, _GivenTable):
+        if isinstance(table, GivenTable):
             cause = f"{where}: holds {mark:g}, which usually marks a missing value; drop the row"
         else:
             cause = (
@@ -126,52 +120,3 @@ def _measured_rows(table: Table, numbers: Floats, marks: Marks) -> Ints:
             raise InputError(cause)
         log.warning("%s", cause)
     return rows
-
-
-def _table(given: Any, options: Keys, axes: tuple[str, ...]) -> Table:
-    expected = (*axes, "value", "error")
-    if "file" in options:
-        path, sheet = options.path("file"), options.text("sheet", None)
-        special = read_point_table(path, expected) if sheet is None else None
-        return special or read_table(path, expected, sheet)
-    columns = _named_columns(given, expected)
-    if len({np.shape(column) for column in columns.values()}) != 1 or any(
-        column.ndim != 1 or not len(column) for column in columns.values()
-    ):
-        raise InputError("the columns must be lists of one length, with at least one row")
-    rows = [list(map(_cell, row)) for row in zip(*columns.values(), strict=True)]
-    return _GivenTable(Path(), list(columns), [], rows, Notation.of(["0.5"], ","), "", 0)
-
-
-def _named_columns(given: Any, expected: tuple[str, ...]) -> dict[str, Array]:
-    """Return the columns of a mapping, a data frame, a record array, or rows of numbers."""
-    names = getattr(getattr(given, "dtype", None), "names", None)
-    if names or hasattr(given, "keys"):
-        return {str(name): _objects(given[name]) for name in names or given.keys()}
-    rows = _objects(given)
-    if rows.ndim != 2 or rows.shape[1] not in (len(expected) - 1, len(expected)):
-        raise InputError(
-            f"must be a file's name, named columns, or rows of {', '.join(expected[:-1])} "
-            "and optionally error"
-        )
-    return dict(zip(expected, rows.T, strict=False))
-
-
-def _objects(values: Any) -> Array:
-    """Return the values as objects, with None for each masked one."""
-    return np.array(values.tolist() if np.ma.isMaskedArray(values) else values, dtype=object)
-
-
-def _cell(value: object) -> str:
-    if is_number(value):
-        return "" if value != value else str(value)
-    return "" if value is None else str(value)
-
-
-def _coordinate_column(table: Table, axis: str, axes: tuple[str, ...]) -> int:
-    if (column := table.column(axis)) is None:
-        raise InputError(
-            f"{table.where()}: needs the column {quoted(axis)}; the header has "
-            f"{quoted(', '.join(table.header), 120)}, and must have {', '.join(axes)}, value"
-        )
-    return column

@@ -1,8 +1,9 @@
 """The [samples] table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from hsfem_mpi.stochastic.rules import monte_carlo, sobol
 from hsfem_mpi.stochastic.smolyak import SmolyakGrid
 
 _BESIDE_FILE = ("dataset", "sheet", "axes", "missing")
-SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", *_BESIDE_FILE)
+SAMPLE_KEYS = ("rule", "count", "seed", "order", "file", *_BESIDE_FILE, "posterior")
 # At most one realisation in this many is held back.
 _HELD_SHARE = 4
 _VALUES_AT_ONCE = 2**22
@@ -35,6 +36,7 @@ class SampleSpec:
     seed: int = 0
     order: int = 0  # of a sparse grid
     file: Keys | None = None  # the table, for `read_array` to open its file
+    posterior: Path | None = None  # a file of `hsfem calibrate`
 
     def drawn(self, distributions: Distributions) -> Ensemble:
         """The samples of variables with these laws."""
@@ -94,6 +96,11 @@ class SampleSpec:
 
 
 def parse_samples(keys: Keys, has_realisations: bool, has_parameters: bool) -> SampleSpec:
+    found = _parse_rule(keys, has_realisations, has_parameters)
+    return replace(found, posterior=keys.path("posterior")) if "posterior" in keys else found
+
+
+def _parse_rule(keys: Keys, has_realisations: bool, has_parameters: bool) -> SampleSpec:
     count = keys.integer("count", None, high=limits.SAMPLES)
     if has_realisations:
         keys.refuse(("rule", "order", "file", *_BESIDE_FILE), "with realisations")

@@ -1,4 +1,4 @@
-"""When a build saves its work, and when it stops."""
+"""When a long job saves its work, and when it stops."""
 
 import signal
 import time
@@ -7,12 +7,12 @@ from hsfem_mpi.parallel.collective import allreduce_max
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.signals import received_signal
 
-# Below the number of any signal that stops a build.
+# Below the number of any signal that stops a job.
 _LATE = 1
 
 
 class Clock:
-    """Times a build. Each rank has its own time and signals, so all must ask each question."""
+    """Times a job. Each rank has its own time and signals, so all must ask each question."""
 
     def __init__(self, comm: Comm, limit: float | None) -> None:
         self._comm, self._limit = comm, limit

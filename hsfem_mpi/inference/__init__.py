@@ -1,0 +1,1 @@
+"""Conditioning on measurements: the likelihood, and the sampler of the posterior."""
