@@ -1,5 +1,7 @@
 """Sharing out the forcings of a batch, so that each rank finishes the fields of only some."""
 
+from copy import copy
+
 import numpy as np
 
 from hsfem_mpi.arrays import Floats, even_split
@@ -28,8 +30,8 @@ class Share:
 
     def moments(self, partial: RunningMoments) -> RunningMoments:
         """Join the ranks' moments of this rank's columns. All ranks must call it."""
-        joined = RunningMoments(partial.origin[:, self.columns])
-        joined.sums = self.summed(partial.sums)
+        joined = copy(partial)
+        joined.origin, joined.sums = partial.origin[:, self.columns], self.summed(partial.sums)
         return joined
 
     def joined(self, rows: Floats) -> Floats:

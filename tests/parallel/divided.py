@@ -13,6 +13,7 @@ from support import COARSE_GRID, COARSE_MESH, FEW_SAMPLES, small, tolerate_in_sc
 import hsfem_mpi as hs
 from hsfem_mpi.io.places import PlaceWriter
 from hsfem_mpi.method.principal_loads import principal_weights
+from hsfem_mpi.parallel.communicators import communicator, host_of
 from hsfem_mpi.stochastic import karhunen_loeve
 
 WORLD = MPI.COMM_WORLD
@@ -112,6 +113,9 @@ def main(folder):
     passing = hs.direct(IN_TIME, fields=False).quantities["p"]
     arrays["passing"] = np.array([passing.exceedance_ever, passing.exceedance_always])
 
+    comm = communicator(None)
+    with mock.patch.object(host_of(comm), "comm", comm.Split(comm.rank // 2)):
+        arrays["two ranks on a host"] = modes("conditioned", "two levels")
     with mock.patch("hsfem_mpi.parallel.sharing._memory_file", side_effect=OSError(28, "full")):
         arrays["unshared"] = modes("several", "two levels")
     np.savez(folder / f"{WORLD.rank}.npz", **arrays)

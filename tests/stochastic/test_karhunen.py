@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -57,6 +58,13 @@ def test_against_a_dense_eigensolve(route, kind, mesh):
     assert found.kept == pytest.approx(gram.trace(), abs=1e-12)
     assert found.kept > 0.98 * exact.sum()
     assert np.linalg.eigvalsh(matrix - found.modes.T @ found.modes)[0] > -1e-9
+
+
+def test_another_eigensolver_takes_over_if_the_first_fails():
+    arguments = *box(9, 2), "gaussian", [0.4, 0.4], 0, 12, None
+    wanted = karhunen_loeve(*arguments).modes
+    with mock.patch("scipy.linalg.eigh_tridiagonal", side_effect=np.linalg.LinAlgError):
+        np.testing.assert_allclose(karhunen_loeve(*arguments).modes, wanted, atol=1e-10)
 
 
 def test_closed_form_on_a_mesh_too_large_for_a_dense_matrix(monkeypatch):
