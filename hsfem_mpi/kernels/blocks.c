@@ -117,28 +117,31 @@ void block_project(BLOCK_MATRIX, const i64 *patch, const i64 *patch_size, const 
         }
 }
 
-/* Join the nodes of a graph into patches. In the given order, a node whose neighbours are all free
-   becomes the root of a patch with them. Each other node then follows its strongest neighbour in
-   such a patch. A root is its own parent, and `depth` is the distance from the root. */
+/* Join the nodes of a graph into patches. A link is strong for node i if it exceeds least[i], and
+   firm if it is strong for both its nodes. In the given order, a node whose firm links all lead to
+   free nodes becomes the root of a patch with them. Each other node then follows its strongest link
+   to such a patch, or stays alone. `depth` is the distance from the root, which is its own parent. */
 void join_patches(i64 count, const i64 *indptr, const i64 *columns, const double *strength,
-                  const i64 *order, i64 *parent, i64 *depth)
+                  const double *least, const i64 *order, i64 *parent, i64 *depth)
 {
     for (i64 i = 0; i < count; i++)
-        parent[i] = -1, depth[i] = 2;
+        parent[i] = i, depth[i] = 2;
     for (i64 step = 0; step < count; step++) {
-        i64 i = order[step], is_free = parent[i] < 0;
+        i64 i = order[step], is_free = depth[i] == 2;
         for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
-            is_free &= parent[columns[e]] < 0;
-        if (!is_free)
-            continue;
-        parent[i] = i, depth[i] = 0;
-        for (i64 e = indptr[i]; e < indptr[i + 1]; e++)
-            parent[columns[e]] = i, depth[columns[e]] = 1;
+            if (strength[e] > least[i] && strength[e] > least[columns[e]])
+                is_free &= depth[columns[e]] == 2;
+        for (i64 e = indptr[i]; is_free && e < indptr[i + 1]; e++)
+            if (strength[e] > least[i] && strength[e] > least[columns[e]])
+                parent[columns[e]] = i, depth[columns[e]] = 1, depth[i] = 0;
     }
     for (i64 i = 0; i < count; i++) {
-        double best = 0;
+        double best = least[i];
         for (i64 e = indptr[i]; depth[i] == 2 && e < indptr[i + 1]; e++)
             if (depth[columns[e]] < 2 && strength[e] > best)
                 best = strength[e], parent[i] = columns[e];
     }
+    for (i64 i = 0; i < count; i++)
+        if (parent[i] == i)
+            depth[i] = 0;
 }

@@ -21,7 +21,7 @@ _ARGUMENTS = {
     "block_multiply": "nLLLL LD nn DD",
     "block_sweep": "nLLLL LD LDD nn DD",
     "block_project": "nLLLL LD LLLD L DD",
-    "join_patches": "nLLD L LL",
+    "join_patches": "nLLDD L LL",
     "expand": "nnnn LDDD D",
     "add_variances": "nnn LDDD D DD",
     "add_moments": "nnLL nLLn LDD nn PLLnD DPD",

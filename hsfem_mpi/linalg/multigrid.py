@@ -25,7 +25,8 @@ from hsfem_mpi.parallel.layout import Halo, Layout
 # Functions that are constant on patches have too much energy, so their correction falls short.
 # This factor makes up for it. Below 2, it keeps the cycle positive definite.
 _OVERCORRECTION = 1.8
-# Patches follow the links that have this share of a node's strongest, and so follow anisotropy.
+# Patches grow along links that have this share of their nodes' strongest. So they follow the
+# anisotropy, and stop at jumps in the coefficient.
 _STRONG = 0.25
 # A level is factored if it has no more unknowns than this, or if it keeps this share of the nodes.
 _COARSEST, _STALLED = 4000, 0.7
@@ -132,11 +133,10 @@ def _patches(blocks: BlockMatrix) -> tuple[Ints, Ints]:
     graph, entry = blocks.pattern.mirrored(diagonal=False)
     strength, strongest = -blocks.first_values[entry], np.zeros(graph.size)
     np.maximum.at(strongest, graph.rows, strength)
-    strong = np.flatnonzero(strength > _STRONG * strongest[graph.rows])
     parent, depth = np.empty((2, graph.size), dtype=np.int64)
     # Large bases become roots first, since a patch has only the functions of its root.
     native().join_patches(
-        graph.size, np.searchsorted(strong, graph.indptr), graph.columns[strong], strength[strong],
+        graph.size, graph.indptr, graph.columns, strength, _STRONG * strongest,
         np.argsort(-blocks.heights, kind="stable"), parent, depth,
     )  # fmt: skip
     return parent, depth

@@ -26,9 +26,10 @@ class Grid:
 
     Each node takes up to `largest` of the same functions, and turns them at random. The links along
     the last axis are multiplied by `last_axis`. With `is_indefinite`, a sample weighs negatively.
+    The links within islands of 4 x 4 nodes, which lie one node apart, are multiplied by `islands`.
     """
 
-    def __init__(self, shape, largest, last_axis=1.0, shift=0.0, is_indefinite=False):
+    def __init__(self, shape, largest, last_axis=1.0, shift=0.0, is_indefinite=False, islands=1):
         rng, count = np.random.default_rng(0), int(np.prod(shape))
         index = np.pad(np.arange(count).reshape(shape), 1, constant_values=-1)
         links = []
@@ -55,8 +56,14 @@ class Grid:
         if is_indefinite:
             weights[np.argmax(shared[:, 1] ** 2)] = -6
         blocks = {(i, i): shift * np.eye(n) for i, n in enumerate(self.sizes)}
+        is_land = np.append((np.indices(shape) % 5 > 0).all(axis=0), False)
         for i, j, scale in links:
-            a = scale * weights * np.exp(0.2 * rng.standard_normal(SAMPLES))
+            a = (
+                scale
+                * islands ** (is_land[i] & is_land[j])
+                * weights
+                * np.exp(0.2 * rng.standard_normal(SAMPLES))
+            )
             for end in {i, j} - {-1}:
                 blocks[end, end] += bases[end].T * a @ bases[end]
             if min(i, j) >= 0:
@@ -126,8 +133,8 @@ def cycle_matrix(comm, grid):
     return gather_rows(comm, result)
 
 
-def iterations(comm, shape, largest):
-    grid = Grid(shape, largest)
+def iterations(comm, shape, largest, **options):
+    grid = Grid(shape, largest, **options)
     solver = grid.solver(comm)
     solver.solve(np.ones((grid.sizes.sum(), 1))[grid.own(comm)].copy(), 1e-8)
     return solver.iterations

@@ -76,6 +76,12 @@ def test_the_iterations_level_off_as_h_halves(comm, dimension, sides, largest):
     assert counts[-1] <= min(25, counts[-2] + 3)
 
 
+@pytest.mark.parametrize(("largest", "options"), [(1, {"islands": 1e6}), (3, {"last_axis": 1e-3})])
+def test_contrast_and_anisotropy_cost_few_iterations(comm, largest, options):
+    plain = iterations(comm, (40, 40), largest)
+    assert iterations(comm, (40, 40), largest, **options) < 1.5 * plain
+
+
 @pytest.mark.parametrize("name", ["blocks", "anisotropic", "shifted", "scalar"])
 def test_only_a_small_level_is_factored(comm, monkeypatch, name):
     factored = []
