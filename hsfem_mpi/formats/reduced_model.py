@@ -90,7 +90,7 @@ class StoredReducedModel:
             self._units = self._read("factors/units", count)
             if (self._ranks < self.sizes - 1).any() or (self._units <= 0).any():
                 raise ValueError("its factors do not fit its bases")
-        self.has_superposition = "superposition" in file
+        self.has_factors, self.has_superposition = "factors" in file, "superposition" in file
         # Superposition and the whole model share these, on ranks that own the same nodes in both.
         self._statistics: dict[tuple[int, int], tuple[Floats, NodeCovariances]] = {}
 

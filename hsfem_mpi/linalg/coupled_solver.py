@@ -23,9 +23,11 @@ MUMPS_OVERHEAD = 2.5
 _REFINEMENT_STEPS = 6
 # Costs are counted in operations of the block factorisation, of which a core does 2e10 a second.
 # A factorisation of this cost is never worth avoiding.
-_CHEAP_FLOPS = 2e10
+_CHEAP_FLOPS = 4e9
 # For each direct method: the cost of an operation, and that of a solve for each byte of the factor.
 _DIRECT_COSTS = {"block": (1.0, 0.25), "mumps": (1.4, 2.0)}
+# MUMPS first orders the nodes, on one rank, at this cost for each.
+_MUMPS_ORDERING = 1.2e5
 # MUMPS is taken to gain no more than this from any number of ranks.
 _MUMPS_SPEED_UP = 32
 # The cost of iterating to 1e-8, for each right-hand side and each number in the matrix.
@@ -50,7 +52,8 @@ def choose_method(
     # The block factor is on one rank, while iterations use them all.
     factoring = per_flop * flops + solves * per_byte * size
     if direct == "mumps":
-        factoring /= min(ranks, _MUMPS_SPEED_UP)
+        ordering = _MUMPS_ORDERING * len(sizes)
+        factoring, flops = factoring / min(ranks, _MUMPS_SPEED_UP) + ordering, flops + ordering
         size *= MUMPS_OVERHEAD / ranks
     is_cheap = flops < _CHEAP_FLOPS and (ranks == 1 or direct == "mumps")
     fits = size < FACTOR_SHARE * settings.memory

@@ -13,6 +13,7 @@ from hsfem_mpi.kernels.dense import expand, matmul
 from hsfem_mpi.kernels.native import aligned
 from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.linalg.ksp import TOLERANCE
 from hsfem_mpi.method.enrichment import Enrichment
 from hsfem_mpi.method.node_covariances import NodeCovariances
 
@@ -39,13 +40,14 @@ class ReducedModel:
     means: Floats  # nodes x snapshots: E y
     covariances: NodeCovariances
     enrichment: Enrichment | None = None
+    tolerance: float = TOLERANCE  # to which an iterative solver answers a forcing
 
     def _coupled_solve(self, solver: CoupledSolver, loads: Floats) -> Floats:
         """Solve SM c = b. Since E xi_i = 0, a load reaches only each node's first unknown."""
         start = self.matrix.start
         right = aligned(int(start[-1]), loads.shape[1])
         right[start[:-1]] = loads
-        return solver.solve(right)
+        return solver.solve(right, self.tolerance)
 
     def enriched(self, solver: CoupledSolver, probes: Floats) -> "ReducedModel":
         """Return this model with the solutions for the loads `probes` in its trial space."""

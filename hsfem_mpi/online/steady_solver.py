@@ -1,5 +1,7 @@
 """A group of ranks that answers batches of steady forcings."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hsfem_mpi.arrays import Array, Floats
@@ -8,6 +10,7 @@ from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.formats.model import ModelFile
 from hsfem_mpi.kernels.native import LANES
 from hsfem_mpi.linalg.coupled_solver import CoupledSolver
+from hsfem_mpi.linalg.ksp import TOLERANCE
 from hsfem_mpi.method.reduced_model import ReducedSolution
 from hsfem_mpi.method.steady_snapshots import NO_LOAD
 from hsfem_mpi.online.estimate import Estimator
@@ -22,6 +25,8 @@ from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.results.quantity_statistics import doubles_per_column
 from hsfem_mpi.stochastic.ensemble import VALIDATION_COUNT
 
+# A large model iterates only until its residual is this share of its held-out E.
+_ITERATION_SHARE = 1e-4
 # Wider batches leave the caches. With an estimate, each column also has its exact solutions.
 _WIDEST, _WIDEST_WITH_ESTIMATE = 64, 32
 
@@ -38,6 +43,8 @@ class SteadySolver(GroupSolver):
         equation = stored.equation
         with collective_errors(comm):
             self.quantities = QuantityModel(stored, self.reduced, self.evaluator, settings.memory)
+        if stored.reduced.has_factors and (error := stored.summary["held_out_error"]):
+            self.reduced = replace(self.reduced, tolerance=max(TOLERANCE, _ITERATION_SHARE * error))
         self._solves, self._factor_has_failed = solves, False
         self.coupled = self._coupled_solver()
         self._nodes = equation.space.free[self.reduced.matrix.layout.own]

@@ -54,7 +54,7 @@ def test_a_script_ends_when_one_rank_runs_out_of_memory(tmp_path):
         def refuse(*arguments):
             raise MemoryError
         if MPI.COMM_WORLD.rank == 2:
-            reduced_model.variances = refuse
+            reduced_model.ReducedModel.solution = refuse
         failures.GRACE_SECONDS = 1
         hs.load_model("m.h5").solve()
     """
