@@ -199,18 +199,22 @@ class Hdf5Output(ExitStack):
         self, dataset: h5py.Dataset, corners: Iterable[tuple[int, ...]], size: int
     ) -> list[int]:
         """Allocate `size` unwritten bytes for the chunk at each corner. Return their offsets."""
-        zeros, places = bytes(size), []
+        zeros, corners, storage = bytes(size), list(corners), dataset.id
         # HDF5 allocates a chunk with a checksum only by writing it.
         self._raw.leaves_holes = True
         try:
             for corner in corners:
-                dataset.id.write_direct_chunk(corner, zeros)
-                places.append(dataset.id.get_chunk_info_by_coord(corner).byte_offset)
+                storage.write_direct_chunk(corner, zeros)
         finally:
             self._raw.leaves_holes = False
         # No write of HDF5's may still be pending when other ranks fill the chunks.
         self.file.flush()
-        return places
+        if not hasattr(storage, "chunk_iter"):
+            # Each of these calls searches all chunks, but an old HDF5 has no other.
+            return [storage.get_chunk_info_by_coord(corner).byte_offset for corner in corners]
+        places: dict[tuple[int, ...], int] = {}
+        storage.chunk_iter(lambda chunk: places.update({chunk.chunk_offset: chunk.byte_offset}))
+        return [places[corner] for corner in corners]
 
     def check(self) -> None:
         """Raise the first write error, such as a full disk."""

@@ -91,7 +91,7 @@ class CoupledSolver:
             self.name = "a block factorisation" + (" on the first rank" if comm.size > 1 else "")
             self._ksp = StackedKsp(comm, PREFIX, name=self.name)
         elif self.method == "iterative":
-            self._precondition = cycle = Multigrid(matrix)
+            self._precondition = cycle = Multigrid(matrix, FACTOR_SHARE * settings.memory)
             self.name = f"iterative {krylov} with multigrid on {cycle.levels} levels"
             self._ksp = StackedKsp(comm, PREFIX, krylov, self.name)
         else:

@@ -17,10 +17,11 @@ from hsfem_mpi.kernels.dense import matmul, transposed
 from hsfem_mpi.kernels.native import aligned, native
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
-from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor
+from hsfem_mpi.linalg.coupled_matrix import CoupledMatrix, GatheredFactor, factor_size
 from hsfem_mpi.parallel.collective import gather_rows
 from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Halo, Layout
+from hsfem_mpi.parallel.machine import require_memory
 
 # Functions that are constant on patches have too much energy, so their correction falls short.
 # This factor makes up for it. Below 2, it keeps the cycle positive definite.
@@ -47,7 +48,8 @@ class Multigrid:
     It is symmetric, and positive definite if the matrix is. All ranks must construct and call it.
     """
 
-    def __init__(self, matrix: CoupledMatrix) -> None:
+    def __init__(self, matrix: CoupledMatrix, memory: float = np.inf) -> None:
+        """`memory` is the room for the factor of the last level, in bytes."""
         self._matrix, comm = matrix, matrix.layout.comm
         with collective_errors(comm):
             self._inverse = _inverse_diagonal(matrix.inner)
@@ -57,10 +59,10 @@ class Multigrid:
         self._work: list[Floats] = []
         self._next: Multigrid | GatheredFactor
         if coarse.sizes.sum() > _COARSEST and len(coarse.sizes) < _STALLED * len(matrix.sizes):
-            self._next = Multigrid(coarse)
+            self._next = Multigrid(coarse, memory)
         else:
             self._next = GatheredFactor(
-                comm, lambda: SymbolicFactor.of(coarse.layout.pattern), coarse.sizes, coarse.values
+                comm, lambda: _analysed(coarse, memory), coarse.sizes, coarse.values
             )
         self.levels: int = 1 + (self._next.levels if isinstance(self._next, Multigrid) else 1)
 
@@ -94,6 +96,18 @@ class Multigrid:
         self._work = []
         if isinstance(self._next, Multigrid):
             self._next.release()
+
+
+def _analysed(matrix: CoupledMatrix, memory: float) -> SymbolicFactor:
+    """Order the last level. It is large only if few neighbouring nodes share a rank."""
+    symbolic = SymbolicFactor.of(matrix.layout.pattern)
+    if matrix.sizes.sum() > _COARSEST:
+        fix = (
+            "the mesh's neighbouring nodes have distant numbers, so renumber them in your mesher, "
+            "or lower parallel.ranks_per_group"
+        )
+        require_memory(factor_size(symbolic, matrix.sizes)[0], memory, "the multigrid", fix)
+    return symbolic
 
 
 def _one_block_a_row(columns: Ints, heights: Ints, widths: Ints) -> BlockMatrix:

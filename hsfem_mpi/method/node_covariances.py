@@ -27,7 +27,7 @@ class NodeCovariances(Protocol):
         """Compute z_i' C_i z_i for z_i = alpha + V_i' c_i: nodes x F."""
 
     def estimated_part(self, alpha: Floats) -> Floats:
-        """Integrate that part of the variances which is only an estimate, with the node weights."""
+        """Integrate that part of the variances which is only an estimate, over the mesh."""
 
     def projections(self, start: Ints, functions: Floats) -> Floats:
         """Give the rows of V_i C_i, node after node: the covariances of xi_i with the snapshots."""
@@ -74,7 +74,7 @@ class FactoredCovariances:
     rows: Array  # the sum of the ranks x snapshots: F_i, with each column divided by its unit
     units: Floats  # for each snapshot, a typical SD
     shares: Floats  # for each owned node, its share of the rest
-    rest: Floats  # snapshots x snapshots: the weighted sum of all nodes' rests
+    rest: Floats  # snapshots x snapshots: the integral of the nodes' rests over the mesh
     whole: Floats  # snapshots x snapshots: the weighted sum of all C_i
     # What single precision rounds off each node's first k_i rows. Only a model in time keeps it.
     roundings: Array | None = None
@@ -100,6 +100,7 @@ def factored(
     matrices: Stack,
     functions: Floats,
     sizes: Ints,
+    volumes: Floats,
     weights: Floats,
     units: Floats,
     kept: slice,
@@ -113,7 +114,8 @@ def factored(
         matrices: C_i at the owned nodes.
         functions: The rows of V_i, node after node.
         sizes: k_i at the owned nodes.
-        weights: The owned nodes' weights in the sums over the mesh.
+        volumes: The owned nodes' volumes.
+        weights: Their weights in the sum of all C_i.
         units: A typical SD of each snapshot.
         kept: The snapshots that must have no rest.
         allowed: The largest trace of a rest, as a share of that of C_i. Both are in `units`.
@@ -123,7 +125,7 @@ def factored(
     emphasis = np.ones(count)
     emphasis[kept] = _KEPT_WEIGHT
     ranks, left = np.empty(len(sizes), dtype=np.int64), np.empty(len(sizes))
-    rows, (whole, covered) = np.empty((0, count), np.float32), np.zeros((2, count, count))
+    rows, (whole, rest) = np.empty((0, count), np.float32), np.zeros((2, count, count))
     roundings = np.empty(functions.shape, np.float32) if is_precise else None
     with collective_errors(comm):
         for part in parts_of(matrices):
@@ -146,12 +148,12 @@ def factored(
             rows.resize((len(rows) + len(new), count), refcheck=False)
             rows[len(rows) - len(new) :] = new
             whole += np.einsum("i,iab->ab", weights[part], scaled)
-            weighted = np.sqrt(np.repeat(weights[part], ranks[part]))[:, None] * new
-            covered += matmul(weighted.T, weighted)
-    whole, rest = allreduce_sum(comm, [whole, whole - covered]) * np.outer(units, units)
+            weighted = np.sqrt(np.repeat(volumes[part], ranks[part]))[:, None] * new
+            rest += np.einsum("i,iab->ab", volumes[part], scaled) - matmul(weighted.T, weighted)
+    whole, rest = allreduce_sum(comm, [whole, rest]) * np.outer(units, units)
     # There the difference is only rounding.
     rest[kept], rest[:, kept] = 0, 0
-    shares = left / (float(allreduce_sum(comm, weights @ left)) or 1)
+    shares = left / (float(allreduce_sum(comm, volumes @ left)) or 1)
     return FactoredCovariances(ranks, rows, units, shares, rest, whole, roundings)
 
 

@@ -41,6 +41,9 @@ _KEPT_OF_SETUP, _OWN_OF_SETUP = 0.5, 0.05
 _LOAD_COPIES, _SKETCH_COPIES = 4, 3
 # The largest basis has about this many times the average size.
 _LARGEST_SIZE = 2
+# Testing the model takes so many vectors of the coupled system, with bases of about this size. A
+# factor of that system is made only if there is room for it.
+_COUPLED_VECTORS, _USUAL_SIZE = 80, 8
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ def make_budget(problem: Problem, strategy: Strategy, planned_ranks: int | None 
     sums = 8.0 * (nodes * per_node + entries * entry_size**2)
     functions = 8.0 * nodes * shortlisted * columns.basis_count
     moments, finishing = sums / ranks, (1 + 2 * _LARGEST_SIZE) * functions / ranks
+    finishing += 8.0 * nodes * (1 + min(shortlisted, _USUAL_SIZE)) * _COUPLED_VECTORS / ranks
     if strategy.is_full:
         finishing += finding
     if strategy.is_full and strategy.has_pilot:

@@ -20,7 +20,6 @@ from hsfem_mpi.formats.shared import SharedOutput
 from hsfem_mpi.formats.spool import Spool
 from hsfem_mpi.io.atomic import remove
 from hsfem_mpi.io.hdf5 import reading
-from hsfem_mpi.method.settings import BasisSettings
 from hsfem_mpi.offline.fingerprint import Fingerprints, agree, shift_count, signature
 from hsfem_mpi.offline.sampling import SamplingPass
 from hsfem_mpi.offline.stored_sums import read_sums, write_sums
@@ -96,7 +95,7 @@ class Checkpoint:
         kept //= len(problem.equation.time.shifts)
         basis = replace(
             problem.basis,
-            probe_count=_resumed_probe_count(problem.basis, probe_count),
+            probe_count=_resumed_probe_count(problem, probe_count),
             adjoint_count=min(problem.basis.adjoint_count, kept),
         )
         if basis.includes_by_default and len(included) == len(problem.equation.space.free):
@@ -214,11 +213,13 @@ def _with_shifts(problem: Problem, count: int | None) -> Problem:
     return replace(problem, equation=equation, basis=settings_in_time(problem.spec.basis, equation))
 
 
-def _resumed_probe_count(basis: BasisSettings, stored: int) -> int:
+def _resumed_probe_count(problem: Problem, stored: int) -> int:
     """Choose K on resuming: the checkpoint's, if the problem leaves K open or lets it double."""
+    basis = problem.basis
     doubled = basis.goal == "threshold" and stored > basis.probe_count
     allowed = 0 < stored <= basis.max_probe_count
-    enough = basis.goal != "size" or basis.target <= stored
+    # A size that the build chose itself may count on the included loads too.
+    enough = basis.goal != "size" or basis.target <= stored or _chosen(problem) is not None
     if basis.probe_count and allowed and enough and (doubled or not basis.count_is_given):
         return stored
     return basis.probe_count

@@ -74,6 +74,7 @@ def with_factors(
         reduced.covariances.matrices,
         reduced.functions,
         matrix.sizes[matrix.layout.own] - 1,
+        snapshots.system.space.mass[matrix.layout.own],
         snapshots.node_weights[matrix.layout.own],
         units=1 / np.where(scale > 0, scale, 1),
         kept=_kept_columns(snapshots),

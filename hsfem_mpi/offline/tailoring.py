@@ -33,8 +33,8 @@ _FEWEST_ORDINARY, _TESTS, _SIZE = 2, 3, 6.0
 # The principal loads may leave this share of the forcings' solutions. The local bases then bring
 # the errors of those forcings well within the default tolerance.
 _LEFT_SHARE = 0.01
-# A model that is made smaller to fit leaves this share of the memory to the coupled solver.
-_SOLVER_SHARE = 0.15
+# A model that is made smaller to fit leaves this share of the memory free.
+_SPARE_SHARE = 0.1
 # The principal loads come from so many forcings, at the mean coefficient of so many samples.
 _EXAMINED, _AVERAGED = 256, 16
 
@@ -84,7 +84,7 @@ def _within_memory(problem: Problem, ranks: int) -> BasisSettings:
     # With fewer probes, the default tolerance would need bases too large to save any memory.
     for count in range(basis.probe_count, FEWEST_CHOSEN_PROBES, -LANES):
         smaller = replace(basis, goal="size", target=_SIZE, probe_count=count)
-        if peak(smaller) <= (1 - _SOLVER_SHARE) * memory:
+        if peak(smaller) <= (1 - _SPARE_SHARE) * memory:
             log_once(
                 problem.comm,
                 f"the default model would not fit in memory, so this one has {count} probes and "

@@ -101,18 +101,19 @@ class Refinement:
         return SampleOrder.of(sizes, self._most)
 
     def refine(
-        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerances: Floats
     ) -> Iterator[tuple[Ints, Datasets]]:
         """Yield better fields for the forcings at these places, a few forcings at a time.
 
-        Each rank gets its share of those forcings, which may be empty.
+        Each of all the forcings has its own tolerance. Each rank gets its share of the refined
+        ones, which may be empty.
         """
         chosen = [forcings[place] for place in places]
         per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * (self._start[-1] + self._samples.count)
         runs = list(batch_slices(chosen, fitting_count(2 * self._memory, per_column, _WIDEST)))
         progress, done = Progress(self._comm, "refined forcings", len(places)), 0
         for run in runs:
-            for some, rows in self._refine_batch(solver, chosen[run], places[run], tolerance):
+            for some, rows in self._refine_batch(solver, chosen[run], places[run], tolerances):
                 done += self._comm.allreduce(len(some))
                 progress.update(done)
                 yield some, rows
@@ -151,7 +152,7 @@ class Refinement:
         return [ReducedSolution(*(allreduce_sum(comm, a) for a in arrays)) for arrays in parts]
 
     def _refine_batch(
-        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], places: Ints, tolerances: Floats
     ) -> Iterator[tuple[Ints, Datasets]]:
         design, panels, done = self._design, self._panels(solver, forcings, places), 0
         self._compare(panels, design.certain, None)
@@ -164,7 +165,7 @@ class Refinement:
             for panel in panels:
                 share = Share(self._comm, panel.batch)
                 estimate = self._estimate(panel, share, drawn)
-                met = self._judge(panel, estimate, count, tolerance)
+                met = self._judge(panel, estimate, count, tolerances[panel.places])
                 unmet.append(~met)
                 if met.any():
                     mine, rows = met[share.run], {}
@@ -179,7 +180,7 @@ class Refinement:
             yield from self._finish(panels, np.sort(design.drawn[done:]))
 
     def _judge(
-        self, panel: Panel, estimate: Estimate | None, count: int, tolerance: float
+        self, panel: Panel, estimate: Estimate | None, count: int, tolerance: Floats
     ) -> Array:
         """Tell which forcings meet the tolerance, and mark those that will need all samples."""
         figures = np.zeros((3, 0))

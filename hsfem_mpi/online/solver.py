@@ -37,7 +37,14 @@ from hsfem_mpi.parallel.failures import collective_errors
 from hsfem_mpi.parallel.layout import Layout
 from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
-from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets, field_rows
+from hsfem_mpi.results.datasets import (
+    FACTOR_ERROR,
+    NEED,
+    PEAK_ERROR,
+    PEAK_SAMPLING_ERROR,
+    Datasets,
+    field_rows,
+)
 from hsfem_mpi.results.plain_sampling import sample_team
 from hsfem_mpi.results.quantity_statistics import QuantityStatistics
 
@@ -172,6 +179,7 @@ class GroupSolver(ABC):
                 rows |= self._error_rows(batch, request, exact, answer, rows)
             if request.estimate and fields:
                 rows["reduction_error"] = np.hypot(rows["reduction_error"], factor_errors)
+                rows[FACTOR_ERROR] = factor_errors
             if request.tolerance is not None:
                 # Refinement starts from the model's variance, and so cannot mend this error.
                 rows[NEED][VALIDATION_MARGIN * factor_errors > request.tolerance] = Need.ALL_SAMPLES
@@ -181,8 +189,8 @@ class GroupSolver(ABC):
         """Estimate the errors that the covariances' factors, if any, leave in the SD fields."""
         if answer.fields is None or answer.alpha is None:
             return np.zeros(len(batch.forcings))
-        weights = self._stored.snapshots.node_weights[self.evaluator.layout.own]
-        variance = allreduce_sum(self.comm, weights @ batch.collect(*answer.fields)[1])
+        mass = self._equation.system.space.mass[self.evaluator.layout.own]
+        variance = allreduce_sum(self.comm, mass @ batch.collect(*answer.fields)[1])
         estimated = batch.added(self.reduced.covariances.estimated_part(answer.alpha))
         return FACTOR_EXCESS * estimated / np.where(variance > 0, variance, np.inf)
 

@@ -33,7 +33,7 @@ from hsfem_mpi.parallel.runtime import Comm
 from hsfem_mpi.parallel.settings import ParallelSettings
 from hsfem_mpi.problem import require_steady
 from hsfem_mpi.results.collector import ResultCollector
-from hsfem_mpi.results.datasets import NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets
+from hsfem_mpi.results.datasets import FACTOR_ERROR, NEED, PEAK_ERROR, PEAK_SAMPLING_ERROR, Datasets
 from hsfem_mpi.results.over_time import by_instants
 from hsfem_mpi.results.plain_sampling import PlainSampler
 from hsfem_mpi.time_scheme import Steady, Transient
@@ -219,8 +219,14 @@ class OnlineStage:
             f"refining {len(hard)} of {every} by exact solves, to a tolerance of {tolerance:g}",
         )
         started, solves = time.monotonic(), 0
-        for places, rows in self._refined_rows(solver, forcings, needs, tolerance):
-            solves += np.sum(rows.get("exact_solves", 0))
+        # Refinement scales the model's variance, and so keeps the error of its factors.
+        kept = collector.notes(FACTOR_ERROR)
+        tolerances = np.sqrt(np.maximum(tolerance**2 - kept**2, 0))
+        for places, rows in self._refined_rows(solver, forcings, needs, tolerances):
+            if rows:
+                solves += rows["exact_solves"].sum()
+                added = kept[places] * (rows["exact_solves"] < total)
+                rows["reduction_error"] = np.hypot(rows["reduction_error"], added)
             if self.stored.summary["sampling_error"] is None:
                 rows.pop("sampling_error", None)
             collector.collect((places, rows))
@@ -240,13 +246,13 @@ class OnlineStage:
             )
 
     def _refined_rows(
-        self, solver: GroupSolver, forcings: Sequence[Forcing], needs: Floats, tolerance: float
+        self, solver: GroupSolver, forcings: Sequence[Forcing], needs: Floats, tolerances: Floats
     ) -> Iterator[tuple[Ints, Datasets]]:
         hard = np.flatnonzero(needs)
         is_plain = needs[hard] == Need.ALL_SAMPLES
         if not is_plain.all():
             self._refinement = self._refinement or Refinement(self.stored, self.comm, self.settings)
-            yield from self._refinement.refine(solver, forcings, hard[~is_plain], tolerance)
+            yield from self._refinement.refine(solver, forcings, hard[~is_plain], tolerances)
         if is_plain.any():
             yield from self._plain_rows(forcings, hard[is_plain])
 

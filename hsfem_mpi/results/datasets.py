@@ -12,6 +12,7 @@ Datasets = dict[str, Array]
 
 # Notes are figures for each forcing that steer the work or the warnings, and are not stored.
 NOTES = "notes/"
+FACTOR_ERROR = f"{NOTES}factor_error"  # of an SD field, from the factors of a large model
 NEED = f"{NOTES}need"
 NEGATIVE = f"{NOTES}negative"  # variances, in an SD field that is written already
 PASSED = f"{NOTES}passed"  # in time: whether each sample is above each quantity's thresholds

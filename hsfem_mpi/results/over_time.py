@@ -25,6 +25,8 @@ def blocks_of(
 
     A block is its index in that array, its slice of the rows, and the shape that those must take.
     """
+    if not isinstance(places, slice) and len(places) and places[-1] - places[0] == len(places) - 1:
+        places = slice(int(places[0]), int(places[-1]) + 1)
     if not time_shape:
         yield places, slice(None), (-1,)
         return

@@ -93,7 +93,7 @@ def capture_map(
             comm, bare, batch.forcings, path, settings.memory, extras
         ) as collector:
             if comm.rank == 0:
-                collector.add(slice(1), rows)
+                collector.add(slice(0, 1), rows)
         result, peak_errors = collector.result(), collector.notes(PEAK_SAMPLING_ERROR)
     warn_of_sampling(comm, result, peak_errors, equation)
     return result

@@ -42,6 +42,8 @@ class Validation(TypedDict):
 def validate(model: Model, forcings: GivenForcings = None) -> Validation:
     """Measure a model's true errors, by exact solves on all its samples. All ranks must call it.
 
+    The errors are those of the local bases, even where `solve` would answer by superposition.
+
     Args:
         model: The model.
         forcings: In any form that `Model.solve` takes. The default is the problem's own.

@@ -10,6 +10,7 @@ from coupled_cases import CASES, Grid, cycle_matrix, errors, iterations
 from scipy.sparse.linalg import spsolve
 from support import gap, run
 
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.kernels.native import connect_blas, native
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
@@ -80,6 +81,12 @@ def test_the_iterations_level_off_as_h_halves(comm, dimension, sides, largest):
 def test_contrast_and_anisotropy_cost_few_iterations(comm, largest, options):
     plain = iterations(comm, (40, 40), largest)
     assert iterations(comm, (40, 40), largest, **options) < 1.5 * plain
+
+
+def test_a_last_level_that_stays_large_must_fit(comm, monkeypatch):
+    monkeypatch.setattr(multigrid, "_STALLED", 0)
+    with pytest.raises(InputError, match="renumber"):
+        multigrid.Multigrid(Grid(**CASES["blocks"]).matrix(comm), memory=100)
 
 
 @pytest.mark.parametrize("name", ["blocks", "anisotropic", "shifted", "scalar"])

@@ -74,7 +74,9 @@ def test_factors_leave_the_allowed_rest_and_keep_some_columns_whole(seed):
     bases = [(vectors[i] / np.sqrt(np.abs(values[i]) + 1e-300)).T[::-1] for i in range(nodes)]
     functions = np.array([row for i in range(nodes) for row in bases[i][: sizes[i]]]) / units
     comm, start = load_mpi().COMM_SELF, np.append(0, np.cumsum(sizes + 1))
-    found = factored(comm, matrices, functions, sizes, weights, units, slice(18, 20), 1e-3, True)
+    found = factored(
+        comm, matrices, functions, sizes, weights, 1 / weights, units, slice(18, 20), 1e-3, True
+    )
 
     assert found.ranks.max() < 14 and found.ranks[3] == 0
     rows = np.split(found.rows.astype(float), np.cumsum(found.ranks)[:-1])
@@ -84,6 +86,7 @@ def test_factors_leave_the_allowed_rest_and_keep_some_columns_whole(seed):
     assert np.abs(rests[:, 18:]).max() < 1e-6 * traces.max()
     summed = found.rest / np.outer(units, units)
     assert gap(summed[:18, :18], np.tensordot(weights, rests, 1)[:18, :18]) < 1e-6
+    assert gap(found.whole, np.tensordot(1 / weights, matrices, 1)) < 1e-12
     whole = WholeCovariances(matrices)
     alpha, c = rng.normal(size=(count, 8)) / units[:, None], rng.normal(size=(start[-1], 8))
     ours, wanted = (kind.variances(start, functions, alpha, c) for kind in (found, whole))
@@ -182,6 +185,16 @@ def test_the_tolerance_holds_for_a_weak_well_in_a_smooth_forcing(large, toleranc
     assert (
         np.abs(found.std - wanted.std).max(axis=1) < 5 * tolerance * wanted.std.max(axis=1)
     ).all()
+
+
+def test_a_refined_answer_reports_the_error_of_the_factors(large, monkeypatch):
+    model = large(PLATE, {"samples.count": 2048})[1]
+    monkeypatch.setattr(SteadySolver, "_factor_errors", lambda *_: np.array([0.0]))
+    without = model.solve(ROUGH["well"], tolerance=0.03)
+    monkeypatch.setattr(SteadySolver, "_factor_errors", lambda *_: np.array([0.0149]))
+    found = model.solve(ROUGH["well"], tolerance=0.03)
+    assert 0 < without.exact_solves[0] <= found.exact_solves[0] < 2048
+    assert without.reduction_error[0] < 0.0149 < found.reduction_error[0] < 0.03
 
 
 def test_a_build_for_high_accuracy_keeps_it(large):

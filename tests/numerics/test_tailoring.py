@@ -125,7 +125,11 @@ def test_a_bad_coefficient_is_named_before_the_loads_are_solved():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("forcings", [MIXES, {"even": 1}], ids=["many", "few"])
+@pytest.mark.parametrize(
+    "forcings",
+    [MIXES, {"even": 1}, {f"wave-{k}": f"sin({k}*x + y)" for k in range(1, 11)}],
+    ids=["many", "few", "hardly any ordinary probes"],
+)
 def test_a_fitted_build_resumes(tmp_path, forcings):
     problem = hs.load_problem(PLATE | {"forcings": forcings})
     problem = built_for(problem, problem.equation.forcings)
