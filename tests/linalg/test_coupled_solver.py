@@ -126,7 +126,8 @@ def square():
         (7, 2, 48, 8e9, "mumps"),
         (7, 2, 48, 2e9, "iterative"),
         (7, 2, np.inf, 8e9, "mumps"),
-        (1, 2, 1, 8e9, "mumps"),
+        (1, 2, 1, 8e9, "iterative"),
+        (1, 2, 256, 8e9, "mumps"),
     ],
 )
 def test_a_factor_is_chosen_if_it_fits_and_pays(
