@@ -10,6 +10,7 @@ from coupled_cases import CASES, Grid, cycle_matrix, errors, iterations
 from scipy.sparse.linalg import spsolve
 from support import gap, run
 
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.kernels.native import connect_blas, native
 from hsfem_mpi.kernels.pattern import Pattern
 from hsfem_mpi.kernels.symbolic import SymbolicFactor
@@ -82,6 +83,12 @@ def test_contrast_and_anisotropy_cost_few_iterations(comm, largest, options):
     assert iterations(comm, (40, 40), largest, **options) < 1.5 * plain
 
 
+def test_a_last_level_that_stays_large_must_fit(comm, monkeypatch):
+    monkeypatch.setattr(multigrid, "_STALLED", 0)
+    with pytest.raises(InputError, match="renumber"):
+        multigrid.Multigrid(Grid(**CASES["blocks"]).matrix(comm), memory=100)
+
+
 @pytest.mark.parametrize("name", ["blocks", "anisotropic", "shifted", "scalar"])
 def test_only_a_small_level_is_factored(comm, monkeypatch, name):
     factored = []
@@ -119,7 +126,8 @@ def square():
         (7, 2, 48, 8e9, "mumps"),
         (7, 2, 48, 2e9, "iterative"),
         (7, 2, np.inf, 8e9, "mumps"),
-        (1, 2, 1, 8e9, "mumps"),
+        (1, 2, 1, 8e9, "iterative"),
+        (1, 2, 256, 8e9, "mumps"),
     ],
 )
 def test_a_factor_is_chosen_if_it_fits_and_pays(
