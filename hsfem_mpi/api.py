@@ -3,9 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
-from hsfem_mpi.calibration.problem import conditioned
+from hsfem_mpi.calibration.problem import check_time_limit, conditioned
 from hsfem_mpi.config.keys import Keys
-from hsfem_mpi.config.problem import ProblemSource
+from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
 from hsfem_mpi.offline.build import build_model
@@ -49,13 +49,18 @@ def build(
         >>> model.solve("1 + x*y").std.shape
         (1, 81)
     """
-    problem = conditioned(problem)
+    problem = as_problem(problem)
     with lockstep(problem.comm), recording(files=problem.inputs):
-        path = checked_output(problem.comm, output, "checkpoint")
+        checked_output(problem.comm, output, "checkpoint")
         with collective_errors(problem.comm):
             seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
             keys = Keys(seconds, "build", Path())
             for key in keys.data:
                 keys.number(key, low=-1e-300)
+            check_time_limit(problem, time_limit)
+    problem = conditioned(problem)
+    # A stored posterior is one more input, which the model must not replace.
+    with lockstep(problem.comm), recording(files=problem.inputs):
+        path = checked_output(problem.comm, output, "checkpoint")
         build_model(problem, path, time_limit, checkpoint_every, keep_checkpoint)
         return Model(OnlineStage(path, problem.comm, problem.parallel))

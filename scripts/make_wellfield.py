@@ -1,15 +1,16 @@
-"""Write the synthetic boreholes, recharge map and well sites of the wellfield example."""
+"""Write the synthetic boreholes, recharge map, well sites and heads of the wellfield example."""
 
 from pathlib import Path
 
 import numpy as np
 
+import hsfem_mpi as hs
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.importers.meshes.read import read_mesh
 from hsfem_mpi.mesh.mesh import Mesh
 
 EXAMPLES = Path(__file__).parent.parent / "hsfem_mpi" / "examples"
-BOREHOLES, SITES = 24, 40
+BOREHOLES, SITES, HEADS, HEAD_ERROR = 24, 40, 20, 0.1
 # The field of wellfield.toml, and the SD of a pumping test's log transmissivity.
 LENGTHS, ANGLE, STD, ERROR = np.array([1500, 800]), np.radians(20), 0.7, 0.15
 PIXEL, COLUMNS, ROWS = 100, 62, 41
@@ -51,8 +52,23 @@ def sites_text(mesh: Mesh, rng: np.random.Generator) -> str:
     return "\n".join(["name,x,y,rate", *rows, ""])
 
 
+def heads_text(mesh: Mesh, rng: np.random.Generator) -> str:
+    """Measure the heads of a normal year, in one realisation that the example does not use."""
+    points = mesh.centroids[random_cells(mesh, HEADS, rng)].round().tolist()
+    wells = {f"P{k}": {"point": point} for k, point in enumerate(points, 1)}
+    changes = {f"quantities.{name}": well for name, well in wells.items()}
+    truth = hs.load_problem(EXAMPLES / "wellfield.toml", changes | {"samples.seed": 1})
+    found = hs.quantity_samples(truth, "rain")
+    rows = [
+        f"{name},{x:.0f},{y:.0f},{rng.normal(found[name][0, 0], HEAD_ERROR):.2f},{HEAD_ERROR}"
+        for name, (x, y) in zip(wells, points, strict=True)
+    ]
+    return "\n".join(["name,x,y,head,error", *rows, ""])
+
+
 if __name__ == "__main__":
     aquifer, generator = read_mesh(EXAMPLES / "aquifer.msh"), np.random.default_rng(3)
     (EXAMPLES / "wellfield-boreholes.csv").write_text(boreholes_text(aquifer, generator))
     (EXAMPLES / "wellfield-recharge.asc").write_text(recharge_text())
     (EXAMPLES / "wellfield-sites.csv").write_text(sites_text(aquifer, generator))
+    (EXAMPLES / "wellfield-heads.csv").write_text(heads_text(aquifer, generator))

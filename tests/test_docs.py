@@ -17,7 +17,7 @@ import hsfem_mpi as hs
 
 PACKAGE = ROOT / "hsfem_mpi"
 # scripts/refresh-docs runs these as written, so one rank here also shows that ranks do not matter.
-COSTLY = ("tutorial-aquifer.md", "tutorial-heat.md", "tutorial-time.md")
+COSTLY = ("tutorial-aquifer.md", "tutorial-measurements.md", "tutorial-heat.md", "tutorial-time.md")
 
 
 @pytest.mark.parametrize("page", PAGES)

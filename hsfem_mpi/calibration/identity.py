@@ -15,18 +15,23 @@ _SAME_VALUES, _SAME_RESIDUALS = 1e-6, 0.05
 
 def identity_of(variables: StandardVariables, likelihood: Likelihood | None) -> Identity:
     x = _SPECIMEN_SIZE * np.cos(np.arange(1, 1 + variables.count) ** 2.0)[None]
-    values, residuals = np.nan_to_num(variables.at(x).values[:, 0]), np.zeros((3, 0))
+    point, system, residuals = variables.at(x), variables.system, np.zeros((3, 0))
+    bounds = system.space.points.min(axis=0), system.space.points.max(axis=0)
+    values = np.nan_to_num(np.concatenate([point.values[:, 0], point.omega[0], *bounds]))
+    parameters = system.coefficient.parameters
     if likelihood:
         given, found = (
             likelihood.observations,
             np.nan_to_num(likelihood.fit(x).residuals[0], posinf=0),
         )
         residuals = np.array([found, given.values, given.errors])
-    return Identity(values, residuals)
+    return Identity(list(parameters.names) if parameters else [], values, residuals)
 
 
 def difference(ours: Identity, stored: Identity) -> str | None:
     """Say what differs. A problem without observations is compared by its prior alone."""
+    if ours.names != stored.names:
+        return "its [parameters] have other names, or another order"
     if ours.values.shape != stored.values.shape or not np.allclose(
         ours.values, stored.values, _SAME_VALUES, 0
     ):

@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from hsfem_mpi.calibration.identity import difference, identity_of
 from hsfem_mpi.calibration.run import sample_posterior
 from hsfem_mpi.config.discretise import basis_settings
 from hsfem_mpi.config.problem import ProblemSource, as_problem
+from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.datasets import fetch
 from hsfem_mpi.formats.header import open_stored, read_json
 from hsfem_mpi.formats.posterior import Identity
@@ -34,14 +38,27 @@ def conditioned(source: Problem | ProblemSource) -> Problem:
     observations stays as it is.
     """
     problem = as_problem(source)
-    if problem.is_posterior or not (problem.observations or problem.spec.samples.posterior):
+    spec = problem.spec.samples
+    if problem.is_posterior or not (problem.observations or spec.posterior):
         return problem
     if problem not in _conditioned:
         with lockstep(problem.comm), blas_threads():
-            rows = _stored_rows(problem) if problem.spec.samples.posterior else _drawn_rows(problem)
             with collective_errors(problem.comm):
-                _conditioned[problem] = _with_rows(problem, rows)
+                # The file need not exist on loading, so that `calibrate` can write it.
+                path = spec.place.path("posterior") if spec.posterior else None
+            rows = _stored_rows(problem, path) if path else _drawn_rows(problem)
+            with collective_errors(problem.comm):
+                _conditioned[problem] = _with_rows(problem, rows, path)
     return _conditioned[problem]
+
+
+def check_time_limit(problem: Problem, time_limit: float | None) -> None:
+    """Refuse a time limit for a build that would sample the posterior again on each resume."""
+    if time_limit is not None and problem.observations and not problem.spec.samples.posterior:
+        raise InputError(
+            f"{problem.equation.source}: a build with a time limit needs stored samples of the "
+            "posterior; make them with `hsfem calibrate`, and name that file as samples.posterior"
+        )
 
 
 def _drawn_rows(problem: Problem) -> RowArray:
@@ -53,10 +70,10 @@ def _drawn_rows(problem: Problem) -> RowArray:
     return array_rows(gather_rows(problem.comm, sample_posterior(problem).rows), "the posterior")
 
 
-def _stored_rows(problem: Problem) -> RowArray:
+def _stored_rows(problem: Problem, path: Path) -> RowArray:
     spec, equation = problem.spec.samples, problem.equation
     with collective_errors(problem.comm), spec.place.blame("posterior"):
-        path, variables = spec.posterior, StandardVariables(equation.system)
+        variables = StandardVariables(equation.system)
         likelihood = problem.observations and Likelihood(equation, problem.observations)
         file, ours = open_stored(path, "posterior"), identity_of(variables, likelihood)
         with reading(path):
@@ -75,23 +92,24 @@ def _stored_rows(problem: Problem) -> RowArray:
     return rows
 
 
-def _with_rows(problem: Problem, rows: RowArray) -> Problem:
+def _with_rows(problem: Problem, rows: RowArray, path: Path | None) -> Problem:
     spec, equation, inputs = problem.spec.samples, problem.equation, problem.inputs
     count = spec.count or rows.shape[0]
     if count > rows.shape[0]:
         raise spec.place.error(
             "count", f"is {count:,}, but {spec.posterior} holds {rows.shape[0]:,}; calibrate again"
         )
-    if spec.posterior:
-        inputs |= {real_path(spec.posterior)}
-    samples = Ensemble(
-        "file", count, rows.take, partial(rows.take, spread_indices(count)), spec.seed
-    )
+    if path:
+        inputs |= {real_path(path)}
+    system = StandardVariables(equation.system).system_of_rows()
+    # Rows of a whole field are like a user's realisations, of which none is held back.
+    validated = spread_indices(count) if system.inputs.laws else np.arange(0)
+    samples = Ensemble("file", count, rows.take, partial(rows.take, validated), spec.seed)
     equation = replace(
         equation,
         description=equation.description
         | {"samples": equation.description["samples"] | {"count": count}},
-        system=StandardVariables(equation.system).system_of_rows(),
+        system=system,
         samples=samples,
     )
     basis = basis_settings(problem.spec, equation)

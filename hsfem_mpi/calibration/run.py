@@ -6,7 +6,8 @@ from pathlib import Path
 from hsfem_mpi.arrays import Floats
 from hsfem_mpi.calibration.identity import difference, identity_of
 from hsfem_mpi.calibration.report import Calibration, gathered
-from hsfem_mpi.errors import InputError, Stopped, counted
+from hsfem_mpi.config.spec import USUAL_CHAINS
+from hsfem_mpi.errors import HsfemError, InputError, Stopped, counted
 from hsfem_mpi.formats.header import open_stored
 from hsfem_mpi.formats.posterior import Identity, chain_settings, read_chains, write_chains
 from hsfem_mpi.formats.shared import SharedOutput
@@ -51,13 +52,21 @@ def sample_posterior(problem: Problem, checkpoints: Checkpoints | None = None) -
     clock = Clock(comm, checkpoints and checkpoints.time_limit)
     with collective_errors(comm):
         likelihood = Likelihood(equation, observations)
-        variables, count = likelihood.variables, equation.samples.count
+        variables, count = likelihood.variables, problem.spec.samples.count or USUAL_CHAINS
         arrays = -(-count // comm.size) + _WORK_ARRAYS + _METRIC_ARRAYS + 16 * len(observations)
         needed = 8.0 * (arrays * variables.count + count / comm.size * variables.row_width)
         fix = "use more ranks on more machines, fewer samples, or a field with `keep` below 1"
         require_memory(needed, problem.parallel.memory, f"{equation.source}: the calibration", fix)
         identity = identity_of(variables, likelihood)
-    chains = Chains(comm, likelihood, count, equation.samples.seed)
+
+    def pause() -> None:
+        if not checkpoints and (reason := clock.reason_to_stop()):
+            raise HsfemError(
+                f"stopped by {reason} while sampling the posterior, which only `hsfem calibrate` "
+                "can resume"
+            )
+
+    chains = Chains(comm, likelihood, count, equation.samples.seed, pause)
     log_once(
         comm,
         f"conditioning {counted(variables.count, 'variable')} on "
@@ -75,8 +84,8 @@ def sample_posterior(problem: Problem, checkpoints: Checkpoints | None = None) -
                 clock.mark_saved()
             if reason:
                 raise Stopped(
-                    f"stopped by {reason} after {counted(len(state.history) - 1, 'move')}, with the "
-                    f"checkpoint {checkpoints.path}; the same command resumes"
+                    f"stopped by {reason} after {counted(len(state.history) - 1, 'move')}, with "
+                    f"the checkpoint {checkpoints.path}; the same command resumes"
                 )
     posterior = Posterior(identity, *gathered(chains, state))
     for warning in posterior.report["warnings"]:

@@ -105,7 +105,7 @@ def _result_report(arguments: Namespace, result: "hsfem.Result") -> Report:
 
 
 def run(arguments: Namespace) -> Report:
-    from hsfem_mpi.calibration.problem import conditioned
+    from hsfem_mpi.calibration.problem import check_time_limit, conditioned
     from hsfem_mpi.offline.tailoring import built_for
     from hsfem_mpi.postprocess.tables.errors import error_summary, largest_text
     from hsfem_mpi.results.error_budget import largest_of
@@ -113,14 +113,15 @@ def run(arguments: Namespace) -> Report:
 
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
     with collective_errors(comm):
-        forcings = chosen_forcings(problem.equation, _forcings(arguments))
-    with collective_errors(comm):
+        check_time_limit(problem, arguments.time_limit)
         if comm.rank == 0:
             check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
+    problem = conditioned(problem)
+    with collective_errors(comm):
+        forcings = chosen_forcings(problem.equation, _forcings(arguments))
     shape, memory = (len(forcings), *problem.equation.time.shape), problem.parallel.memory
     require_room_for_result(comm, problem.equation, shape, folder / "result.h5", memory)
     check_forcings(forcings, comm)
-    problem = conditioned(problem)
     model = _built(arguments, built_for(problem, forcings), folder / "model.h5")
     arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")

@@ -26,7 +26,7 @@ _TABLES = (
     *("equation", "time", "forcings", "boundary", "quantities", "observations", "parallel"),
 )
 # The sampler compares its chains, one for each sample, and so needs a few of them.
-_FEWEST_CHAINS, _USUAL_CHAINS = 16, 1024
+_FEWEST_CHAINS, USUAL_CHAINS = 16, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def _of_posterior(samples: SampleSpec, basis: BasisSpec, has_realisations: bool)
         raise samples.place.error("count", f"a posterior needs at least {_FEWEST_CHAINS} samples")
     if samples.count or samples.posterior:
         return samples
-    return replace(samples, count=samples.place.note("count", _USUAL_CHAINS))
+    return replace(samples, count=samples.place.note("count", USUAL_CHAINS))
 
 
 def _user_of_modes(samples: SampleSpec, basis: BasisSpec) -> str | None:

@@ -106,7 +106,7 @@ class Batch:
         return RightHandSides(self.loads[system.space.free], list(lifts))
 
     def channels(self, system: System) -> tuple[RightHandSides, Weights]:
-        """Write each column as a sum of solves for some right-hand sides. Here it takes just one."""
+        """Write each column as a sum of solves for some right-hand sides: here, just one."""
         loads = self.right_hand_sides(system)
         assert isinstance(loads, RightHandSides)
         return loads, Weights(np.zeros(1), np.eye(self.term_count)[:, None])

@@ -75,7 +75,7 @@ class RightHandSides:
         return self._block
 
     def add_gradients(self, on_block: Floats, on_values: Floats) -> None:
-        """Carry P gradients by the block (n x P x columns) back to v, and add them to `on_values`."""
+        """Carry P gradients by the block (n x P x columns) back to v, adding to `on_values`."""
         for where, slope, multiples in self._varying:
             rows, columns = np.divmod(where.reshape(-1, len(multiples)), self.width)
             is_used = columns[0] < on_block.shape[2]

@@ -19,15 +19,21 @@ from hsfem_mpi.mesh.mesh import Mesh
 class Identity:
     """What tells one posterior from another: the prior and the predictions, at fixed variables."""
 
-    values: Floats  # the operator's
+    names: list[str]  # of the parameters
+    values: Floats  # the operator's values, the entries of omega, and the mesh's bounds
     residuals: Floats  # 3 x observations: those residuals, the measured values and their errors
 
     def write(self, file: h5py.File) -> None:
         put(file.create_group("identity"), values=self.values, residuals=self.residuals)
+        write_json(file, "identity/parameters", {"names": self.names})
 
     @classmethod
     def read(cls, file: h5py.File) -> "Identity":
-        return cls(fetch(file, "identity/values", -1), fetch(file, "identity/residuals", 3, -1))
+        return cls(
+            list(read_json(file, "identity/parameters")["names"]),
+            fetch(file, "identity/values", -1),
+            fetch(file, "identity/residuals", 3, -1),
+        )
 
 
 def write_posterior(

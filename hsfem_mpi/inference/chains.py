@@ -28,8 +28,8 @@ _RESTARTS, _DRAWS = 3, 100
 _ANGLES = (3.6, 1.9)
 # The step adapts between moves, towards this share of accepted ones. A move has at most so many.
 _FIRST_STEP, _LONGEST_STEP, _AIM, _MOST_STEPS = 0.35, 0.9, 0.75, 64
-# Each chain's step is shortened at random, down to this share, so that none stays stuck.
-_LEAST_SHARE = 0.6
+# Each chain's step is scaled by a random factor in this range, so that none stays stuck.
+_LEAST_FACTOR, _MOST_FACTOR = 0.6, 1.2
 FEWEST_MOVES = 4
 
 
@@ -50,10 +50,13 @@ class State:
 class Chains:
     """Starts and moves the chains. A chain's numbers follow from the seed and its index alone.
 
-    All ranks must call each method.
+    All ranks must call each method. `pause` is called after each few chains, and may raise.
     """
 
-    def __init__(self, comm: Comm, likelihood: Likelihood, count: int, seed: int) -> None:
+    def __init__(
+        self, comm: Comm, likelihood: Likelihood, count: int, seed: int, pause: Callable[[], None]
+    ) -> None:
+        self._pause = pause
         self.comm, self.likelihood, self.count, self._seed = comm, likelihood, count, seed
         self.own, self._size = own_run(comm, count), likelihood.variables.count
         observed = [f"the observation {name}" for name in likelihood.observations.names]
@@ -75,6 +78,7 @@ class Chains:
                 if part.start < count:
                     work(slice(part.start, min(part.stop, count)))
             progress.update(int(np.minimum(counts, part.stop).sum()))
+            self._pause()
 
     def prior_draws(self, chains: np.ndarray, attempt: int = 0) -> tuple[Floats, Floats, Floats]:
         """Draw variables that can be solved, and errors of the data. Also give their residuals."""
@@ -151,7 +155,7 @@ class Chains:
         def move(part: slice) -> None:
             generators = [self._generator(chain, number) for chain in range(part.start, part.stop)]
             shares, chances = np.array([g.random(2) for g in generators]).T
-            steps = state.step * (_LEAST_SHARE + (1 - _LEAST_SHARE) * 1.5 * shares)
+            steps = state.step * (_LEAST_FACTOR + (_MOST_FACTOR - _LEAST_FACTOR) * shares)
             momenta = np.array([g.standard_normal(self._size) for g in generators])
             x[part], fit, has_moved[part] = moved(
                 self.likelihood, state.gaussian, x[part], momenta, steps, count, 1 - chances

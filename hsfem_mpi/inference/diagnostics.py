@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.inference.starts import with_identity
 
 # A test raises a false alarm with about this chance, over all the figures that it looks at.
 _FALSE_DRIFT, _FALSE_CONFLICT = 0.01, 0.001
@@ -13,6 +14,9 @@ _FALSE_DRIFT, _FALSE_CONFLICT = 0.01, 0.001
 _HARMLESS_DRIFT = 0.05
 # Settled chains have made this many moves on average, and all but this share have made one.
 _LEAST_MOVES, _MOST_STILL = 2.0, 0.05
+# Settled chains have forgotten where they were: no figure has a higher correlation than this with
+# its earlier values. Otherwise chains that creep would show no drift.
+_MOST_MEMORY = 0.6
 # A chain is astray if its misfit lies so many robust SDs above the median, in cube roots, in which
 # a sum of squares is nearly normal. A posterior may have this share of such chains.
 _ASTRAY, _MOST_ASTRAY = 8, 0.002
@@ -48,10 +52,13 @@ def verdict(earlier: Floats, now: Floats, names: list[str], moves: Array) -> Ver
     excess = drifts / np.maximum(_limit(_FALSE_DRIFT, len(drifts)) * errors, _HARMLESS_DRIFT)
     worst, reason = int(excess.argmax()), None
     still = np.count_nonzero(moves == 0)
+    memories = np.where(scale > 0, 1 - (now - earlier).var(axis=0) / 2, 0)
     if excess[worst] > 1:
         reason = f"{names[worst % len(names)]} still drifts by {drifts[worst]:.2g} posterior SDs"
     elif still > _MOST_STILL * count or moves.mean() < _LEAST_MOVES:
-        reason = f"they have made {moves.mean():.1f} moves on average, and {still} have made none"
+        reason = f"a chain had {moves.mean():.1f} of them accepted on average, and {still} had none"
+    elif memories.max() > np.tanh(np.arctanh(_MOST_MEMORY) + 2 / count**0.5):
+        reason = f"{names[memories.argmax()]} has hardly changed in any chain"
     return Verdict(float(drifts.max()), reason)
 
 
@@ -79,7 +86,7 @@ def surprises(jacobians: Floats, variables: Floats, residuals: Floats) -> tuple[
     """
     found = np.empty((2, *residuals.shape))
     for place, (jacobian, x, r) in enumerate(zip(jacobians, variables, residuals, strict=True)):
-        covariance, distance = jacobian @ jacobian.T + np.eye(len(r)), jacobian @ x - r
+        covariance, distance = with_identity(jacobian @ jacobian.T), jacobian @ x - r
         precision = np.linalg.inv(covariance)
         found[0, place] = distance / np.sqrt(np.diag(covariance))
         found[1, place] = precision @ distance / np.sqrt(np.abs(np.diag(precision)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsfem_mpi.arrays import Array, Floats
+from hsfem_mpi.arrays import Array, Floats, chunks
 from hsfem_mpi.fem.sample_solver import SingularSample
 from hsfem_mpi.inference.observations import Observations, Prediction, Predictor
 from hsfem_mpi.inference.variables import Point, StandardVariables, input_gradients
@@ -14,11 +14,12 @@ from hsfem_mpi.problem import Equation
 
 # A forward difference takes this step in a standard normal variable.
 _STEP = 1e-5
+_ROWS_AT_ONCE = 48
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """How some samples fit the observations. A sample that cannot be solved has infinite residuals."""
+    """How some samples fit the observations. One that cannot be solved has infinite residuals."""
 
     residuals: Floats  # samples x observations: predicted less measured, over the error
     forecasts: Floats  # samples x figures that show whether the sampler has settled
@@ -84,11 +85,12 @@ class Likelihood:
                 if np.isfinite(residuals).all():
                     jacobian[:] = (residuals[1:] - residuals[0]).T / _STEP
             return found
-        multiples = self._multiples(np.eye(count))
 
         def use(place: int, prediction: Prediction) -> None:
-            gradients = prediction.gradients(multiples)
-            found[place] = self.variables.gradients(variables[place][None], *gradients)
+            for part in chunks(count, _ROWS_AT_ONCE):
+                rows = np.eye(part.stop - part.start, count, part.start)
+                gradients = prediction.gradients(self._multiples(rows))
+                found[place, part] = self.variables.gradients(variables[place][None], *gradients)
 
         self._solve(self.variables.at(variables), use)
         return found

@@ -23,6 +23,7 @@ _SMALL_GAIN = 0.25
 _CLOSE = 30
 # No step is longer than so many prior SDs, times the root of the number of observations.
 _LONGEST = 3.0
+_ROUNDING = 1e-13
 
 
 def optimised(likelihood: Likelihood, priors: Floats, errors: Floats) -> Floats:
@@ -67,11 +68,15 @@ def optimised(likelihood: Likelihood, priors: Floats, errors: Floats) -> Floats:
     return x
 
 
+def with_identity(gram: Floats) -> Floats:
+    """Add the identity to a Gram matrix, and enough more that rounding cannot leave it singular."""
+    return gram + np.diag(1 + _ROUNDING * np.diag(gram))
+
+
 def _step(jacobian: Floats, to_prior: Floats, to_data: Floats) -> Floats:
-    """Minimise |d - to_prior|^2 + |J d - to_data|^2, by a system of the smaller of J's two sizes."""
-    count, size = jacobian.shape
+    """Minimise |d - to_prior|^2 + |J d - to_data|^2, by the smaller of two equivalent systems."""
     left = to_data - jacobian @ to_prior
-    if size < count:
-        gram = matmul(jacobian.T, jacobian) + np.eye(size)
+    if jacobian.shape[1] < len(jacobian):
+        gram = with_identity(matmul(jacobian.T, jacobian))
         return to_prior + np.linalg.solve(gram, left @ jacobian)
-    return to_prior + np.linalg.solve(matmul(jacobian, jacobian.T) + np.eye(count), left) @ jacobian
+    return to_prior + np.linalg.solve(with_identity(matmul(jacobian, jacobian.T)), left) @ jacobian

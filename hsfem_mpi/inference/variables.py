@@ -61,7 +61,7 @@ class StandardVariables:
     def gradients(self, variables: Floats, on_omega: Floats, on_total: Floats) -> Floats:
         """Carry gradients by `Point.omega` and `Point.total` back to the variables.
 
-        The arguments are P x variables, P x entries and cells x P, and so is the result as the first.
+        The arguments are P x variables, P x entries and cells x P. The result is P x variables.
         """
         laws, own = self._laws, variables[:, self._noise[0]]
         slopes = laws.scale * np.where(laws.normal, 1, (2 / np.pi) ** 0.5 * np.exp(-(own**2) / 2))

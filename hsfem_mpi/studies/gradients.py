@@ -88,5 +88,5 @@ def _check(equation: Equation, forcings: list[Any]) -> None:
         )
     if equation.system.coefficient.whole_terms:
         raise InputError(
-            f"{source}: a whole field has no list of variables; give it a `count`, or `keep` below 1"
+            f"{source}: a whole field has no list of variables; give it a `count` or a `keep` < 1"
         )

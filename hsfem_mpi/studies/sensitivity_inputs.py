@@ -19,8 +19,8 @@ def pick_freeze_design(problem: Problem, count: int) -> PickFreeze:
     parameters = [item for item in inputs if isinstance(item, Parameter)]
     if problem.observations or problem.spec.samples.posterior:
         raise InputError(
-            f"{equation.source}: Sobol' indices need independent inputs, which those of a posterior "
-            "are not; for the indices of the prior, remove [observations] and samples.posterior"
+            f"{equation.source}: Sobol' indices need independent inputs, which a posterior "
+            "lacks; for the indices of the prior, remove [observations] and samples.posterior"
         )
     if inputs.laws is None:
         return _design_of_realisations(samples, inputs[REALISATION], parameters, count)

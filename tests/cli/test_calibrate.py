@@ -156,7 +156,9 @@ def test_contradictions_are_named(site, row, words):
 def test_chains_that_have_not_settled_say_so_on_every_use(site, tmp_path):
     path = site(samples={"count": 16})
     with pytest.warns(hs.AccuracyWarning, match="have not settled after 1 move"):
-        report = hs.calibrate(hs.load_problem(path, {"observations.max_moves": 1}), tmp_path / "p.h5")
+        report = hs.calibrate(
+            hs.load_problem(path, {"observations.max_moves": 1}), tmp_path / "p.h5"
+        )
     assert not report["settled"]
     with pytest.warns(hs.AccuracyWarning, match="was calibrated: the chains have not settled"):
         hs.direct(hs.load_problem(path, {"samples.posterior": "p.h5"}))
@@ -175,11 +177,16 @@ def test_rows_may_name_quantities_and_forcings(site, caplog):
 def test_dates_and_units_of_time(site):
     time = {"times": [1, 10], "start": "2026-03-01", "initial": 1}
     tables = {"equation": {"storage": 1}, "time": time}
-    for title, first, second in ("date", "2026-03-02 12:00", "2026-03-04"), ("time (h)", 36, 72):
+    for title, first, second, keys in (
+        ("timestamp", "2026-03-02 12:00", "2026-03-04", {}),
+        ("date", "02/03/26 12", "04/03/26 00", {"observations.date_format": "%d/%m/%y %H"}),
+        ("time (h)", 36, 72, {"observations.time_unit": "hour"}),
+        ("time (days since 2026-03-02)", 0.5, 2, {}),
+    ):
         heads = f"x,y,value,{title}\n0.3,0.5,1,{second}\n0.3,0.5,1,{first}\n"
-        found = hs.load_problem(site(heads, **tables)).observations
+        found = hs.load_problem(site(heads, **tables), keys).observations
         assert [name.partition("t = ")[2] for name in found.names] == ["3)", "1.5)"]
-    with pytest.raises(hs.InputError, match="line 2: time 20 .* lies outside"):
+    with pytest.raises(hs.InputError, match=r"line 2: time 20 .* lies outside"):
         hs.load_problem(site("x,y,value,time\n0.3,0.5,1,20\n", **tables))
 
 
@@ -187,6 +194,11 @@ def test_dates_and_units_of_time(site):
     ("heads", "tables", "words"),
     [
         ("x,y,depth\n0.3,0.5,1\n", {}, "needs the column 'value'"),
+        ("x,y,drawdown\n0.3,0.5,1\n", {}, "the head at rest less u"),
+        ("x,y,level,temperature\n0.3,0.5,1,9\n", {}, "both .* could hold"),
+        ("x,y,head (m),error (cm)\n0.3,0.5,1,2\n", {}, "one unit"),
+        ("x,y,head,error %\n0.3,0.5,1,2\n", {}, "one unit|call the column"),
+        ("x,y,head,sigma\n0.3,0.5,1,2\n", {}, "call the column 'sigma' 'error'"),
         ("x,value\n0.3,1\n", {}, "needs the column 'y'"),
         ("x,y,value\n3,0.5,1\n", {}, "line 2: .*outside"),
         ("x,y,value\n0.3,0.5,dry\n", {}, "line 2"),
@@ -195,16 +207,58 @@ def test_dates_and_units_of_time(site):
         ("quantity,value\nrivr,1\n", {}, "did you mean 'river'"),
         ("x,y,value,forcing\n0.3,0.5,1,plna\n", {}, "did you mean 'plan'"),
         (HEADS, {"observations": {"table": "heads.csv", "error": 1}}, "say which one"),
-        (HEADS, {"observations": {"table": "heads.csv", "forcing": "now"}}, "line 3: needs an error"),
+        (
+            HEADS,
+            {"observations": {"table": "heads.csv", "forcing": "now"}},
+            "line 3: needs an error",
+        ),
         (HEADS, {"forcings": {"now": {"modes": [1]}}}, "random factors of its own"),
         (HEADS, {"samples": {"rule": "smolyak", "order": 2}}, "draws its own samples"),
         (HEADS, {"samples": {"count": 4}}, "at least 16"),
-        (HEADS, {"parameters": {}, "coefficient": {}, "forcings": {"now": 1}}, "nothing .* uncertain"),
+        (
+            HEADS,
+            {"parameters": {}, "coefficient": {}, "forcings": {"now": 1}},
+            "nothing .* uncertain",
+        ),
     ],
 )
 def test_bad_observations_are_refused(site, heads, tables, words):
     with pytest.raises(hs.InputError, match=words):
         hs.load_problem(site(heads, **tables))
+
+
+def test_a_problem_may_name_the_posterior_that_it_will_write(site, tmp_path):
+    path = site(samples={"count": 16, "posterior": "post.h5"})
+    with pytest.raises(hs.InputError, match=r"post\.h5"):
+        hs.direct(path)
+    hs.calibrate(path, tmp_path / "post.h5")
+    assert hs.direct(path).problem["samples"]["count"] == 16
+    swapped = {"other": SITE["parameters"]["rain"]}
+    forecast = SITE | {
+        "parameters": swapped,
+        "forcings": {"now": {"modes": [1], "variables": ["other"]}},
+    }
+    del forecast["observations"]
+    with pytest.raises(hs.InputError, match="other names"):
+        hs.direct(forecast | {"samples": {"posterior": str(tmp_path / "post.h5")}})
+
+
+def test_a_build_with_a_time_limit_needs_stored_samples(site, tmp_path):
+    with pytest.raises(hs.InputError, match="hsfem calibrate"):
+        hs.build(site(), tmp_path / "m.h5", time_limit=100)
+
+
+def test_an_observation_in_a_well_without_a_radius_is_doubted(site, caplog):
+    hs.load_problem(site("x,y,value,scenario\n0.5,0.5,1,plan\n"))
+    assert "the calibration depends on the size of the cells" in caplog.text
+
+
+@pytest.mark.slow
+def test_chains_that_creep_have_not_settled(site):
+    heads = "x,y,value\n0.3,0.5,1.6\n0.3,0.5,1.6\n0.7,0.4,1.3\n"
+    tiny = {"observations.error": 1e-10, "observations.max_moves": 12, "samples.count": 16}
+    with pytest.warns(hs.AccuracyWarning, match="have not settled"):
+        hs.calibrate(hs.load_problem(site(heads), tiny))
 
 
 def test_there_must_be_observations():

@@ -4,7 +4,7 @@ import logging
 import shutil
 
 import pytest
-from support import FEW_SAMPLES, ROOT, assert_same_result, gap, tolerates
+from support import COARSE_MESH, FEW_SAMPLES, ROOT, assert_same_result, gap, tolerates
 
 import hsfem_mpi as hs
 from hsfem_mpi.formats.header import FORMAT_VERSIONS
@@ -191,3 +191,13 @@ def test_an_earlier_model_says_that_a_stiff_term_may_overshoot(
     with hs.build(as_begun(problem, 3), tmp_path / "earlier.h5") as model:
         assert ("may pass the ambient value" in caplog.text) == is_stiff
         assert (model.solve(0).mean.max() > 20.01) == is_stiff
+
+
+@tolerates(FEW_SAMPLES, COARSE_MESH)
+def test_posterior_and_its_chains(tmp_path):
+    shutil.copy(V1 / "chains.h5", tmp_path / "again.h5.checkpoint")
+    fit = hs.calibrate(V1 / "observed.toml", tmp_path / "again.h5")["observations"][0]["posterior"]
+    stored = hs.load_problem(V1 / "observed.toml", {"samples.posterior": "posterior.h5"})
+    centre = hs.direct(stored).quantities["centre"]
+    assert (centre.mean[0], centre.std[0]) == pytest.approx((fit["mean"], fit["std"]))
+    assert abs(fit["mean"] - 0.5) < 0.03 and fit["std"] < 0.03

@@ -26,7 +26,13 @@ SITE = {
         "elsewhere": {"flux": 0},
     },
     "forcings": {
-        "now": {"point": [0.5, 0.5], "radius": 0.01, "rate": -2, "modes": [5], "variables": ["rain"]}
+        "now": {
+            "point": [0.5, 0.5],
+            "radius": 0.01,
+            "rate": -2,
+            "modes": [5],
+            "variables": ["rain"],
+        }
     },
     "quantities": {
         "well": {"point": [0.5, 0.5]},
@@ -43,7 +49,12 @@ CASES = {
     "identity": SITE | {"coefficient": SITE["coefficient"] | {"transform": "identity", "mean": 3}},
     "in time": IN_TIME,
     "steady start": IN_TIME | {"time": {"times": [0, 0.05, 0.2], "initial": "steady"}},
-    "solid": SITE | {"mesh": {"cells": [5, 4, 3]}, "forcings": {"now": "x"}, "quantities": {"lake": {"flow": "left"}}},
+    "solid": SITE
+    | {
+        "mesh": {"cells": [5, 4, 3]},
+        "forcings": {"now": "x"},
+        "quantities": {"lake": {"flow": "left"}},
+    },
 }
 
 
@@ -93,7 +104,8 @@ def test_bad_inputs_are_refused(at):
 
 
 @pytest.mark.parametrize(
-    ("shape", "length"), [((1500,), 0.1), ((40, 31), 0.1), ((9, 8, 7), 0.1), (3000, 0.05), (1200, 3)]
+    ("shape", "length"),
+    [((1500,), 0.1), ((40, 31), 0.1), ((9, 8, 7), 0.1), (3000, 0.05), (1200, 3)],
 )
 def test_the_transpose_of_a_field(shape, length):
     rng = np.random.default_rng(0)
@@ -117,7 +129,10 @@ def test_the_misfit_of_whole_fields_with_boreholes(cells, in_time):
     table = {"x": [0.3, 0.5, None], "y": [0.6, 0.5, None], "quantity": [None, None, "lake"]}
     table |= {"value": [2, 1, 0.5], "error": [0.1, 0.2, 0.3], "time": [0.2, 0.05, 0.2]}
     source = (IN_TIME if in_time else SITE) | {"mesh": {"cells": cells}}
-    problem = hs.load_problem(source | {"coefficient": {"field": fields}, "observations": {"table": table}}, {"parameters.k": {"law": "normal", "mean": 1, "std": 0}, "equation.reaction": "k"})
+    problem = hs.load_problem(
+        source | {"coefficient": {"field": fields}, "observations": {"table": table}},
+        {"parameters.k": {"law": "normal", "mean": 1, "std": 0}, "equation.reaction": "k"},
+    )
     likelihood = Likelihood(problem.equation, problem.observations)
     x, direction = np.random.default_rng(0).normal(size=(2, likelihood.variables.count))
     fit = likelihood.fit(np.array([x, x + 1e-5 * direction, x - 1e-5 * direction]), True)

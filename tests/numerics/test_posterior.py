@@ -19,7 +19,7 @@ def assert_posterior(mean, std, values, weights):
 
 
 def rod_heads(a, source):
-    """Solve -(a u')' = source at the nodes of a rod with u = 0 at both ends; a is samples x cells."""
+    """Solve -(a u')' = source at the nodes, with u = 0 at both ends; a is samples x cells."""
     middles, drops = (np.arange(a.shape[1]) + 0.5) / a.shape[1], 1 / (a.shape[1] * a)
     divide = (drops @ middles / drops.sum(axis=1))[:, None]
     return np.pad(np.cumsum(source * (divide - middles) * drops, axis=1), ((0, 0), (1, 0)))

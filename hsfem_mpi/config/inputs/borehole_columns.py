@@ -247,12 +247,20 @@ def check_coordinate_units(table: Table, columns: list[int]) -> None:
             return
 
 
+def bracketed_unit(title: str) -> str | None:
+    unit = _UNIT.search(title[:200].casefold())
+    return unit[1].strip() if unit else None
+
+
+def is_like_error(title: str) -> bool:
+    return bool(_LIKE_ERROR.fullmatch(title_word(title)))
+
+
 def read_errors(table: Table) -> Floats:
     """Return the column `error`, or zeros if the table has none."""
     if (column := table.column("error")) is not None:
         title = table.header[column]
-        unit = _UNIT.search(title[:200].casefold())
-        if unit and not re.fullmatch(r"\s*(-|ln\b.*|sd|std)?\s*", unit[1]):
+        if not re.fullmatch(r"(-|ln\b.*|sd|std)?", bracketed_unit(title) or ""):
             log.warning(
                 '%s: the unit of the column %s is ignored. Under the transform "exp" an error is '
                 "the SD of ln a, so 0.1 means about 10%%; call the column 'error' to confirm it",
@@ -260,7 +268,7 @@ def read_errors(table: Table) -> Floats:
             )
         return table.numbers(column, 0.0)
     for title in table.header:
-        if _LIKE_ERROR.fullmatch(title_word(title)):
+        if is_like_error(title):
             log.warning(
                 "%s: the column %s is ignored, so the values are exact; call it 'error' if it "
                 "is the SD of the measured field",

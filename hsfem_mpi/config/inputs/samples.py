@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class SampleSpec:
     seed: int = 0
     order: int = 0  # of a sparse grid
     file: Keys | None = None  # the table, for `read_array` to open its file
-    posterior: Path | None = None  # a file of `hsfem calibrate`
+    posterior: str | None = None  # a file of `hsfem calibrate`
 
     def drawn(self, distributions: Distributions) -> Ensemble:
         """The samples of variables with these laws."""
@@ -97,7 +96,7 @@ class SampleSpec:
 
 def parse_samples(keys: Keys, has_realisations: bool, has_parameters: bool) -> SampleSpec:
     found = _parse_rule(keys, has_realisations, has_parameters)
-    return replace(found, posterior=keys.path("posterior")) if "posterior" in keys else found
+    return replace(found, posterior=keys.text("posterior")) if "posterior" in keys else found
 
 
 def _parse_rule(keys: Keys, has_realisations: bool, has_parameters: bool) -> SampleSpec:

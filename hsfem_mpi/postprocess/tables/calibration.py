@@ -25,6 +25,10 @@ def calibration_summary(report: Calibration) -> str:
     ]
     header = ["observation", "measured", "error", "before", "SD", "after", "SD", "residual"]
     parts = [format_table([*header, "surprise"], rows)]
+    parts[0] += (
+        "\nBefore and after are the means of the prior and of the posterior. The surprise is the "
+        "distance,\nin SDs, from what the other observations predict."
+    )
     if len(fits) > _MOST_ROWS:
         parts[0] += f"\nThese are the {_MOST_ROWS} most surprising of {len(fits)}; --json has all."
     if parameters := report["parameters"]:
