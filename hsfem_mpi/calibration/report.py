@@ -72,7 +72,7 @@ def gathered(chains: Chains, state: State) -> tuple[Floats, dict[str, Floats], C
         rows[part] = variables.rows(points[1])
 
     chains.for_groups("samples gathered", add)
-    maps = {}
+    maps: dict[str, Floats] = {}
     for prefix, sums in moments.items():
         sums.sums = allreduce_sum(comm, sums.sums)
         mean, variance = sums.statistics(chains.count)

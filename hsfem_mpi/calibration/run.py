@@ -49,7 +49,7 @@ def sample_posterior(problem: Problem, checkpoints: Checkpoints | None = None) -
     """
     comm, equation, observations = problem.comm, problem.equation, problem.observations
     assert observations is not None
-    clock = Clock(comm, checkpoints and checkpoints.time_limit)
+    clock = Clock(comm, checkpoints.time_limit if checkpoints else None)
     with collective_errors(comm):
         likelihood = Likelihood(equation, observations)
         variables, count = likelihood.variables, problem.spec.samples.count or USUAL_CHAINS

@@ -146,7 +146,7 @@ class ObservationSpec:
     ) -> tuple[list[Forcing], Ints]:
         """List the forcings that were observed, each at its times, and the place of each row."""
         names = np.array([name or self.forcing or "" for name in _texts(table, "forcing", rows)])
-        times, instants = _times(table, rows, values, self.keys, equation), []
+        times, instants = _times(table, rows, values, self.keys, equation), list[Forcing]()
         occasions = np.empty(len(rows), dtype=np.int64)
         for name in dict.fromkeys(names.tolist()):
             own = names == name

@@ -102,9 +102,8 @@ class Likelihood:
     def _multiples(self, of_residuals: Floats) -> Floats:
         """Turn multiples of the residuals (P x observations) into those of the predictions."""
         given, multiples = self.observations, np.zeros((len(of_residuals), *self._shape))
-        np.add.at(
-            multiples, (slice(None), given.places, given.occasions), of_residuals / given.errors
-        )
+        for row, of_row in zip(multiples, of_residuals / given.errors, strict=True):
+            np.add.at(row, (given.places, given.occasions), of_row)
         return multiples
 
     def _solve(self, point: Point, use: Callable[[int, Prediction], None]) -> Array:

@@ -114,7 +114,7 @@ class CirculantField:
         start = self._start
         first = start.lattice.size if isinstance(start, Embedding) else start.noise_size
         size = first + (self._rest.noise_size if self._rest else 0)
-        spread = np.array([np.bincount(self._places, row, size) for row in values])
+        spread = np.array([np.bincount(self._places, row, size) for row in values], float)
         if not self._rest:
             return start.transposed(spread)
         known, noise = self._rest.transposed(spread[:, first:])

@@ -19,7 +19,7 @@ def calibration_summary(report: Calibration) -> str:
             *_mean_and_std(fit["prior"]),
             *_mean_and_std(fit["posterior"]),
             resolving(fit["residual"], fit["error"]),
-            Numeral(f"{fit['surprise']:.1f}"),
+            Numeral(f"{fit['surprise']:z.1f}"),
         ]
         for fit in (fits[j] for j in sorted(ranked[:_MOST_ROWS]))
     ]
