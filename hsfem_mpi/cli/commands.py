@@ -114,14 +114,18 @@ def run(arguments: Namespace) -> Report:
     comm, folder, problem = arguments.comm, arguments.output, _problem(arguments, arguments.problem)
     with collective_errors(comm):
         check_time_limit(problem, arguments.time_limit)
+        forcings = chosen_forcings(problem.equation, _forcings(arguments))
+    with collective_errors(comm):
         if comm.rank == 0:
             check_chain(folder / "model.h5", folder / "result.h5", folder / "result.png")
-    problem = conditioned(problem)
-    with collective_errors(comm):
-        forcings = chosen_forcings(problem.equation, _forcings(arguments))
     shape, memory = (len(forcings), *problem.equation.time.shape), problem.parallel.memory
     require_room_for_result(comm, problem.equation, shape, folder / "result.h5", memory)
     check_forcings(forcings, comm)
+    problem = conditioned(problem)
+    if problem.is_posterior:
+        # A posterior's variables may differ from those that a forcing could share before.
+        with collective_errors(comm):
+            forcings = chosen_forcings(problem.equation, _forcings(arguments))
     model = _built(arguments, built_for(problem, forcings), folder / "model.h5")
     arguments.release_signals()
     result = _solved(arguments, model, forcings, folder / "result.h5")

@@ -121,7 +121,7 @@ class ObservationSpec:
     def _errors(self, table: Table, rows: Ints, value_title: str) -> Floats:
         default, column = self.error or np.nan, table.column("error")
         if column is None:
-            for title in filter(is_like_error, table.header):
+            if title := next(filter(is_like_error, table.header), None):
                 raise InputError(
                     f"{table.where()}: call the column {quoted(title)} 'error' if it is the SD of "
                     "each measurement, or else remove it"
@@ -236,7 +236,8 @@ def _times(table: Table, rows: Ints, values: int, keys: Keys, equation: Equation
     calendar, last = equation.calendar, equation.time.times[-1]
     series = [tuple(row[c] for c in places) for row in table.rows]
     times = row_times(columns, table, keys, calendar, last, series)
-    for row in rows[~((times[rows] >= 0) & (times[rows] <= (1 + 1e-9) * last))]:
+    if len(outside := rows[~((times[rows] >= 0) & (times[rows] <= (1 + 1e-9) * last))]):
+        row = outside[0]
         raise InputError(
             f"{table.where(row)}: {calendar.text(times[row])} lies outside the problem's times, "
             f"from 0 to {last:g}; extend time.times"

@@ -155,7 +155,8 @@ def test_kernels_that_do_not_run_are_a_fault(tmp_path, monkeypatch, damage, caus
 
 
 @pytest.mark.parametrize(
-    ("solve", "cause"), [(lambda *_: 1 / 0, "ZeroDivision"), (lambda _, b: 2 * b, "wrong answer")]
+    ("solve", "cause"),
+    [(lambda *_: 1 / 0, "ZeroDivision"), (lambda _, b, __: 2 * b, "wrong answer")],
 )
 def test_a_solve_that_fails_is_a_fault(monkeypatch, solve, cause):
     monkeypatch.setattr(doctor.trials, "kernel_error", lambda: 0)
