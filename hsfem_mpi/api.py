@@ -1,10 +1,9 @@
 """`build`, which runs the offline stage and opens its model for the online stage."""
 
 from os import PathLike
-from pathlib import Path
 
 from hsfem_mpi.calibration.problem import check_time_limit, conditioned
-from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.keys import check_durations
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.formats.shared import checked_output
 from hsfem_mpi.io.inputs import recording
@@ -53,10 +52,7 @@ def build(
     with lockstep(problem.comm), recording(files=problem.inputs):
         checked_output(problem.comm, output, "checkpoint")
         with collective_errors(problem.comm):
-            seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
-            keys = Keys(seconds, "build", Path())
-            for key in keys.data:
-                keys.number(key, low=-1e-300)
+            check_durations("build", time_limit=time_limit, checkpoint_every=checkpoint_every)
             check_time_limit(problem, time_limit)
     problem = conditioned(problem)
     # A stored posterior is one more input, which the model must not replace.

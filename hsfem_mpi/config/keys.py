@@ -320,3 +320,10 @@ class Keys(Place):
     def path(self, key: str) -> Path:
         with self.blame(key):
             return resolve(self.base, self.text(key))
+
+
+def check_durations(call: str, **seconds: float | None) -> None:
+    """Refuse an argument of this call that is no number of seconds from 0 up. None is allowed."""
+    keys = Keys(seconds, call, Path())
+    for key in keys.data:
+        keys.number(key, low=-1e-300)

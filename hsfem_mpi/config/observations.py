@@ -19,7 +19,6 @@ from hsfem_mpi.config.point_data import coordinate_column, file_table, given_tab
 from hsfem_mpi.config.time.row_times import row_times
 from hsfem_mpi.config.time.time_columns import TIME_COLUMN_KEYS, TimeColumns, named_column
 from hsfem_mpi.errors import InputError, counted, quoted, suggestion
-from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.fem.functionals import Functional, point_value
 from hsfem_mpi.fem.loads import Forcing
 from hsfem_mpi.inference.observations import Observations
@@ -255,7 +254,7 @@ def _forcing(name: str, equation: Equation, where: str) -> Forcing:
     if name and name not in known:
         raise InputError(f"{where}: no forcing is named {quoted(name)}; {suggestion(name, known)}")
     forcing = known[name] if name else next(iter(known.values()))
-    if Batch([forcing], np.zeros((0, len(forcing.terms)))).independent.any():
+    if any(term.is_independent for term in forcing.terms):
         raise InputError(
             f"{where}: the forcing {quoted(forcing.name)} has random factors of its own, which "
             "cannot be calibrated; declare them in [parameters], and name them in its `variables`"

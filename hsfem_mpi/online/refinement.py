@@ -105,8 +105,8 @@ class Refinement:
     ) -> Iterator[tuple[Ints, Datasets]]:
         """Yield better fields for the forcings at these places, a few forcings at a time.
 
-        Each of all the forcings has its own tolerance. Each rank gets its share of the refined
-        ones, which may be empty.
+        `tolerances` has an entry for each of `forcings`. Each rank gets its share of the refined
+        forcings, which may be empty.
         """
         chosen = [forcings[place] for place in places]
         per_column = _ARRAYS_PER_COLUMN * self._nodes + 2 * (self._start[-1] + self._samples.count)

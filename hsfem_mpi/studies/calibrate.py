@@ -1,11 +1,10 @@
 """`calibrate`: sample the posterior, store it, and report the fit."""
 
 from os import PathLike
-from pathlib import Path
 
 from hsfem_mpi.calibration.report import Calibration
 from hsfem_mpi.calibration.run import Checkpoints, sample_posterior
-from hsfem_mpi.config.keys import Keys
+from hsfem_mpi.config.keys import check_durations
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError
 from hsfem_mpi.formats.posterior import write_posterior
@@ -67,10 +66,7 @@ def calibrate(
         with collective_errors(comm):
             if problem.observations is None:
                 raise InputError(f"{equation.source}: there is nothing to fit; add [observations]")
-            seconds = {"time_limit": time_limit, "checkpoint_every": checkpoint_every}
-            keys = Keys(seconds, "calibrate", Path())
-            for key in keys.data:
-                keys.number(key, low=-1e-300)
+            check_durations("calibrate", time_limit=time_limit, checkpoint_every=checkpoint_every)
             if output is None and time_limit is not None:
                 raise InputError(
                     "a time limit needs an output, beside which to keep the checkpoint"

@@ -11,7 +11,6 @@ from hsfem_mpi.config.forcings.read import GivenForcings, chosen_forcings
 from hsfem_mpi.config.keys import Keys
 from hsfem_mpi.config.problem import ProblemSource, as_problem
 from hsfem_mpi.errors import InputError, quoted
-from hsfem_mpi.fem.batches import Batch
 from hsfem_mpi.inference.observations import Predictor
 from hsfem_mpi.parallel.failures import collective_errors, lockstep
 from hsfem_mpi.problem import Equation, Problem
@@ -74,7 +73,7 @@ def _check(equation: Equation, forcings: list[Any]) -> None:
     source, first = equation.source, forcings[0]
     if len(forcings) > 1:
         raise InputError(f"this takes one forcing, and there are {len(forcings)}; choose one")
-    if Batch([first], np.zeros((0, len(first.terms)))).independent.any():
+    if any(term.is_independent for term in first.terms):
         raise InputError(
             f"the forcing {quoted(first.name)} has random factors of its own; declare them in "
             "[parameters], and name them in its `variables`"
